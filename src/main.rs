@@ -1,0 +1,3 @@
+//! The `secureprune` binary.
+
+fn main() {}
