@@ -1,1 +1,5 @@
-//! securePrune.
+//! Regtest networks of securePrune nodes.
+
+pub mod compare;
+mod report;
+pub mod simulate;

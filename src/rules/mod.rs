@@ -1,0 +1,1 @@
+//! Bitcoin's consensus rules, as pure functions.
