@@ -1,0 +1,86 @@
+//! Rules for a block's transactions as a whole. The block is known not to be mutated.
+
+use bitcoin::script::Builder;
+use bitcoin::{Amount, Transaction, Txid, VarInt};
+use secureprune_bitcoin::{Coin, subsidy};
+
+use super::{
+    BlockError, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, TxError, locks, sigops, transaction,
+};
+
+/// The checks that need no coins, for a block at `height` whose parent has the median time past
+/// `median_time`.
+pub fn check(
+    transactions: &[Transaction],
+    txids: &[Txid],
+    height: u32,
+    median_time: u32,
+) -> Result<(), BlockError> {
+    let (coinbase, others) = transactions.split_first().ok_or(BlockError::Length)?;
+    let head = 80 + VarInt::from(transactions.len()).size();
+    let size =
+        |of: fn(&Transaction) -> usize| (head + transactions.iter().map(of).sum::<usize>()) as u64;
+    let stripped = size(Transaction::base_size);
+    if stripped * 4 > MAX_BLOCK_WEIGHT {
+        return Err(BlockError::Length);
+    }
+    if !coinbase.is_coinbase() {
+        return Err(BlockError::NoCoinbase);
+    }
+    if others.iter().any(Transaction::is_coinbase) {
+        return Err(BlockError::SecondCoinbase);
+    }
+    for (tx, txid) in transactions.iter().zip(txids) {
+        transaction::check(tx).map_err(|error| error.in_block(*txid))?;
+        if !locks::is_final(tx, height, median_time) {
+            return Err(TxError::NotFinal.in_block(*txid));
+        }
+    }
+    // BIP34.
+    let script = coinbase.input[0].script_sig.as_bytes();
+    if !script.starts_with(coinbase_prefix(height).as_bytes()) {
+        return Err(BlockError::CoinbaseHeight(height));
+    }
+    match stripped * 3 + size(Transaction::total_size) {
+        weight if weight > MAX_BLOCK_WEIGHT => Err(BlockError::Weight(weight)),
+        _ => Ok(()),
+    }
+}
+
+/// How the coinbase script of the block at `height` must start.
+pub fn coinbase_prefix(height: u32) -> Builder {
+    Builder::new().push_int(height.into())
+}
+
+/// The checks on what a block spends, scripts aside. `spent` has each transaction's coins, so none
+/// at index 0, and `median_time_at` reads the block's ancestors by height.
+pub fn check_spending(
+    transactions: &[Transaction],
+    txids: &[Txid],
+    spent: &[Vec<Coin>],
+    height: u32,
+    median_time_at: impl Fn(u32) -> u32,
+) -> Result<(), BlockError> {
+    let (mut fees, mut paid, mut cost) = (Amount::ZERO, Amount::ZERO, 0);
+    for ((tx, txid), spent) in transactions.iter().zip(txids).zip(spent) {
+        let blame = |error: TxError| error.in_block(*txid);
+        if tx.is_coinbase() {
+            paid = transaction::output_value(tx).map_err(blame)?;
+        } else {
+            let fee = transaction::check_inputs(tx, spent, height).map_err(blame)?;
+            fees = transaction::add_money(fees, fee).ok_or(BlockError::FeesTooLarge)?;
+            if !locks::sequence_locks_met(tx, spent, height, &median_time_at) {
+                return Err(blame(TxError::SequenceLocked));
+            }
+        }
+        cost += sigops::cost(tx, spent);
+        if cost > MAX_BLOCK_SIGOPS_COST {
+            return Err(BlockError::Sigops(cost));
+        }
+    }
+    let limit = subsidy(height) + fees;
+    if paid > limit {
+        return Err(BlockError::CoinbaseAmount { paid, limit });
+    }
+    Ok(())
+}

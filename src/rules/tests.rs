@@ -1,0 +1,1 @@
+//! Tests of the rules at their boundaries.
