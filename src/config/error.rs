@@ -1,0 +1,68 @@
+//! Why a configuration cannot be used.
+
+use std::fmt;
+use std::path::PathBuf;
+
+/// Where a setting was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    CommandLine,
+    File { path: PathBuf, line: usize },
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::CommandLine => f.write_str("on the command line"),
+            Self::File { path, line } => write!(f, "on line {line} of {}", path.display()),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ConfigError {
+    #[error("Invalid parameter {argument}: {advice}")]
+    UnknownFlag { argument: String, advice: String },
+    #[error("Command line contains unexpected token '{0}': flags are written -name=value")]
+    UnexpectedToken(String),
+    #[error("Invalid value '{value}' for -{name} {origin}: expected {expected}")]
+    Value {
+        name: String,
+        value: String,
+        origin: Origin,
+        expected: String,
+    },
+    #[error("parse error {origin}: {problem}")]
+    Syntax {
+        origin: Origin,
+        problem: &'static str,
+    },
+    #[error("config file \"{}\" could not be opened: {cause}", path.display())]
+    Unreadable {
+        path: PathBuf,
+        cause: std::io::Error,
+    },
+    #[error("Specified data directory \"{}\" does not exist.", .0.display())]
+    NoDataDir(PathBuf),
+    #[error("there is no home directory for the default data directory: give -datadir")]
+    NoHome,
+    #[error("securePrune runs only on regtest, but {0} selects another chain")]
+    OtherChain(String),
+    #[error(
+        "securePrune runs only on regtest, and with no chain named bitcoind's flags mean \
+         mainnet: give -regtest, or put regtest=1 at the top of bitcoin.conf"
+    )]
+    NoChain,
+    #[error(
+        "Config setting for -{name} only applied on regtest network when in [regtest] section \
+         (it is {origin})."
+    )]
+    OutsideSection { name: &'static str, origin: Origin },
+    #[error("-{name} is not supported, and is not safe to ignore: {reason}")]
+    Unsupported {
+        name: &'static str,
+        reason: &'static str,
+    },
+    #[error("{0}")]
+    Conflict(&'static str),
+}

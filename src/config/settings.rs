@@ -1,0 +1,331 @@
+//! The command line and the configuration files, merged by Bitcoin Core's rules of precedence.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use super::error::{ConfigError, Origin};
+use super::file;
+
+/// Options that the top of a file sets for mainnet alone.
+const SECTION_ONLY: [&str; 7] = [
+    "addnode", "bind", "connect", "port", "rpcbind", "rpcport", "wallet",
+];
+
+/// In order of precedence.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    CommandLine,
+    RegtestSection,
+    TopOfFile,
+}
+
+/// One mention of an option.
+pub struct Setting {
+    pub name: String,
+    /// `None` for `-noname`.
+    pub value: Option<String>,
+    pub origin: Origin,
+    source: Source,
+}
+
+impl Setting {
+    fn new(key: &str, value: &str, origin: Origin, source: Source) -> Self {
+        let mut setting = Self {
+            name: key.into(),
+            value: Some(value.into()),
+            origin,
+            source,
+        };
+        if let Some(name) = key.strip_prefix("no") {
+            // An unknown name such as `nodes=a` is reported later, as what it is.
+            let Ok(negated) = setting.switch() else {
+                return setting;
+            };
+            setting.name = name.into();
+            setting.value = (!negated).then(|| "1".into());
+        }
+        setting
+    }
+
+    pub fn invalid(&self, expected: impl Into<String>) -> ConfigError {
+        ConfigError::Value {
+            name: self.name.clone(),
+            value: self.text().into(),
+            origin: self.origin.clone(),
+            expected: expected.into(),
+        }
+    }
+
+    /// The value, where a negation reads as 0.
+    pub fn text(&self) -> &str {
+        self.value.as_deref().unwrap_or("0")
+    }
+
+    /// Core reads `true` and `yes` as off. Nobody means that, so words are refused.
+    fn switch(&self) -> Result<bool, ConfigError> {
+        match self.text() {
+            "" => Ok(true),
+            text => text
+                .parse()
+                .map(|n: i64| n != 0)
+                .map_err(|_| self.invalid("1 or 0")),
+        }
+    }
+}
+
+pub struct Settings {
+    settings: Vec<Setting>,
+    /// The directory above `regtest/`.
+    pub base_dir: PathBuf,
+    /// What the log should say about the configuration.
+    pub notes: Vec<String>,
+}
+
+impl Settings {
+    /// Reads the command line alone. Each flag must be one of `known`.
+    pub fn from_args(args: &[OsString], known: &[&str]) -> Result<Self, ConfigError> {
+        let mut settings = Vec::new();
+        for argument in args {
+            let unexpected = || ConfigError::UnexpectedToken(argument.to_string_lossy().into());
+            let flag = argument
+                .to_str()
+                .and_then(|a| a.strip_prefix('-'))
+                .ok_or_else(unexpected)?;
+            let flag = flag.strip_prefix('-').unwrap_or(flag);
+            let (key, value) = flag.split_once('=').unwrap_or((flag, ""));
+            let setting = Setting::new(key, value, Origin::CommandLine, Source::CommandLine);
+            if !known.contains(&setting.name.as_str()) {
+                let advice = advice(key, known);
+                return Err(ConfigError::UnknownFlag {
+                    argument: format!("-{key}"),
+                    advice,
+                });
+            }
+            settings.push(setting);
+        }
+        Ok(Self {
+            settings,
+            base_dir: PathBuf::new(),
+            notes: Vec::new(),
+        })
+    }
+
+    /// Finds the data directory, and adds `bitcoin.conf` or `-conf` with the files it includes.
+    pub fn read_files(&mut self) -> Result<(), ConfigError> {
+        if self.string("includeconf").is_some() {
+            return Err(ConfigError::Conflict(
+                "-includeconf cannot be used from commandline",
+            ));
+        }
+        self.base_dir = self.find_base_dir()?;
+        let named = self.string("conf").filter(|name| !name.is_empty());
+        let path = self.base_dir.join(named.unwrap_or("bitcoin.conf"));
+        if self.is_negated("conf") || (named.is_none() && !path.exists()) {
+            return Ok(());
+        }
+        let follow_includes = !self.is_negated("includeconf");
+        self.read_file(&path)?;
+        if follow_includes {
+            let includes = self.strings("includeconf");
+            for name in &includes {
+                self.read_file(&self.base_dir.join(name))?;
+            }
+            if self.list("includeconf").len() > includes.len() {
+                self.notes
+                    .push("Ignoring includeconf in a file that is itself included".into());
+            }
+        }
+        // The file may name another data directory.
+        self.base_dir = self.find_base_dir()?;
+        Ok(())
+    }
+
+    fn find_base_dir(&self) -> Result<PathBuf, ConfigError> {
+        match self.string("datadir").filter(|path| !path.is_empty()) {
+            Some(path) => std::path::absolute(path)
+                .ok()
+                .filter(|path| path.is_dir())
+                .ok_or_else(|| ConfigError::NoDataDir(path.into())),
+            None => Ok(std::env::home_dir()
+                .ok_or(ConfigError::NoHome)?
+                .join(".secureprune")),
+        }
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), ConfigError> {
+        for file::Line {
+            section,
+            key,
+            value,
+            origin,
+        } in file::read(path)?
+        {
+            let source = match section.as_str() {
+                "" => Source::TopOfFile,
+                "regtest" => Source::RegtestSection,
+                "main" | "test" | "testnet4" | "signet" => continue,
+                _ => {
+                    self.notes
+                        .push(format!("Ignoring {key} {origin}: no section [{section}]"));
+                    continue;
+                }
+            };
+            if key == "conf" {
+                let problem = "conf cannot be set in the configuration file; use includeconf";
+                return Err(ConfigError::Syntax { origin, problem });
+            }
+            self.settings
+                .push(Setting::new(&key, &value, origin, source));
+        }
+        self.notes.push(format!("Config file: {}", path.display()));
+        Ok(())
+    }
+
+    /// Refuses an option that stands only where it would apply to mainnet alone.
+    pub fn check_sections(&self) -> Result<(), ConfigError> {
+        for name in SECTION_ONLY {
+            let misplaced = self.mentions(name, Source::TopOfFile).last();
+            if let (Some(setting), None) = (misplaced, self.get(name)) {
+                return Err(ConfigError::OutsideSection {
+                    name,
+                    origin: setting.origin.clone(),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn all(&self) -> &[Setting] {
+        &self.settings
+    }
+
+    fn mentions(&self, name: &str, source: Source) -> impl Iterator<Item = &Setting> {
+        self.settings
+            .iter()
+            .filter(move |s| s.source == source && s.name == name)
+    }
+
+    /// For each source that mentions `name`: its last negation, and the values after that.
+    fn spans(&self, name: &str) -> Vec<(Option<&Setting>, Vec<&Setting>)> {
+        let mut spans = Vec::new();
+        for source in [
+            Source::CommandLine,
+            Source::RegtestSection,
+            Source::TopOfFile,
+        ] {
+            let mut values: Vec<_> = self.mentions(name, source).collect();
+            let negation = values.iter().rposition(|setting| setting.value.is_none());
+            let negation = negation.and_then(|at| values.drain(..=at).next_back());
+            if source == Source::TopOfFile && SECTION_ONLY.contains(&name) {
+                values.clear();
+            }
+            if negation.is_some() || !values.is_empty() {
+                spans.push((negation, values));
+            }
+        }
+        spans
+    }
+
+    /// The mention that counts: the last on the command line, or else the first in a file.
+    pub fn get(&self, name: &str) -> Option<&Setting> {
+        let (negation, values) = self.spans(name).into_iter().next()?;
+        let winner = match values.last() {
+            Some(last) if last.source == Source::CommandLine => Some(last),
+            _ => values.first(),
+        };
+        winner.copied().or(negation)
+    }
+
+    /// Every value of an option that may repeat. A bare negation hides the sources below it.
+    pub fn list(&self, name: &str) -> Vec<&Setting> {
+        let mut list = Vec::new();
+        for (_, values) in self.spans(name) {
+            if values.is_empty() && list.is_empty() {
+                break;
+            }
+            list.extend(values);
+        }
+        list
+    }
+
+    pub fn is_negated(&self, name: &str) -> bool {
+        self.get(name)
+            .is_some_and(|setting| setting.value.is_none())
+    }
+
+    pub fn string(&self, name: &str) -> Option<&str> {
+        self.get(name)?.value.as_deref()
+    }
+
+    pub fn strings(&self, name: &str) -> Vec<String> {
+        self.list(name)
+            .into_iter()
+            .map(|setting| setting.text().into())
+            .collect()
+    }
+
+    pub fn switch(&self, name: &str) -> Result<Option<bool>, ConfigError> {
+        self.get(name).map(Setting::switch).transpose()
+    }
+
+    /// The value as `read` understands it; `expected` tells the user what that is.
+    pub fn read<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        read: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, ConfigError> {
+        self.get(name)
+            .map(|s| read(s.text()).ok_or_else(|| s.invalid(expected)))
+            .transpose()
+    }
+
+    /// Like [`Self::read`], for an option that may repeat.
+    pub fn read_all<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        read: impl Fn(&str) -> Option<T>,
+    ) -> Result<Vec<T>, ConfigError> {
+        let settings = self.list(name).into_iter();
+        settings
+            .map(|s| read(s.text()).ok_or_else(|| s.invalid(expected)))
+            .collect()
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, ConfigError> {
+        self.read(name, "a whole number, not negative", |text| {
+            text.parse().ok()
+        })
+    }
+
+    pub fn port(&self, name: &str) -> Result<Option<u16>, ConfigError> {
+        self.read(name, "a port from 1 to 65535", |text| {
+            text.parse().ok().filter(|&p| p != 0)
+        })
+    }
+
+    /// `<datadir>/regtest`.
+    pub fn chain_dir(&self) -> PathBuf {
+        self.base_dir.join("regtest")
+    }
+
+    /// A file in the chain's directory, unless it is named in full or turned off with `-noname`.
+    pub fn file(&self, name: &str, default: &str) -> Option<PathBuf> {
+        let file = self
+            .string(name)
+            .filter(|file| !file.is_empty())
+            .unwrap_or(default);
+        (!self.is_negated(name)).then(|| self.chain_dir().join(file))
+    }
+}
+
+/// What to tell someone who wrote the unknown option `name`.
+pub fn advice(name: &str, known: &[&str]) -> String {
+    let name: String = name.chars().take(64).collect::<String>().to_lowercase();
+    let nearest = known
+        .iter()
+        .min_by_key(|flag| strsim::damerau_levenshtein(&name, flag));
+    nearest.map_or_else(String::new, |flag| format!("did you mean -{flag}?"))
+}
