@@ -1,0 +1,92 @@
+//! What the test programs share.
+//!
+//! Each takes it in with `#[path = "../common/mod.rs"] pub mod common;`. Declared `pub`, the parts
+//! that one program leaves unused raise no warning.
+
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use secureprune_regtest::bitcoin::Address;
+use secureprune_regtest::{Network, NetworkBuilder, Node, NodeBuilder, Workload};
+
+/// The binary under test.
+pub const SECUREPRUNE: &str = env!("CARGO_BIN_EXE_secureprune");
+
+/// A securePrune node, yet to be started.
+pub fn node() -> NodeBuilder {
+    Node::builder(SECUREPRUNE)
+}
+
+/// A network of securePrune nodes, yet to be started.
+pub fn network() -> NetworkBuilder {
+    Network::builder(SECUREPRUNE)
+}
+
+/// The path of Bitcoin Core's `bitcoind`.
+pub fn bitcoind_exe() -> PathBuf {
+    std::env::var_os("BITCOIND_EXE")
+        .expect("BITCOIND_EXE is not set: use ./run test-stock")
+        .into()
+}
+
+/// A Bitcoin Core node, yet to be started.
+pub fn core() -> NodeBuilder {
+    Node::builder(bitcoind_exe())
+}
+
+/// Bitcoin Core's `bitcoin-cli`, pointed at `node`.
+pub fn bitcoin_cli(node: &Node) -> Command {
+    let mut command = Command::new(bitcoind_exe().with_file_name("bitcoin-cli"));
+    command
+        .arg("-regtest")
+        .arg(format!("-datadir={}", node.datadir().display()));
+    command.arg(format!("-rpcport={}", node.rpc_addr().port()));
+    command
+}
+
+/// The binary under test, to be given a subcommand.
+pub fn secureprune() -> Command {
+    Command::new(SECUREPRUNE)
+}
+
+/// An address for rewards that nobody spends. Rival miners need different ones.
+pub fn address(number: u64) -> Address {
+    Workload::new(!number).address()
+}
+
+/// Mines 101 blocks on a new chain, and returns the workload that can spend the first two rewards.
+pub fn funded(node: &Node, seed: u64) -> Workload {
+    let mut workload = Workload::new(seed);
+    workload.mine(node.rpc(), 101).expect("the node mines");
+    workload
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> String {
+    String::from_utf8_lossy(&run(command, true).stdout).into_owned()
+}
+
+/// Runs a command that must fail without a panic, and returns its standard error.
+#[track_caller]
+pub fn fails(command: &mut Command) -> String {
+    let error = String::from_utf8_lossy(&run(command, false).stderr).into_owned();
+    assert!(
+        !error.contains("panicked"),
+        "{command:?} panicked:\n{error}"
+    );
+    error
+}
+
+#[track_caller]
+fn run(command: &mut Command, success: bool) -> Output {
+    let output = command.output().expect("the program starts");
+    assert!(
+        output.status.success() == success,
+        "{command:?} ended with {}:\n{}{}",
+        output.status,
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr),
+    );
+    output
+}
