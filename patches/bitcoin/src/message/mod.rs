@@ -1,0 +1,168 @@
+//! Peer messages: those of Bitcoin that securePrune uses, and its own for snapshots and coin proofs.
+
+mod frame;
+mod payload;
+
+use bitcoin::block::Header as StockHeader;
+use bitcoin::p2p::Address;
+use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::p2p::message_network::VersionMessage;
+use bitcoin::{BlockHash, Transaction};
+use secureprune_accumulator::Element;
+
+pub use self::frame::{FrameError, FrameHead};
+use crate::coinproof::{CoinProof, Request};
+use crate::snapshot::{Manifest, ManifestHash};
+
+/// The network's magic, `spRT`.
+pub const MAGIC: [u8; 4] = *b"spRT";
+/// The protocol version in `version` and `getheaders`.
+pub const PROTOCOL_VERSION: u32 = 70016;
+/// The most bytes in a payload.
+pub const MAX_PAYLOAD_SIZE: usize = 4_100_000;
+/// The most entries in `inv`, `getdata` and `notfound`.
+pub const MAX_INVENTORY: usize = 50_000;
+/// The most headers in `headers`.
+pub const MAX_HEADERS: usize = 2_000;
+/// The most hashes in the locator of `getheaders`.
+pub const MAX_LOCATOR: usize = 101;
+/// The most entries in `addr`.
+pub const MAX_ADDRESSES: usize = 1_000;
+/// The most bytes in a user agent.
+pub const MAX_USER_AGENT: usize = 256;
+/// The most offers in `snaplist`.
+pub const MAX_OFFERS: usize = 8;
+
+/// A snapshot that a peer says it can serve.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Offer {
+    /// The snapshot's block.
+    pub block_hash: BlockHash,
+    /// That block's height.
+    pub height: u32,
+    /// The hash of its manifest.
+    pub manifest: ManifestHash,
+    /// The bytes of all its chunks.
+    pub bytes: u64,
+}
+
+/// What a peer says it holds.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct SnapList {
+    /// The height of its first block.
+    pub first_block: u32,
+    /// Its proved snapshots, newest first.
+    pub offers: Vec<Offer>,
+}
+
+/// A peer message.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Message {
+    /// Opens the handshake.
+    Version(VersionMessage),
+    /// Accepts the peer's `version`.
+    Verack,
+    /// Asks for a `pong` with this nonce.
+    Ping(u64),
+    /// Answers a `ping`.
+    Pong(u64),
+    /// Addresses of nodes, each with the time when it was last seen.
+    Addr(Vec<(u32, Address)>),
+    /// Asks for `addr`.
+    GetAddr,
+    /// Announces blocks or transactions.
+    Inv(Vec<Inventory>),
+    /// Asks for blocks or transactions.
+    GetData(Vec<Inventory>),
+    /// What was asked for is unknown or pruned.
+    NotFound(Vec<Inventory>),
+    /// Asks for the headers after a locator.
+    GetHeaders(GetHeadersMessage),
+    /// Proof-of-work headers.
+    Headers(Vec<StockHeader>),
+    /// Asks that new blocks be announced with `headers`.
+    SendHeaders,
+    /// Asks for an `inv` of the mempool.
+    Mempool,
+    /// A transaction, with its witnesses.
+    Tx(Transaction),
+    /// An encoded [`Block`](crate::Block). It stays in bytes so that a server need not decode it,
+    /// and a receiver can name the block even if its body is spoiled.
+    Block(Vec<u8>),
+    /// Asks for `snaplist`.
+    GetSnapList,
+    /// The sender's blocks and snapshots.
+    SnapList(SnapList),
+    /// Asks for a manifest and its proof.
+    GetManifest(ManifestHash),
+    /// Answers `getmanifest`.
+    Manifest {
+        /// The manifest.
+        manifest: Box<Manifest>,
+        /// The snapshot's proof.
+        proof: Box<Element>,
+    },
+    /// Asks for a chunk.
+    GetChunk {
+        /// The snapshot.
+        manifest: ManifestHash,
+        /// The chunk's place in it.
+        index: u32,
+    },
+    /// Answers `getchunk`.
+    Chunk {
+        /// The snapshot.
+        manifest: ManifestHash,
+        /// The chunk's place in it.
+        index: u32,
+        /// The chunk.
+        bytes: Vec<u8>,
+    },
+    /// This snapshot is not, or no longer, held.
+    NoSnapshot(ManifestHash),
+    /// Asks for a coin proof at the peer's tip.
+    GetCoinProof(Request),
+    /// Answers `getcoinproof`; `None` where the peer cannot or will not.
+    CoinProof(Option<Box<CoinProof>>),
+    /// Any other command. Receivers ignore it.
+    Unknown {
+        /// The command: up to 12 ASCII characters.
+        command: String,
+        /// Its payload.
+        payload: Vec<u8>,
+    },
+}
+
+impl Message {
+    /// The command that names this message in a frame.
+    pub fn command(&self) -> &str {
+        match self {
+            Self::Version(_) => "version",
+            Self::Verack => "verack",
+            Self::Ping(_) => "ping",
+            Self::Pong(_) => "pong",
+            Self::Addr(_) => "addr",
+            Self::GetAddr => "getaddr",
+            Self::Inv(_) => "inv",
+            Self::GetData(_) => "getdata",
+            Self::NotFound(_) => "notfound",
+            Self::GetHeaders(_) => "getheaders",
+            Self::Headers(_) => "headers",
+            Self::SendHeaders => "sendheaders",
+            Self::Mempool => "mempool",
+            Self::Tx(_) => "tx",
+            Self::Block(_) => "block",
+            Self::GetSnapList => "getsnaplist",
+            Self::SnapList(_) => "snaplist",
+            Self::GetManifest(_) => "getmanifest",
+            Self::Manifest { .. } => "manifest",
+            Self::GetChunk { .. } => "getchunk",
+            Self::Chunk { .. } => "chunk",
+            Self::NoSnapshot(_) => "nosnapshot",
+            Self::GetCoinProof(_) => "getcoinproof",
+            Self::CoinProof(_) => "coinproof",
+            Self::Unknown { command, .. } => command,
+        }
+    }
+}

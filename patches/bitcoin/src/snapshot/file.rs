@@ -1,0 +1,135 @@
+//! Snapshot files.
+
+use std::io::Read;
+
+use bitcoin::p2p::Magic;
+use rayon::prelude::*;
+use secureprune_accumulator::Element;
+
+use super::manifest::{ENTRY_SIZE, FIXED_SIZE, read_chunk_count};
+use super::{FileError, Manifest, Summary, Verifier};
+use crate::encoding::{DecodeError, Input, read_all};
+use crate::message::MAGIC;
+
+const SIGNATURE: [u8; 4] = *b"spsn";
+const STOCK_SIGNATURE: [u8; 4] = *b"utxo";
+const VERSION: u16 = 1;
+/// The signature, the version and the network magic.
+pub(super) const PREAMBLE_SIZE: usize = 4 + 2 + 4;
+
+/// Chunks are read until they fill this, then checked on all cores.
+const BATCH_SIZE: usize = 8 << 20;
+
+/// All that comes before the chunks in a snapshot file.
+///
+/// Its size depends only on the number of chunks. A writer that has no proof yet can put any
+/// element in its place, and later overwrite the bytes at [`Manifest::proof_offset`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FileHead {
+    /// The manifest.
+    pub manifest: Manifest,
+    /// The proof from [`Manifest::prove`].
+    pub proof: Element,
+}
+
+impl FileHead {
+    /// The first [`Manifest::head_size`] bytes of the file.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let (manifest, proof) = (self.manifest.to_bytes(), *self.proof.as_bytes());
+        [
+            &SIGNATURE[..],
+            &VERSION.to_le_bytes(),
+            &MAGIC,
+            &manifest,
+            &proof,
+        ]
+        .concat()
+    }
+
+    /// Reads a head, and leaves `reader` at the first chunk. It does not verify the snapshot.
+    ///
+    /// # Errors
+    /// If reading fails, or this is not a snapshot of this format version and network.
+    pub fn read(mut reader: impl Read) -> Result<Self, FileError> {
+        read_preamble(&mut reader)?;
+        let mut bytes = vec![0; FIXED_SIZE];
+        reader.read_exact(&mut bytes)?;
+        let chunks = read_chunk_count(&mut &bytes[FIXED_SIZE - 4..])?;
+        bytes.resize(FIXED_SIZE + chunks * ENTRY_SIZE + Element::SIZE, 0);
+        reader.read_exact(&mut bytes[FIXED_SIZE..])?;
+        Ok(read_all(&bytes, Self::read_body)?)
+    }
+
+    /// Reads a manifest and its proof, which lie side by side in files and in messages.
+    pub(crate) fn read_body(input: &mut &[u8]) -> Result<Self, DecodeError> {
+        Ok(Self {
+            manifest: Manifest::read(input)?,
+            proof: input.element("the snapshot's proof")?,
+        })
+    }
+
+    /// Verifies the rest of the file that this head was read from. After each batch of chunks,
+    /// `progress` gets the number of bytes in it.
+    ///
+    /// # Errors
+    /// As [`verify_file`].
+    pub fn verify(
+        &self,
+        mut reader: impl Read,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Summary, FileError> {
+        let mut verifier = Verifier::new(self.manifest.clone())?;
+        let mut entries = (0..).zip(&self.manifest.chunks).peekable();
+        let mut buffer = Vec::new();
+        while entries.peek().is_some() {
+            let (mut batch, mut filled) = (Vec::new(), 0);
+            while let Some((index, chunk)) = entries.next_if(|_| filled < BATCH_SIZE) {
+                batch.push((index, filled..filled + chunk.length as usize));
+                filled += chunk.length as usize;
+            }
+            buffer.resize(filled, 0);
+            reader.read_exact(&mut buffer)?;
+            let checked: Vec<_> = batch
+                .into_par_iter()
+                .map(|(index, range)| verifier.check_chunk(index, &buffer[range], |_| ()))
+                .collect();
+            for chunk in checked {
+                verifier.add(chunk?)?;
+            }
+            progress(filled as u64);
+        }
+        if reader.take(1).read_to_end(&mut buffer)? > 0 {
+            return Err(FileError::TrailingBytes);
+        }
+        Ok(verifier.finish()?.verify(&self.proof)?)
+    }
+}
+
+fn read_preamble(mut reader: impl Read) -> Result<(), FileError> {
+    let mut signature = Vec::new();
+    reader.by_ref().take(4).read_to_end(&mut signature)?;
+    if signature == STOCK_SIGNATURE {
+        return Err(FileError::StockDump);
+    }
+    if signature != SIGNATURE {
+        return Err(FileError::NotASnapshot);
+    }
+    let mut rest = [0; PREAMBLE_SIZE - 4];
+    reader.read_exact(&mut rest)?;
+    let [low, high, magic @ ..] = rest;
+    match (u16::from_le_bytes([low, high]), magic) {
+        (VERSION, MAGIC) => Ok(()),
+        (VERSION, magic) => Err(FileError::Network(Magic::from_bytes(magic))),
+        (version, _) => Err(FileError::Version(version)),
+    }
+}
+
+/// Checks a snapshot file against the header inside it, on all cores and in bounded memory.
+///
+/// Whether that header is on the best chain, at the height claimed, only a header chain can say.
+///
+/// # Errors
+/// If reading fails, or the file breaks any rule.
+pub fn verify_file(mut reader: impl Read) -> Result<Summary, FileError> {
+    FileHead::read(&mut reader)?.verify(reader, |_| ())
+}
