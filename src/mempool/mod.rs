@@ -1,1 +1,266 @@
-//! Unconfirmed transactions.
+//! Unconfirmed transactions, under Bitcoin Core's relay policy.
+//!
+//! The pool has no lock, thread or clock of its own. Transactions that are linked by spends form a
+//! cluster of at most 64, kept in mining order as chunks of falling fee rate. Mining takes the best
+//! chunks, eviction drops the worst, and no change costs more than the clusters that it touches.
+
+mod accept;
+mod cluster;
+mod error;
+mod estimate;
+mod file;
+mod graph;
+mod package;
+mod policy;
+mod replace;
+mod standard;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
+use secureprune_bitcoin::Coin;
+
+pub use accept::{AcceptOptions, Accepted};
+pub use cluster::Totals;
+pub use error::Reject;
+pub use estimate::Estimate;
+pub use graph::{Entry, Relatives};
+pub use package::PackageVerdict;
+pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
+pub use standard::{ScriptKind, classify};
+
+use crate::rules::MAX_BLOCK_SIGOPS_COST;
+use crate::rules::scripts::ScriptCache;
+use crate::store::StoreError;
+use estimate::Estimator;
+use graph::Graph;
+use policy::FeeFloor;
+
+/// The height of a coin whose transaction is still in the pool, as in Core.
+pub const UNCONFIRMED_HEIGHT: u32 = 0x7fff_ffff;
+/// The signature operations that a selection leaves to the coinbase.
+const COINBASE_SIGOPS: u64 = 400;
+
+/// What the pool needs from the active chain, which must not change during a call.
+pub trait ChainView {
+    /// The confirmed, unspent coin at `outpoint`.
+    fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, StoreError>;
+    /// The height of the tip.
+    fn height(&self) -> u32;
+    /// The median time past of the block at `height`, which is at most the tip's.
+    fn median_time_past(&self, height: u32) -> u32;
+    /// The cache that block validation shares.
+    fn scripts(&self) -> &ScriptCache;
+}
+
+/// The pool. Times are seconds since 1970.
+pub struct Mempool {
+    policy: Policy,
+    graph: Graph,
+    floor: FeeFloor,
+    estimator: Estimator,
+}
+
+impl Mempool {
+    pub fn new(policy: Policy) -> Self {
+        Self {
+            policy,
+            graph: Graph::default(),
+            floor: FeeFloor::default(),
+            estimator: Estimator::default(),
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn len(&self) -> usize {
+        self.graph.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn get(&self, txid: &Txid) -> Option<&Entry> {
+        self.graph.get(txid)
+    }
+
+    pub fn get_by_wtxid(&self, wtxid: &Wtxid) -> Option<&Entry> {
+        self.graph.get_by_wtxid(wtxid)
+    }
+
+    pub fn contains(&self, txid: &Txid) -> bool {
+        self.get(txid).is_some()
+    }
+
+    /// Every entry in mining order, so parents come before their children.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let chunks = self.graph.chunks().into_iter();
+        chunks.flat_map(|(_, chunk)| self.graph.entries_of(&chunk.members))
+    }
+
+    /// How `txid` is linked to the rest of the pool.
+    pub fn relatives(&self, txid: &Txid) -> Option<Relatives> {
+        self.graph.relatives(txid)
+    }
+
+    /// The sums over `txid` and everything that is linked to it.
+    pub fn cluster(&self, txid: &Txid) -> Totals {
+        let chunks = self.graph.clusters_of([txid]).into_iter().flatten();
+        chunks.map(|chunk| chunk.totals).sum()
+    }
+
+    /// The transaction in the pool that spends `outpoint`.
+    pub fn spender(&self, outpoint: &OutPoint) -> Option<Txid> {
+        self.graph.spender(outpoint)
+    }
+
+    /// An output of a transaction in the pool, at [`UNCONFIRMED_HEIGHT`], even if another spends it.
+    pub fn coin(&self, outpoint: &OutPoint) -> Option<Coin> {
+        let outputs = &self.get(&outpoint.txid)?.tx.output;
+        Some(Coin {
+            outpoint: *outpoint,
+            height: UNCONFIRMED_HEIGHT,
+            is_coinbase: false,
+            output: outputs.get(outpoint.vout as usize)?.clone(),
+        })
+    }
+
+    /// The fees and sizes of all entries together.
+    pub fn totals(&self) -> Totals {
+        self.graph.totals()
+    }
+
+    /// Roughly the bytes of memory in use, which [`Policy::max_usage`] caps.
+    pub fn usage(&self) -> u64 {
+        self.graph.usage()
+    }
+
+    /// A counter that grows whenever a transaction comes or goes.
+    pub fn sequence(&self) -> u64 {
+        self.graph.sequence()
+    }
+
+    /// The least that a new transaction must pay now: the relay fee, or more after evictions.
+    pub fn min_fee_rate(&self, now: u64) -> FeeRate {
+        self.eviction_floor(now).max(self.policy.min_relay_fee)
+    }
+
+    /// The transactions that were submitted here and that no peer has fetched yet.
+    pub fn unbroadcast(&self) -> &HashSet<Txid> {
+        self.graph.unbroadcast()
+    }
+
+    /// Notes that a peer has fetched `txid`.
+    pub fn mark_broadcast(&mut self, txid: &Txid) {
+        self.graph.mark_broadcast(txid);
+    }
+
+    /// The fee rate that has been enough to confirm within `target` blocks.
+    pub fn estimate_fee(&self, target: u32, conservative: bool, now: u64) -> Estimate {
+        let mut estimate = self
+            .estimator
+            .estimate(target, conservative, self.graph.iter());
+        estimate.rate = estimate.rate.map(|rate| rate.max(self.min_fee_rate(now)));
+        estimate
+    }
+
+    /// The best-paying transactions for the next block, in a valid order. `max_weight` is the room
+    /// left beside the header and the coinbase.
+    pub fn select(&self, max_weight: u64) -> Vec<Entry> {
+        let mut selected = Vec::new();
+        let (mut weight, mut sigops) = (0, COINBASE_SIGOPS);
+        // Later chunks of a cluster may spend from one that did not fit.
+        let mut closed = HashSet::new();
+        for (cluster, chunk) in self.graph.chunks() {
+            if chunk.totals.fee < self.policy.block_min_fee.fee(chunk.totals.vsize) {
+                break;
+            }
+            let entries = || self.graph.entries_of(&chunk.members);
+            let new_weight = weight + entries().map(|entry| entry.weight).sum::<u64>();
+            let new_sigops = sigops + entries().map(|entry| entry.sigops).sum::<u64>();
+            if new_weight > max_weight || new_sigops > MAX_BLOCK_SIGOPS_COST {
+                closed.insert(cluster);
+            } else if !closed.contains(&cluster) {
+                (weight, sigops) = (new_weight, new_sigops);
+                selected.extend(entries().cloned());
+            }
+        }
+        selected
+    }
+
+    /// Drops what the block at `height` confirms, and what conflicts with it.
+    pub fn block_connected(&mut self, transactions: &[Transaction], txids: &[Txid], height: u32) {
+        self.floor.block_connected();
+        self.estimator
+            .block_connected(height, self.graph.entries_of(txids));
+        if self.is_empty() {
+            return;
+        }
+        self.graph.remove(txids);
+        let inputs = transactions.iter().flat_map(|tx| &tx.input);
+        let conflicts = inputs.filter_map(|input| self.spender(&input.previous_output));
+        let doomed = self.graph.with_descendants(conflicts);
+        self.graph.remove(&doomed);
+    }
+
+    /// Takes back the transactions of disconnected blocks, oldest first, and checks every entry
+    /// against the new chain. Returns those of the disconnected that are in the pool now.
+    pub fn reorganised(
+        &mut self,
+        disconnected: impl IntoIterator<Item = Transaction>,
+        chain: &impl ChainView,
+        now: u64,
+    ) -> Vec<Entry> {
+        let previous: Vec<Entry> = self.entries().cloned().collect();
+        let unbroadcast = self.unbroadcast().clone();
+        self.graph.clear();
+
+        let returned: Vec<Txid> = disconnected
+            .into_iter()
+            .filter_map(|tx| self.readmit(Arc::new(tx), chain, now, None))
+            .collect();
+        for entry in &previous {
+            let kept = self.readmit(Arc::clone(&entry.tx), chain, now, Some(entry));
+            if let Some(txid) = kept.filter(|txid| unbroadcast.contains(txid)) {
+                self.graph.mark_unbroadcast(txid);
+            }
+        }
+        self.limit(now);
+        self.graph.entries_of(&returned).cloned().collect()
+    }
+
+    fn eviction_floor(&self, now: u64) -> FeeRate {
+        self.floor.at(now, self.usage(), &self.policy)
+    }
+
+    /// Drops what has expired, then the worst chunks until the pool fits its cap.
+    fn limit(&mut self, now: u64) {
+        let expired = self
+            .graph
+            .older_than(now.saturating_sub(self.policy.expiry));
+        let expired = self.graph.with_descendants(expired);
+        self.graph.remove(&expired);
+
+        while self.usage() > self.policy.max_usage
+            && let Some(worst) = self.graph.worst_chunk().cloned()
+        {
+            let evicted = FeeRate::of(worst.totals.fee, worst.totals.vsize);
+            let floor = (evicted + self.policy.incremental_fee).max(self.eviction_floor(now));
+            self.floor.raise(floor, now);
+            self.graph.remove(&worst.members);
+        }
+    }
+}
+
+/// An amount as Core's messages print it: in bitcoins, with at least two decimals.
+pub fn format_money(amount: Amount) -> String {
+    let (whole, part) = (amount.to_sat() / 100_000_000, amount.to_sat() % 100_000_000);
+    let decimals = format!("{part:08}");
+    format!("{whole}.{:0<2}", decimals.trim_end_matches('0'))
+}

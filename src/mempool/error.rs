@@ -1,0 +1,82 @@
+//! Why the pool refuses a transaction.
+
+use std::fmt;
+
+use bitcoin::OutPoint;
+
+use crate::rules::TxError;
+use crate::store::StoreError;
+
+/// A refusal. It prints as Core's does: the reason, then any details after a comma.
+#[derive(Debug, thiserror::Error)]
+pub enum Reject {
+    /// No block could hold it. A peer that relays this is at fault.
+    Invalid(TxError),
+    /// It is a coinbase. A peer that relays this is at fault.
+    Coinbase,
+    /// These inputs are unknown or spent: an orphan, if its parents are still to come.
+    MissingInputs(Vec<OutPoint>),
+    /// The pool has it, with the same witness or another.
+    InMempool { same_witness: bool },
+    /// The chain has it: one of its outputs is a coin.
+    Confirmed,
+    /// It pays more than the caller's `max_fee_rate`.
+    FeeTooHigh,
+    /// It is not wanted here and now: a lock, standardness, fees or limits.
+    Policy {
+        reason: &'static str,
+        details: String,
+    },
+    /// Its inputs could not be read, which says nothing about it.
+    Store(#[from] StoreError),
+}
+
+impl Reject {
+    pub(super) fn policy(reason: &'static str) -> Self {
+        Self::detailed(reason, String::new())
+    }
+
+    pub(super) fn detailed(reason: &'static str, details: String) -> Self {
+        Self::Policy { reason, details }
+    }
+
+    /// Core's reject string.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::Invalid(TxError::Script { .. }) => "mempool-script-verify-flag-failed",
+            Self::Invalid(error) => error.reason(),
+            Self::Coinbase => "coinbase",
+            Self::MissingInputs(_) => "bad-txns-inputs-missingorspent",
+            Self::InMempool { same_witness: true } => "txn-already-in-mempool",
+            Self::InMempool { .. } => "txn-same-nonwitness-data-in-mempool",
+            Self::Confirmed => "txn-already-known",
+            Self::FeeTooHigh => "max-fee-exceeded",
+            Self::Policy { reason, .. } => reason,
+            Self::Store(_) => "storage-error",
+        }
+    }
+}
+
+impl fmt::Display for Reject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.reason())?;
+        match self {
+            Self::Invalid(TxError::InputsBelowOutputs { inputs, outputs }) => {
+                let [inputs, outputs] = [*inputs, *outputs].map(super::format_money);
+                write!(f, ", value in ({inputs}) < value out ({outputs})")
+            }
+            Self::Invalid(error @ (TxError::Script { .. } | TxError::ImmatureCoinbase { .. })) => {
+                write!(f, ", {error}")
+            }
+            Self::Policy { details, .. } if !details.is_empty() => write!(f, ", {details}"),
+            Self::Store(error) => write!(f, ", {error}"),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl From<TxError> for Reject {
+    fn from(error: TxError) -> Self {
+        Self::Invalid(error)
+    }
+}
