@@ -1,0 +1,61 @@
+//! How RocksDB is set up.
+
+use std::path::Path;
+
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, LogLevel, Options, ReadOptions,
+};
+
+use super::StoreError;
+
+/// Bounds the write-ahead log too, which counts against the node's disk use.
+const WRITE_BUFFER: usize = 4 << 20;
+const BLOCK_CACHE: usize = 32 << 20;
+
+pub fn options() -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE));
+    // Every new coin is looked up first, and is not there.
+    table.set_bloom_filter(10.0, false);
+
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_block_based_table_factory(&table);
+    // Coins are mostly hashes, and the bundled RocksDB is built without compression.
+    options.set_compression_type(DBCompressionType::None);
+    options.set_write_buffer_size(WRITE_BUFFER);
+    options.set_max_write_buffer_number(3);
+    options.set_memtable_prefix_bloom_ratio(0.02);
+    options.set_memtable_whole_key_filtering(true);
+    options.set_level_compaction_dynamic_level_bytes(true);
+    options.set_max_bytes_for_level_base(4 * WRITE_BUFFER as u64);
+    options.set_max_open_files(256);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(1);
+    options.set_max_log_file_size(64 << 10);
+    options.set_stats_dump_period_sec(0);
+    options.set_stats_persist_period_sec(0);
+    options.set_max_manifest_file_size(64 << 10);
+    options.set_manifest_preallocation_size(0);
+    options
+}
+
+pub fn open(path: &Path) -> Result<DB, StoreError> {
+    Ok(DB::open(&options(), path)?)
+}
+
+/// A key and its value.
+pub type Row = (Box<[u8]>, Box<[u8]>);
+
+/// The rows whose keys start with `prefix`.
+pub fn rows(db: &DB, prefix: u8) -> impl Iterator<Item = Result<Row, rocksdb::Error>> {
+    db.iterator_opt(IteratorMode::Start, scan(vec![prefix]..vec![prefix + 1]))
+}
+
+/// Options for one pass over `keys`, which should not push the hot coins out of the cache.
+pub fn scan(keys: std::ops::Range<Vec<u8>>) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.set_iterate_range(keys);
+    options.fill_cache(false);
+    options
+}

@@ -1,0 +1,169 @@
+//! The data directory as a whole: its format version, its lock and its size.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::{At, StoreError};
+
+/// The version of everything under `docs/architecture.md`, "Data directory".
+const VERSION: u32 = 1;
+const FORMAT_FILE: &str = "FORMAT";
+const FORMAT_PREFIX: &str = "secureprune data directory ";
+
+/// Whether writes wait for the disk where the order of writes matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    Synced,
+    /// For simulations, which no power cut interrupts.
+    #[cfg(test)]
+    Unsynced,
+}
+
+impl Durability {
+    /// Waits until the file or directory at `path` is on the disk.
+    pub fn sync(self, path: &Path) -> Result<(), StoreError> {
+        if self == Self::Synced {
+            File::open(path).and_then(|file| file.sync_all()).at(path)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the finished file `from` the name `to`, so that `to` is never seen incomplete.
+    pub fn publish(self, from: &Path, to: &Path) -> Result<(), StoreError> {
+        self.sync(from)?;
+        fs::rename(from, to).at(to)?;
+        to.parent().map_or(Ok(()), |parent| self.sync(parent))
+    }
+}
+
+/// Why a data directory cannot be used. It has been left as it was.
+#[derive(Debug, thiserror::Error)]
+pub enum DataDirError {
+    #[error(
+        "Cannot obtain a lock on directory {}. securePrune is probably already running.",
+        .0.display()
+    )]
+    InUse(PathBuf),
+    #[error(
+        "{} has data format {found}, from a later securePrune; this one reads format {VERSION}. \
+         Upgrade, or choose another -datadir.",
+        path.display()
+    )]
+    LaterFormat { path: PathBuf, found: u32 },
+    #[error(
+        "{} belongs to another program: it holds {entry:?} and no securePrune {FORMAT_FILE} file. \
+         Choose another -datadir; `secureprune import` copies a Bitcoin Core chain.",
+        path.display()
+    )]
+    Foreign { path: PathBuf, entry: String },
+    #[error("{} does not name a securePrune data format", .0.display())]
+    UnknownFormat(PathBuf),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A data directory that is ours, locked until this value is dropped.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    /// Checks and locks `path`, which is `<datadir>/regtest`, and makes it if it is not there.
+    pub fn lock(path: &Path) -> Result<Self, DataDirError> {
+        is_formatted(path)?;
+        fs::create_dir_all(path).at(path)?;
+        let lock_path = path.join(".lock");
+        let lock = File::options().append(true).create(true).open(&lock_path);
+        let lock = lock.at(&lock_path)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(DataDirError::InUse(path.to_owned())),
+            Err(TryLockError::Error(error)) => Err(error).at(&lock_path)?,
+        }
+        if !is_formatted(path)? {
+            let new = path.join(FORMAT_FILE).with_extension("new");
+            let written =
+                File::create(&new).and_then(|mut f| writeln!(f, "{FORMAT_PREFIX}{VERSION}"));
+            written.at(&new)?;
+            Durability::Synced.publish(&new, &path.join(FORMAT_FILE))?;
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            _lock: lock,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+/// Whether `path` is in our format (true) or free to be taken (false).
+fn is_formatted(path: &Path) -> Result<bool, DataDirError> {
+    let file = path.join(FORMAT_FILE);
+    let text = match fs::read(&file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return check_unused(path).map(|()| false);
+        }
+        other => other.at(&file)?,
+    };
+    let text = String::from_utf8_lossy(&text);
+    match text.trim().strip_prefix(FORMAT_PREFIX).map(str::parse) {
+        Some(Ok(VERSION)) => Ok(true),
+        Some(Ok(found)) if found > VERSION => Err(DataDirError::LaterFormat {
+            path: path.to_owned(),
+            found,
+        }),
+        _ => Err(DataDirError::UnknownFormat(file)),
+    }
+}
+
+fn check_unused(path: &Path) -> Result<(), DataDirError> {
+    let foreign = |path: &Path, entry: &str| DataDirError::Foreign {
+        path: path.to_owned(),
+        entry: entry.to_owned(),
+    };
+    // Bitcoin Core keeps its main chain one level up.
+    if let Some(parent) = path.parent().filter(|p| p.join("chainstate").is_dir()) {
+        return Err(foreign(parent, "chainstate"));
+    }
+    let entries = match fs::read_dir(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        other => other.at(path)?,
+    };
+    for entry in entries {
+        let entry = entry.at(path)?;
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let harmless = matches!(&*name, ".lock" | "FORMAT.new" | "lost+found")
+            || [".conf", ".log"].iter().any(|end| name.ends_with(end))
+            || fs::read_dir(entry.path()).is_ok_and(|mut inner| inner.next().is_none());
+        if !harmless {
+            return Err(foreign(path, &name));
+        }
+    }
+    Ok(())
+}
+
+/// The bytes of the file at `path`, or of all files below it. What vanishes meanwhile counts as empty.
+pub fn disk_usage(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|e| disk_usage(&e.path())).sum(),
+        Err(_) => fs::metadata(path).map_or(0, |metadata| metadata.len()),
+    }
+}
+
+/// Deletes a file, if it is there.
+pub fn remove_file(path: &Path) -> Result<(), StoreError> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other.at(path),
+    }
+}
+
+/// The bytes that can still be written to the file system of `path`.
+pub fn free_space(path: &Path) -> Result<u64, StoreError> {
+    let stat = rustix::fs::statvfs(path).map_err(Into::into).at(path)?;
+    Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
+}

@@ -1,0 +1,401 @@
+//! The bytes of data format 1: RocksDB's keys and values, and the undo records. No I/O.
+
+use std::path::PathBuf;
+
+use bitcoin::hashes::Hash;
+use bitcoin::{BlockHash, OutPoint};
+use secureprune_bitcoin::{Header, HintedCoin, compact};
+use sha2::{Digest, Sha256};
+
+/// Stored bytes that are not a record of the kind named.
+#[derive(Debug, PartialEq, Eq)]
+pub struct BadRecord(pub &'static str);
+
+pub mod key {
+    use std::ops::Range;
+
+    use bitcoin::hashes::Hash;
+    use bitcoin::{BlockHash, OutPoint, Txid};
+
+    use super::{BadRecord, SetId, Take, decode};
+
+    /// Then a block hash. The value is a [`super::Body`].
+    pub const BODY: u8 = b'b';
+    /// Then a set, a txid and a big-endian output index, so that coins sort as in a snapshot.
+    const COIN: u8 = b'c';
+    /// How much of the header file counts.
+    pub const HEADER_BYTES: u8 = b'h';
+    /// The last block in the transaction index.
+    pub const INDEXED_TIP: u8 = b'i';
+    /// Then a big-endian number. The value is an [`super::Append`].
+    pub const JOURNAL: u8 = b'j';
+    /// The value is the [`super::States`].
+    pub const STATES: u8 = b's';
+    /// Then a txid. The value is a block hash.
+    pub const TRANSACTION: u8 = b't';
+    /// Then the hash of a block that is marked invalid.
+    pub const FAILED: u8 = b'x';
+
+    pub fn of(prefix: u8, hash: impl Hash<Bytes = [u8; 32]>) -> [u8; 33] {
+        let mut key = [prefix; 33];
+        key[1..].copy_from_slice(hash.as_byte_array());
+        key
+    }
+
+    pub fn hash_of(key: &[u8]) -> Result<BlockHash, BadRecord> {
+        super::decode_hash(key.get(1..).unwrap_or_default())
+    }
+
+    pub fn coin(set: SetId, outpoint: OutPoint) -> [u8; 38] {
+        let mut key = [COIN; 38];
+        key[1] = set.0;
+        key[2..34].copy_from_slice(outpoint.txid.as_byte_array());
+        key[34..].copy_from_slice(&outpoint.vout.to_be_bytes());
+        key
+    }
+
+    pub fn coins(set: SetId) -> Range<Vec<u8>> {
+        vec![COIN, set.0]..vec![COIN, set.0 + 1]
+    }
+
+    pub fn outpoint_of(key: &[u8]) -> Result<OutPoint, BadRecord> {
+        decode("coin key", key, |input| {
+            input.array::<2>()?;
+            Some(OutPoint {
+                txid: Txid::from_byte_array(input.array()?),
+                vout: u32::from_be_bytes(input.array()?),
+            })
+        })
+    }
+
+    pub fn journal(row: u64) -> Vec<u8> {
+        [&[JOURNAL][..], &row.to_be_bytes()].concat()
+    }
+}
+
+/// One of three places for a coin set: the live one, the staged one, and one being loaded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SetId(u8);
+
+impl SetId {
+    pub const ALL: [Self; 3] = [Self(0), Self(1), Self(2)];
+}
+
+/// A flat file. A segment is named after the lowest height that it may hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum FileId {
+    Headers,
+    Blocks(u32),
+    Undo(u32),
+}
+
+impl FileId {
+    /// Relative to the data directory.
+    pub fn path(self) -> PathBuf {
+        match self {
+            Self::Headers => "headers.dat".into(),
+            Self::Blocks(segment) => format!("blocks/blk{segment:08}.dat").into(),
+            Self::Undo(segment) => format!("blocks/rev{segment:08}.dat").into(),
+        }
+    }
+
+    /// The block or undo file called `name`.
+    pub fn from_name(name: &str) -> Option<Self> {
+        let segment = name.get(3..)?.strip_suffix(".dat")?.parse().ok()?;
+        let files = [Self::Blocks(segment), Self::Undo(segment)];
+        files.into_iter().find(|file| file.path().ends_with(name))
+    }
+}
+
+/// Where a record lies in its file, and the first four bytes of its SHA-256.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Location {
+    pub offset: u64,
+    pub length: u32,
+    checksum: [u8; 4],
+}
+
+impl Location {
+    pub fn of(offset: u64, bytes: &[u8]) -> Self {
+        let digest = Sha256::digest(bytes);
+        Self {
+            offset,
+            length: bytes.len() as u32,
+            checksum: [digest[0], digest[1], digest[2], digest[3]],
+        }
+    }
+
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.length.into())
+    }
+
+    fn write(self, out: &mut Vec<u8>) {
+        out.extend(self.offset.to_le_bytes());
+        out.extend(self.length.to_le_bytes());
+        out.extend(self.checksum);
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        Some(Self {
+            offset: input.u64()?,
+            length: input.u32()?,
+            checksum: input.array()?,
+        })
+    }
+}
+
+/// A held block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Body {
+    pub segment: u32,
+    pub transactions: u32,
+    pub block: Location,
+    /// There once the block has been validated.
+    pub undo: Option<Location>,
+}
+
+impl Body {
+    /// Its records in the flat files.
+    pub fn records(&self) -> impl Iterator<Item = (FileId, Location)> {
+        let undo = self.undo.map(|undo| (FileId::Undo(self.segment), undo));
+        [(FileId::Blocks(self.segment), self.block)]
+            .into_iter()
+            .chain(undo)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = [self.segment.to_le_bytes(), self.transactions.to_le_bytes()].concat();
+        self.records()
+            .for_each(|(_, location)| location.write(&mut out));
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
+        decode("block entry", bytes, |input| {
+            Some(Self {
+                segment: input.u32()?,
+                transactions: input.u32()?,
+                block: Location::read(input)?,
+                undo: input.optional(Location::read)?,
+            })
+        })
+    }
+}
+
+/// A row of the journal: bytes that a flat file may have lost in a power cut.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Append {
+    pub file: FileId,
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
+impl Append {
+    pub fn encode(&self) -> Vec<u8> {
+        let (kind, segment) = match self.file {
+            FileId::Headers => (0, 0),
+            FileId::Blocks(segment) => (1, segment),
+            FileId::Undo(segment) => (2, segment),
+        };
+        [
+            &[kind][..],
+            &segment.to_le_bytes(),
+            &self.offset.to_le_bytes(),
+            &self.bytes,
+        ]
+        .concat()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
+        decode("journal row", bytes, |input| {
+            let file = match (input.array()?, input.u32()?) {
+                ([0], 0) => FileId::Headers,
+                ([1], segment) => FileId::Blocks(segment),
+                ([2], segment) => FileId::Undo(segment),
+                _ => return None,
+            };
+            let offset = input.u64()?;
+            let bytes = std::mem::take(input).to_vec();
+            Some(Self {
+                file,
+                offset,
+                bytes,
+            })
+        })
+    }
+}
+
+/// A chain state. A header is None at height 0, and only there.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct StateRecord {
+    pub set: SetId,
+    /// For a staged state: RPC may show it.
+    pub shown: bool,
+    pub coins: u64,
+    pub first_held: u32,
+    pub base_height: u32,
+    pub base: Option<Header>,
+    pub tip_height: u32,
+    pub tip: Option<Header>,
+}
+
+impl StateRecord {
+    pub const GENESIS: Self = Self {
+        set: SetId(0),
+        shown: false,
+        coins: 0,
+        first_held: 0,
+        base_height: 0,
+        base: None,
+        tip_height: 0,
+        tip: None,
+    };
+
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend([self.set.0, self.shown.into()]);
+        out.extend(self.coins.to_le_bytes());
+        out.extend(self.first_held.to_le_bytes());
+        for (height, header) in [(self.base_height, &self.base), (self.tip_height, &self.tip)] {
+            out.extend(height.to_le_bytes());
+            out.extend(header.iter().flat_map(Header::to_bytes));
+        }
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        let [set, shown @ (0 | 1)] = input.array()? else {
+            return None;
+        };
+        let (coins, first_held) = (input.u64()?, input.u32()?);
+        let mut block = || match input.u32()? {
+            0 => Some((0, None)),
+            height => {
+                let header = Header::from_bytes(&input.array::<{ Header::SIZE }>()?).ok()?;
+                Some((height, Some(header)))
+            }
+        };
+        let ((base_height, base), (tip_height, tip)) = (block()?, block()?);
+        (base_height <= tip_height).then_some(Self {
+            set: *SetId::ALL.get(usize::from(set))?,
+            shown: shown == 1,
+            coins,
+            first_held,
+            base_height,
+            base,
+            tip_height,
+            tip,
+        })
+    }
+}
+
+/// Both states in one row, so that they swap in one step.
+#[derive(Debug, PartialEq, Eq)]
+pub struct States {
+    pub live: StateRecord,
+    pub staged: Option<StateRecord>,
+}
+
+impl States {
+    fn records(&self) -> impl Iterator<Item = &StateRecord> {
+        [&self.live].into_iter().chain(&self.staged)
+    }
+
+    pub fn sets(&self) -> impl Iterator<Item = SetId> {
+        self.records().map(|record| record.set)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.records().for_each(|record| record.write(&mut out));
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
+        decode("chain state", bytes, |input| {
+            Some(Self {
+                live: StateRecord::read(input)?,
+                staged: input.optional(StateRecord::read)?,
+            })
+        })
+    }
+}
+
+pub fn encode_coin(coin: &HintedCoin) -> Vec<u8> {
+    encode_undo(std::slice::from_ref(coin))
+}
+
+pub fn decode_coin(outpoint: OutPoint, bytes: &[u8]) -> Result<HintedCoin, BadRecord> {
+    decode("coin", bytes, |input| {
+        compact::read_coin(input, outpoint).ok()
+    })
+}
+
+/// The coins that a block spent. Their outpoints are left out, since the block has them.
+pub fn encode_undo(spent: &[HintedCoin]) -> Vec<u8> {
+    let mut out = Vec::with_capacity(48 * spent.len());
+    spent
+        .iter()
+        .for_each(|coin| compact::write_coin(&mut out, coin));
+    out
+}
+
+pub fn decode_undo(outpoints: &[OutPoint], bytes: &[u8]) -> Result<Vec<HintedCoin>, BadRecord> {
+    decode("undo record", bytes, |input| {
+        outpoints
+            .iter()
+            .map(|outpoint| compact::read_coin(input, *outpoint).ok())
+            .collect()
+    })
+}
+
+pub fn decode_hash(bytes: &[u8]) -> Result<BlockHash, BadRecord> {
+    decode("hash", bytes, |input| {
+        input.array().map(BlockHash::from_byte_array)
+    })
+}
+
+pub fn decode_length(bytes: &[u8]) -> Result<u64, BadRecord> {
+    decode("length", bytes, |input| input.u64())
+}
+
+/// Runs `read`, which must use up `bytes`.
+fn decode<T>(
+    kind: &'static str,
+    mut bytes: &[u8],
+    read: impl FnOnce(&mut &[u8]) -> Option<T>,
+) -> Result<T, BadRecord> {
+    read(&mut bytes)
+        .filter(|_| bytes.is_empty())
+        .ok_or(BadRecord(kind))
+}
+
+/// Takes values off the front of a record; integers are little-endian.
+trait Take {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]>;
+
+    /// A last field, which the record may end without.
+    fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>>;
+
+    fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+}
+
+impl Take for &[u8] {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (first, rest) = self.split_first_chunk()?;
+        *self = rest;
+        Some(*first)
+    }
+
+    fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {
+        if self.is_empty() {
+            Some(None)
+        } else {
+            read(self).map(Some)
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Tests of recovery, and the pinned bytes of the format.

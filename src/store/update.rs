@@ -1,0 +1,72 @@
+//! A set of changes that commit together.
+
+use bitcoin::block::Header;
+use bitcoin::consensus::serialize;
+use bitcoin::{BlockHash, OutPoint, Txid};
+use rocksdb::WriteBatch;
+use secureprune_bitcoin::HintedCoin;
+
+use super::records::{self, Body, SetId, States, key};
+
+/// Changes for [`super::Store::prepare`].
+#[derive(Default)]
+pub struct Update {
+    pub(super) batch: WriteBatch,
+    pub(super) headers: Vec<u8>,
+    pub(super) durable: bool,
+    pub(super) coin_bytes: u64,
+}
+
+impl Update {
+    /// Makes the commit wait until it, and all before it, is on the disk.
+    pub fn make_durable(&mut self) {
+        self.durable = true;
+    }
+
+    /// Appends a header, whose parent must have been added before.
+    pub fn add_header(&mut self, header: &Header) {
+        self.headers.extend(serialize(header));
+    }
+
+    /// Puts a coin at `outpoint`, or takes it away.
+    pub fn set_coin(&mut self, set: SetId, outpoint: OutPoint, coin: Option<&HintedCoin>) {
+        let key = key::coin(set, outpoint);
+        self.coin_bytes += key.len() as u64;
+        self.set(&key, coin.map(records::encode_coin));
+    }
+
+    /// Takes away every coin of a set.
+    pub fn clear_set(&mut self, set: SetId) {
+        let keys = key::coins(set);
+        self.batch.delete_range(keys.start, keys.end);
+        // However large the set was, its space is worth reclaiming.
+        self.coin_bytes += u64::from(u32::MAX);
+    }
+
+    pub fn set_body(&mut self, hash: BlockHash, body: Option<&Body>) {
+        self.set(&key::of(key::BODY, hash), body.map(Body::encode));
+    }
+
+    pub fn set_failed(&mut self, hash: BlockHash, failed: bool) {
+        self.set(&key::of(key::FAILED, hash), failed.then_some([]));
+    }
+
+    pub fn set_states(&mut self, states: &States) {
+        self.batch.put([key::STATES], states.encode());
+    }
+
+    pub fn index_transaction(&mut self, txid: Txid, block: BlockHash) {
+        self.batch.put(key::of(key::TRANSACTION, txid), block);
+    }
+
+    pub fn set_indexed_tip(&mut self, tip: Option<BlockHash>) {
+        self.set(&[key::INDEXED_TIP], tip);
+    }
+
+    fn set(&mut self, key: &[u8], value: Option<impl AsRef<[u8]>>) {
+        match value {
+            Some(value) => self.batch.put(key, value),
+            None => self.batch.delete(key),
+        }
+    }
+}
