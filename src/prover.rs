@@ -1,1 +1,166 @@
-//! Proving.
+//! The node's prover: the engine with its table, and the product of the coins that it works on.
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use bitcoin::BlockHash;
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use secureprune_accumulator::{Element, Prime, Product, Prover, Transition};
+
+use crate::chain::{CoinsView, Connected};
+use crate::snapshot::{CheckError, SnapshotFile};
+use crate::store::StoreError;
+
+/// Rayon runs a task to its end, so a proof that takes seconds would hold up all that shares its
+/// pool. Validation has the global pool, and these two have the rest.
+static BACKGROUND: LazyLock<Option<ThreadPool>> = LazyLock::new(|| pool("background"));
+static MINING: LazyLock<Option<ThreadPool>> = LazyLock::new(|| pool("mining"));
+
+fn pool(name: &'static str) -> Option<ThreadPool> {
+    ThreadPoolBuilder::new()
+        .thread_name(move |_| name.into())
+        .build()
+        .ok()
+}
+
+fn run_in<T: Send>(pool: &Option<ThreadPool>, work: impl FnOnce() -> T + Send) -> T {
+    match pool {
+        Some(pool) => pool.install(work),
+        None => work(),
+    }
+}
+
+/// Runs long arithmetic on all cores without holding up validation or mining. It must take no lock.
+pub fn in_background<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    run_in(&BACKGROUND, work)
+}
+
+pub struct SetProver {
+    pub engine: Prover,
+    /// None until the node first proves something about its coins.
+    known: Mutex<Option<Known>>,
+}
+
+/// The product of the coins after `block`, once `spent` has been divided out.
+#[derive(Clone)]
+struct Known {
+    block: BlockHash,
+    product: Product,
+    spent: Vec<Prime>,
+}
+
+impl SetProver {
+    /// The table is kept in `directory`.
+    pub fn open(directory: &Path) -> Self {
+        Self {
+            engine: Prover::open(directory.join("table.dat")),
+            known: Mutex::default(),
+        }
+    }
+
+    /// Carries the product over a block of the active chain. The arithmetic waits until it is needed.
+    pub fn follow(&self, step: &Connected) {
+        let mut known = self.known.lock();
+        *known = known.take().and_then(|mut known| {
+            if known.block == step.parent {
+                known.block = step.id.hash;
+                known.product.insert(&step.added);
+                known.spent.extend(&step.spent);
+            }
+            // After a reorg, or once half the coins have turned over, a fresh product is cheaper.
+            let is_useful = known.spent.len() as u64 <= known.product.len() / 2;
+            (known.block == step.id.hash && is_useful).then_some(known)
+        });
+    }
+
+    /// Keeps `product` as that of the coins after `block`.
+    pub fn remember(&self, block: BlockHash, product: Product) {
+        *self.known.lock() = Some(Known {
+            block,
+            product,
+            spent: Vec::new(),
+        });
+    }
+
+    /// The product of the coins in `view`. This may be a pass over them: see [`in_background`].
+    pub fn product(&self, view: &CoinsView<'_>) -> Result<Product, StoreError> {
+        let product = match self.recall(view.block.hash) {
+            Some(product) => product,
+            None => view
+                .coins()
+                .map(|coin| Ok(coin?.prime()))
+                .collect::<Result<_, StoreError>>()?,
+        };
+        let mut known = self.known.lock();
+        // The chain may have moved on meanwhile, and taken the known product along.
+        if known
+            .as_ref()
+            .is_none_or(|known| known.block == view.block.hash)
+        {
+            *known = Some(Known {
+                block: view.block.hash,
+                product: product.clone(),
+                spent: Vec::new(),
+            });
+        }
+        Ok(product)
+    }
+
+    fn recall(&self, block: BlockHash) -> Option<Product> {
+        let known = self
+            .known
+            .lock()
+            .as_ref()
+            .filter(|known| known.block == block)
+            .cloned();
+        let Known {
+            mut product, spent, ..
+        } = known?;
+        product.remove(&spent).is_ok().then_some(product)
+    }
+
+    /// The accumulator and proofs of a block on top of `view`, and the product after it if that came
+    /// out too. A block that spends nothing does not look at the coins.
+    pub fn transition(
+        &self,
+        view: &CoinsView<'_>,
+        spent: &[Prime],
+        added: &[Prime],
+    ) -> Result<(Transition, Option<Product>), StoreError> {
+        let previous = view
+            .header
+            .map_or(Element::GENERATOR, |header| header.accumulator);
+        let prove = |mut product: Option<Product>| {
+            let transition = self
+                .engine
+                .transition(product.as_mut(), &previous, spent, added);
+            Ok((
+                transition.map_err(|error| StoreError::damaged("the coin set", error))?,
+                product,
+            ))
+        };
+        if spent.is_empty() {
+            return prove(None);
+        }
+        run_in(&MINING, || prove(Some(self.product(view)?)))
+    }
+
+    /// The proof of a snapshot, from the coins in its file. It has been verified.
+    pub fn prove_snapshot(&self, file: &SnapshotFile) -> Result<Element, CheckError> {
+        let (folded, product) = match in_background(|| self.recall(file.block.hash)) {
+            Some(product) => (file.check()?, product),
+            None => {
+                let mut product = Product::new();
+                let gather = |primes: Vec<Prime>| {
+                    in_background(|| product.insert(&primes));
+                    Ok(())
+                };
+                (file.fold(|coin| coin.prime(), gather)?, product)
+            }
+        };
+        let proof = in_background(|| file.manifest.prove(&self.engine, &product));
+        folded.verify(&proof)?;
+        Ok(proof)
+    }
+}

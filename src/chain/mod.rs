@@ -1,1 +1,177 @@
-//! The chain state.
+//! The chain: its headers, the blocks held, and the coin sets that they lead to.
+//!
+//! Anyone may read, and add headers. Everything else goes through the one [`Writer`].
+
+mod block;
+mod cache;
+mod dispute;
+mod draft;
+mod index;
+mod lifecycle;
+mod select;
+mod spends;
+mod state;
+mod tree;
+mod trial;
+mod txindex;
+mod validate;
+mod view;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bitcoin::block::Header;
+use bitcoin::{BlockHash, OutPoint};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use secureprune_bitcoin::{Block, Coin, HintedCoin};
+
+pub use block::{FullBlock, Refusal};
+use cache::BlockCache;
+pub use dispute::Ruling;
+pub use index::Index;
+pub use lifecycle::{InvalidateError, StageError};
+pub use state::{Slot, State};
+pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
+pub use trial::{Connected, Trial};
+pub use view::CoinsView;
+pub use writer::{Intact, Received, Writer};
+
+use crate::rules::scripts::ScriptCache;
+use crate::store::records::{self, Body, FileId, Location};
+use crate::store::{Durability, Store, StoreError};
+
+/// The chain of one data directory.
+pub struct Chain {
+    store: Store,
+    index: RwLock<Index>,
+    unsaved: Mutex<writer::Unsaved>,
+    cache: Mutex<BlockCache>,
+    scripts: ScriptCache,
+    /// Blocks are filed by this many heights, so that pruning deletes whole files.
+    segment_length: u32,
+}
+
+/// How far [`Chain::add_headers`] got.
+pub struct AddedHeaders {
+    /// The last header that is in the tree, whether new or known.
+    pub last: Option<BlockId>,
+    /// How many were new.
+    pub new: usize,
+    /// Why the next one is not.
+    pub refusal: Option<HeaderRefusal>,
+}
+
+impl Chain {
+    /// Opens the chain in `directory`; `interval` is the snapshot interval.
+    pub fn open(
+        directory: &Path,
+        interval: u32,
+        durability: Durability,
+    ) -> Result<Self, StoreError> {
+        let (store, contents) = Store::open(directory, durability)?;
+        Ok(Self {
+            store,
+            index: RwLock::new(Index::load(contents)?),
+            unsaved: Mutex::default(),
+            cache: Mutex::default(),
+            scripts: ScriptCache::default(),
+            segment_length: interval.max(1),
+        })
+    }
+
+    /// The headers and states, which stand still while the guard lives.
+    ///
+    /// Hold it briefly. Other reads may nest inside it, but no change, not even to the headers; and
+    /// the mempool must be locked before it, never after.
+    pub fn read(&self) -> RwLockReadGuard<'_, Index> {
+        self.index.read_recursive()
+    }
+
+    /// Waits for the right to change the chain.
+    pub fn writer(&self) -> Writer<'_> {
+        Writer::new(self)
+    }
+
+    pub fn scripts(&self) -> &ScriptCache {
+        &self.scripts
+    }
+
+    /// Adds headers in order, up to the first that is refused. The clock reads `now`.
+    ///
+    /// They stay in memory only, until a stored block needs them.
+    pub fn add_headers(&self, headers: &[Header], now: u64) -> AddedHeaders {
+        let tree = &mut self.index.write().headers;
+        let (before, mut last) = (tree.count(), None);
+        let refusal = headers.iter().find_map(|header| {
+            let inserted = tree.insert(*header, now);
+            inserted.map(|entry| last = Some(entry.id())).err()
+        });
+        AddedHeaders {
+            last,
+            new: tree.count() - before,
+            refusal,
+        }
+    }
+
+    /// Drops the bare headers that lead to none of `keep`. This is a pass over all headers.
+    pub fn forget_headers(&self, keep: &[BlockHash]) {
+        self.index.write().headers.forget(keep);
+    }
+
+    /// An unspent coin of the active state.
+    pub fn coin(&self, outpoint: OutPoint) -> Result<Option<Coin>, StoreError> {
+        let index = self.read();
+        let found = self.store.coin(index.active().set(), outpoint)?;
+        Ok(found.map(|hinted| hinted.coin))
+    }
+
+    /// A held block as it travels between peers. Genesis has no such form.
+    pub fn raw_block(&self, hash: BlockHash) -> Result<Option<Vec<u8>>, StoreError> {
+        self.read_record(hash, |body| {
+            Some((FileId::Blocks(body.segment), body.block))
+        })
+    }
+
+    /// A held block. Genesis has no such form.
+    pub fn block(&self, hash: BlockHash) -> Result<Option<Arc<FullBlock>>, StoreError> {
+        if !self.read().has_body(hash) {
+            return Ok(None);
+        }
+        if let Some(block) = self.cache.lock().get(hash) {
+            return Ok(Some(block));
+        }
+        let Some(bytes) = self.raw_block(hash)? else {
+            return Ok(None);
+        };
+        let block = Block::from_bytes(&bytes)
+            .map_err(|error| StoreError::damaged(format_args!("block {hash}"), error))?;
+        let txids = block.compute_txids();
+        Ok(Some(Arc::new(FullBlock::new(block, txids, bytes.len()))))
+    }
+
+    /// The coins that a validated block spent, in input order, without those that it made itself.
+    pub fn spent_coins(&self, block: &FullBlock) -> Result<Option<Vec<HintedCoin>>, StoreError> {
+        let locate = |body: &Body| Some((FileId::Undo(body.segment), body.undo?));
+        let Some(bytes) = self.read_record(block.hash, locate)? else {
+            return Ok(None);
+        };
+        Ok(Some(records::decode_undo(&block.spent(), &bytes)?))
+    }
+
+    fn read_record(
+        &self,
+        hash: BlockHash,
+        locate: impl Fn(&Body) -> Option<(FileId, Location)>,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let find = || self.read().body(hash).and_then(&locate);
+        let Some((file, location)) = find() else {
+            return Ok(None);
+        };
+        match self.store.read(file, location) {
+            // It was pruned while we read.
+            Err(_) if find() != Some((file, location)) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+}

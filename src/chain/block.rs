@@ -1,0 +1,80 @@
+//! A block with its hashes worked out, and the verdicts on one.
+
+use std::borrow::Cow;
+
+use bitcoin::{BlockHash, OutPoint, Txid};
+use secureprune_bitcoin::{Block, Coin, DecodeError, Mutation, transition};
+
+use super::HeaderRefusal;
+use crate::rules::BlockError;
+
+/// A decoded block.
+#[derive(Debug)]
+pub struct FullBlock {
+    pub block: Block,
+    pub hash: BlockHash,
+    /// One for each transaction.
+    pub txids: Vec<Txid>,
+    /// The length of its encoding, accumulator and proofs included.
+    pub size: usize,
+}
+
+impl FullBlock {
+    pub(super) fn new(block: Block, txids: Vec<Txid>, size: usize) -> Self {
+        Self {
+            hash: block.block_hash(),
+            txids,
+            block,
+            size,
+        }
+    }
+
+    /// S_d: the coins that it takes out of the set.
+    pub fn spent(&self) -> Vec<OutPoint> {
+        self.lists(0).0
+    }
+
+    /// S_d, and S_a for this block at `height`.
+    pub fn lists(&self, height: u32) -> (Vec<OutPoint>, Vec<Coin>) {
+        let lists = transition::Changes::of(&self.block.transactions, &self.txids, height);
+        (lists.spent, lists.created)
+    }
+}
+
+/// Why a block is not accepted.
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Refusal {
+    #[error("it does not decode: {0}")]
+    Undecodable(DecodeError),
+    #[error("it is mutated: {0}")]
+    Mutated(Mutation),
+    #[error("its accumulator proofs fail")]
+    Proof,
+    #[error(transparent)]
+    Header(#[from] HeaderRefusal),
+    #[error(transparent)]
+    Invalid(#[from] BlockError),
+}
+
+impl Refusal {
+    /// Whether the fault is in bytes that the block hash does not cover. The hash is then not marked,
+    /// and another copy of the block may be good.
+    pub fn is_mutation(&self) -> bool {
+        matches!(self, Self::Undecodable(_) | Self::Mutated(_) | Self::Proof)
+    }
+
+    /// The answer to `submitblock`: Bitcoin Core's, where it has the same rule.
+    pub fn reason(&self) -> Cow<'static, str> {
+        match self {
+            Self::Undecodable(_) => "bad-encoding".into(),
+            Self::Mutated(mutation) => mutation.reject_reason().into(),
+            Self::Proof => "bad-accumulator-proof".into(),
+            Self::Header(HeaderRefusal::UnknownParent(_)) => "prev-blk-not-found".into(),
+            Self::Header(HeaderRefusal::TooEarly) => "time-too-new".into(),
+            Self::Header(HeaderRefusal::Failed) => "duplicate-invalid".into(),
+            Self::Header(HeaderRefusal::FailedParent) => "bad-prevblk".into(),
+            Self::Header(HeaderRefusal::Invalid(error)) => error.reason(),
+            Self::Invalid(error) => error.reason(),
+        }
+    }
+}

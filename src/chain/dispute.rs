@@ -1,0 +1,73 @@
+//! Settling a block whose proofs failed: is its accumulator wrong, or did a relay spoil the proofs?
+
+use bitcoin::BlockHash;
+use secureprune_bitcoin::Block;
+
+use super::{Chain, Refusal, Writer};
+use crate::prover::SetProver;
+use crate::rules::BlockError;
+use crate::store::StoreError;
+
+pub enum Ruling {
+    /// It is not in dispute, or the coins before it are out of reach.
+    Moot,
+    Invalid(Refusal),
+    /// The block with its true proofs.
+    Repaired(Vec<u8>),
+}
+
+impl Chain {
+    /// Works out the disputed block's accumulator from our own coins. It holds no lock meanwhile.
+    pub fn rule_on(&self, hash: BlockHash, prover: &SetProver) -> Result<Ruling, StoreError> {
+        let disputed = self
+            .read()
+            .disputed
+            .iter()
+            .find(|block| block.hash == hash)
+            .cloned();
+        let Some(Block {
+            header,
+            transactions,
+            ..
+        }) = disputed.map(|full| full.block.clone())
+        else {
+            return Ok(Ruling::Moot);
+        };
+        let Some(view) = self.view_at(header.base.prev_blockhash)? else {
+            return Ok(Ruling::Moot);
+        };
+        let draft = match self.draft(&view, &transactions)? {
+            Ok(draft) => draft,
+            Err(error) => return Ok(Ruling::Invalid(error.into())),
+        };
+        let (transition, _) = prover.transition(&view, &draft.spent, &draft.added)?;
+        if transition.accumulator != header.accumulator {
+            return Ok(Ruling::Invalid(BlockError::Accumulator.into()));
+        }
+        let proofs = transition.into();
+        Ok(Ruling::Repaired(
+            Block {
+                header,
+                proofs,
+                transactions,
+            }
+            .to_bytes(),
+        ))
+    }
+}
+
+impl Writer<'_> {
+    pub fn close_dispute(&mut self, hash: BlockHash) {
+        self.chain
+            .index
+            .write()
+            .disputed
+            .retain(|block| block.hash != hash);
+    }
+
+    /// Marks a disputed block that has been ruled invalid.
+    pub fn condemn(&mut self, hash: BlockHash) -> Result<(), StoreError> {
+        self.close_dispute(hash);
+        self.mark_failed(hash)
+    }
+}

@@ -1,0 +1,71 @@
+//! Checking the transactions of a block that is not mined yet.
+
+use bitcoin::{Transaction, Txid};
+use rayon::prelude::*;
+use secureprune_accumulator::Prime;
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::transition::Changes;
+
+use super::spends::RunningSet;
+use super::{Chain, CoinsView};
+use crate::rules::{self, BlockError};
+use crate::store::StoreError;
+
+/// Transactions that make a valid next block.
+pub struct Draft {
+    pub txids: Vec<Txid>,
+    /// For each transaction, the coin of each input; none for the coinbase.
+    pub inputs: Vec<Vec<Coin>>,
+    /// The primes of S_d and S_a.
+    pub spent: Vec<Prime>,
+    pub added: Vec<Prime>,
+}
+
+impl Chain {
+    /// Applies Bitcoin's rules to `transactions` as the block after `view`, before work goes into proofs.
+    pub fn draft(
+        &self,
+        view: &CoinsView<'_>,
+        transactions: &[Transaction],
+    ) -> Result<Result<Draft, BlockError>, StoreError> {
+        let height = view.block.height + 1;
+        let txids: Vec<Txid> = transactions.iter().map(Transaction::compute_txid).collect();
+        let time_at = |height| {
+            let index = self.read();
+            index
+                .headers
+                .median_time_at(index.pinned(view.block.hash), height)
+        };
+        if let Err(error) = rules::block::check(transactions, &txids, height, time_at(height - 1)) {
+            return Ok(Err(error));
+        }
+        let coins = |outpoint| view.coin(outpoint);
+        let checked = RunningSet::new(&coins)
+            .spend(transactions, &txids, height)?
+            .and_then(|spends| {
+                rules::block::check_spending(
+                    transactions,
+                    &txids,
+                    &spends.inputs,
+                    height,
+                    time_at,
+                )?;
+                let check = |i: usize| {
+                    self.scripts
+                        .verify(&transactions[i], &spends.inputs[i])
+                        .err()
+                        .map(|e| e.in_block(txids[i]))
+                };
+                (1..transactions.len())
+                    .into_par_iter()
+                    .find_map_first(check)
+                    .map_or(Ok(spends), Err)
+            });
+        Ok(checked.map(|spends| Draft {
+            spent: spends.taken(&[]).iter().map(|coin| coin.prime()).collect(),
+            added: Coin::primes(&Changes::of(transactions, &txids, height).created),
+            inputs: spends.inputs,
+            txids,
+        }))
+    }
+}

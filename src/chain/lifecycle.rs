@@ -1,0 +1,235 @@
+//! Changes to a state other than by blocks: marks, staging, promotion and pruning.
+
+use bitcoin::BlockHash;
+use secureprune_bitcoin::Header;
+
+use super::{BlockId, Chain, Index, State, Writer};
+use crate::store::records::{SetId, StateRecord};
+use crate::store::{SetLoader, StoreError, Update, failpoint};
+
+/// Why a block cannot be marked invalid, or have its mark taken off.
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidateError {
+    #[error("Block not found")]
+    UnknownBlock,
+    #[error("The genesis block cannot be invalidated")]
+    Genesis,
+    #[error(
+        "Block {height} cannot be invalidated: this node stands on the snapshot at height {base}, \
+         and has pruned what it would need to undo that far"
+    )]
+    Pruned { height: u32, base: u32 },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why a snapshot of a block cannot become the staged state.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StageError {
+    #[error("its block {0} is not in the header chain; sync headers first")]
+    UnknownBlock(BlockHash),
+    #[error("it claims height {claimed}, but its block is at height {actual}")]
+    Height { claimed: u32, actual: u32 },
+    #[error("its block {0} is on an invalid chain")]
+    InvalidChain(BlockHash),
+    #[error("this node has already validated its block {0}")]
+    Validated(BlockHash),
+}
+
+impl Index {
+    /// Whether a snapshot of `block` may be staged.
+    pub fn check_stage(&self, block: BlockId) -> Result<(), StageError> {
+        let entry = (self.headers.get(block.hash)).ok_or(StageError::UnknownBlock(block.hash))?;
+        if entry.height != block.height {
+            return Err(StageError::Height {
+                claimed: block.height,
+                actual: entry.height,
+            });
+        }
+        if entry.failed {
+            return Err(StageError::InvalidChain(block.hash));
+        }
+        match self.depth(&self.live, block) {
+            Some(_) => Err(StageError::Validated(block.hash)),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the staged state has `confirmations` validated blocks and more work than the live one,
+    /// and no block before it waits to be settled.
+    pub fn is_staged_ripe(&self, confirmations: u32) -> bool {
+        self.staged().is_some_and(|staged| {
+            staged.tip().height - staged.base().height >= confirmations
+                && self.dispute_before(staged.base().hash).is_none()
+                && self.tip_of(staged).work > self.tip_of(&self.live).work
+        })
+    }
+
+    /// Whether the staged state stands on an invalid block, or the live one has overtaken it.
+    pub fn is_staged_useless(&self) -> bool {
+        self.staged().is_some_and(|staged| {
+            let overtaken = self.depth(&self.live, staged.base()).is_some()
+                && self.tip_of(&self.live).work >= self.tip_of(staged).work;
+            overtaken || self.pinned(staged.base().hash).failed
+        })
+    }
+}
+
+impl Chain {
+    /// Starts to load a coin set beside those in use. The caller runs one load at a time.
+    pub fn load_set(&self) -> Result<SetLoader<'_>, StoreError> {
+        let index = self.read();
+        let is_free = |set: &SetId| index.states().all(|(_, state)| state.set() != *set);
+        let set = SetId::ALL.into_iter().find(is_free);
+        self.store
+            .load_set(set.expect("there are three sets and at most two states"))
+    }
+
+    /// Gives back the database's dead space, where that is worth it. It does not hold up blocks.
+    pub fn reclaim(&self) -> Result<(), StoreError> {
+        self.store.reclaim()
+    }
+}
+
+impl Writer<'_> {
+    /// Marks a block invalid. The next trials move the states off it.
+    pub fn invalidate(&mut self, hash: BlockHash) -> Result<(), InvalidateError> {
+        let id = self.pin(hash).ok_or(InvalidateError::UnknownBlock)?;
+        if id.height == 0 {
+            return Err(InvalidateError::Genesis);
+        }
+        {
+            let index = self.chain.read();
+            let base = index.live.base().height;
+            if id.height <= base && index.depth(&index.live, id).is_some() {
+                return Err(InvalidateError::Pruned {
+                    height: id.height,
+                    base,
+                });
+            }
+        }
+        Ok(self.mark_failed(hash)?)
+    }
+
+    /// Takes the marks off a block, its ancestors and its descendants, so that they are tried again.
+    pub fn reconsider(&mut self, hash: BlockHash) -> Result<(), InvalidateError> {
+        let id = self.pin(hash).ok_or(InvalidateError::UnknownBlock)?;
+        let mut update = Update::default();
+        for hash in self.chain.index.write().headers.unmark(id) {
+            update.set_failed(hash, false);
+        }
+        Ok(self.commit(update, |_| ())?)
+    }
+
+    /// Makes `set`, a verified snapshot with `coins` coins at the block of `header`, the staged state.
+    /// With `by_user`, or on an empty node, it is shown at once.
+    pub fn stage(
+        &mut self,
+        set: SetId,
+        header: Header,
+        height: u32,
+        coins: u64,
+        by_user: bool,
+    ) -> Result<Result<(), StageError>, StoreError> {
+        let id = BlockId {
+            hash: header.block_hash(),
+            height,
+        };
+        self.pin(id.hash);
+        let allowed = self.chain.read().check_stage(id);
+        if allowed.is_err() {
+            return self.chain.store.clear_unused_set(set).map(|()| allowed);
+        }
+        let (live, replaced) = self.states();
+        let staged = State::new(StateRecord {
+            set,
+            shown: by_user || live.tip().height == 0,
+            coins,
+            first_held: height.saturating_add(1),
+            base_height: height,
+            base: Some(header),
+            tip_height: height,
+            tip: Some(header),
+        });
+        let mut update = Update::default();
+        replaced
+            .iter()
+            .for_each(|state| update.clear_set(state.set()));
+        self.commit_states(update, live, Some(staged)).map(Ok)
+    }
+
+    /// Gives the staged state up.
+    pub fn drop_staged(&mut self) -> Result<(), StoreError> {
+        let (live, Some(staged)) = self.states() else {
+            return Ok(());
+        };
+        let mut update = Update::default();
+        update.clear_set(staged.set());
+        self.commit_states(update, live, None)
+    }
+
+    /// Swaps the staged state in for the live one, and deletes what only the old one needed.
+    pub fn promote(&mut self) -> Result<(), StoreError> {
+        let (old, Some(staged)) = self.states() else {
+            return Ok(());
+        };
+        failpoint::hit("promote.before")?;
+        let mut update = Update::default();
+        update.clear_set(old.set());
+        self.commit_pruned(update, staged, None)
+    }
+
+    /// Makes `base`, the block of a confirmed, verified and durable snapshot, the live state's base,
+    /// and deletes the blocks below `first_held`, which is at most its height.
+    pub fn prune(
+        &mut self,
+        base: BlockId,
+        header: Header,
+        first_held: u32,
+    ) -> Result<(), StoreError> {
+        let (mut live, staged) = self.states();
+        live.set_base(base, header);
+        live.record.first_held = live.first_held().max(first_held);
+        self.commit_pruned(Update::default(), live, staged)
+    }
+
+    /// Commits the states durably without the blocks that neither needs, then deletes their files.
+    fn commit_pruned(
+        &mut self,
+        mut update: Update,
+        live: State,
+        staged: Option<State>,
+    ) -> Result<(), StoreError> {
+        let (doomed, segments) = {
+            let index = self.chain.read();
+            let is_staged_tail = |block: &BlockId| {
+                staged.as_ref().is_some_and(|staged| {
+                    let base = staged.base();
+                    block.height > base.height
+                        && index.headers.contains(index.pinned(block.hash), base)
+                })
+            };
+            let below = index
+                .held()
+                .take_while(|block| block.height < live.first_held());
+            let doomed: Vec<BlockId> = below.filter(|block| !is_staged_tail(block)).collect();
+            (doomed, index.segments())
+        };
+        failpoint::hit("prune.before")?;
+        for block in &doomed {
+            self.forget_body(block.hash);
+        }
+        let kept = {
+            let index = self.chain.read();
+            self.chain
+                .store
+                .unindex(&mut update, |hash| index.has_body(hash))?;
+            index.segments()
+        };
+        update.make_durable();
+        self.commit_states(update, live, staged)?;
+        failpoint::hit("prune.committed")?;
+        (segments.difference(&kept))
+            .try_for_each(|segment| self.chain.store.delete_segment(*segment))
+    }
+}

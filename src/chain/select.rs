@@ -1,0 +1,61 @@
+//! The choice of a chain: the one with most work among those that can be validated now.
+
+use std::collections::HashSet;
+
+use super::{BlockId, Entry, Index, State};
+
+/// The way from a state's tip to a better one.
+pub struct Route {
+    /// Tip first.
+    pub back: Vec<BlockId>,
+    /// Oldest first; every one is held.
+    pub forward: Vec<BlockId>,
+}
+
+impl Route {
+    /// The way from the tip of `state` to `target`, unless it would undo the state's base.
+    pub fn to(index: &Index, state: &State, target: &Entry) -> Option<Self> {
+        let tip = index.tip_of(state);
+        let fork = index.headers.fork(tip, target).height;
+        (fork >= state.base().height).then(|| Self {
+            back: index.headers.path(fork, tip).into_iter().rev().collect(),
+            forward: index.headers.path(fork, target),
+        })
+    }
+}
+
+/// Where `state` should go next, if anywhere. Headers without bodies never count.
+pub fn route(index: &Index, state: &State) -> Option<Route> {
+    let tip = index.tip_of(state);
+    if tip.failed {
+        let valid = index.headers.ancestors(tip).find(|entry| !entry.failed)?;
+        return Route::to(index, state, valid);
+    }
+    let tip_arrival = index.arrival(tip.hash).unwrap_or(0);
+    let mut unreachable = HashSet::new();
+    for (work, _, hash) in index.ranks().take_while(|(work, ..)| *work >= tip.work) {
+        if *hash == tip.hash || unreachable.contains(hash) {
+            continue;
+        }
+        let target = index.pinned(*hash);
+        if target.failed {
+            continue;
+        }
+        let fork = index.headers.fork(tip, target).height;
+        let branch = index
+            .headers
+            .ancestors(target)
+            .take_while(|e| e.height > fork);
+        let held: Vec<_> = branch
+            .map_while(|entry| Some((entry.hash, index.arrival(entry.hash)?)))
+            .take_while(|(hash, _)| !unreachable.contains(hash))
+            .collect();
+        if fork < state.base().height || held.len() < (target.height - fork) as usize {
+            unreachable.extend(held.into_iter().map(|(hash, _)| hash));
+        } else if *work > tip.work || held.iter().all(|(_, arrival)| *arrival < tip_arrival) {
+            // Of two chains with equal work, the one that was complete first wins.
+            return Route::to(index, state, target);
+        }
+    }
+    None
+}

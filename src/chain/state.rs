@@ -1,0 +1,91 @@
+//! A chain state: a coin set, and the stretch of blocks that made it.
+
+use bitcoin::Network;
+use bitcoin::constants::genesis_block;
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::Header;
+
+use super::BlockId;
+use crate::store::records::{SetId, StateRecord};
+
+/// One of the two states that a node can have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Slot {
+    /// Validated from genesis, or from a snapshot that k validated blocks confirm.
+    Live,
+    /// From a snapshot, and still provisional.
+    Staged,
+}
+
+#[derive(Debug, Clone)]
+pub struct State {
+    pub(super) record: StateRecord,
+    tip: BlockId,
+    base: BlockId,
+}
+
+impl State {
+    pub(super) fn new(record: StateRecord) -> Self {
+        let id = |header: &Option<Header>, height| BlockId {
+            hash: match header {
+                Some(header) => header.block_hash(),
+                None => genesis_block(Network::Regtest).block_hash(),
+            },
+            height,
+        };
+        Self {
+            tip: id(&record.tip, record.tip_height),
+            base: id(&record.base, record.base_height),
+            record,
+        }
+    }
+
+    /// Moves the tip to `tip`, whose header is `header`.
+    pub(super) fn set_tip(&mut self, tip: BlockId, header: Option<Header>) {
+        (self.tip, self.record.tip_height, self.record.tip) = (tip, tip.height, header);
+    }
+
+    pub(super) fn set_base(&mut self, base: BlockId, header: Header) {
+        (self.base, self.record.base_height, self.record.base) = (base, base.height, Some(header));
+    }
+
+    pub(super) fn set(&self) -> SetId {
+        self.record.set
+    }
+
+    /// Whether `other` is this state at another time, and not another state.
+    pub fn is_same_set(&self, other: &Self) -> bool {
+        self.set() == other.set()
+    }
+
+    /// The last validated block.
+    pub fn tip(&self) -> BlockId {
+        self.tip
+    }
+
+    /// The tip's header with its accumulator. Genesis has none.
+    pub fn header(&self) -> Option<&Header> {
+        self.record.tip.as_ref()
+    }
+
+    /// The accumulator of the coins.
+    pub fn accumulator(&self) -> Element {
+        self.header()
+            .map_or(Element::GENERATOR, |header| header.accumulator)
+    }
+
+    /// The block of the snapshot that this state stands on, or genesis. It cannot be undone.
+    pub fn base(&self) -> BlockId {
+        self.base
+    }
+
+    /// The height from which every block is held: 0 until the node prunes or joins.
+    pub fn first_held(&self) -> u32 {
+        self.record.first_held
+    }
+
+    /// The number of coins.
+    pub fn coins(&self) -> u64 {
+        self.record.coins
+    }
+}

@@ -1,0 +1,250 @@
+//! The one owner of changes to the chain: taking blocks in, and committing.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bitcoin::BlockHash;
+use bitcoin::block::Header;
+use parking_lot::MutexGuard;
+use secureprune_bitcoin::{Block, HintedCoin};
+
+use super::{BlockId, Chain, FullBlock, HeaderRefusal, Index, Refusal, Slot, State, Trial};
+use crate::rules;
+use crate::store::records::{self, Body, FileId, States};
+use crate::store::{StoreError, Update};
+
+/// How many blocks with failing proofs are kept for settling.
+const DISPUTES: usize = 8;
+
+/// What the index has and the store will get with the next commit.
+#[derive(Default)]
+pub(super) struct Unsaved {
+    headers: Vec<Header>,
+    bodies: HashSet<BlockHash>,
+    /// A commit has failed, so the index may be ahead of the store for good.
+    is_stopped: bool,
+}
+
+pub struct Writer<'a> {
+    pub(super) chain: &'a Chain,
+    unsaved: MutexGuard<'a, Unsaved>,
+}
+
+/// A block that is now held.
+#[derive(Debug, Clone, Copy)]
+pub struct Received {
+    pub id: BlockId,
+    /// False if it was held before, or has been pruned from the live chain.
+    pub is_new: bool,
+}
+
+/// A block that decodes and is not mutated.
+pub struct Intact {
+    block: FullBlock,
+    bytes: Vec<u8>,
+}
+
+impl Intact {
+    /// This needs no chain, so it runs before the writer is locked.
+    pub fn decode(bytes: Vec<u8>) -> Result<Self, Refusal> {
+        let block = Block::from_bytes(&bytes).map_err(Refusal::Undecodable)?;
+        let txids = block.checked_txids().map_err(Refusal::Mutated)?;
+        let block = FullBlock::new(block, txids, bytes.len());
+        Ok(Self { block, bytes })
+    }
+}
+
+impl<'a> Writer<'a> {
+    pub(super) fn new(chain: &'a Chain) -> Self {
+        Self {
+            chain,
+            unsaved: chain.unsaved.lock(),
+        }
+    }
+
+    /// Lets those who wait for the writer go first.
+    pub fn give_way(&mut self) {
+        MutexGuard::bump(&mut self.unsaved);
+    }
+
+    /// Applies the rules that need no coins, the clock reading `now`, and holds the block.
+    pub fn receive(
+        &mut self,
+        intact: Intact,
+        now: u64,
+    ) -> Result<Result<Received, Refusal>, StoreError> {
+        let Intact { block, bytes } = intact;
+        let id = match self.keep_header(block.block.header.pow_header(), now) {
+            Ok(id) => id,
+            Err(refusal) => return Ok(Err(refusal.into())),
+        };
+        let median_time = {
+            let index = self.chain.read();
+            if index.has_body(id.hash) || index.depth(&index.live, id).is_some() {
+                return Ok(Ok(Received { id, is_new: false }));
+            }
+            index
+                .headers
+                .median_time_at(index.pinned(id.hash), id.height.saturating_sub(1))
+        };
+        let transactions = &block.block.transactions;
+        if let Err(error) = rules::block::check(transactions, &block.txids, id.height, median_time)
+        {
+            self.mark_failed(id.hash)?;
+            return Ok(Err(error.into()));
+        }
+
+        let segment = id.height - id.height % self.chain.segment_length;
+        let body = Body {
+            segment,
+            transactions: transactions.len() as u32,
+            block: self.chain.store.append(FileId::Blocks(segment), bytes)?,
+            undo: None,
+        };
+        self.chain.cache.lock().insert(Arc::new(block));
+        self.chain.index.write().add_body(id.hash, body);
+        self.unsaved.bodies.insert(id.hash);
+        Ok(Ok(Received { id, is_new: true }))
+    }
+
+    /// Adds a header that the next commit stores, with its ancestors.
+    pub fn keep_header(&mut self, header: Header, now: u64) -> Result<BlockId, HeaderRefusal> {
+        let headers = &mut self.chain.index.write().headers;
+        let id = headers.insert(header, now)?.id();
+        self.unsaved.headers.extend(headers.pin(id.hash));
+        Ok(id)
+    }
+
+    /// Pins a header, unless it has been forgotten.
+    pub(super) fn pin(&mut self, hash: BlockHash) -> Option<BlockId> {
+        let headers = &mut self.chain.index.write().headers;
+        self.unsaved.headers.extend(headers.pin(hash));
+        headers.get(hash).map(|entry| entry.id())
+    }
+
+    pub(super) fn save_undo(
+        &mut self,
+        hash: BlockHash,
+        spent: &[HintedCoin],
+    ) -> Result<(), StoreError> {
+        let body = self.chain.read().body(hash).copied();
+        if let Some(body) = body.filter(|body| body.undo.is_none()) {
+            let file = FileId::Undo(body.segment);
+            let undo = Some(self.chain.store.append(file, records::encode_undo(spent))?);
+            if let Some(body) = self.chain.index.write().body_mut(hash) {
+                body.undo = undo;
+            }
+            self.unsaved.bodies.insert(hash);
+        }
+        Ok(())
+    }
+
+    /// Acts on the verdict for a held block.
+    pub(super) fn refuse(&mut self, hash: BlockHash, refusal: &Refusal) -> Result<(), StoreError> {
+        if !refusal.is_mutation() {
+            return self.mark_failed(hash);
+        }
+        let block = self.chain.block(hash)?;
+        self.drop_body(hash)?;
+        let disputed = &mut self.chain.index.write().disputed;
+        disputed.truncate(DISPUTES - 1);
+        block
+            .into_iter()
+            .for_each(|block| disputed.push_front(block));
+        Ok(())
+    }
+
+    pub(super) fn drop_body(&mut self, hash: BlockHash) -> Result<(), StoreError> {
+        match self.forget_body(hash) {
+            Some(body) => self
+                .chain
+                .store
+                .retract(FileId::Blocks(body.segment), body.block),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn forget_body(&mut self, hash: BlockHash) -> Option<Body> {
+        let body = self.chain.index.write().remove_body(hash);
+        self.chain.cache.lock().remove(hash);
+        self.unsaved.bodies.insert(hash);
+        body
+    }
+
+    /// Marks a block whose header is pinned.
+    pub(super) fn mark_failed(&mut self, hash: BlockHash) -> Result<(), StoreError> {
+        let mut update = Update::default();
+        update.set_failed(hash, true);
+        self.commit(update, |index| index.headers.mark(&[hash]))
+    }
+
+    /// Commits a trial's coins, blocks and tip together.
+    pub fn apply(&mut self, trial: &Trial) -> Result<(), StoreError> {
+        let mut update = Update::default();
+        trial.write_coins(&mut update);
+        let (mut live, mut staged) = self.states();
+        match trial.slot {
+            Slot::Live => live = trial.state.clone(),
+            Slot::Staged => staged = Some(trial.state.clone()),
+        }
+        self.commit_states(update, live, staged)
+    }
+
+    /// Commits the blocks and headers that have come since the last commit.
+    pub fn save(&mut self) -> Result<(), StoreError> {
+        if self.unsaved.bodies.is_empty() && self.unsaved.headers.is_empty() {
+            return Ok(());
+        }
+        self.commit(Update::default(), |_| ())
+    }
+
+    /// Waits until everything is on the disk, and refuses all later commits.
+    pub fn close(&mut self) -> Result<(), StoreError> {
+        let mut update = Update::default();
+        update.make_durable();
+        self.commit(update, |_| ())?;
+        self.unsaved.is_stopped = true;
+        self.chain.store.close()
+    }
+
+    pub(super) fn states(&self) -> (State, Option<State>) {
+        let index = self.chain.read();
+        (index.live.clone(), index.staged.clone())
+    }
+
+    pub(super) fn commit_states(
+        &mut self,
+        mut update: Update,
+        live: State,
+        staged: Option<State>,
+    ) -> Result<(), StoreError> {
+        update.set_states(&States {
+            live: live.record.clone(),
+            staged: staged.as_ref().map(|state| state.record.clone()),
+        });
+        self.commit(update, |index| (index.live, index.staged) = (live, staged))
+    }
+
+    /// Commits `update` with all that is unsaved. Readers see it and `edit` as one step.
+    pub(super) fn commit(
+        &mut self,
+        mut update: Update,
+        edit: impl FnOnce(&mut Index),
+    ) -> Result<(), StoreError> {
+        if std::mem::replace(&mut self.unsaved.is_stopped, true) {
+            return Err(StoreError::Stopped);
+        }
+        for header in self.unsaved.headers.drain(..) {
+            update.add_header(&header);
+        }
+        for hash in self.unsaved.bodies.drain() {
+            update.set_body(hash, self.chain.read().body(hash));
+        }
+        let prepared = self.chain.store.prepare(update)?;
+        let mut index = self.chain.index.write();
+        self.chain.store.commit(prepared)?;
+        edit(&mut index);
+        self.unsaved.is_stopped = false;
+        Ok(())
+    }
+}

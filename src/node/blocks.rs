@@ -1,0 +1,288 @@
+//! The way of a block through the core: in, onto a state, and out as events.
+
+use bitcoin::block::Header;
+use bitcoin::{BlockHash, Transaction};
+use tracing::{debug, info, warn};
+
+use super::{Core, Event};
+use crate::chain::{
+    BlockId, HeaderRefusal, Intact, InvalidateError, Received, Refusal, Ruling, Trial, Writer,
+};
+use crate::store::StoreError;
+
+/// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
+const RETURNED_BYTES: usize = 20_000_000;
+
+/// What came of [`Core::submit_block`].
+#[derive(Debug)]
+pub enum Submitted {
+    /// It is valid.
+    Accepted,
+    /// It was known.
+    Duplicate,
+    /// It is held but not validated, since it is not on a chain that is both better and complete.
+    Inconclusive,
+    Refused(Refusal),
+}
+
+impl Core {
+    /// Decodes a block, applies the rules that need no coins, and holds it for [`Self::advance`].
+    pub fn receive_block(&self, bytes: Vec<u8>) -> Result<Result<Received, Refusal>, StoreError> {
+        match Intact::decode(bytes) {
+            Ok(block) => self
+                .shutdown
+                .check(self.chain.writer().receive(block, self.clock.now())),
+            Err(refusal) => Ok(Err(refusal)),
+        }
+    }
+
+    /// Moves each state to the best chain that the held blocks allow, and swaps the staged state in
+    /// when it is ripe. Verdicts come as events.
+    pub fn advance(&self) -> Result<(), StoreError> {
+        let mut writer = self.chain.writer();
+        while !self.shutdown.is_requested() && self.step(&mut writer, &mut |_, _| ())? {
+            writer.give_way();
+        }
+        Ok(())
+    }
+
+    /// Receives a block and validates it at once, for a caller who wants the verdict.
+    pub fn submit_block(&self, bytes: Vec<u8>) -> Result<Submitted, StoreError> {
+        let block = match Intact::decode(bytes) {
+            Ok(block) => block,
+            Err(refusal) => return Ok(Submitted::Refused(refusal)),
+        };
+        let mut writer = self.chain.writer();
+        let Received { id, is_new } = match self
+            .shutdown
+            .check(writer.receive(block, self.clock.now()))?
+        {
+            Ok(received) => received,
+            Err(refusal) => return Ok(Submitted::Refused(refusal)),
+        };
+        if is_new && self.settings.retention.is_snapshot_height(id.height) {
+            self.snapshots.note_mined(id.hash);
+        }
+        let mut verdict = None;
+        let mut note = |hash, refusal: &Refusal| {
+            if hash == id.hash {
+                verdict = Some(refusal.clone());
+            }
+        };
+        while self.step(&mut writer, &mut note)? {}
+        Ok(match verdict {
+            Some(refusal) => Submitted::Refused(refusal),
+            None if !is_new => Submitted::Duplicate,
+            None if self.chain.read().is_validated(id.hash) => Submitted::Accepted,
+            None => Submitted::Inconclusive,
+        })
+    }
+
+    /// Adds a header that outlasts a restart, unlike those from peers.
+    pub fn submit_header(
+        &self,
+        header: Header,
+    ) -> Result<Result<BlockId, HeaderRefusal>, StoreError> {
+        let mut writer = self.chain.writer();
+        let kept = writer.keep_header(header, self.clock.now());
+        self.shutdown.check(writer.save())?;
+        Ok(kept)
+    }
+
+    /// Marks a block invalid, and leaves its chain.
+    pub fn invalidate_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
+        self.change_marks(|writer| writer.invalidate(hash))
+    }
+
+    /// Undoes [`Self::invalidate_block`].
+    pub fn reconsider_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
+        self.change_marks(|writer| writer.reconsider(hash))
+    }
+
+    fn change_marks(
+        &self,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<(), InvalidateError>,
+    ) -> Result<(), InvalidateError> {
+        // Held throughout, so that the pruner never sees a tip that is marked invalid.
+        let mut writer = self.chain.writer();
+        match change(&mut writer) {
+            Err(InvalidateError::Store(fault)) => self.shutdown.check(Err(fault))?,
+            other => other?,
+        }
+        while self.step(&mut writer, &mut |_, _| ())? {}
+        self.events.publish(&Event::StatesChanged);
+        Ok(())
+    }
+
+    /// Gives up the provisional state, if there is one.
+    pub fn drop_staged(&self) -> Result<(), StoreError> {
+        self.transact(&mut self.chain.writer(), None, Writer::drop_staged)
+    }
+
+    /// Settles a block whose proofs failed by working out its accumulator from our own coins. It is
+    /// then either marked invalid, or connected with the true proofs. This costs as much as mining it.
+    pub fn settle(&self, hash: BlockHash) -> Result<(), StoreError> {
+        match self
+            .shutdown
+            .check(self.chain.rule_on(hash, &self.prover))?
+        {
+            Ruling::Moot => self.chain.writer().close_dispute(hash),
+            Ruling::Invalid(refusal) => {
+                warn!("Block {hash} is invalid: {refusal}");
+                self.shutdown.check(self.chain.writer().condemn(hash))?;
+                self.events.publish(&Event::BlockRefused { hash, refusal });
+                self.advance()?;
+            }
+            Ruling::Repaired(bytes) => {
+                info!("Block {hash} came with spoiled proofs; connecting it with our own");
+                self.chain.writer().close_dispute(hash);
+                if self.receive_block(bytes)?.is_ok() {
+                    self.advance()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Does the next thing that the chain calls for, and says whether there was one.
+    pub(super) fn step(
+        &self,
+        writer: &mut Writer<'_>,
+        on_refusal: &mut dyn FnMut(BlockHash, &Refusal),
+    ) -> Result<bool, StoreError> {
+        let (is_useless, is_ripe) = {
+            let index = self.chain.read();
+            let is_ripe = index.is_staged_ripe(self.settings.retention.confirmations());
+            (index.is_staged_useless(), is_ripe)
+        };
+        if is_useless {
+            info!(
+                "Dropping the provisional snapshot: its chain is invalid, or validated without it"
+            );
+            self.transact(writer, None, Writer::drop_staged)?;
+        } else if is_ripe {
+            self.transact(writer, None, Writer::promote)?;
+            let (base, tip) = {
+                let index = self.chain.read();
+                (index.live().base().height, index.live().tip().height)
+            };
+            info!(
+                "Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}"
+            );
+        } else if let Some(attempt) = self.shutdown.check(writer.try_next())? {
+            if let Some(trial) = &attempt.trial {
+                self.transact(writer, Some(trial), |writer| writer.apply(trial))?;
+            }
+            if let Some((hash, refusal)) = attempt.refused {
+                warn!("Refused block {hash}: {refusal}");
+                on_refusal(hash, &refusal);
+                self.events.publish(&Event::BlockRefused { hash, refusal });
+            }
+        } else {
+            self.shutdown.check(writer.save())?;
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// Runs `change`, which may move or replace the active state, with the mempool in step, and
+    /// publishes what it did. `trial` is the trial that it applies.
+    pub(super) fn transact<'w, T>(
+        &self,
+        writer: &mut Writer<'w>,
+        trial: Option<&Trial>,
+        change: impl FnOnce(&mut Writer<'w>) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let run = || {
+            let mut mempool = self.mempool.lock();
+            let before = self.chain.read().active().clone();
+            let outcome = change(writer)?;
+            let after = self.chain.read().active().clone();
+            let is_replaced = !after.is_same_set(&before);
+            let has_moved = is_replaced || after.tip() != before.tip();
+            let (disconnected, connected) = match trial {
+                Some(trial) if has_moved && !is_replaced => {
+                    (&trial.disconnected[..], &trial.connected[..])
+                }
+                _ => (&[][..], &[][..]),
+            };
+
+            for step in connected {
+                let block = self.chain.needed_block(step.id)?;
+                mempool.block_connected(&block.block.transactions, &block.txids, step.id.height);
+                self.prover.follow(step);
+            }
+            let mut returned = Vec::new();
+            if is_replaced || !disconnected.is_empty() {
+                let transactions = self.transactions_of(disconnected)?;
+                returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
+            }
+            if has_moved && self.settings.txindex {
+                writer.extend_txindex()?;
+            }
+            drop(mempool);
+
+            if is_replaced {
+                self.events.publish(&Event::StateReplaced);
+            }
+            for id in disconnected {
+                let block = self.chain.needed_block(*id)?;
+                self.events.publish(&Event::BlockDisconnected {
+                    block,
+                    height: id.height,
+                });
+            }
+            for id in connected.iter().map(|step| step.id) {
+                let block = self.chain.needed_block(id)?;
+                self.events.publish(&Event::BlockConnected {
+                    block,
+                    height: id.height,
+                });
+            }
+            for entry in returned {
+                self.events.publish(&Event::TransactionAccepted(entry));
+            }
+            if has_moved {
+                log_tip(
+                    after.tip(),
+                    after.coins(),
+                    disconnected.len(),
+                    connected.len(),
+                );
+                self.events.publish(&Event::TipChanged(after.tip()));
+            }
+            self.events.publish(&Event::StatesChanged);
+            Ok(outcome)
+        };
+        self.shutdown.check(run())
+    }
+
+    /// The transactions of `disconnected` that may go back to the mempool, oldest first.
+    fn transactions_of(&self, disconnected: &[BlockId]) -> Result<Vec<Transaction>, StoreError> {
+        let (mut transactions, mut bytes) = (Vec::new(), 0);
+        for id in disconnected.iter().rev() {
+            let block = self.chain.needed_block(*id)?;
+            transactions.extend(block.block.transactions.iter().skip(1).cloned());
+            bytes += block.size;
+            if bytes > RETURNED_BYTES {
+                break;
+            }
+        }
+        Ok(transactions)
+    }
+}
+
+/// A line for every block would grow the log faster than the headers, on a node that is meant to
+/// stay small. So only reorgs and each hundredth height are logged, unless `-debug` is given.
+fn log_tip(tip: BlockId, coins: u64, disconnected: usize, connected: usize) {
+    let BlockId { hash, height } = tip;
+    if disconnected > 0 {
+        info!(
+            "Reorganised: {disconnected} blocks off, {connected} on; tip {hash} at height {height}"
+        );
+    } else if ((height % 100) as usize) < connected {
+        info!("New tip {hash} at height {height}, {coins} coins");
+    } else {
+        debug!("New tip {hash} at height {height}, {coins} coins");
+    }
+}

@@ -1,0 +1,63 @@
+//! Writing a coin set out as a snapshot.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use secureprune_bitcoin::Header;
+use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo, Manifest};
+
+use super::SnapshotFile;
+use crate::chain::CoinsView;
+use crate::store::{At, StoreError, failpoint};
+
+/// Writes the coins of `view`, whose header is `header`, to `path`, without a proof. The chunks pass
+/// through the file `scratch`, since the manifest comes before them and is known only after.
+pub fn build(
+    view: &CoinsView<'_>,
+    header: Header,
+    path: &Path,
+    scratch: &Path,
+) -> Result<SnapshotFile, StoreError> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(true);
+    let mut spool = options.open(scratch).at(scratch)?;
+    // Without a name, it cannot be left behind.
+    fs::remove_file(scratch).at(scratch)?;
+
+    let damaged = |error| StoreError::damaged("the coin set", error);
+    let mut chunks = Vec::new();
+    let mut keep = |chunk: Option<Vec<u8>>| {
+        chunk.map_or(Ok(()), |chunk| {
+            chunks.push(ChunkInfo::of(&chunk));
+            spool.write_all(&chunk).at(scratch)
+        })
+    };
+    let mut encoder = ChunkEncoder::new();
+    for coin in view.coins() {
+        keep(encoder.push(&coin?).map_err(damaged)?)?;
+    }
+    let coins = encoder.coins();
+    keep(encoder.finish().map_err(damaged)?)?;
+
+    let height = view.block.height;
+    let file = SnapshotFile::create(
+        path,
+        Manifest {
+            header,
+            height,
+            coins,
+            chunks,
+        },
+    )?;
+    let (mut chunk, mut offset) = (Vec::new(), 0);
+    for (listed, index) in file.manifest.chunks.iter().zip(0..) {
+        failpoint::hit("snapshot.building")?;
+        chunk.resize(listed.length as usize, 0);
+        spool.read_exact_at(&mut chunk, offset).at(scratch)?;
+        file.write_chunk(index, &chunk)?;
+        offset += u64::from(listed.length);
+    }
+    Ok(file)
+}
