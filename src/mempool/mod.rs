@@ -109,6 +109,13 @@ impl Mempool {
         self.graph.relatives(txid)
     }
 
+    /// The entry of `txid` and those of its ancestors, in no order.
+    pub fn ancestors(&self, txid: Txid) -> Vec<&Entry> {
+        self.graph
+            .entries_of(&self.graph.with_ancestors([txid]))
+            .collect()
+    }
+
     /// The sums over `txid` and everything that is linked to it.
     pub fn cluster(&self, txid: &Txid) -> Totals {
         let chunks = self.graph.clusters_of([txid]).into_iter().flatten();

@@ -1,1 +1,262 @@
-//! Wallets.
+//! Descriptor wallets that need no history.
+//!
+//! A wallet's coins are those in the node's coin set that pay one of its scripts, so it can be
+//! restored on any node. `miniscript` reads descriptors and builds inputs, rust-bitcoin signs, and
+//! BDK selects coins. BDK's own `Wallet` is not used: it knows a coin only through the transaction
+//! that made it, which a pruned node does not have.
+//!
+//! Locks are taken in this order: a wallet's `spending`, its state, the mempool, the chain.
+
+mod balance;
+pub mod descriptor;
+mod error;
+mod follow;
+mod fund;
+mod history;
+mod journal;
+mod keys;
+mod ledger;
+mod registry;
+mod settings;
+mod sign;
+mod spend;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use bitcoin::{OutPoint, Transaction, Txid};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tracing::{debug, warn};
+
+pub use balance::{Unspent, is_immature};
+pub use error::{FundingError, ImportError, WalletError};
+pub use follow::{Gap, Since};
+pub use fund::Funded;
+pub use keys::{Import, Keychain, Owner, address_of};
+pub use ledger::WalletTx;
+pub use registry::{NewWallet, Wallets};
+pub use settings::{AddressType, Settings};
+pub use sign::{Unsigned, blank_psbt};
+pub use spend::{Fee, Options, Remarks};
+
+use crate::chain::BlockId;
+use crate::mempool::{AcceptOptions, Entry, FeeRate, Reject};
+use crate::node::Core;
+use crate::store::StoreError;
+use balance::Pending;
+use history::HistoryRecord;
+use journal::Journal;
+use keys::Keys;
+use ledger::Ledger;
+
+/// A loaded wallet.
+pub struct Wallet {
+    name: String,
+    core: Arc<Core>,
+    settings: Settings,
+    /// Held from choosing coins until the wallet knows that they are spent.
+    spending: Mutex<()>,
+    /// `None` once it is unloaded.
+    state: Mutex<Option<State>>,
+}
+
+/// All that a wallet knows.
+pub struct State {
+    pub keys: Keys,
+    pub ledger: Ledger,
+    /// The rate from `settxfee`.
+    pub pay_fee: Option<FeeRate>,
+    tip: BlockId,
+    pending: Pending,
+    /// The coins that are not to be chosen, and whether each stays so after a restart.
+    locks: BTreeMap<OutPoint, bool>,
+    history: Journal<HistoryRecord>,
+}
+
+impl Wallet {
+    /// Reads a wallet's files and finds its coins, unless its keys were `born_at` a block just now.
+    fn open(
+        name: &str,
+        directory: &Path,
+        core: Arc<Core>,
+        settings: Settings,
+        born_at: Option<BlockId>,
+    ) -> Result<(Self, Vec<String>), WalletError> {
+        let mut warnings = Vec::new();
+        let keys = Keys::open(directory)?;
+        let (history, records) = history::open(directory, &mut warnings)?;
+        let mut state = State {
+            keys,
+            ledger: Ledger::default(),
+            pay_fee: None,
+            tip: born_at.unwrap_or_else(|| core.chain.read().headers.genesis().id()),
+            pending: Pending::default(),
+            locks: BTreeMap::new(),
+            history,
+        };
+        records.into_iter().for_each(|record| state.restore(record));
+        if born_at.is_none() {
+            let gap = state.rescan(&core.chain, Since::Height(u32::MAX))?;
+            warnings.extend(gap.map(|gap| gap.to_string()));
+        }
+        let wallet = Self {
+            name: name.to_owned(),
+            core,
+            settings,
+            spending: Mutex::default(),
+            state: Mutex::new(Some(state)),
+        };
+        Ok((wallet, warnings))
+    }
+
+    /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
+    fn meet_mempool(&self) -> Result<(), WalletError> {
+        let mut state = self.lock()?;
+        state.scan_mempool(&self.core.mempool.lock())?;
+        let is_waiting = |txid: &Txid| {
+            state
+                .standing(txid)
+                .is_some_and(|s| s.alive && !s.in_mempool)
+        };
+        let waiting = state
+            .ledger
+            .unconfirmed()
+            .into_iter()
+            .filter(|(txid, _)| is_waiting(txid));
+        let waiting: Vec<Transaction> = waiting.map(|(_, known)| (*known.tx).clone()).collect();
+        drop(state);
+        for tx in waiting {
+            if let Err(reject) = self.broadcast(tx) {
+                debug!(
+                    "Wallet {:?} has a transaction that the mempool refuses: {reject}",
+                    self.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn close(&self) -> Result<(), StoreError> {
+        let Some(mut state) = self.state.lock().take() else {
+            return Ok(());
+        };
+        state.save()?;
+        state.history.sync()
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The wallet as of the chain and the mempool now. Blocks wait while the guard lives.
+    pub fn lock(&self) -> Result<MappedMutexGuard<'_, State>, WalletError> {
+        let state = MutexGuard::try_map(self.state.lock(), Option::as_mut);
+        let mut state = state.map_err(|_| WalletError::NotLoaded)?;
+        let mempool = self.core.mempool.lock();
+        self.catch_up(&mut state)?;
+        state.pending = Pending::of(&state.ledger, &mempool, &self.core.chain)?;
+        let spent = state
+            .locks
+            .keys()
+            .copied()
+            .filter(|coin| state.is_spent(coin));
+        let spent: Vec<OutPoint> = spent.collect();
+        state.unlock_coins(&spent)?;
+        Ok(state)
+    }
+
+    fn catch_up(&self, state: &mut State) -> Result<(), StoreError> {
+        if let Some(gap) = state.catch_up(&self.core.chain, self.core.clock.now())? {
+            warn!("Wallet {:?}: {gap}", self.name);
+        }
+        Ok(())
+    }
+
+    /// Takes in a new tip or an `accepted` transaction. After a fault, the next call catches up.
+    fn follow(&self, accepted: Option<&Entry>) {
+        let Some(state) = &mut *self.state.lock() else {
+            return;
+        };
+        let mut outcome = self.catch_up(state);
+        if let Some(entry) = accepted {
+            state
+                .ledger
+                .observe_unconfirmed(&mut state.keys, entry.txid, &entry.tx, entry.time);
+            if state.ledger.changed().next().is_some() {
+                outcome = outcome.and_then(|()| state.save());
+            }
+        }
+        if let Err(error) = outcome {
+            warn!("Wallet {:?} could not follow the chain: {error}", self.name);
+        }
+    }
+
+    /// Hands `tx` to the node. The caller must not hold the state.
+    fn broadcast(&self, tx: Transaction) -> Result<Txid, Reject> {
+        let options = AcceptOptions {
+            local: true,
+            ..AcceptOptions::default()
+        };
+        self.core
+            .accept_transaction(tx, options)
+            .map(|accepted| accepted.entry.txid)
+    }
+
+    /// Looks for the wallet's coins and history afresh.
+    pub fn search(&self, state: &mut State, since: Since) -> Result<Option<Gap>, StoreError> {
+        let gap = state.rescan(&self.core.chain, since)?;
+        state.scan_mempool(&self.core.mempool.lock())?;
+        Ok(gap)
+    }
+}
+
+impl State {
+    /// The last block that is taken into account.
+    pub fn tip(&self) -> BlockId {
+        self.tip
+    }
+
+    pub fn locks(&self) -> &BTreeMap<OutPoint, bool> {
+        &self.locks
+    }
+
+    /// Keeps `coins` from being chosen: until the wallet is unloaded, or for good if `lasting`.
+    pub fn lock_coins(&mut self, coins: &[OutPoint], lasting: bool) -> Result<(), StoreError> {
+        self.locks.extend(coins.iter().map(|coin| (*coin, lasting)));
+        if lasting { self.save_locks() } else { Ok(()) }
+    }
+
+    pub fn unlock_coins(&mut self, coins: &[OutPoint]) -> Result<(), StoreError> {
+        let lasting = coins
+            .iter()
+            .filter(|coin| self.locks.remove(coin) == Some(true));
+        if lasting.count() > 0 {
+            self.save_locks()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Gives up on a transaction that is in neither a block nor the mempool, and on its descendants,
+    /// so that their inputs can be spent again.
+    pub fn abandon(&mut self, txid: Txid) -> Result<(), WalletError> {
+        let known = self
+            .ledger
+            .get(&txid)
+            .ok_or(WalletError::UnknownTransaction)?;
+        if self.confirmations(known) != 0 || self.standing(&txid).is_some_and(|s| s.in_mempool) {
+            return Err(WalletError::NotAbandonable);
+        }
+        self.ledger.update_with_descendants(vec![txid], |known| {
+            !std::mem::replace(&mut known.abandoned, true)
+        });
+        Ok(self.save()?)
+    }
+}

@@ -1,0 +1,189 @@
+//! What a wallet can spend, once its unconfirmed transactions are set against the mempool.
+
+use std::collections::{HashMap, HashSet};
+
+use bitcoin::{Amount, OutPoint, TxOut, Txid};
+
+use super::State;
+use super::ledger::{Ledger, WalletTx};
+use crate::chain::Chain;
+use crate::mempool::Mempool;
+use crate::rules::COINBASE_MATURITY;
+use crate::store::StoreError;
+
+/// How an unconfirmed transaction stands.
+#[derive(Debug, Default)]
+pub struct Standing {
+    pub in_mempool: bool,
+    /// It is in the mempool, and it and its unconfirmed ancestors spend only the wallet's coins.
+    pub trusted: bool,
+    /// An ancestor in the mempool signals that it may be replaced (BIP125).
+    pub inherits_replacement: bool,
+    /// It could still be confirmed, so its inputs are not offered again.
+    pub alive: bool,
+    /// The transactions in the mempool that spend one of its inputs otherwise.
+    pub mempool_conflicts: Vec<Txid>,
+}
+
+/// The standing of every unconfirmed transaction at one moment.
+#[derive(Default)]
+pub(super) struct Pending {
+    standings: HashMap<Txid, Standing>,
+    spent: HashSet<OutPoint>,
+}
+
+impl Pending {
+    pub fn of(ledger: &Ledger, mempool: &Mempool, chain: &Chain) -> Result<Self, StoreError> {
+        let mut pending = Self::default();
+        for (txid, known) in ledger.unconfirmed() {
+            let parent = |input: &OutPoint| pending.standings.get(&input.txid);
+            let mut standing = Standing {
+                in_mempool: mempool.contains(&txid),
+                ..Standing::default()
+            };
+            if standing.in_mempool {
+                standing.alive = true;
+                // Only a transaction that does not signal itself is worth the search.
+                standing.inherits_replacement = !known.tx.is_explicitly_rbf()
+                    && mempool
+                        .ancestors(txid)
+                        .iter()
+                        .any(|entry| entry.tx.is_explicitly_rbf());
+                standing.trusted = known.is_all_ours()
+                    && known
+                        .inputs()
+                        .all(|input| parent(&input).is_none_or(|p| p.trusted));
+            } else {
+                let conflicts = &mut standing.mempool_conflicts;
+                conflicts.extend(known.inputs().filter_map(|input| mempool.spender(&input)));
+                conflicts.sort_unstable();
+                conflicts.dedup();
+                standing.alive =
+                    conflicts.is_empty() && known.conflict.is_none() && !known.abandoned;
+                for input in known.inputs() {
+                    standing.alive = standing.alive
+                        && match parent(&input) {
+                            Some(parent) => parent.alive,
+                            None => mempool.contains(&input.txid) || chain.coin(input)?.is_some(),
+                        };
+                }
+            }
+            if standing.alive {
+                pending.spent.extend(known.inputs());
+            }
+            pending.standings.insert(txid, standing);
+        }
+        Ok(pending)
+    }
+}
+
+/// An output of the wallet's that nothing spends.
+#[derive(Debug, Clone, Copy)]
+pub struct Unspent<'a> {
+    pub outpoint: OutPoint,
+    pub output: &'a TxOut,
+    pub confirmations: u32,
+    /// It is confirmed, or its transaction is trusted.
+    pub safe: bool,
+    pub immature: bool,
+}
+
+/// The three parts of `getbalances`.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Balances {
+    pub trusted: Amount,
+    pub untrusted_pending: Amount,
+    pub immature: Amount,
+}
+
+impl State {
+    /// `None` for a confirmed transaction, or the coinbase of a stale block.
+    pub fn standing(&self, txid: &Txid) -> Option<&Standing> {
+        self.pending.standings.get(txid)
+    }
+
+    /// Negative for a transaction that conflicts with a block: by that block's confirmations.
+    pub fn confirmations(&self, known: &WalletTx) -> i64 {
+        match (known.place, known.conflict) {
+            (Some(place), _) => self.depth(place.height).into(),
+            (None, Some(conflict)) => -i64::from(self.depth(conflict.height)),
+            (None, None) => 0,
+        }
+    }
+
+    /// Whether a transaction of the wallet's that is confirmed, or still could be, spends `coin`.
+    pub fn is_spent(&self, coin: &OutPoint) -> bool {
+        let mut spenders = self
+            .ledger
+            .spenders(coin)
+            .iter()
+            .filter_map(|txid| self.ledger.get(txid));
+        self.pending.spent.contains(coin) || spenders.any(|known| known.place.is_some())
+    }
+
+    /// The confirmations of the block at `height`.
+    pub fn depth(&self, height: u32) -> u32 {
+        (self.tip.height + 1).saturating_sub(height)
+    }
+
+    /// Every unspent output, locked and immature ones included.
+    pub fn unspent(&self) -> impl Iterator<Item = Unspent<'_>> {
+        let confirmed = self.ledger.coins().values().map(|coin| Unspent {
+            outpoint: coin.outpoint,
+            output: &coin.output,
+            confirmations: self.depth(coin.height),
+            safe: true,
+            immature: coin.is_coinbase && is_immature(self.depth(coin.height).into()),
+        });
+        let in_mempool = self
+            .pending
+            .standings
+            .iter()
+            .filter(|(_, standing)| standing.in_mempool);
+        let unconfirmed = in_mempool.flat_map(|(txid, standing)| {
+            let outputs = self
+                .ledger
+                .get(txid)
+                .map_or(&[][..], |known| &known.tx.output);
+            let ours = (0..)
+                .zip(outputs)
+                .filter(|(_, output)| self.keys.owns(&output.script_pubkey));
+            ours.map(|(vout, output)| Unspent {
+                outpoint: OutPoint::new(*txid, vout),
+                output,
+                confirmations: 0,
+                safe: standing.trusted,
+                immature: false,
+            })
+        });
+        confirmed
+            .chain(unconfirmed)
+            .filter(|coin| !self.pending.spent.contains(&coin.outpoint))
+    }
+
+    /// The unspent outputs that are mature and not locked.
+    pub fn available(&self) -> impl Iterator<Item = Unspent<'_>> {
+        self.unspent()
+            .filter(|coin| !coin.immature && !self.locks.contains_key(&coin.outpoint))
+    }
+
+    /// Only coins with `min_confirmations` count as trusted.
+    pub fn balances(&self, min_confirmations: u32) -> Balances {
+        let mut balances = Balances::default();
+        for coin in self.unspent() {
+            let part = match coin {
+                Unspent { immature: true, .. } => &mut balances.immature,
+                Unspent { safe: false, .. } => &mut balances.untrusted_pending,
+                _ if coin.confirmations >= min_confirmations => &mut balances.trusted,
+                _ => continue,
+            };
+            *part += coin.output.value;
+        }
+        balances
+    }
+}
+
+/// Whether a coinbase is too young. As in Core, the wallet waits one block longer than it must.
+pub fn is_immature(confirmations: i64) -> bool {
+    confirmations <= i64::from(COINBASE_MATURITY)
+}

@@ -1,0 +1,235 @@
+//! Keeping a wallet at the chain's tip: block by block where the blocks are held, and otherwise
+//! from the coin set.
+
+use bitcoin::{OutPoint, Txid};
+
+use super::State;
+use super::ledger::{Block, Place};
+use crate::chain::{BlockId, Chain, CoinsView, Index};
+use crate::mempool::Mempool;
+use crate::store::StoreError;
+
+/// How far a block's time may be behind the clock of whoever made the keys.
+const TIME_WINDOW: u64 = 2 * 3600;
+
+/// Blocks that a wallet needed for its history, and that the node does not hold.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[error(
+    "The balance is complete, but transaction history starts at the prune height {}: blocks {first} \
+     to {last} are not held, so what the wallet did not see of them is not listed.",
+    last + 1
+)]
+pub struct Gap {
+    first: u32,
+    last: u32,
+}
+
+/// Where a rescan starts.
+#[derive(Clone, Copy)]
+pub enum Since {
+    Height(u32),
+    /// When the keys were made. If the wallet turns out to have older coins, it starts with those.
+    Time(u64),
+}
+
+impl State {
+    /// Moves to the active tip.
+    pub(super) fn catch_up(&mut self, chain: &Chain, now: u64) -> Result<Option<Gap>, StoreError> {
+        if chain.read().tip().id() == self.tip {
+            return Ok(None);
+        }
+        if self.walk(chain, now)? {
+            return self.save().map(|()| None);
+        }
+        self.rescan(chain, Since::Height(u32::MAX))
+    }
+
+    /// Disconnects and connects blocks, and says whether all that it needed were held.
+    fn walk(&mut self, chain: &Chain, now: u64) -> Result<bool, StoreError> {
+        let (back, forward) = {
+            let index = chain.read();
+            let Some(ours) = index.headers.get(self.tip.hash) else {
+                return Ok(false);
+            };
+            let fork = index.headers.fork(ours, index.tip()).height;
+            (
+                places(&index, self.tip, fork + 1),
+                places(&index, index.tip().id(), fork + 1),
+            )
+        };
+        for place in back.into_iter().rev() {
+            let Some(block) = read_block(chain, place)? else {
+                return Ok(false);
+            };
+            self.ledger.disconnect_coins(&self.keys, &block);
+            self.ledger
+                .forget_blocks(place.height, |stale| stale.block == place.block);
+            let hash = block.body.block.header.base.prev_blockhash;
+            self.tip = BlockId {
+                hash,
+                height: place.height - 1,
+            };
+        }
+        for place in forward {
+            let Some(block) = read_block(chain, place)? else {
+                return Ok(false);
+            };
+            self.ledger.record_block(&mut self.keys, &block, now);
+            self.ledger.connect_coins(&self.keys, &block);
+            self.tip = place.id();
+        }
+        Ok(true)
+    }
+
+    /// Takes the coins from the coin set, and the history from the blocks held: from `since`, or
+    /// from where the wallet left the active chain if that is earlier.
+    pub(super) fn rescan(
+        &mut self,
+        chain: &Chain,
+        since: Since,
+    ) -> Result<Option<Gap>, StoreError> {
+        let view = chain.view();
+        self.scan_coins(&view)?;
+        let watched = self.keys.watched();
+
+        let blocks = self.blocks_to_read(&chain.read(), view.block, since);
+        // Keys that came from elsewhere may have been used in any block, whatever their timestamp.
+        let first_held = chain.read().active().first_held();
+        let mut gap = (matches!(since, Since::Time(_)) && first_held > 1).then(|| Gap {
+            first: 1,
+            last: first_held - 1,
+        });
+        for place in blocks {
+            match read_block(chain, place)? {
+                Some(block) => self
+                    .ledger
+                    .record_block(&mut self.keys, &block, place.time.into()),
+                None => {
+                    let first = gap.map_or(place.height, |gap| gap.first);
+                    let last = gap.map_or(0, |gap| gap.last).max(place.height);
+                    gap = Some(Gap { first, last });
+                }
+            }
+        }
+        if self.keys.watched() > watched {
+            self.scan_coins(&view)?;
+        }
+        if gap.is_some() {
+            self.confirm_by_coins(chain, &view)?;
+        }
+        self.tip = view.block;
+        self.save()?;
+        Ok(gap)
+    }
+
+    /// Forgets the blocks that do not lead to `tip`, and lists those that a rescan reads.
+    fn blocks_to_read(&mut self, index: &Index, tip: BlockId, since: Since) -> Vec<Place> {
+        let headers = &index.headers;
+        let Some(entry) = headers.get(tip.hash) else {
+            return Vec::new();
+        };
+        self.ledger
+            .forget_blocks(0, |place| !headers.contains(entry, place.id()));
+        let fork = headers
+            .get(self.tip.hash)
+            .map_or(0, |ours| headers.fork(ours, entry).height);
+        let wanted = match since {
+            Since::Height(height) => height,
+            Since::Time(time) => {
+                let recent = headers.ancestors(entry);
+                let recent =
+                    recent.filter(|block| u64::from(block.header.time) + TIME_WINDOW >= time);
+                let coins = self.ledger.coins().values();
+                let unexplained =
+                    coins.filter(|coin| self.ledger.get(&coin.outpoint.txid).is_none());
+                let heights = recent
+                    .map(|block| block.height)
+                    .chain(unexplained.map(|c| c.height));
+                heights.min().unwrap_or(u32::MAX)
+            }
+        };
+        places(index, tip, wanted.clamp(1, fork + 1))
+    }
+
+    /// Passes over the coin set, and again for as long as a find makes the wallet watch more scripts.
+    fn scan_coins(&mut self, view: &CoinsView<'_>) -> Result<(), StoreError> {
+        let mut watched = 0;
+        while self.keys.watched() > watched {
+            watched = self.keys.watched();
+            let mut ours = Vec::new();
+            for found in view.coins() {
+                let coin = found?.coin;
+                if self.keys.notice(&coin.output.script_pubkey) {
+                    ours.push(coin);
+                }
+            }
+            self.ledger.replace_coins(ours);
+        }
+        Ok(())
+    }
+
+    /// Finds the transactions that were confirmed in pruned blocks, by any output that is unspent.
+    fn confirm_by_coins(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
+        let waiting = self
+            .ledger
+            .transactions()
+            .iter()
+            .filter(|(_, known)| known.place.is_none());
+        let waiting: Vec<(Txid, usize)> = waiting
+            .map(|(txid, k)| (*txid, k.tx.output.len()))
+            .collect();
+        for (txid, outputs) in waiting {
+            let mut coins = (0..outputs as u32).map(|vout| view.coin(OutPoint { txid, vout }));
+            let Some(found) = coins.find_map(Result::transpose).transpose()? else {
+                continue;
+            };
+            let index = chain.read();
+            let tip = index.headers.get(view.block.hash);
+            let place = tip
+                .and_then(|tip| index.headers.ancestor(tip, found.coin.height))
+                .map(Place::of);
+            self.ledger.update(txid, |known| {
+                (known.place, known.conflict, known.abandoned) = (place, None, false);
+            });
+        }
+        Ok(())
+    }
+
+    /// Picks the wallet's transactions out of the whole mempool.
+    pub(super) fn scan_mempool(&mut self, mempool: &Mempool) -> Result<(), StoreError> {
+        for entry in mempool.entries() {
+            self.ledger
+                .observe_unconfirmed(&mut self.keys, entry.txid, &entry.tx, entry.time);
+        }
+        self.save()
+    }
+}
+
+/// The blocks from height `from` up to `tip`, oldest first.
+fn places(index: &Index, tip: BlockId, from: u32) -> Vec<Place> {
+    let ancestors = index
+        .headers
+        .get(tip.hash)
+        .into_iter()
+        .flat_map(|tip| index.headers.ancestors(tip));
+    let mut places: Vec<Place> = ancestors
+        .take_while(|e| e.height >= from)
+        .map(Place::of)
+        .collect();
+    places.reverse();
+    places
+}
+
+fn read_block(chain: &Chain, place: Place) -> Result<Option<Block>, StoreError> {
+    let Some(body) = chain.block(place.block)? else {
+        return Ok(None);
+    };
+    // A block with nothing but its coinbase has no undo data worth reading.
+    let spent = if body.txids.len() > 1 {
+        chain.spent_coins(&body)?
+    } else {
+        Some(Vec::new())
+    };
+    let spent = spent.map(|spent| spent.into_iter().map(|hinted| hinted.coin).collect());
+    Ok(spent.map(|spent| Block { place, body, spent }))
+}

@@ -1,0 +1,166 @@
+//! A file of records that grows at its end, and that only its owner can read.
+//!
+//! ```text
+//! file = "secureprune " ‖ kind ‖ " " ‖ version ‖ "\n" ‖ lines
+//! line = first 4 bytes of the SHA-256 of the record, in hex ‖ " " ‖ record as JSON ‖ "\n"
+//! ```
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::marker::PhantomData;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
+
+use crate::store::{At, Durability, StoreError};
+
+const VERSION: u32 = 1;
+
+/// What one kind of journal holds.
+pub trait Record: Serialize + DeserializeOwned {
+    /// The file's name, which its first line repeats.
+    const KIND: &str;
+}
+
+pub struct Journal<R> {
+    path: PathBuf,
+    file: File,
+    /// Where the last whole record ends.
+    end: u64,
+    records: usize,
+    record: PhantomData<R>,
+}
+
+/// What a journal held when it was opened.
+pub struct Contents<R> {
+    pub records: Vec<R>,
+    /// Why reading stopped early. A last line that a crash cut short is no damage.
+    pub damage: Option<StoreError>,
+}
+
+impl<R: Record> Journal<R> {
+    /// Makes or replaces the journal in `directory`, atomically and durably.
+    pub fn create(directory: &Path, records: &[R]) -> Result<Self, StoreError> {
+        let path = directory.join(R::KIND);
+        let new = path.with_extension("new");
+        let (lines, records) = (encode(records), records.len());
+        let text = format!("secureprune {} {VERSION}\n{lines}", R::KIND);
+        let mut options = File::options();
+        options.write(true).create(true).truncate(true).mode(0o600);
+        let mut file = options.open(&new).at(&new)?;
+        file.write_all(text.as_bytes()).at(&new)?;
+        Durability::Synced.publish(&new, &path)?;
+        Ok(Self {
+            path,
+            file,
+            end: text.len() as u64,
+            records,
+            record: PhantomData,
+        })
+    }
+
+    /// Reads the journal in `directory`, and changes nothing in it.
+    pub fn open(directory: &Path) -> Result<(Self, Contents<R>), StoreError> {
+        let path = directory.join(R::KIND);
+        let damaged = |why: String| StoreError::damaged(path.display(), why);
+        let bytes = fs::read(&path).at(&path)?;
+        let mut lines = bytes.split_inclusive(|byte| *byte == b'\n');
+        let header = lines.next().unwrap_or_default();
+        check_header(header, R::KIND).map_err(damaged)?;
+
+        let mut contents = Contents {
+            records: Vec::new(),
+            damage: None,
+        };
+        let mut end = header.len();
+        for (number, line) in (2..).zip(lines.filter(|line| line.ends_with(b"\n"))) {
+            match decode(line) {
+                Ok(record) => contents.records.push(record),
+                Err(why) => {
+                    contents.damage = Some(damaged(format!("line {number}: {why}")));
+                    break;
+                }
+            }
+            end += line.len();
+        }
+        let file = File::options().write(true).open(&path).at(&path)?;
+        let records = contents.records.len();
+        Ok((
+            Self {
+                path,
+                file,
+                end: end as u64,
+                records,
+                record: PhantomData,
+            },
+            contents,
+        ))
+    }
+
+    /// How many records the file holds, outdated ones included.
+    pub fn records(&self) -> usize {
+        self.records
+    }
+
+    pub fn directory(&self) -> &Path {
+        self.path
+            .parent()
+            .expect("the path was joined to a directory")
+    }
+
+    /// Adds `records`. They survive the process, and after [`Self::sync`] the machine.
+    pub fn append(&mut self, records: &[R]) -> Result<(), StoreError> {
+        let lines = encode(records);
+        // Drops what a crash or a failed write left after the last whole record.
+        self.file.set_len(self.end).at(&self.path)?;
+        self.file
+            .write_all_at(lines.as_bytes(), self.end)
+            .at(&self.path)?;
+        self.end += lines.len() as u64;
+        self.records += records.len();
+        Ok(())
+    }
+
+    pub fn sync(&self) -> Result<(), StoreError> {
+        self.file.sync_data().at(&self.path)
+    }
+}
+
+fn check_header(line: &[u8], kind: &str) -> Result<(), String> {
+    let line = String::from_utf8_lossy(line);
+    let version = line
+        .trim_start_matches('\u{feff}')
+        .strip_prefix(&format!("secureprune {kind} "));
+    match version.map(|version| version.trim_end().parse()) {
+        Some(Ok(VERSION)) => Ok(()),
+        Some(Ok(found)) => Err(format!(
+            "it has format {found}, and this securePrune reads {VERSION}"
+        )),
+        _ => Err(format!("it is not a securePrune wallet's {kind} file")),
+    }
+}
+
+fn checksum(json: &[u8]) -> String {
+    hex::encode(&Sha256::digest(json)[..4])
+}
+
+fn encode<R: Record>(records: &[R]) -> String {
+    let mut lines = String::new();
+    for record in records {
+        let json = serde_json::to_string(record).expect("no record has a map with compound keys");
+        lines.extend([&checksum(json.as_bytes()), " ", &json, "\n"]);
+    }
+    lines
+}
+
+fn decode<R: Record>(line: &[u8]) -> Result<R, String> {
+    match line.trim_ascii_end().split_at_checked(9) {
+        Some((head, json)) if head[..8] == *checksum(json).as_bytes() => {
+            serde_json::from_slice(json).map_err(|error| error.to_string())
+        }
+        _ => Err("its checksum does not match".into()),
+    }
+}

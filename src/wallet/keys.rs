@@ -1,0 +1,467 @@
+//! A wallet's descriptors, the scripts that it watches, and its labels.
+//!
+//! Each change is on the disk before it takes effect. Nothing that happens to the chain writes here.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::path::Path;
+
+use bitcoin::bip32::Xpriv;
+use bitcoin::{Address, Network, Script, ScriptBuf, Weight};
+use rand::RngCore;
+use rand::rngs::OsRng;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::descriptor::{self, Definite, Descriptor, DescriptorError};
+use super::journal::{Journal, Record};
+use super::{AddressType, ImportError, WalletError};
+use crate::store::StoreError;
+
+/// One past the last index that BIP32 can derive.
+const INDEX_END: u32 = 1 << 31;
+/// How many scripts past the last used one are watched, as in Core.
+const LOOKAHEAD: u32 = 1000;
+
+/// A line of the `keys` file. A later one overrides an earlier one about the same thing.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum KeyRecord {
+    Wallet {
+        watch_only: bool,
+    },
+    Descriptor {
+        text: String,
+        timestamp: u64,
+        active: bool,
+        internal: bool,
+        start: u32,
+        end: u32,
+        next: u32,
+    },
+    /// The keychain at this position has handed out every index below `next`.
+    Issued {
+        keychain: usize,
+        next: u32,
+    },
+    Label {
+        script: ScriptBuf,
+        label: String,
+    },
+}
+
+impl Record for KeyRecord {
+    const KIND: &str = "keys";
+}
+
+/// A descriptor in a wallet.
+pub struct Keychain {
+    pub descriptor: Descriptor,
+    /// The descriptor without its private keys.
+    pub public_text: String,
+    /// What signing adds to the weight of an input, and whether with a witness; if that is known.
+    pub(super) input_size: Option<(Weight, bool)>,
+    /// When its keys were made: earlier blocks are not searched for history.
+    pub timestamp: u64,
+    /// New addresses of its type come from it.
+    pub active: bool,
+    /// It is for change.
+    pub internal: bool,
+    /// The indexes that are watched.
+    pub range: Range<u32>,
+    /// The first index that is neither handed out nor seen in use.
+    pub next: u32,
+}
+
+/// Which script of which keychain.
+#[derive(Clone, Copy)]
+struct Slot {
+    keychain: usize,
+    index: u32,
+}
+
+/// What a wallet knows of one of its scripts.
+#[derive(Clone, Copy)]
+pub struct Owner<'a> {
+    pub keychain: &'a Keychain,
+    pub index: u32,
+}
+
+impl Owner<'_> {
+    /// How the script is spent, if that is known.
+    pub fn definite(&self) -> Option<Definite> {
+        self.keychain.descriptor.definite(self.index).ok().flatten()
+    }
+}
+
+/// A request to add a descriptor, or to change one that the wallet has.
+pub struct Import {
+    pub descriptor: Descriptor,
+    pub timestamp: u64,
+    pub active: bool,
+    pub internal: bool,
+    pub range: Option<Range<u32>>,
+    pub next: Option<u32>,
+    pub label: Option<String>,
+}
+
+pub struct Keys {
+    journal: Journal<KeyRecord>,
+    watch_only: bool,
+    keychains: Vec<Keychain>,
+    positions: HashMap<String, usize>,
+    slots: HashMap<ScriptBuf, Slot>,
+    labels: BTreeMap<ScriptBuf, String>,
+}
+
+impl Keys {
+    /// Writes the file of a new wallet: with every address type from a fresh seed, unless `blank`.
+    pub(super) fn create(
+        directory: &Path,
+        watch_only: bool,
+        blank: bool,
+        now: u64,
+    ) -> Result<(), WalletError> {
+        let mut records = vec![KeyRecord::Wallet { watch_only }];
+        if !(watch_only || blank) {
+            let mut seed = [0; 32];
+            OsRng.fill_bytes(&mut seed);
+            let master = Xpriv::new_master(Network::Regtest, &seed);
+            let master = master.map_err(|error| DescriptorError::Invalid(error.to_string()))?;
+            for internal in [false, true] {
+                records.extend(AddressType::ALL.map(|kind| KeyRecord::Descriptor {
+                    text: standard_descriptor(&master, kind, internal),
+                    timestamp: now,
+                    active: true,
+                    internal,
+                    start: 0,
+                    end: 0,
+                    next: 0,
+                }));
+            }
+        }
+        Journal::create(directory, &records)?;
+        Ok(())
+    }
+
+    /// Reads the file. Any damage is an error, since what follows it may be keys.
+    pub(super) fn open(directory: &Path) -> Result<Self, WalletError> {
+        let (journal, contents) = Journal::open(directory)?;
+        if let Some(damage) = contents.damage {
+            return Err(damage.into());
+        }
+        let mut keys = Self {
+            journal,
+            watch_only: false,
+            keychains: Vec::new(),
+            positions: HashMap::new(),
+            slots: HashMap::new(),
+            labels: BTreeMap::new(),
+        };
+        contents
+            .records
+            .into_iter()
+            .try_for_each(|record| keys.apply(record))?;
+        Ok(keys)
+    }
+
+    fn write(&mut self, records: Vec<KeyRecord>) -> Result<(), WalletError> {
+        self.journal.append(&records)?;
+        self.journal.sync()?;
+        records
+            .into_iter()
+            .try_for_each(|record| self.apply(record))
+    }
+
+    fn apply(&mut self, record: KeyRecord) -> Result<(), WalletError> {
+        match record {
+            KeyRecord::Wallet { watch_only } => self.watch_only = watch_only,
+            KeyRecord::Issued { keychain, next } => self.advance(keychain, next),
+            KeyRecord::Label { script, label } => drop(self.labels.insert(script, label)),
+            KeyRecord::Descriptor {
+                text,
+                timestamp,
+                active,
+                internal,
+                start,
+                end,
+                next,
+            } => {
+                let damaged =
+                    || StoreError::damaged("a wallet's keys file", "a descriptor is not single");
+                let [descriptor] = descriptor::parse(&text, false)?
+                    .try_into()
+                    .map_err(|_| damaged())?;
+                let public_text = descriptor.public_text();
+                let range = start..start;
+                let input_size = descriptor.template().and_then(|template| {
+                    let has_witness = template.desc_type().segwit_version().is_some();
+                    Some((template.max_weight_to_satisfy().ok()?, has_witness))
+                });
+                let keychain = Keychain {
+                    descriptor,
+                    public_text,
+                    input_size,
+                    timestamp,
+                    active,
+                    internal,
+                    range,
+                    next,
+                };
+                let position = self.place(keychain);
+                self.watch(position, start..end);
+                self.advance(position, next);
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds `keychain`, or puts it in the place of its earlier self.
+    fn place(&mut self, mut keychain: Keychain) -> usize {
+        let role = |k: &Keychain| (AddressType::of(&k.descriptor), k.internal);
+        if keychain.active {
+            let rivals = self
+                .keychains
+                .iter_mut()
+                .filter(|other| role(other) == role(&keychain));
+            rivals.for_each(|rival| rival.active = false);
+        }
+        let count = self.keychains.len();
+        let position = *self
+            .positions
+            .entry(keychain.public_text.clone())
+            .or_insert(count);
+        match self.keychains.get_mut(position) {
+            Some(earlier) => {
+                keychain.range = earlier.range.clone();
+                keychain.next = keychain.next.max(earlier.next);
+                *earlier = keychain;
+            }
+            None => self.keychains.push(keychain),
+        }
+        position
+    }
+
+    /// Widens a keychain's range to cover `wanted`.
+    fn watch(&mut self, position: usize, wanted: Range<u32>) {
+        let keychain = &mut self.keychains[position];
+        let (old, descriptor) = (keychain.range.clone(), &keychain.descriptor);
+        keychain.range = old.start.min(wanted.start)..old.end.max(wanted.end);
+        let new = (wanted.start..old.start)
+            .into_par_iter()
+            .chain(old.end..wanted.end);
+        // BIP32 skips the rare index that gives no key.
+        let scripts: Vec<_> = new
+            .filter_map(|i| Some((i, descriptor.script(i).ok()?)))
+            .collect();
+        let has_secrets = descriptor.has_secrets();
+        let is_solvable = descriptor.is_solvable();
+        for (index, script) in scripts {
+            // Where descriptors overlap, the one that can do more with the script has it.
+            let held = self.owner(&script).map(|owner| &owner.keychain.descriptor);
+            if held.is_none_or(|d| (d.has_secrets(), d.is_solvable()) < (has_secrets, is_solvable))
+            {
+                self.slots.insert(
+                    script,
+                    Slot {
+                        keychain: position,
+                        index,
+                    },
+                );
+            }
+        }
+    }
+
+    /// Notes that a keychain's indexes below `next` are used, and watches those that follow.
+    pub(super) fn advance(&mut self, position: usize, next: u32) {
+        let Some(keychain) = self.keychains.get_mut(position) else {
+            return;
+        };
+        if keychain.descriptor.is_ranged() {
+            keychain.next = keychain.next.max(next);
+            let end = keychain.next.saturating_add(LOOKAHEAD).min(INDEX_END);
+            if end > keychain.range.end {
+                let start = keychain.range.start;
+                self.watch(position, start..end);
+            }
+        }
+    }
+
+    /// Whether `script` is ours; if so, it will not be handed out from now on.
+    pub(super) fn notice(&mut self, script: &Script) -> bool {
+        let slot = self.slots.get(script).copied();
+        slot.inspect(|slot| self.advance(slot.keychain, slot.index + 1))
+            .is_some()
+    }
+
+    /// Adds a descriptor, whose coins [`super::Wallet::search`] then finds.
+    pub fn import(&mut self, import: Import) -> Result<(), WalletError> {
+        let Import {
+            descriptor,
+            timestamp,
+            active,
+            internal,
+            range,
+            next,
+            label,
+        } = import;
+        let ranged = descriptor.is_ranged();
+        let faults = [
+            (!ranged && range.is_some(), ImportError::NeedlessRange),
+            (!ranged && active, ImportError::ActiveUnranged),
+            (ranged && label.is_some(), ImportError::RangedLabel),
+            (internal && label.is_some(), ImportError::InternalLabel),
+            (
+                self.watch_only && descriptor.has_secrets(),
+                ImportError::UnwantedSecrets,
+            ),
+            (
+                !self.watch_only && !descriptor.has_secrets(),
+                ImportError::NoSecrets,
+            ),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|(holds, _)| *holds) {
+            return Err(fault.into());
+        }
+        let earlier = self
+            .positions
+            .get(&descriptor.public_text())
+            .map(|p| &self.keychains[*p]);
+        let range = range.unwrap_or(0..if ranged { LOOKAHEAD } else { 1 });
+        let next = next.filter(|_| ranged).unwrap_or(range.start);
+        if !range.contains(&next) {
+            return Err(ImportError::NextIndex.into());
+        }
+        let script = descriptor.script(range.start)?;
+        // A descriptor that comes again must not cost the wallet a private key.
+        let text = match earlier {
+            Some(earlier) => earlier.descriptor.merged_text(&descriptor),
+            None => descriptor.private_text(),
+        };
+        let mut records = vec![KeyRecord::Descriptor {
+            text,
+            timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),
+            active: active && AddressType::of(&descriptor).is_some(),
+            internal,
+            start: range.start,
+            end: range.end,
+            next,
+        }];
+        if !ranged && !internal {
+            let label = label
+                .or_else(|| self.labels.get(&script).cloned())
+                .unwrap_or_default();
+            records.push(KeyRecord::Label { script, label });
+        }
+        self.write(records)
+    }
+
+    fn active(&self, kind: AddressType, internal: bool) -> Result<usize, WalletError> {
+        let serves = |k: &Keychain| k.active && k.internal == internal;
+        if !self.keychains.iter().any(serves) {
+            return Err(WalletError::NoKeys);
+        }
+        let mut keychains = self.keychains.iter();
+        let found =
+            keychains.position(|k| serves(k) && AddressType::of(&k.descriptor) == Some(kind));
+        found.ok_or(WalletError::NoAddresses(kind))
+    }
+
+    /// The script that [`Self::issue`] would give.
+    pub(super) fn peek(&self, kind: AddressType, internal: bool) -> Result<ScriptBuf, WalletError> {
+        let keychain = &self.keychains[self.active(kind, internal)?];
+        Ok(keychain.descriptor.script(keychain.next)?)
+    }
+
+    /// Hands out a new address: for receiving if it has a `label`, and otherwise for change.
+    pub fn issue(
+        &mut self,
+        kind: AddressType,
+        label: Option<&str>,
+    ) -> Result<Address, WalletError> {
+        let keychain = self.active(kind, label.is_none())?;
+        let script = self.peek(kind, label.is_none())?;
+        let address = address_of(&script).ok_or(WalletError::NoAddresses(kind))?;
+        let mut records = vec![KeyRecord::Issued {
+            keychain,
+            next: self.keychains[keychain].next + 1,
+        }];
+        records.extend(label.map(|label| KeyRecord::Label {
+            script,
+            label: label.into(),
+        }));
+        self.write(records)?;
+        Ok(address)
+    }
+
+    pub fn set_label(&mut self, script: ScriptBuf, label: String) -> Result<(), WalletError> {
+        self.write(vec![KeyRecord::Label { script, label }])
+    }
+
+    pub fn is_watch_only(&self) -> bool {
+        self.watch_only
+    }
+
+    pub fn keychains(&self) -> &[Keychain] {
+        &self.keychains
+    }
+
+    /// When the oldest descriptor was made.
+    pub fn birth_time(&self) -> Option<u64> {
+        self.keychains
+            .iter()
+            .map(|keychain| keychain.timestamp)
+            .min()
+    }
+
+    /// How many scripts are watched.
+    pub(super) fn watched(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn owner(&self, script: &Script) -> Option<Owner<'_>> {
+        let slot = self.slots.get(script)?;
+        Some(Owner {
+            keychain: &self.keychains[slot.keychain],
+            index: slot.index,
+        })
+    }
+
+    pub fn owns(&self, script: &Script) -> bool {
+        self.slots.contains_key(script)
+    }
+
+    /// The label of `script`. Each receiving address has one, if only the empty one.
+    pub fn label(&self, script: &Script) -> Option<&str> {
+        let receives = |owner: Owner| !owner.keychain.internal && owner.index < owner.keychain.next;
+        let label = self.labels.get(script).map(String::as_str);
+        label.or_else(|| self.owner(script).is_some_and(receives).then_some(""))
+    }
+
+    /// The scripts that were handed out, imported singly or given a label.
+    pub fn labels(&self) -> &BTreeMap<ScriptBuf, String> {
+        &self.labels
+    }
+
+    pub fn is_change(&self, script: &Script) -> bool {
+        self.owner(script)
+            .is_some_and(|owner| owner.keychain.internal)
+            && self.label(script).is_none()
+    }
+}
+
+/// The descriptor of BIP44, BIP49, BIP84 or BIP86 for the first account on a test network.
+fn standard_descriptor(master: &Xpriv, kind: AddressType, internal: bool) -> String {
+    let key = |purpose: u32| format!("{master}/{purpose}h/1h/0h/{}/*", u8::from(internal));
+    match kind {
+        AddressType::Legacy => format!("pkh({})", key(44)),
+        AddressType::P2shSegwit => format!("sh(wpkh({}))", key(49)),
+        AddressType::Bech32 => format!("wpkh({})", key(84)),
+        AddressType::Bech32m => format!("tr({})", key(86)),
+    }
+}
+
+/// The address of `script`, if it has one.
+pub fn address_of(script: &Script) -> Option<Address> {
+    Address::from_script(script, Network::Regtest).ok()
+}

@@ -1,0 +1,1 @@
+//! Descriptors, files and funding, without a node.
