@@ -64,6 +64,8 @@ pub enum ImportError {
     NoSecrets,
     #[error("Range should not be specified for an un-ranged descriptor")]
     NeedlessRange,
+    #[error("new range must be within 1,000,000 of the current range = [{0},{1}]")]
+    DistantRange(u32, u32),
     #[error("next_index is out of range")]
     NextIndex,
     #[error("Active descriptors must be ranged")]

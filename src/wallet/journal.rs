@@ -30,6 +30,8 @@ pub struct Journal<R> {
     file: File,
     /// Where the last whole record ends.
     end: u64,
+    /// Whether a line feed is due before the next record.
+    unterminated: bool,
     records: usize,
     record: PhantomData<R>,
 }
@@ -57,6 +59,7 @@ impl<R: Record> Journal<R> {
             path,
             file,
             end: text.len() as u64,
+            unterminated: false,
             records,
             record: PhantomData,
         })
@@ -76,9 +79,10 @@ impl<R: Record> Journal<R> {
             damage: None,
         };
         let mut end = header.len();
-        for (number, line) in (2..).zip(lines.filter(|line| line.ends_with(b"\n"))) {
+        for (number, line) in (2..).zip(lines) {
             match decode(line) {
                 Ok(record) => contents.records.push(record),
+                Err(_) if !line.ends_with(b"\n") => break,
                 Err(why) => {
                     contents.damage = Some(damaged(format!("line {number}: {why}")));
                     break;
@@ -93,6 +97,7 @@ impl<R: Record> Journal<R> {
                 path,
                 file,
                 end: end as u64,
+                unterminated: !bytes[..end].ends_with(b"\n"),
                 records,
                 record: PhantomData,
             },
@@ -113,13 +118,14 @@ impl<R: Record> Journal<R> {
 
     /// Adds `records`. They survive the process, and after [`Self::sync`] the machine.
     pub fn append(&mut self, records: &[R]) -> Result<(), StoreError> {
-        let lines = encode(records);
+        let lines = if self.unterminated { "\n" } else { "" }.to_owned() + &encode(records);
         // Drops what a crash or a failed write left after the last whole record.
         self.file.set_len(self.end).at(&self.path)?;
         self.file
             .write_all_at(lines.as_bytes(), self.end)
             .at(&self.path)?;
         self.end += lines.len() as u64;
+        self.unterminated = false;
         self.records += records.len();
         Ok(())
     }

@@ -1,19 +1,22 @@
 //! Output descriptors as Core reads them: `miniscript`'s, and also `addr`, `raw` and `combo`,
 //! hardened wildcards, and private keys with several paths.
 
+mod key;
+mod text;
+
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use bitcoin::bip32::{ChildNumber, KeySource, Xpriv, Xpub};
 use bitcoin::secp256k1::{All, Secp256k1};
-use bitcoin::{Address, Network, NetworkKind, PrivateKey, PublicKey, ScriptBuf};
-use miniscript::descriptor::{
-    DescriptorSecretKey, SinglePub, SinglePubKey, Wildcard, checksum::desc_checksum,
-};
+use bitcoin::{Address, Network, PrivateKey, ScriptBuf};
+use miniscript::descriptor::{SinglePub, SinglePubKey};
 use miniscript::{
     DefiniteDescriptorKey, DescriptorPublicKey, ForEachKey, MiniscriptKey, ToPublicKey,
-    TranslateErr, TranslatePk, Translator, translate_hash_clone,
 };
+
+use key::{Key, origin, translate};
+pub use text::checksum;
+use text::{argument, expand_paths, strip_checksum, with_checksum};
 
 /// The longest descriptor that is read.
 const MAX_LENGTH: usize = 100_000;
@@ -41,7 +44,9 @@ pub enum DescriptorError {
     Characters,
     #[error("The descriptor is longer than {MAX_LENGTH} characters")]
     TooLong,
-    #[error("Multipath specifiers need the same number of paths, from 2 to {MAX_PATHS}")]
+    #[error(
+        "Multipath specifiers, one to a key, need the same number of distinct paths, from 2 to {MAX_PATHS}"
+    )]
     Multipath,
     #[error("Address is not valid")]
     Address,
@@ -57,11 +62,6 @@ pub enum DescriptorError {
 
 fn invalid(error: impl ToString) -> DescriptorError {
     DescriptorError::Invalid(error.to_string())
-}
-
-/// The checksum of a descriptor that has none yet.
-pub fn checksum(body: &str) -> Result<String, DescriptorError> {
-    desc_checksum(body).map_err(|_| DescriptorError::Characters)
 }
 
 /// Reads `text`. One with several paths gives a descriptor for each, and `combo` one for each of
@@ -80,57 +80,6 @@ pub fn parse(text: &str, require_checksum: bool) -> Result<Vec<Descriptor>, Desc
         descriptors.extend(Descriptor::new(format!("sh(wpkh({key}))")));
     }
     Ok(descriptors)
-}
-
-fn strip_checksum(text: &str, required: bool) -> Result<&str, DescriptorError> {
-    if text.len() > MAX_LENGTH {
-        return Err(DescriptorError::TooLong);
-    }
-    match text.split_once('#') {
-        None if required => Err(DescriptorError::MissingChecksum),
-        None => checksum(text).map(|_| text),
-        Some((_, given)) if given.contains('#') => Err(DescriptorError::SeveralChecksums),
-        Some((_, given)) if given.len() != 8 => Err(DescriptorError::ChecksumLength(given.len())),
-        Some((body, given)) => match checksum(body)? {
-            computed if computed == given => Ok(body),
-            computed => Err(DescriptorError::Checksum {
-                given: given.into(),
-                computed,
-            }),
-        },
-    }
-}
-
-/// One text for each choice in the `<a;b>` of `body` (BIP389).
-fn expand_paths(body: &str) -> Result<Vec<String>, DescriptorError> {
-    let mut pieces = body.split('<');
-    let mut texts = Vec::from_iter(pieces.next().map(String::from));
-    for (position, piece) in pieces.enumerate() {
-        let (choices, rest) = piece.split_once('>').ok_or(DescriptorError::Multipath)?;
-        let choices: Vec<&str> = choices.split(';').collect();
-        if position == 0 && choices.len() <= MAX_PATHS {
-            texts = vec![texts.concat(); choices.len()];
-        }
-        if choices.len() < 2 || choices.len() != texts.len() {
-            return Err(DescriptorError::Multipath);
-        }
-        for (text, choice) in texts.iter_mut().zip(choices) {
-            text.extend([choice, rest]);
-        }
-    }
-    Ok(texts)
-}
-
-/// What `function(…)` encloses.
-fn argument<'a>(body: &'a str, function: &str) -> Option<&'a str> {
-    body.strip_prefix(function)?
-        .strip_prefix('(')?
-        .strip_suffix(')')
-}
-
-fn with_checksum(body: &str) -> String {
-    let checksum = checksum(body).expect("a parsed descriptor has only valid characters");
-    format!("{body}#{checksum}")
 }
 
 /// In Core's spelling, which marks hardened steps with `h`.
@@ -278,139 +227,3 @@ impl Descriptor {
         self.keys().filter_map(move |key| key.secret(index).ok())
     }
 }
-
-fn origin(key: &DescriptorPublicKey, index: u32) -> Result<KeySource, DescriptorError> {
-    let path = key.full_derivation_path().unwrap_or_default();
-    let path = match key {
-        DescriptorPublicKey::XPub(xkey) if key.has_wildcard() => {
-            path.child(step(xkey.wildcard, index)?)
-        }
-        _ => path,
-    };
-    Ok((key.master_fingerprint(), path))
-}
-
-fn step(wildcard: Wildcard, index: u32) -> Result<ChildNumber, DescriptorError> {
-    let step = match wildcard {
-        Wildcard::Hardened => ChildNumber::from_hardened_idx(index),
-        _ => ChildNumber::from_normal_idx(index),
-    };
-    step.map_err(invalid)
-}
-
-/// A key of a descriptor, derived as far as its wildcard.
-#[derive(Clone)]
-enum Key {
-    Fixed(PublicKey, Option<PrivateKey>),
-    Ranged(Xpub, Option<Xpriv>, Wildcard),
-    /// A hardened step follows a public key.
-    Underivable,
-}
-
-impl Key {
-    fn new(
-        public: &DescriptorPublicKey,
-        secret: Option<&DescriptorSecretKey>,
-    ) -> Result<Self, DescriptorError> {
-        let regtest = |network| match network {
-            NetworkKind::Test => Ok(()),
-            NetworkKind::Main => Err(DescriptorError::Network),
-        };
-        let (xpub, xpriv, wildcard) = match (public, secret) {
-            (_, Some(DescriptorSecretKey::Single(single))) => {
-                regtest(single.key.network)?;
-                return Ok(Self::Fixed(single.key.public_key(&SECP), Some(single.key)));
-            }
-            (_, Some(DescriptorSecretKey::XPrv(key))) => {
-                let xpriv = key
-                    .xkey
-                    .derive_priv(&SECP, &key.derivation_path)
-                    .map_err(invalid)?;
-                (Xpub::from_priv(&SECP, &xpriv), Some(xpriv), key.wildcard)
-            }
-            (DescriptorPublicKey::Single(single), _) => {
-                let key = match single.key {
-                    SinglePubKey::FullKey(key) => key,
-                    SinglePubKey::XOnly(key) => key.to_public_key(),
-                };
-                return Ok(Self::Fixed(key, None));
-            }
-            (DescriptorPublicKey::XPub(key), _) => {
-                regtest(key.xkey.network)?;
-                let Ok(xpub) = key.xkey.derive_pub(&SECP, &key.derivation_path) else {
-                    return Ok(Self::Underivable);
-                };
-                (xpub, None, key.wildcard)
-            }
-            (DescriptorPublicKey::MultiXPub(_), _) => return Err(DescriptorError::Multipath),
-        };
-        regtest(xpub.network)?;
-        Ok(match wildcard {
-            Wildcard::None => Self::Fixed(xpub.public_key.into(), xpriv.map(Xpriv::to_priv)),
-            _ => Self::Ranged(xpub, xpriv, wildcard),
-        })
-    }
-
-    fn has_secret(&self) -> bool {
-        matches!(self, Self::Fixed(_, Some(_)) | Self::Ranged(_, Some(_), _))
-    }
-
-    fn public(&self, index: u32) -> Result<PublicKey, DescriptorError> {
-        match self {
-            Self::Fixed(key, _) => Ok(*key),
-            Self::Ranged(xpub, _, Wildcard::Unhardened) => {
-                let child = xpub.ckd_pub(&SECP, step(Wildcard::Unhardened, index)?);
-                Ok(child.map_err(invalid)?.public_key.into())
-            }
-            _ => Ok(self.secret(index)?.public_key(&SECP)),
-        }
-    }
-
-    fn secret(&self, index: u32) -> Result<PrivateKey, DescriptorError> {
-        match self {
-            Self::Fixed(_, Some(key)) => Ok(*key),
-            Self::Ranged(_, Some(xpriv), wildcard) => {
-                let child = xpriv.derive_priv(&SECP, &[step(*wildcard, index)?]);
-                Ok(child.map_err(invalid)?.to_priv())
-            }
-            _ => Err(DescriptorError::NeedsSecret),
-        }
-    }
-}
-
-/// `template` with each key replaced by `map`'s answer.
-fn translate<Key: ToPublicKey + SameHashes>(
-    template: &Template,
-    map: impl Fn(&DescriptorPublicKey) -> Result<Key, DescriptorError>,
-) -> Result<miniscript::Descriptor<Key>, DescriptorError> {
-    struct Map<F>(F);
-    impl<Key: SameHashes, F> Translator<DescriptorPublicKey, Key, DescriptorError> for Map<F>
-    where
-        F: Fn(&DescriptorPublicKey) -> Result<Key, DescriptorError>,
-    {
-        fn pk(&mut self, key: &DescriptorPublicKey) -> Result<Key, DescriptorError> {
-            self.0(key)
-        }
-        translate_hash_clone!(DescriptorPublicKey, Key, DescriptorError);
-    }
-    template
-        .translate_pk(&mut Map(map))
-        .map_err(|error| match error {
-            TranslateErr::TranslatorErr(error) => error,
-            TranslateErr::OuterError(error) => invalid(error),
-        })
-}
-
-/// A key type whose descriptors hold hashes in the same types as the template's.
-trait SameHashes:
-    MiniscriptKey<
-        Sha256 = bitcoin::hashes::sha256::Hash,
-        Hash256 = miniscript::hash256::Hash,
-        Ripemd160 = bitcoin::hashes::ripemd160::Hash,
-        Hash160 = bitcoin::hashes::hash160::Hash,
-    >
-{
-}
-
-impl SameHashes for PublicKey {}
-impl SameHashes for DefiniteDescriptorKey {}

@@ -2,21 +2,21 @@
 //!
 //! Each change is on the disk before it takes effect. Nothing that happens to the chain writes here.
 
+mod import;
+
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::path::Path;
 
-use bitcoin::bip32::Xpriv;
 use bitcoin::{Address, Network, Script, ScriptBuf, Weight};
-use rand::RngCore;
-use rand::rngs::OsRng;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::descriptor::{self, Definite, Descriptor, DescriptorError};
+use super::descriptor::{self, Definite, Descriptor};
 use super::journal::{Journal, Record};
-use super::{AddressType, ImportError, WalletError};
+use super::{AddressType, WalletError};
 use crate::store::StoreError;
+pub use import::Import;
 
 /// One past the last index that BIP32 can derive.
 const INDEX_END: u32 = 1 << 31;
@@ -94,17 +94,6 @@ impl Owner<'_> {
     }
 }
 
-/// A request to add a descriptor, or to change one that the wallet has.
-pub struct Import {
-    pub descriptor: Descriptor,
-    pub timestamp: u64,
-    pub active: bool,
-    pub internal: bool,
-    pub range: Option<Range<u32>>,
-    pub next: Option<u32>,
-    pub label: Option<String>,
-}
-
 pub struct Keys {
     journal: Journal<KeyRecord>,
     watch_only: bool,
@@ -115,35 +104,6 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// Writes the file of a new wallet: with every address type from a fresh seed, unless `blank`.
-    pub(super) fn create(
-        directory: &Path,
-        watch_only: bool,
-        blank: bool,
-        now: u64,
-    ) -> Result<(), WalletError> {
-        let mut records = vec![KeyRecord::Wallet { watch_only }];
-        if !(watch_only || blank) {
-            let mut seed = [0; 32];
-            OsRng.fill_bytes(&mut seed);
-            let master = Xpriv::new_master(Network::Regtest, &seed);
-            let master = master.map_err(|error| DescriptorError::Invalid(error.to_string()))?;
-            for internal in [false, true] {
-                records.extend(AddressType::ALL.map(|kind| KeyRecord::Descriptor {
-                    text: standard_descriptor(&master, kind, internal),
-                    timestamp: now,
-                    active: true,
-                    internal,
-                    start: 0,
-                    end: 0,
-                    next: 0,
-                }));
-            }
-        }
-        Journal::create(directory, &records)?;
-        Ok(())
-    }
-
     /// Reads the file. Any damage is an error, since what follows it may be keys.
     pub(super) fn open(directory: &Path) -> Result<Self, WalletError> {
         let (journal, contents) = Journal::open(directory)?;
@@ -294,68 +254,6 @@ impl Keys {
             .is_some()
     }
 
-    /// Adds a descriptor, whose coins [`super::Wallet::search`] then finds.
-    pub fn import(&mut self, import: Import) -> Result<(), WalletError> {
-        let Import {
-            descriptor,
-            timestamp,
-            active,
-            internal,
-            range,
-            next,
-            label,
-        } = import;
-        let ranged = descriptor.is_ranged();
-        let faults = [
-            (!ranged && range.is_some(), ImportError::NeedlessRange),
-            (!ranged && active, ImportError::ActiveUnranged),
-            (ranged && label.is_some(), ImportError::RangedLabel),
-            (internal && label.is_some(), ImportError::InternalLabel),
-            (
-                self.watch_only && descriptor.has_secrets(),
-                ImportError::UnwantedSecrets,
-            ),
-            (
-                !self.watch_only && !descriptor.has_secrets(),
-                ImportError::NoSecrets,
-            ),
-        ];
-        if let Some((_, fault)) = faults.into_iter().find(|(holds, _)| *holds) {
-            return Err(fault.into());
-        }
-        let earlier = self
-            .positions
-            .get(&descriptor.public_text())
-            .map(|p| &self.keychains[*p]);
-        let range = range.unwrap_or(0..if ranged { LOOKAHEAD } else { 1 });
-        let next = next.filter(|_| ranged).unwrap_or(range.start);
-        if !range.contains(&next) {
-            return Err(ImportError::NextIndex.into());
-        }
-        let script = descriptor.script(range.start)?;
-        // A descriptor that comes again must not cost the wallet a private key.
-        let text = match earlier {
-            Some(earlier) => earlier.descriptor.merged_text(&descriptor),
-            None => descriptor.private_text(),
-        };
-        let mut records = vec![KeyRecord::Descriptor {
-            text,
-            timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),
-            active: active && AddressType::of(&descriptor).is_some(),
-            internal,
-            start: range.start,
-            end: range.end,
-            next,
-        }];
-        if !ranged && !internal {
-            let label = label
-                .or_else(|| self.labels.get(&script).cloned())
-                .unwrap_or_default();
-            records.push(KeyRecord::Label { script, label });
-        }
-        self.write(records)
-    }
-
     fn active(&self, kind: AddressType, internal: bool) -> Result<usize, WalletError> {
         let serves = |k: &Keychain| k.active && k.internal == internal;
         if !self.keychains.iter().any(serves) {
@@ -447,17 +345,6 @@ impl Keys {
         self.owner(script)
             .is_some_and(|owner| owner.keychain.internal)
             && self.label(script).is_none()
-    }
-}
-
-/// The descriptor of BIP44, BIP49, BIP84 or BIP86 for the first account on a test network.
-fn standard_descriptor(master: &Xpriv, kind: AddressType, internal: bool) -> String {
-    let key = |purpose: u32| format!("{master}/{purpose}h/1h/0h/{}/*", u8::from(internal));
-    match kind {
-        AddressType::Legacy => format!("pkh({})", key(44)),
-        AddressType::P2shSegwit => format!("sh(wpkh({}))", key(49)),
-        AddressType::Bech32 => format!("wpkh({})", key(84)),
-        AddressType::Bech32m => format!("tr({})", key(86)),
     }
 }
 

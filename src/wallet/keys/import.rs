@@ -1,0 +1,142 @@
+//! How descriptors get into a wallet: from a fresh seed, or from its user.
+
+use std::ops::Range;
+use std::path::Path;
+
+use bitcoin::Network;
+use bitcoin::bip32::Xpriv;
+use rand::RngCore;
+use rand::rngs::OsRng;
+
+use super::{KeyRecord, Keychain, Keys, LOOKAHEAD};
+use crate::wallet::descriptor::{Descriptor, DescriptorError};
+use crate::wallet::journal::Journal;
+use crate::wallet::{AddressType, ImportError, WalletError};
+
+/// How far a descriptor's new range may be from its old one.
+const MAX_DISTANCE: u32 = 1_000_000;
+
+/// A request to add a descriptor, or to change one that the wallet has.
+pub struct Import {
+    pub descriptor: Descriptor,
+    pub timestamp: u64,
+    pub active: bool,
+    pub internal: bool,
+    pub range: Option<Range<u32>>,
+    pub next: Option<u32>,
+    pub label: Option<String>,
+}
+
+impl Keys {
+    /// Writes the file of a new wallet: with every address type from a fresh seed, unless `blank`.
+    pub(in crate::wallet) fn create(
+        directory: &Path,
+        watch_only: bool,
+        blank: bool,
+        now: u64,
+    ) -> Result<(), WalletError> {
+        let mut records = vec![KeyRecord::Wallet { watch_only }];
+        if !(watch_only || blank) {
+            let mut seed = [0; 32];
+            OsRng.fill_bytes(&mut seed);
+            let master = Xpriv::new_master(Network::Regtest, &seed);
+            let master = master.map_err(|error| DescriptorError::Invalid(error.to_string()))?;
+            for internal in [false, true] {
+                records.extend(AddressType::ALL.map(|kind| KeyRecord::Descriptor {
+                    text: standard_descriptor(&master, kind, internal),
+                    timestamp: now,
+                    active: true,
+                    internal,
+                    start: 0,
+                    end: 0,
+                    next: 0,
+                }));
+            }
+        }
+        Journal::create(directory, &records)?;
+        Ok(())
+    }
+
+    /// Adds a descriptor, whose coins [`crate::wallet::Wallet::search`] then finds.
+    pub fn import(&mut self, import: Import) -> Result<(), WalletError> {
+        let Import {
+            descriptor,
+            timestamp,
+            active,
+            internal,
+            range,
+            next,
+            label,
+        } = import;
+        let ranged = descriptor.is_ranged();
+        let faults = [
+            (!ranged && range.is_some(), ImportError::NeedlessRange),
+            (!ranged && active, ImportError::ActiveUnranged),
+            (ranged && label.is_some(), ImportError::RangedLabel),
+            (internal && label.is_some(), ImportError::InternalLabel),
+            (
+                self.watch_only && descriptor.has_secrets(),
+                ImportError::UnwantedSecrets,
+            ),
+            (
+                !self.watch_only && !descriptor.has_secrets(),
+                ImportError::NoSecrets,
+            ),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|(holds, _)| *holds) {
+            return Err(fault.into());
+        }
+        let earlier = self
+            .positions
+            .get(&descriptor.public_text())
+            .map(|p| &self.keychains[*p]);
+        let range = range.unwrap_or(0..if ranged { LOOKAHEAD } else { 1 });
+        let next = next.filter(|_| ranged).unwrap_or(range.start);
+        if !range.contains(&next) {
+            return Err(ImportError::NextIndex.into());
+        }
+        // Everything between two ranges of one descriptor is watched too.
+        if let Some(Keychain { range: old, .. }) = earlier
+            && range
+                .start
+                .saturating_sub(old.end)
+                .max(old.start.saturating_sub(range.end))
+                > MAX_DISTANCE
+        {
+            return Err(ImportError::DistantRange(old.start, old.end - 1).into());
+        }
+        let script = descriptor.script(range.start)?;
+        // A descriptor that comes again must not cost the wallet a private key.
+        let text = match earlier {
+            Some(earlier) => earlier.descriptor.merged_text(&descriptor),
+            None => descriptor.private_text(),
+        };
+        let mut records = vec![KeyRecord::Descriptor {
+            text,
+            timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),
+            active: active && AddressType::of(&descriptor).is_some(),
+            internal,
+            start: range.start,
+            end: range.end,
+            next,
+        }];
+        if !ranged && !internal {
+            let label = label
+                .or_else(|| self.labels.get(&script).cloned())
+                .unwrap_or_default();
+            records.push(KeyRecord::Label { script, label });
+        }
+        self.write(records)
+    }
+}
+
+/// The descriptor of BIP44, BIP49, BIP84 or BIP86 for the first account on a test network.
+fn standard_descriptor(master: &Xpriv, kind: AddressType, internal: bool) -> String {
+    let key = |purpose: u32| format!("{master}/{purpose}h/1h/0h/{}/*", u8::from(internal));
+    match kind {
+        AddressType::Legacy => format!("pkh({})", key(44)),
+        AddressType::P2shSegwit => format!("sh(wpkh({}))", key(49)),
+        AddressType::Bech32 => format!("wpkh({})", key(84)),
+        AddressType::Bech32m => format!("tr({})", key(86)),
+    }
+}
