@@ -12,6 +12,8 @@ mod select;
 mod spends;
 mod state;
 mod tree;
+#[cfg(test)]
+mod tree_tests;
 mod trial;
 mod txindex;
 mod validate;

@@ -1,1 +1,218 @@
-//! Tests of recovery, and the pinned bytes of the format.
+//! Recovery, and the pinned bytes of data format 1.
+
+use std::fs;
+
+use bitcoin::constants::genesis_block;
+use bitcoin::hashes::Hash;
+use bitcoin::{Amount, Network, OutPoint, ScriptBuf, TxOut, WPubkeyHash};
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::{Coin, HintedCoin};
+use tempfile::{TempDir, tempdir};
+
+use super::records::StateRecord;
+use super::*;
+
+const BLOCKS: FileId = FileId::Blocks(10);
+
+fn open(directory: &TempDir) -> (Store, Contents) {
+    Store::open(directory.path(), Durability::Synced).unwrap()
+}
+
+fn commit(store: &Store, update: Update) {
+    store.commit(store.prepare(update).unwrap()).unwrap();
+}
+
+fn genesis() -> Header {
+    genesis_block(Network::Regtest).header
+}
+
+fn coin(vout: u32) -> HintedCoin {
+    let script_pubkey = ScriptBuf::new_p2wpkh(&WPubkeyHash::from_byte_array([0x22; 20]));
+    let coin = Coin {
+        outpoint: OutPoint::new(Txid::from_byte_array([0x11; 32]), vout),
+        height: 100,
+        is_coinbase: true,
+        output: TxOut {
+            value: Amount::from_sat(300),
+            script_pubkey,
+        },
+    };
+    HintedCoin { coin, hint: 0x0101 }
+}
+
+/// Commits a block record of `bytes`, and a header.
+fn commit_block(store: &Store, bytes: Vec<u8>) -> Body {
+    let body = Body {
+        segment: 10,
+        transactions: 1,
+        block: store.append(BLOCKS, bytes).unwrap(),
+        undo: None,
+    };
+    let mut update = Update::default();
+    update.add_header(&genesis());
+    update.set_body(BlockHash::from_byte_array([0x33; 32]), Some(&body));
+    commit(store, update);
+    body
+}
+
+#[test]
+fn the_bytes_of_format_1_are_pinned() {
+    let directory = tempdir().unwrap();
+    drop(DataDir::lock(directory.path()).unwrap());
+    let (store, _) = open(&directory);
+    let mut body = commit_block(&store, b"abc".to_vec());
+    body.undo = Some(
+        store
+            .append(FileId::Undo(10), records::encode_undo(&[coin(1)]))
+            .unwrap(),
+    );
+    let hash = BlockHash::from_byte_array([0x33; 32]);
+    let header = Some(secureprune_bitcoin::Header {
+        base: genesis(),
+        accumulator: Element::GENERATOR,
+    });
+    let states = States {
+        live: StateRecord::GENESIS,
+        staged: Some(StateRecord {
+            set: SetId::ALL[1],
+            shown: true,
+            coins: 2,
+            first_held: 4,
+            base_height: 3,
+            base: header,
+            tip_height: 5,
+            tip: header,
+        }),
+    };
+    let mut update = Update::default();
+    update.set_body(hash, Some(&body));
+    update.set_coin(SetId::ALL[1], coin(258).coin.outpoint, Some(&coin(258)));
+    update.set_failed(hash, true);
+    update.set_states(&states);
+    update.index_transaction(coin(0).coin.outpoint.txid, hash);
+    update.set_indexed_tip(Some(hash));
+    commit(&store, update);
+
+    let (txid, block) = ("11".repeat(32), "33".repeat(32));
+    let coin = format!("c901ac0202{}8001", "22".repeat(20));
+    let short = bitcoin::consensus::encode::serialize_hex(&genesis());
+    let long = format!("{short}{}02", "00".repeat(255));
+    let expected = [
+        format!(
+            "62{block} 0a000000 01000000 0000000000000000 03000000 ba7816bf 0000000000000000 1b000000 8505cb67"
+        ),
+        format!("6301{txid}00000102 {coin}"),
+        "68 5000000000000000".to_owned(),
+        format!("69 {block}"),
+        "6a0000000000000000 01 0a000000 0000000000000000 616263".to_owned(),
+        format!("6a0000000000000001 00 00000000 0000000000000000 {short}"),
+        format!("6a0000000000000002 02 0a000000 0000000000000000 {coin}"),
+        format!(
+            "73 {} 0101 0200000000000000 04000000 03000000 {long} 05000000 {long}",
+            "00".repeat(22)
+        ),
+        format!("74{txid} {block}"),
+        format!("78{block}"),
+    ];
+    let rows = store
+        .db
+        .iterator(rocksdb::IteratorMode::Start)
+        .map(Result::unwrap);
+    let rows: Vec<_> = rows
+        .map(|(key, value)| hex::encode([key, value].concat()))
+        .collect();
+    assert_eq!(rows, expected.map(|row| row.replace(' ', "")));
+
+    let file = |name| fs::read(directory.path().join(name)).unwrap();
+    assert_eq!(file("FORMAT"), b"secureprune data directory 1\n");
+    assert_eq!(file("blocks/blk00000010.dat"), b"abc");
+    assert_eq!(hex::encode(file("blocks/rev00000010.dat")), coin);
+    assert_eq!(hex::encode(file("headers.dat")), short);
+
+    drop(store);
+    let (_, contents) = open(&directory);
+    assert_eq!(
+        (contents.states, contents.failed),
+        (Some(states), vec![hash])
+    );
+    assert_eq!(contents.bodies[&hash], body);
+}
+
+#[test]
+fn the_journal_restores_what_a_power_cut_took_from_the_files() {
+    let directory = tempdir().unwrap();
+    let body = commit_block(&open(&directory).0, b"never synced".to_vec());
+    fs::remove_file(directory.path().join(BLOCKS.path())).unwrap();
+    fs::write(directory.path().join(FileId::Headers.path()), [0; 80]).unwrap();
+
+    let (store, contents) = open(&directory);
+    assert_eq!(store.read(BLOCKS, body.block).unwrap(), b"never synced");
+    assert_eq!(contents.headers, [genesis()]);
+    assert_eq!(database::rows(&store.db, key::JOURNAL).count(), 0);
+}
+
+#[test]
+fn a_large_commit_syncs_the_files_and_empties_the_journal() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    commit_block(&store, vec![1; 100]);
+    assert_eq!(database::rows(&store.db, key::JOURNAL).count(), 2);
+    commit_block(&store, vec![2; 3 << 20]);
+    assert_eq!(database::rows(&store.db, key::JOURNAL).count(), 0);
+}
+
+#[test]
+fn what_no_commit_refers_to_is_removed_at_the_next_start() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    commit_block(&store, b"kept".to_vec());
+    store.append(BLOCKS, b"half a block".to_vec()).unwrap();
+    store
+        .append(FileId::Blocks(20), b"a whole file".to_vec())
+        .unwrap();
+    let mut loader = store.load_set(SetId::ALL[2]).unwrap();
+    loader.push(&coin(0)).unwrap();
+    let set = loader.finish().unwrap();
+    assert_eq!(
+        store.coin(set, coin(0).coin.outpoint).unwrap(),
+        Some(coin(0))
+    );
+    drop(store);
+
+    let (store, _) = open(&directory);
+    assert_eq!(
+        fs::read(directory.path().join(BLOCKS.path())).unwrap(),
+        b"kept"
+    );
+    assert_eq!(
+        fs::read_dir(directory.path().join("blocks"))
+            .unwrap()
+            .count(),
+        1
+    );
+    assert_eq!(store.freeze(set).coins().count(), 0);
+}
+
+#[test]
+fn a_retracted_record_leaves_no_bytes() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    let kept = commit_block(&store, b"kept".to_vec());
+    let spoiled = store.append(BLOCKS, b"spoiled".to_vec()).unwrap();
+    store.retract(BLOCKS, spoiled).unwrap();
+    store.retract(BLOCKS, kept.block).unwrap();
+    assert_eq!(
+        fs::read(directory.path().join(BLOCKS.path())).unwrap(),
+        b"kept"
+    );
+}
+
+#[test]
+fn a_changed_byte_fails_the_checksum() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    let body = commit_block(&store, b"good".to_vec());
+    fs::write(directory.path().join(BLOCKS.path()), b"goof").unwrap();
+    let error = store.read(BLOCKS, body.block).unwrap_err().to_string();
+    assert!(error.contains("blk00000010.dat is damaged"), "{error}");
+}
