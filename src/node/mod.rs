@@ -26,12 +26,14 @@ pub use self::keeper::SnapshotStatus;
 pub use self::shutdown::Shutdown;
 use crate::config::Config;
 use crate::store::{DataDir, Durability};
+use crate::wallet::Wallets;
 
 const MEMPOOL_FILE: &str = "mempool.dat";
 
 pub struct Node {
     pub config: Config,
     pub core: Arc<Core>,
+    pub wallets: Wallets,
     keeper: Keeper,
     /// Last, so that the lock outlives everything that writes.
     _datadir: DataDir,
@@ -64,10 +66,13 @@ impl Node {
             tip.hash, tip.height
         );
 
+        // Wallets catch up before anything can be pruned.
+        let wallets = Wallets::open(Arc::clone(&core), &core.directory, &config)?;
         let keeper = Keeper::start(&core).context("cannot start the snapshot thread")?;
         Ok(Self {
             config,
             core,
+            wallets,
             keeper,
             _datadir: datadir,
         })
@@ -78,6 +83,7 @@ impl Node {
         let core = &self.core;
         core.shutdown.request();
         self.keeper.stop();
+        self.wallets.shutdown();
         core.events.clear();
         if self.config.mempool.persist
             && let Err(error) = core.mempool.lock().save(&core.directory.join(MEMPOOL_FILE))

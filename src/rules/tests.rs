@@ -63,7 +63,7 @@ fn check_block(transactions: &[Transaction], height: u32) -> Result<(), BlockErr
 
 #[test]
 fn each_malformed_transaction_has_cores_reason() {
-    const MAX: u64 = Amount::MAX_MONEY.to_sat();
+    const MAX: u64 = 21_000_000 * 100_000_000;
     let reason = |change: fn(&mut Transaction)| {
         let mut tx = spend(&coin(1));
         change(&mut tx);
