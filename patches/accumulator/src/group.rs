@@ -100,10 +100,6 @@ impl Element {
         from_be_bytes(&self.0)
     }
 
-    pub(crate) fn mul(&self, other: &Element) -> Element {
-        Element::from_residue(&(self.to_integer() * other.to_integer() % &*MODULUS))
-    }
-
     pub(crate) fn inverse(&self) -> Element {
         let inverse = self.to_integer().invert(&MODULUS);
         Element::from_residue(&inverse.expect("an element with no inverse would factor RSA-2048"))

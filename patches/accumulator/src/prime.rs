@@ -5,7 +5,17 @@ use std::fmt;
 use rayon::prelude::*;
 use rug::Integer;
 
-use crate::group::{from_be_bytes, to_be_bytes, write_hex};
+use crate::backend;
+use crate::group::{from_be_bytes, write_hex};
+
+/// The length of every prime.
+pub(crate) const PRIME_BITS: usize = 256;
+
+/// The fewest digests that are worth handing to another thread.
+const MIN_BATCH: usize = 32;
+
+/// The most digests in one task. Lanes idle only at the end of a task, so more would gain little.
+const MAX_BATCH: usize = 256;
 
 /// A 256-bit number that stands for one member of a set.
 ///
@@ -36,6 +46,11 @@ impl Prime {
     pub(crate) fn to_integer(self) -> Integer {
         from_be_bytes(&self.0)
     }
+
+    /// The number as words, least significant first.
+    pub(crate) fn to_words(self) -> [u64; 4] {
+        std::array::from_fn(|i| u64::from_be_bytes(self.0.as_chunks().0[3 - i]))
+    }
 }
 
 impl fmt::Display for Prime {
@@ -51,13 +66,22 @@ impl fmt::Debug for Prime {
 }
 
 /// The first prime from `digest` upward, once its top bit is set and its low 16 bits are cleared.
+///
+/// Prime means passing Baillie-PSW: a strong test to base 2, then a strong Lucas test with
+/// Selfridge's parameters. For more than one digest, [`to_primes`] is faster.
 pub fn to_prime(digest: &[u8; 32]) -> Prime {
-    Prime(to_be_bytes(
-        &Prime::from_hint(digest, 0).to_integer().next_prime(),
-    ))
+    backend::active().to_primes(&[*digest])[0]
 }
 
 /// [`to_prime`] of each digest, in order, on all cores.
 pub fn to_primes(digests: &[[u8; 32]]) -> Vec<Prime> {
-    digests.par_iter().map(to_prime).collect()
+    let backend = backend::active();
+    if digests.len() <= MIN_BATCH {
+        return backend.to_primes(digests);
+    }
+    let share = digests.len().div_ceil(rayon::current_num_threads());
+    let batches = digests.par_chunks(share.clamp(MIN_BATCH, MAX_BATCH));
+    batches
+        .flat_map_iter(|batch| backend.to_primes(batch))
+        .collect()
 }

@@ -83,9 +83,11 @@ impl Absence {
     ///
     /// The prime must come from [`to_prime`](crate::to_prime), not from a stranger's hint.
     pub fn verify(&self, accumulator: &Element, prime: &Prime) -> bool {
-        let backend = backend::active();
-        let left = backend.pow(accumulator, &from_be_bytes(&self.exponent));
+        let terms = [
+            (accumulator, &from_be_bytes(&self.exponent)),
+            (&self.witness, &prime.to_integer()),
+        ];
         self.exponent < *prime.as_bytes()
-            && left.mul(&self.witness.pow(&[*prime])) == Element::GENERATOR
+            && backend::active().pow_product(&terms) == Element::GENERATOR
     }
 }
