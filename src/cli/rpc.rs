@@ -1,8 +1,122 @@
-//! `secureprune rpc`.
+//! `secureprune rpc`: one call to a running node, with bitcoin-cli's flags, output and exit codes.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use secureprune_regtest::{Auth, Error, Rpc};
+use serde_json::{Map, Value};
+
+use crate::config::{ClientConfig, Login};
+use crate::rpc::methods;
+use crate::rpc::prelude::Kind;
+
+/// How often `-rpcwait` tries.
+const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
-pub struct Args {}
+#[command(
+    override_usage = "secureprune rpc [-FLAG]... METHOD [PARAM]...",
+    after_help = "Flags, as in bitcoin-cli: -datadir -conf -rpcconnect -rpcport -rpcuser -rpcpassword \
+                  -rpccookiefile -rpcwallet -named -rpcwait -rpcwaittimeout -rpcclienttimeout.\n\
+                  `secureprune rpc help` lists the methods."
+)]
+pub struct Args {
+    /// Flags, then the method and its parameters
+    #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    words: Vec<String>,
+}
 
-pub fn run(_args: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
+    let (flags, call) = words.split_at(words.iter().take_while(|w| w.starts_with('-')).count());
+    let config = ClientConfig::load(&flags.iter().map(OsString::from).collect::<Vec<_>>())?;
+    let (method, params) = call
+        .split_first()
+        .context("name a method; `help` lists them")?;
+    let params = convert_params(method, params, config.named)?;
+
+    let auth = match config.login {
+        Login::Password { user, password } => Auth::Password(user, password),
+        Login::Cookie(path) => Auth::Cookie(path),
+        Login::Nobody => bail!("with -norpccookiefile, give -rpcuser and -rpcpassword"),
+    };
+    let node = Rpc::new(format!("http://{}", config.address), auth).with_timeout(config.timeout);
+    // The wait is on a harmless call, so that the real one is never sent twice.
+    let started = Instant::now();
+    while started.elapsed() < config.wait && is_down(&node.call("uptime", Value::Null)) {
+        std::thread::sleep(RETRY);
+    }
+    let node = config
+        .wallet
+        .map_or(node.clone(), |name| node.wallet(&name));
+    let outcome = node.call(method, params);
+    if is_down(&outcome) {
+        let advice = "cannot reach the node; is it running, with this -datadir and -rpcport?";
+        return outcome.map(|_| ExitCode::FAILURE).context(advice);
+    }
+    print_result(outcome)
+}
+
+/// Whether the cookie or the port is not there.
+fn is_down(outcome: &Result<Value, Error>) -> bool {
+    matches!(outcome, Err(Error::Io { .. } | Error::Unreachable { .. }))
+}
+
+/// Turns the words of a command line into the parameters of `method`. With `named`, a word may be
+/// `name=value`.
+pub fn convert_params(method: &str, words: &[String], named: bool) -> anyhow::Result<Value> {
+    let declared = methods::all()
+        .find(|(_, m)| m.name == method)
+        .map_or(&[][..], |(_, m)| m.params);
+    let (mut positional, mut by_name) = (Vec::new(), Map::new());
+    for word in words {
+        let is_name = |name: &str| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        match word
+            .split_once('=')
+            .filter(|(name, _)| named && is_name(name))
+        {
+            Some((name, text)) => {
+                let kind = declared
+                    .iter()
+                    .find(|param| param.is_called(name))
+                    .map(|param| param.kind);
+                by_name.insert(name.into(), convert(text, kind)?);
+            }
+            None => positional.push(convert(
+                word,
+                declared.get(positional.len()).map(|p| p.kind),
+            )?),
+        }
+    }
+    if by_name.is_empty() {
+        return Ok(positional.into());
+    }
+    if !positional.is_empty() {
+        by_name.insert("args".into(), positional.into());
+    }
+    Ok(by_name.into())
+}
+
+fn convert(text: &str, kind: Option<Kind>) -> anyhow::Result<Value> {
+    match (kind, serde_json::from_str(text)) {
+        (Some(Kind::String), _) | (None | Some(Kind::Any), Err(_)) => Ok(text.into()),
+        (_, json) => json.with_context(|| format!("Error parsing JSON: {text}")),
+    }
+}
+
+/// Prints a string bare and anything else as JSON. A refusal's code, without its sign, is the exit code.
+pub fn print_result(outcome: Result<Value, Error>) -> anyhow::Result<ExitCode> {
+    match outcome {
+        Ok(Value::Null) => {}
+        Ok(Value::String(text)) => writeln!(io::stdout(), "{text}")?,
+        Ok(json) => writeln!(io::stdout(), "{json:#}")?,
+        Err(Error::Rpc { code, message, .. }) => {
+            eprintln!("error code: {code}\nerror message:\n{message}");
+            return Ok(ExitCode::from(code.unsigned_abs().to_le_bytes()[0].max(1)));
+        }
+        Err(other) => return Err(other.into()),
+    }
+    Ok(ExitCode::SUCCESS)
 }

@@ -33,11 +33,11 @@ pub fn read(path: &Path) -> Result<Vec<Line>, ConfigError> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(unreadable(io::Error::other("it is larger than 4 MiB")));
     }
-    parse(&decode(&bytes), path)
+    parse(&decode_text(&bytes), path)
 }
 
-/// Bytes that do not decode become U+FFFD, which is harmless in a comment.
-fn decode(bytes: &[u8]) -> String {
+/// UTF-8 or UTF-16 with any line ending. Bytes that do not decode become U+FFFD, which is harmless in a comment.
+pub fn decode_text(bytes: &[u8]) -> String {
     // A byte-order mark overrides this guess. Without one, ASCII in UTF-16 shows by its zeros.
     let guess = match bytes {
         [0, 1..=255, ..] => UTF_16BE,
@@ -57,7 +57,7 @@ fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}' | '\x1a'))
 }
 
-fn parse(text: &str, path: &Path) -> Result<Vec<Line>, ConfigError> {
+pub fn parse(text: &str, path: &Path) -> Result<Vec<Line>, ConfigError> {
     let mut section = "";
     let mut lines = Vec::new();
     for (index, whole) in text.lines().enumerate() {

@@ -16,9 +16,11 @@ use std::path::PathBuf;
 
 pub use client::ClientConfig;
 pub use error::ConfigError;
+pub use file::decode_text;
 pub use network::{DEFAULT_PEER_PORT, HashedUser, Login, NetConfig, RpcConfig, Topic, subnet};
 pub use policy::{MempoolConfig, WalletConfig};
 use settings::Settings;
+pub use settings::default_datadir;
 
 /// When blocks below the confirmed snapshot are deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +37,7 @@ pub enum Prune {
 #[derive(Clone, Debug)]
 pub struct ProcessConfig {
     pub daemon: bool,
-    pub daemon_wait: bool,
+
     pub pid_file: Option<PathBuf>,
     pub log_file: Option<PathBuf>,
     pub shrink_log: bool,
@@ -55,7 +57,6 @@ impl ProcessConfig {
             .is_some_and(|c| c != "0" && c != "none");
         Ok(Self {
             daemon,
-            daemon_wait,
             pid_file: settings.file("pid", "bitcoind.pid"),
             log_file: settings.file("debuglogfile", "debug.log"),
             shrink_log: settings.switch("shrinkdebugfile")?.unwrap_or(!debug),

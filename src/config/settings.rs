@@ -147,9 +147,7 @@ impl Settings {
                 .ok()
                 .filter(|path| path.is_dir())
                 .ok_or_else(|| ConfigError::NoDataDir(path.into())),
-            None => Ok(std::env::home_dir()
-                .ok_or(ConfigError::NoHome)?
-                .join(".secureprune")),
+            None => default_datadir().ok_or(ConfigError::NoHome),
         }
     }
 
@@ -319,6 +317,11 @@ impl Settings {
             .unwrap_or(default);
         (!self.is_negated(name)).then(|| self.chain_dir().join(file))
     }
+}
+
+/// Our own, so that Bitcoin Core's is never touched by accident.
+pub fn default_datadir() -> Option<PathBuf> {
+    Some(std::env::home_dir()?.join(".secureprune"))
 }
 
 /// What to tell someone who wrote the unknown option `name`.

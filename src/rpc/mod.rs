@@ -1,1 +1,27 @@
-//! JSON-RPC.
+//! JSON-RPC over HTTP, as Bitcoin Core does it.
+
+mod amount;
+mod auth;
+mod context;
+mod envelope;
+mod error;
+mod http;
+pub mod json;
+mod method;
+pub mod methods;
+pub mod muhash;
+mod value;
+
+pub use self::context::Context;
+pub use self::http::{Server, ServerError};
+
+/// What a file of methods needs.
+pub mod prelude {
+    pub use serde_json::{Map, Value, json};
+
+    pub use super::Context;
+    pub use super::amount::{btc, fixed_point};
+    pub use super::error::{Code, RpcError, RpcResult};
+    pub use super::method::{Kind, Method, Params, optional, required};
+    pub use super::value::{FromJson, Hex, decode_transaction, field, parse_address};
+}

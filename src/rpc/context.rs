@@ -1,0 +1,107 @@
+//! What a method can reach.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::error::{Code, RpcResult};
+use super::methods::Scan;
+use crate::chain::BlockId;
+use crate::node::{Core, Event, Node};
+
+#[derive(Clone)]
+pub struct Context {
+    pub node: Arc<Node>,
+    /// The node's core, which most methods need.
+    pub core: Arc<Core>,
+    /// The name in a `/wallet/<name>` path.
+    pub wallet: Option<String>,
+    pub(super) started: Instant,
+    pub(super) scan: Arc<Scan>,
+    waiters: Arc<Waiters>,
+    caught_up: Arc<AtomicBool>,
+}
+
+/// The calls that wait for the tip to move.
+#[derive(Default)]
+struct Waiters {
+    lock: Mutex<()>,
+    changed: Condvar,
+}
+
+impl Waiters {
+    fn wake(&self) {
+        // With the lock, no waiter is between its check and its sleep.
+        let _lock = self.lock.lock();
+        self.changed.notify_all();
+    }
+}
+
+impl Context {
+    pub fn new(node: Arc<Node>) -> Self {
+        let waiters = Arc::<Waiters>::default();
+        let subscribed = waiters.clone();
+        node.core.events.subscribe(move |event| {
+            if matches!(event, Event::TipChanged(_)) {
+                subscribed.wake();
+            }
+        });
+        let (scan, caught_up) = Default::default();
+        Self {
+            core: node.core.clone(),
+            node,
+            wallet: None,
+            started: Instant::now(),
+            scan,
+            waiters,
+            caught_up,
+        }
+    }
+
+    pub(super) fn for_wallet(&self, wallet: Option<String>) -> Self {
+        Self {
+            wallet,
+            ..self.clone()
+        }
+    }
+
+    /// The tip, once it `is_awaited`, the time is up or the node is stopping.
+    pub fn wait_for_tip(
+        &self,
+        limit: Option<Duration>,
+        is_awaited: impl Fn(BlockId) -> bool,
+    ) -> BlockId {
+        let tip = || self.core.chain.read().active().tip();
+        let must_wait = |(): &mut ()| !is_awaited(tip()) && !self.core.shutdown.is_requested();
+        let mut lock = self.waiters.lock.lock();
+        match limit {
+            Some(limit) => drop(
+                self.waiters
+                    .changed
+                    .wait_while_for(&mut lock, must_wait, limit),
+            ),
+            None => self.waiters.changed.wait_while(&mut lock, must_wait),
+        }
+        tip()
+    }
+
+    /// For long work to call between its steps.
+    pub fn check_running(&self) -> RpcResult<()> {
+        if self.core.shutdown.is_requested() {
+            return Err(Code::ClientNotConnected.with("Shutting down"));
+        }
+        Ok(())
+    }
+
+    /// Ends every wait, once the node has been asked to stop.
+    pub fn release_waiters(&self) {
+        self.waiters.wake();
+    }
+
+    /// Whether the tip is recent, or was seen to be earlier in this run.
+    pub(super) fn has_caught_up(&self, is_recent: bool) -> bool {
+        self.caught_up.fetch_or(is_recent, Ordering::Relaxed) || is_recent
+    }
+}

@@ -1,0 +1,86 @@
+//! Blocks, transactions and scripts as Core writes them in JSON.
+
+mod block;
+mod script;
+
+use bitcoin::consensus::{Encodable, serialize};
+use bitcoin::{Transaction, TxIn};
+use serde_json::{Value, json};
+
+pub use self::block::{Body, Prevouts, block_summary, float, header, target};
+pub use self::script::{address_details, is_well_formed, script_pubkey};
+use super::amount::btc;
+
+/// Adds the members of the object `more` to the object `base`.
+pub fn extend(base: &mut Value, more: Value) {
+    if let (Value::Object(base), Value::Object(more)) = (base, more) {
+        base.extend(more);
+    }
+}
+
+/// A transaction's bytes. With no inputs, rust-bitcoin adds the segwit marker, and Core does not.
+fn transaction_bytes(tx: &Transaction) -> Vec<u8> {
+    let mut bytes = serialize(tx);
+    if tx.input.is_empty() {
+        bytes.drain(4..6);
+    }
+    bytes
+}
+
+pub fn transaction_hex(tx: &Transaction) -> String {
+    hex::encode(transaction_bytes(tx))
+}
+
+/// The consensus encoding of `value`, in hex.
+pub fn encoded(value: &impl Encodable) -> Value {
+    hex::encode(serialize(value)).into()
+}
+
+/// The answer of `decoderawtransaction`.
+pub fn transaction(tx: &Transaction) -> Value {
+    let size = transaction_bytes(tx).len();
+    let weight = 3 * tx.base_size() + size;
+    let txid = tx.compute_txid();
+    let hash = if tx.input.is_empty() {
+        txid.to_raw_hash()
+    } else {
+        tx.compute_wtxid().into()
+    };
+    let inputs: Vec<_> = tx
+        .input
+        .iter()
+        .map(|txin| input(txin, tx.is_coinbase()))
+        .collect();
+    let outputs = tx.output.iter().enumerate().map(|(n, output)| {
+        json!({ "value": btc(output.value), "n": n, "scriptPubKey": script_pubkey(&output.script_pubkey) })
+    });
+    json!({
+        "txid": txid,
+        "hash": hash,
+        "version": tx.version.0.cast_unsigned(),
+        "size": size,
+        "vsize": weight.div_ceil(4),
+        "weight": weight,
+        "locktime": tx.lock_time.to_consensus_u32(),
+        "vin": inputs,
+        "vout": outputs.collect::<Value>(),
+    })
+}
+
+fn input(input: &TxIn, is_coinbase: bool) -> Value {
+    let script = &input.script_sig;
+    let mut json = if is_coinbase {
+        json!({ "coinbase": script })
+    } else {
+        json!({
+            "txid": input.previous_output.txid,
+            "vout": input.previous_output.vout,
+            "scriptSig": { "asm": script::asm(script, true), "hex": script },
+        })
+    };
+    if !input.witness.is_empty() {
+        json["txinwitness"] = input.witness.iter().map(hex::encode).collect();
+    }
+    json["sequence"] = input.sequence.0.into();
+    json
+}

@@ -1,0 +1,202 @@
+//! Addresses and descriptors, which need no chain and no wallet.
+
+use std::ops::RangeInclusive;
+
+use bitcoin::bech32::primitives::decode::UncheckedHrpstring;
+use bitcoin::bech32::{Bech32, Bech32m};
+use bitcoin::{Address, Network, ScriptBuf, base58};
+
+use crate::rpc::json;
+use crate::rpc::prelude::*;
+use crate::wallet::descriptor::{self, Descriptor};
+
+const MAX_RANGE: i64 = 1_000_000;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "deriveaddresses",
+        params: &[
+            required("descriptor", Kind::String),
+            optional("range", Kind::Any),
+        ],
+        about: "The addresses of a descriptor, which must have its checksum. A ranged one needs \
+                range: the last index, or [first, last].",
+        run: deriveaddresses,
+    },
+    Method {
+        name: "getdescriptorinfo",
+        params: &[required("descriptor", Kind::String)],
+        about: "A descriptor's checksum, its form without private keys, and what kind it is.",
+        run: getdescriptorinfo,
+    },
+    Method {
+        name: "validateaddress",
+        params: &[required("address", Kind::String)],
+        about: "Whether this is a regtest address, and its script or what is wrong with it.",
+        run: validateaddress,
+    },
+];
+
+/// Indexes of a ranged descriptor, written as the last or as `[first, last]`.
+impl FromJson for RangeInclusive<u32> {
+    fn from_json(value: &Value, name: &str) -> RpcResult<Self> {
+        let invalid = |why| Err(Code::InvalidParameter.with(why));
+        let (first, last) = match value.as_array().map(Vec::as_slice) {
+            None if value.is_number() => (0, i64::from_json(value, name)?),
+            Some([first, last]) if first.is_number() && last.is_number() => {
+                (i64::from_json(first, name)?, i64::from_json(last, name)?)
+            }
+            _ => return invalid("Range must be specified as end or as [begin,end]"),
+        };
+        if first > last && value.is_array() {
+            invalid("Range specified as [begin,end] must not have begin after end")
+        } else if first < 0 {
+            invalid("Range should be greater or equal than 0")
+        } else if !(0..=i32::MAX.into()).contains(&last) {
+            invalid("End of range is too high")
+        } else if last - first >= MAX_RANGE {
+            invalid("Range is too large")
+        } else {
+            Ok(first as u32..=last as u32)
+        }
+    }
+}
+
+/// For each path of a descriptor, its script types: `combo` has several, the others one.
+fn paths(text: &str, descriptors: Vec<Descriptor>) -> Vec<Vec<Descriptor>> {
+    let mut paths: Vec<Vec<Descriptor>> = Vec::new();
+    for descriptor in descriptors {
+        let is_first = !text.starts_with("combo(") || descriptor.public_text().starts_with("pk(");
+        match paths.last_mut() {
+            Some(path) if !is_first => path.push(descriptor),
+            _ => paths.push(vec![descriptor]),
+        }
+    }
+    paths
+}
+
+/// The one script that a descriptor pays a block's reward to.
+pub fn reward_script(text: &str) -> RpcResult<ScriptBuf> {
+    let paths = paths(text, descriptor::parse(text, false)?);
+    let [types] = paths.as_slice() else {
+        return Err(Code::InvalidParameter.with("Multipath descriptor not accepted"));
+    };
+    // Of `combo`'s types Core takes P2WPKH, or P2PKH for an uncompressed key.
+    let descriptor = &types[types.len() / 2];
+    if descriptor.is_ranged() {
+        let why = "Ranged descriptor not accepted. Maybe pass through deriveaddresses first?";
+        return Err(Code::InvalidParameter.with(why));
+    }
+    Ok(descriptor.script(0)?)
+}
+
+fn getdescriptorinfo(_: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("descriptor")?;
+    let paths = paths(&text, descriptor::parse(&text, false)?);
+    let public = paths
+        .iter()
+        .map(|types| public_text(types))
+        .collect::<RpcResult<Vec<_>>>()?;
+    let mut info = json!({ "descriptor": public[0] });
+    if public.len() > 1 {
+        info["multipath_expansion"] = public.into();
+    }
+    let first = &paths[0][0];
+    info["checksum"] = descriptor::checksum(without_checksum(&text))?.into();
+    info["isrange"] = first.is_ranged().into();
+    info["issolvable"] = first.is_solvable().into();
+    info["hasprivatekeys"] = first.has_secrets().into();
+    Ok(info)
+}
+
+fn without_checksum(text: &str) -> &str {
+    text.split_once('#').map_or(text, |(body, _)| body)
+}
+
+fn public_text(types: &[Descriptor]) -> RpcResult<String> {
+    let text = types[0].public_text();
+    if types.len() == 1 {
+        return Ok(text);
+    }
+    let body = without_checksum(&text).replacen("pk(", "combo(", 1);
+    Ok(format!("{body}#{}", descriptor::checksum(&body)?))
+}
+
+fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("descriptor")?;
+    let range: Option<RangeInclusive<u32>> = params.get("range")?;
+    let paths = paths(&text, descriptor::parse(&text, true)?);
+    let invalid = |why| Err(Code::InvalidParameter.with(why));
+    let range = match (range, paths[0][0].is_ranged()) {
+        (Some(range), true) => range,
+        (None, false) => 0..=0,
+        (Some(_), false) => {
+            return invalid("Range should not be specified for an un-ranged descriptor");
+        }
+        (None, true) => return invalid("Range must be specified for a ranged descriptor"),
+    };
+    let addresses = |types: &Vec<Descriptor>| {
+        // `combo` starts with a bare key, which has no address.
+        let types = &types[usize::from(types.len() > 1)..];
+        let scripts = range
+            .clone()
+            .flat_map(|index| types.iter().map(move |d| d.script(index)));
+        let addresses = scripts.map(|script| {
+            ctx.check_running()?;
+            let address = Address::from_script(&script?, Network::Regtest).map_err(|_| {
+                Code::InvalidAddressOrKey.with("Descriptor does not have a corresponding address")
+            })?;
+            Ok(address.to_string())
+        });
+        addresses.collect::<RpcResult>()
+    };
+    match paths.as_slice() {
+        [only] => addresses(only),
+        several => several.iter().map(addresses).collect(),
+    }
+}
+
+fn validateaddress(_: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("address")?;
+    let Some(address) = parse_address(&text) else {
+        return Ok(json!({ "isvalid": false, "error_locations": [], "error": fault_of(&text) }));
+    };
+    let mut info =
+        json!({ "isvalid": true, "address": address, "scriptPubKey": address.script_pubkey() });
+    json::extend(&mut info, json::address_details(&address));
+    Ok(info)
+}
+
+/// Why `text` is not a regtest address.
+pub fn fault_of(text: &str) -> &'static str {
+    if text
+        .get(..4)
+        .is_some_and(|prefix| prefix.eq_ignore_ascii_case("bcrt"))
+    {
+        let Ok(parts) = UncheckedHrpstring::new(text) else {
+            return "Invalid character or mixed case";
+        };
+        let checksums = (
+            parts.has_valid_checksum::<Bech32>(),
+            parts.has_valid_checksum::<Bech32m>(),
+        );
+        return match (
+            text.get(5..6).is_some_and(|v| v.eq_ignore_ascii_case("q")),
+            checksums,
+        ) {
+            (true, (false, false)) => "Invalid Bech32 checksum",
+            (false, (false, false)) => "Invalid Bech32m checksum",
+            (true, (false, true)) => "Version 0 witness address must use Bech32 checksum",
+            (false, (true, false)) => "Version 1+ witness address must use Bech32m checksum",
+            _ => "Invalid Bech32 address prefix, witness version or program size",
+        };
+    }
+    // Decoding Base58 takes time that grows with the square of the length.
+    if text.len() > 140 || base58::decode(text).is_err() {
+        "Invalid or unsupported Segwit (Bech32) or Base58 encoding."
+    } else if base58::decode_check(text).is_ok_and(|payload| payload.len() <= 21) {
+        "Invalid or unsupported Base58-encoded address."
+    } else {
+        "Invalid checksum or length of Base58 address (P2PKH or P2SH)"
+    }
+}

@@ -1,0 +1,3 @@
+//! Coin proofs.
+
+pub const METHODS: &[crate::rpc::prelude::Method] = &[];

@@ -1,0 +1,3 @@
+//! The wallet.
+
+pub const TABLES: &[&[crate::rpc::prelude::Method]] = &[];

@@ -1,0 +1,60 @@
+//! MuHash3072, the hash of a set that Bitcoin Core reports for its coins.
+
+use std::sync::LazyLock;
+
+use bitcoin::hashes::{Hash, sha256};
+use rand::{RngCore, SeedableRng};
+use rand_chacha::ChaCha20Rng;
+use rug::Integer;
+use rug::integer::Order;
+use sha2::{Digest, Sha256};
+
+const BITS: u32 = 3072;
+const BYTES: usize = BITS as usize / 8;
+/// The modulus is 2^3072 less this.
+const OFFSET: u32 = 1_103_717;
+
+static MODULUS: LazyLock<Integer> = LazyLock::new(|| (Integer::from(1) << BITS) - OFFSET);
+
+/// The product of the members' numbers, not fully reduced.
+pub struct MuHash(Integer);
+
+impl Default for MuHash {
+    fn default() -> Self {
+        Self(1.into())
+    }
+}
+
+impl MuHash {
+    pub fn insert(&mut self, member: &[u8]) {
+        // This generator's output is the ChaCha20 key stream with a zero nonce.
+        let mut stream = ChaCha20Rng::from_seed(Sha256::digest(member).into());
+        let limbs: [u64; BYTES / 8] = std::array::from_fn(|_| stream.next_u64());
+        self.multiply(&Integer::from_digits(&limbs, Order::Lsf));
+    }
+
+    #[must_use]
+    pub fn union(mut self, other: &Self) -> Self {
+        self.multiply(&other.0);
+        self
+    }
+
+    /// 2^3072 is congruent to `OFFSET`, so the high half folds down with no division.
+    fn multiply(&mut self, factor: &Integer) {
+        self.0 *= factor;
+        while self.0.significant_bits() > BITS {
+            let high = Integer::from(&self.0 >> BITS);
+            self.0.keep_bits_mut(BITS);
+            self.0 += &high * OFFSET;
+        }
+    }
+
+    /// In hex, reversed as Core prints hashes.
+    pub fn finish(self) -> String {
+        let mut bytes = [0_u8; BYTES];
+        (self.0 % &*MODULUS).write_digits(&mut bytes, Order::Lsf);
+        let mut digest = sha256::Hash::hash(&bytes).to_byte_array();
+        digest.reverse();
+        hex::encode(digest)
+    }
+}
