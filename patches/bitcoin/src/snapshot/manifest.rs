@@ -144,9 +144,9 @@ impl Manifest {
             let is_last = index as usize + 1 == self.chunks.len();
             let reason = match chunk.length as usize {
                 0 => ChunkError::Empty,
-                ..CHUNK_TARGET_SIZE if !is_last => ChunkError::EndsEarly,
-                ..=MAX_CHUNK_SIZE => continue,
-                _ => ChunkError::TooLarge(chunk.length.into()),
+                length if length > MAX_CHUNK_SIZE => ChunkError::TooLarge(length as u64),
+                length if length < CHUNK_TARGET_SIZE && !is_last => ChunkError::EndsEarly,
+                _ => continue,
             };
             return Err(SnapshotError::Chunk { index, reason });
         }
