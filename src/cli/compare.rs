@@ -1,8 +1,89 @@
-//! `secureprune compare`.
+//! `secureprune compare`: real securePrune and Bitcoin Core nodes, side by side.
+
+use std::env;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use secureprune_regtest::compare::{self, Options};
+use secureprune_regtest::interrupt;
+
+const HOW_TO_GET_CORE: &str = "The comparison needs the real Bitcoin Core. `./run compare` builds it \
+    from source; or install it from https://bitcoincore.org/en/download/ and name its bitcoind with \
+    --bitcoind, BITCOIND_EXE or the PATH";
 
 #[derive(clap::Args)]
-pub struct Args {}
+#[command(allow_negative_numbers = true)]
+pub struct Args {
+    /// Where to write report.html, results.json, CSV and SVG files
+    #[arg(long, value_name = "DIR", default_value = "results/compare")]
+    out: PathBuf,
+    /// Bitcoin Core's daemon: a path, or a name on the PATH
+    #[arg(
+        long,
+        value_name = "PROGRAM",
+        env = "BITCOIND_EXE",
+        default_value = "bitcoind"
+    )]
+    bitcoind: PathBuf,
+    /// The final height; payments start just after 100
+    #[arg(long, default_value_t = usual().blocks)]
+    blocks: u32,
+    /// Block size, in two-in, two-out payments of about 340 bytes
+    #[arg(long, default_value_t = usual().payments)]
+    payments: u32,
+    /// Size of the coin set when payments start
+    #[arg(long, default_value_t = usual().coins)]
+    coins: u32,
+    /// Coins that each block adds to the set, besides its reward
+    #[arg(long, value_name = "COINS", default_value_t = usual().growth)]
+    growth: u32,
+    /// Blocks between snapshots (Δs)
+    #[arg(long, value_name = "BLOCKS", default_value_t = usual().snapshot_interval)]
+    snapshot_interval: u32,
+    /// Blocks that confirm a snapshot (k)
+    #[arg(long, value_name = "BLOCKS", default_value_t = usual().snapshot_confirmations)]
+    snapshot_confirmations: u32,
+    /// Newcomers timed for each headline figure; the median counts
+    #[arg(long, default_value_t = usual().repeats)]
+    repeats: u32,
+    /// Fixes the keys and the payments
+    #[arg(long, default_value_t = usual().seed)]
+    seed: u64,
+}
 
-pub fn run(_args: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+fn usual() -> Options {
+    Options::default()
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut options = usual();
+    options.blocks = args.blocks;
+    options.payments = args.payments;
+    options.coins = args.coins;
+    options.growth = args.growth;
+    options.snapshot_interval = args.snapshot_interval;
+    options.snapshot_confirmations = args.snapshot_confirmations;
+    options.repeats = args.repeats;
+    options.seed = args.seed;
+    let bitcoind = locate(args.bitcoind)?;
+    let secureprune = env::current_exe().context("cannot find this program's own path")?;
+    interrupt::watch()?;
+    let summary = compare::run(&options, &secureprune, &bitcoind, &args.out)?;
+    writeln!(std::io::stdout(), "{summary}")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Finds a program as a shell would.
+fn locate(program: PathBuf) -> anyhow::Result<PathBuf> {
+    let found = if program.components().count() > 1 {
+        Some(program.clone()).filter(|path| path.is_file())
+    } else {
+        let path = env::var_os("PATH").unwrap_or_default();
+        env::split_paths(&path)
+            .map(|dir| dir.join(&program))
+            .find(|path| path.is_file())
+    };
+    found.with_context(|| format!("cannot find {}. {HOW_TO_GET_CORE}", program.display()))
 }

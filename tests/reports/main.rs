@@ -3,5 +3,6 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod compare;
 mod confirmations;
 mod simulate;
