@@ -70,6 +70,17 @@ pub enum Error {
         /// What could be spent.
         available: Amount,
     },
+    /// No amount of mining lets the faucet pay.
+    #[error(
+        "the faucet has run short: {needed} is needed, and its coins and all block rewards to \
+         come make {available}. The regtest subsidy halves every 150 blocks"
+    )]
+    FaucetDry {
+        /// The amount, fee included.
+        needed: Amount,
+        /// The most that it could ever pay.
+        available: Amount,
+    },
     /// The operating system refused something.
     #[error("cannot {action}: {cause}")]
     Io {

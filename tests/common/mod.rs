@@ -3,7 +3,8 @@
 //! Each takes it in with `#[path = "../common/mod.rs"] pub mod common;`. Declared `pub`, the parts
 //! that one program leaves unused raise no warning.
 
-use std::path::PathBuf;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use secureprune_regtest::bitcoin::Address;
@@ -47,6 +48,18 @@ pub fn bitcoin_cli(node: &Node) -> Command {
 /// The binary under test, to be given a subcommand.
 pub fn secureprune() -> Command {
     Command::new(SECUREPRUNE)
+}
+
+/// `secureprune import`, from a directory or a URL.
+pub fn import(from: impl AsRef<OsStr>, datadir: &Path) -> Command {
+    let mut command = secureprune();
+    command
+        .arg("import")
+        .arg("--from")
+        .arg(from)
+        .arg("--datadir")
+        .arg(datadir);
+    command
 }
 
 /// An address for rewards that nobody spends. Rival miners need different ones.

@@ -47,25 +47,26 @@ impl NetworkBuilder {
 
     /// Starts the nodes, and waits until they are linked.
     pub fn start(self) -> Result<Network> {
+        let mut network = Network::empty(self.template.clone(), self.topology);
+        for settings in self.members()? {
+            network.enrol(settings)?;
+        }
+        network.start_all()?;
+        Ok(network)
+    }
+
+    /// The settings of each node.
+    pub(super) fn members(&self) -> Result<Vec<NodeBuilder>> {
         let Some(pruned) = self.nodes.checked_sub(self.archives) else {
             let (archives, nodes) = (self.archives, self.nodes);
             return Err(Error::Invalid(format!(
                 "{nodes} nodes cannot include {archives} archives"
             )));
         };
-        let mut network = Network::empty(self.template, self.topology);
-        for index in 0..self.nodes {
-            let settings = network.template();
-            network.enrol(
-                if index < pruned {
-                    settings
-                } else {
-                    settings.archive()
-                }
-                .build()?,
-            );
-        }
-        network.start_all()?;
-        Ok(network)
+        let settings = |index| match self.template.clone() {
+            template if index < pruned => template,
+            template => template.archive(),
+        };
+        Ok((0..self.nodes).map(settings).collect())
     }
 }

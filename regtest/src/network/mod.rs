@@ -1,25 +1,25 @@
 //! Several linked nodes as one value.
 
 mod builder;
+mod dir;
 mod layout;
+mod links;
+mod mining;
+mod record;
+mod sync;
 
-use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 
-use bitcoin::{Address, BlockHash, Txid};
-
 pub use self::builder::NetworkBuilder;
+use self::dir::Home;
+pub use self::dir::{NetworkDir, NetworkLock};
 pub use self::layout::Topology;
-use crate::wait::explain;
-use crate::{Error, Node, NodeBuilder, Result, Workload, wait_until};
-
-/// The seed of the keys that take a network's block rewards. Stored chains depend on it.
-const FAUCET_SEED: u64 = u64::from_be_bytes(*b"spfaucet");
+use crate::{Error, Node, NodeBuilder, Result};
 
 /// Linked nodes on loopback, numbered from 0: `network[0]` is a [`Node`].
 ///
-/// Dropping it ends every process and removes their files.
+/// Dropping it ends every process and removes their files, unless it came from a [`NetworkDir`].
 ///
 /// # Panics
 ///
@@ -31,7 +31,8 @@ pub struct Network {
     sides: Vec<usize>,
     template: NodeBuilder,
     topology: Topology,
-    faucet: Address,
+    /// Only for a network that outlives this value.
+    home: Option<Home>,
 }
 
 impl Network {
@@ -47,13 +48,12 @@ impl Network {
     }
 
     fn empty(template: NodeBuilder, topology: Topology) -> Self {
-        let faucet = Workload::new(FAUCET_SEED).address();
         Self {
             nodes: Vec::new(),
             sides: Vec::new(),
             template,
             topology,
-            faucet,
+            home: None,
         }
     }
 
@@ -62,16 +62,21 @@ impl Network {
         &self.nodes
     }
 
+    /// The numbers of the nodes that are not stopped.
+    pub fn running(&self) -> Vec<usize> {
+        (0..self.nodes.len())
+            .filter(|&node| self[node].pid().is_some())
+            .collect()
+    }
+
+    /// The shape of the links.
+    pub fn topology(&self) -> Topology {
+        self.topology
+    }
+
     /// The settings that the nodes share, to vary for [`Network::add_with`].
     pub fn template(&self) -> NodeBuilder {
         self.template.clone()
-    }
-
-    /// Mines on one node, and waits until the nodes that it can reach have the blocks.
-    pub fn mine(&self, node: usize, blocks: u32) -> Result<Vec<BlockHash>> {
-        let hashes = self[node].rpc().mine_to(blocks, &self.faucet)?;
-        self.wait_for_sync()?;
-        Ok(hashes)
     }
 
     /// Starts and links an empty node, and returns its number while it is still joining.
@@ -83,9 +88,13 @@ impl Network {
 
     /// As [`Network::add`], with other settings.
     pub fn add_with(&mut self, settings: NodeBuilder) -> Result<usize> {
-        let index = self.enrol(settings.start()?);
-        self.relink()?;
-        Ok(index)
+        let node = self.enrol(settings)?;
+        if let Err(cause) = self.start(node) {
+            // The first failure is the one to report.
+            let _ = self.expel_last();
+            return Err(cause);
+        }
+        Ok(node)
     }
 
     /// Stops a node cleanly. A line or a ring closes over the gap.
@@ -94,9 +103,71 @@ impl Network {
         self.relink()
     }
 
-    /// Starts a node that was stopped or killed, and links it again.
+    /// Starts a node unless it is running, and links it again.
     pub fn start(&mut self, node: usize) -> Result<()> {
-        self[node].start()?;
+        self.start_these(&[node])
+    }
+
+    /// Starts every node that is not running, and links them again.
+    pub fn start_all(&mut self) -> Result<()> {
+        self.start_these(&Vec::from_iter(0..self.nodes.len()))
+    }
+
+    /// Stops every node cleanly, all at once. One that fails to does not spare the others.
+    pub fn stop_all(&mut self) -> Result<()> {
+        let mut outcomes = Vec::from_iter(self.nodes.iter().map(|_| Ok(())));
+        std::thread::scope(|scope| {
+            for (node, outcome) in self.nodes.iter_mut().zip(&mut outcomes) {
+                scope.spawn(|| *outcome = node.stop());
+            }
+        });
+        outcomes.into_iter().collect()
+    }
+
+    /// Adds a node that is not yet started.
+    fn enrol(&mut self, settings: NodeBuilder) -> Result<usize> {
+        let number = self.nodes.len();
+        let node = match &self.home {
+            Some(home) => Node::settle(settings, home.datadir(number))?,
+            None => settings.build()?,
+        };
+        self.sides
+            .push(self.running().first().map_or(0, |&first| self.sides[first]));
+        self.nodes.push(node);
+        self.save()?;
+        Ok(number)
+    }
+
+    /// Undoes [`Network::enrol`].
+    fn expel_last(&mut self) -> Result<()> {
+        self.sides.pop();
+        match self.nodes.pop() {
+            Some(node) if self.home.is_some() => node.erase().and_then(|()| self.save()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Starts all of these nodes, or leaves none of them newly started.
+    fn start_these(&mut self, nodes: &[usize]) -> Result<()> {
+        let stopped = Vec::from_iter(nodes.iter().copied().filter(|&n| !self[n].is_running()));
+        let outcome = self.launch(&stopped);
+        for node in stopped {
+            match outcome {
+                Err(_) => self[node].kill(),
+                Ok(()) if self.home.is_some() => self[node].detach(),
+                Ok(()) => {}
+            }
+        }
+        outcome
+    }
+
+    fn launch(&mut self, nodes: &[usize]) -> Result<()> {
+        nodes.iter().try_for_each(|&node| self[node].spawn())?;
+        // A node whose ports were taken has moved.
+        self.save()?;
+        nodes
+            .iter()
+            .try_for_each(|&node| self[node].wait_until_ready())?;
         self.relink()
     }
 
@@ -115,92 +186,13 @@ impl Network {
             }
         }
         self.sides = sides;
+        self.save()?;
         self.relink()
     }
 
     /// Ends a partition, and restores any link that has broken.
     pub fn heal(&mut self) -> Result<()> {
         self.partition(&[])
-    }
-
-    /// Waits until the running nodes on each side of any partition share a tip.
-    ///
-    /// Chains of equal work do not settle until one of them grows.
-    pub fn wait_for_sync(&self) -> Result<()> {
-        for group in self.groups() {
-            let mut tips = Vec::new();
-            wait_until("the nodes to share a tip", || {
-                tips = group
-                    .iter()
-                    .map(|&node| self[node].rpc().tip())
-                    .collect::<Result<_>>()?;
-                Ok(tips.iter().all(|tip| *tip == tips[0]))
-            })
-            .map_err(explain(|| self.describe(&group)))?;
-        }
-        Ok(())
-    }
-
-    /// Waits until a node's mempool holds these transactions.
-    pub fn wait_for_mempool(&self, node: usize, txids: &[Txid]) -> Result<()> {
-        wait_until(&format!("payments to reach node{node}"), || {
-            let mempool = self[node].rpc().mempool()?;
-            Ok(txids.iter().all(|txid| mempool.contains(txid)))
-        })
-    }
-
-    fn enrol(&mut self, node: Node) -> usize {
-        let side = self.running().next().map_or(0, |first| self.sides[first]);
-        self.sides.push(side);
-        self.nodes.push(node);
-        self.nodes.len() - 1
-    }
-
-    fn start_all(&mut self) -> Result<()> {
-        self.nodes.iter_mut().try_for_each(Node::spawn)?;
-        self.nodes.iter_mut().try_for_each(Node::wait_until_ready)?;
-        self.relink()
-    }
-
-    fn running(&self) -> impl Iterator<Item = usize> {
-        (0..self.nodes.len()).filter(|&node| self[node].pid().is_some())
-    }
-
-    /// The running nodes, by side.
-    fn groups(&self) -> Vec<Vec<usize>> {
-        let mut groups = BTreeMap::<_, Vec<_>>::new();
-        for node in self.running() {
-            groups.entry(self.sides[node]).or_default().push(node);
-        }
-        groups.into_values().collect()
-    }
-
-    /// Makes the links those of the topology. It cuts first, so nothing crosses a new partition.
-    fn relink(&self) -> Result<()> {
-        let wanted: Vec<_> = self
-            .groups()
-            .iter()
-            .flat_map(|g| self.topology.links(g))
-            .collect();
-        for (caller, listener) in Topology::Mesh.links(&self.running().collect::<Vec<_>>()) {
-            if !wanted.contains(&(caller, listener)) {
-                self[caller].disconnect(&self[listener])?;
-            }
-        }
-        wanted
-            .into_iter()
-            .try_for_each(|(caller, listener)| self[caller].connect(&self[listener]))
-    }
-
-    fn describe(&self, group: &[usize]) -> String {
-        let describe = |&node: &usize| {
-            let rpc = self[node].rpc();
-            match rpc.height().and_then(|height| Ok((height, rpc.tip()?))) {
-                Ok((height, tip)) => format!("\nnode{node} is at height {height}, on {tip}"),
-                Err(error) => format!("\nnode{node}: {error}"),
-            }
-        };
-        group.iter().map(describe).collect()
     }
 }
 

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::Node;
 use super::port::loopback;
-use crate::{Auth, Result};
+use crate::{Auth, Result, Rpc};
 
 /// Keeps a node to the peers that it is given, and its log where the harness reads it.
 const DEFAULT_FLAGS: [&str; 9] = [
@@ -25,8 +25,8 @@ const DEFAULT_FLAGS: [&str; 9] = [
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NodeBuilder {
-    pub(super) program: PathBuf,
-    pub(super) flags: Vec<String>,
+    pub(crate) program: PathBuf,
+    pub(crate) flags: Vec<String>,
     pub(super) env: Vec<(OsString, OsString)>,
     pub(super) datadir: Option<PathBuf>,
 }
@@ -111,20 +111,21 @@ impl NodeBuilder {
         command
     }
 
-    pub(super) fn auth(&self, datadir: &Path) -> Auth {
-        let value = |prefix| {
-            self.flags
-                .iter()
-                .rev()
-                .find_map(|flag| flag.strip_prefix(prefix))
-        };
-        match value("-rpcpassword=") {
+    pub(super) fn client(&self, datadir: &Path, rpc_port: u16) -> Rpc {
+        let auth = match self.value("rpcpassword") {
             Some(password) => Auth::Password(
-                value("-rpcuser=").unwrap_or_default().into(),
+                self.value("rpcuser").unwrap_or_default().into(),
                 password.into(),
             ),
             None => Auth::Cookie(datadir.join("regtest/.cookie")),
-        }
+        };
+        Rpc::new(format!("http://{}", loopback(rpc_port)), auth)
+    }
+
+    /// The last value given to an option; empty for a bare flag.
+    pub(crate) fn value(&self, option: &str) -> Option<&str> {
+        let flag = self.flags.iter().rfind(|flag| name(flag) == option)?;
+        Some(flag.split_once('=').map_or("", |(_, value)| value))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Making and cutting connections between two nodes.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
@@ -62,6 +63,15 @@ impl Node {
             let far_end = |peer: &Peer| Some(&peer.addr) == link.addrbind.as_ref();
             Ok(self.link_to(other)?.is_none() && !other.peers()?.iter().any(far_end))
         })
+    }
+
+    /// The addresses of the node's peers, each with whether its handshake is done.
+    pub(crate) fn peer_addresses(&self) -> Result<HashMap<String, bool>> {
+        Ok(self
+            .peers()?
+            .into_iter()
+            .map(|peer| (peer.addr, peer.version != 0))
+            .collect())
     }
 
     fn link_to(&self, other: &Node) -> Result<Option<Peer>> {

@@ -4,6 +4,8 @@ mod builder;
 mod links;
 mod port;
 mod process;
+mod resident;
+mod status;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -16,7 +18,11 @@ use tempfile::TempDir;
 
 pub use self::builder::NodeBuilder;
 pub use self::port::Port;
+use self::port::loopback;
 use self::process::Process;
+use self::resident::PidFile;
+pub(crate) use self::resident::tidy;
+pub use self::status::{Join, Snapshot, Status};
 use crate::wait::explain;
 use crate::{Error, Result, Rpc, wait_for, wait_until};
 
@@ -33,10 +39,13 @@ pub struct Node {
     settings: NodeBuilder,
     datadir: PathBuf,
     log: PathBuf,
-    p2p_port: Port,
-    rpc_port: Port,
+    /// For peers, then for RPC.
+    ports: [u16; 2],
+    reserved: Vec<Port>,
     rpc: Rpc,
-    _scratch: TempDir,
+    /// Only for a node that may outlive this value.
+    pid_file: Option<PidFile>,
+    scratch: Option<TempDir>,
 }
 
 impl Node {
@@ -58,20 +67,37 @@ impl Node {
             .clone()
             .unwrap_or_else(|| scratch.path().join("data"));
         fs::create_dir_all(&datadir).map_err(Error::file("create", &datadir))?;
-        let rpc_port = Port::reserve()?;
-        Ok(Self {
-            process: None,
-            rpc: Rpc::new(
-                format!("http://{}", rpc_port.addr()),
-                settings.auth(&datadir),
-            ),
-            log: scratch.path().join("console.log"),
-            p2p_port: Port::reserve()?,
-            rpc_port,
+        let reserved = [Port::reserve()?, Port::reserve()?];
+        let log = scratch.path().join("console.log");
+        let mut node = Self::assemble(
             settings,
             datadir,
-            _scratch: scratch,
-        })
+            log,
+            reserved.each_ref().map(Port::number),
+        );
+        node.reserved = reserved.into();
+        node.scratch = Some(scratch);
+        Ok(node)
+    }
+
+    fn assemble(settings: NodeBuilder, datadir: PathBuf, log: PathBuf, ports: [u16; 2]) -> Self {
+        let rpc = settings.client(&datadir, ports[1]);
+        let reserved = Vec::new();
+        Self {
+            process: None,
+            settings,
+            datadir,
+            log,
+            ports,
+            reserved,
+            rpc,
+            pid_file: None,
+            scratch: None,
+        }
+    }
+
+    pub(crate) fn settings(&self) -> &NodeBuilder {
+        &self.settings
     }
 
     /// The node's JSON-RPC client.
@@ -86,24 +112,33 @@ impl Node {
 
     /// Where peers reach the node. It stays the same across restarts.
     pub fn p2p_addr(&self) -> SocketAddr {
-        self.p2p_port.addr()
+        loopback(self.ports[0])
     }
 
     /// Where the node answers calls. It stays the same across restarts.
     pub fn rpc_addr(&self) -> SocketAddr {
-        self.rpc_port.addr()
+        loopback(self.ports[1])
     }
 
     /// The process's id, from its start until it is stopped, killed or waited for.
     pub fn pid(&self) -> Option<u32> {
-        self.process.as_ref().map(Process::pid)
+        self.process
+            .as_ref()
+            .map(Process::pid)
+            .or_else(|| self.pid_file.as_ref()?.holder())
     }
 
     /// Whether the process is alive.
     pub fn is_running(&mut self) -> bool {
-        self.process
-            .as_mut()
-            .is_some_and(|process| matches!(process.status(), Ok(None)))
+        match &mut self.process {
+            Some(process) => matches!(process.status(), Ok(None)),
+            None => self.pid().is_some(),
+        }
+    }
+
+    /// The file that [`Node::log`] reads.
+    pub fn log_path(&self) -> &Path {
+        &self.log
     }
 
     /// All that the node has written to standard output and error, over all its runs.
@@ -179,23 +214,25 @@ impl Node {
         if self.is_running() {
             return Err(Error::Invalid("the node is running already".into()));
         }
+        self.process = None;
+        self.reclaim_ports()?;
         let open_log = || {
             let log = File::options().create(true).append(true).open(&self.log);
             log.map_err(Error::file("write", &self.log))
         };
-        let mut command = self.settings.command(
-            &self.datadir,
-            self.p2p_addr().port(),
-            self.rpc_addr().port(),
-        );
-        command
-            .stdin(Stdio::null())
-            .stdout(open_log()?)
-            .stderr(open_log()?);
+        self.rpc = self.settings.client(&self.datadir, self.ports[1]);
+        let input = self.pid_file.as_ref().map(PidFile::claim).transpose()?;
+        let mut command = self
+            .settings
+            .command(&self.datadir, self.ports[0], self.ports[1]);
+        command.stdin(input.map_or_else(Stdio::null, Stdio::from));
+        command.stdout(open_log()?).stderr(open_log()?);
         let process =
             Process::spawn(command).map_err(Error::file("run", &self.settings.program))?;
+        if let Some(pid_file) = &self.pid_file {
+            pid_file.record(process.pid())?;
+        }
         self.process = Some(process);
-        self.rpc = Rpc::new(self.rpc.url(), self.settings.auth(&self.datadir));
         Ok(())
     }
 
@@ -224,7 +261,7 @@ impl Node {
     /// A node that is stopped already stays so.
     pub fn stop(&mut self) -> Result<()> {
         if self.process.is_none() {
-            return Ok(());
+            return self.stop_detached();
         }
         self.signal(Signal::TERM)?;
         match self.wait_for_exit()? {
@@ -238,7 +275,10 @@ impl Node {
 
     /// Ends the process as `kill -9` does.
     pub fn kill(&mut self) {
-        self.process = None;
+        if self.process.take().is_none() {
+            // This fails only for a detached process that is gone, or no longer ours to signal.
+            let _ = self.kill_detached();
+        }
     }
 
     /// Stops the node and starts it again. Its peers must be connected again.

@@ -4,7 +4,7 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 /// A running program. Dropping this kills and reaps it.
 ///
@@ -12,61 +12,76 @@ use rustix::process::{Pid, Signal, kill_process};
 /// guard: a shell that reads a pipe from the owner, and kills the group when that pipe closes.
 #[derive(Debug)]
 pub(super) struct Process {
-    child: Child,
-    _guard: Guard,
+    program: Owned,
+    _guard: Owned,
 }
 
+/// A child that is killed and reaped on drop, unless it is released.
 #[derive(Debug)]
-struct Guard(Child);
+struct Owned {
+    child: Child,
+    released: bool,
+}
 
 impl Process {
     pub(super) fn spawn(mut command: Command) -> io::Result<Self> {
-        let guard = Command::new("/bin/sh")
-            .args(["-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .process_group(0)
-            .spawn()
-            .map(Guard)?;
-        let group = Pid::from_child(&guard.0).as_raw_nonzero().get();
+        let guard = Owned::spawn(
+            Command::new("/bin/sh")
+                .args(["-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"])
+                .stdin(Stdio::piped())
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .process_group(0),
+        )?;
+        let group = Pid::from_child(&guard.child).as_raw_nonzero().get();
         Ok(Self {
-            child: command.process_group(group).spawn()?,
+            program: Owned::spawn(command.process_group(group))?,
             _guard: guard,
         })
     }
 
     pub(super) fn pid(&self) -> u32 {
-        self.child.id()
+        self.program.child.id()
     }
 
     pub(super) fn status(&mut self) -> io::Result<Option<ExitStatus>> {
-        self.child.try_wait()
+        self.program.child.try_wait()
     }
 
     pub(super) fn signal(&mut self, signal: Signal) -> io::Result<()> {
         // Until it is reaped, the id can be nobody else's.
         if self.status()?.is_none() {
-            kill_process(Pid::from_child(&self.child), signal)?;
+            kill_process(Pid::from_child(&self.program.child), signal)?;
         }
         Ok(())
     }
-}
 
-/// Both calls fail only for a process that is gone already.
-fn end(child: &mut Child) {
-    let _ = child.kill();
-    let _ = child.wait();
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        end(&mut self.child);
+    /// Ends the guard, and lets the program run on.
+    pub(super) fn release(mut self) {
+        self.program.released = true;
+        if let Ok(None) = self.status() {
+            // It is still our child, and would linger as a zombie if it ended before we do.
+            let pid = Pid::from_child(&self.program.child);
+            std::thread::spawn(move || waitpid(Some(pid), WaitOptions::empty()));
+        }
     }
 }
 
-impl Drop for Guard {
+impl Owned {
+    fn spawn(command: &mut Command) -> io::Result<Self> {
+        Ok(Self {
+            child: command.spawn()?,
+            released: false,
+        })
+    }
+}
+
+impl Drop for Owned {
     fn drop(&mut self) {
-        end(&mut self.0);
+        if !self.released {
+            // Both calls fail only for a process that is gone already.
+            let _ = self.child.kill();
+            let _ = self.child.wait();
+        }
     }
 }

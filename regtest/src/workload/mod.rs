@@ -12,9 +12,10 @@ use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn,
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
+use secureprune_bitcoin::subsidy;
 
 use self::keys::{Keys, input_weight};
-use self::purse::{Coin, Purse};
+use self::purse::{Coin, Purse, ripe_at};
 use crate::{Error, Result};
 
 /// No output is smaller. It clears the dust limit, and pays for its own spending.
@@ -88,6 +89,25 @@ impl Workload {
         self.purse
             .spendable()
             .map(|coin| (coin.outpoint, &coin.output))
+    }
+
+    /// How many more blocks, all paying this workload, make `needed` spendable.
+    pub(crate) fn blocks_until(&self, needed: Amount) -> Result<u32> {
+        let to_come = (self.height + 1..)
+            .map(|height| (ripe_at(height), subsidy(height)))
+            .take_while(|(_, reward)| *reward >= SMALLEST_COIN);
+        let mut available = self.balance();
+        for (tip, reward) in [(self.height, Amount::ZERO)]
+            .into_iter()
+            .chain(self.purse.ripening())
+            .chain(to_come)
+        {
+            available += reward;
+            if available >= needed {
+                return Ok(tip - self.height);
+            }
+        }
+        Err(Error::FaucetDry { needed, available })
     }
 
     /// A payment to itself with exactly these numbers of inputs and outputs.

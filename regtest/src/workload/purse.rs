@@ -54,6 +54,13 @@ impl Purse {
             .extend(self.immature.drain(..ripe).map(|(_, coin)| coin));
     }
 
+    /// The rewards that are not yet spendable, each with the tip that makes it so.
+    pub(super) fn ripening(&self) -> impl Iterator<Item = (u32, Amount)> {
+        self.immature
+            .iter()
+            .map(|(height, coin)| (ripe_at(*height), coin.output.value))
+    }
+
     pub(super) fn remove(&mut self, spent: &HashSet<OutPoint>) {
         if !spent.is_empty() {
             self.confirmed
@@ -109,6 +116,6 @@ impl Purse {
 }
 
 /// The lowest tip on which the reward of the block at `height` can be spent.
-fn ripe_at(height: u32) -> u32 {
+pub(super) fn ripe_at(height: u32) -> u32 {
     height.saturating_add(COINBASE_MATURITY - 1)
 }

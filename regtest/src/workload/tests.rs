@@ -83,3 +83,22 @@ fn a_payment_beyond_the_balance_loses_nothing() {
         2
     );
 }
+
+#[test]
+fn it_knows_how_long_to_mine_for_an_amount() {
+    let blocks = |height, coins| at_height(1, height).blocks_until(Amount::from_int_btc(coins));
+    assert_eq!(blocks(0, 1).unwrap(), 100);
+    assert_eq!(blocks(40, 51).unwrap(), 61);
+    assert_eq!(blocks(101, 100).unwrap(), 0);
+    // 149 rewards of 50, then two of 25.
+    assert_eq!(blocks(0, 7_500).unwrap(), 250);
+    assert!(matches!(blocks(0, 15_000), Err(Error::FaucetDry { .. })));
+}
+
+#[test]
+fn a_seed_keeps_its_keys() {
+    assert_eq!(
+        Workload::new(0).address().to_string(),
+        "bcrt1quwk6d0x4ng3m4ke440p4jt9hd83lx9yceu4hrn"
+    );
+}
