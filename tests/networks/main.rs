@@ -1,0 +1,11 @@
+//! The demo, `secureprune regtest` and the library behind them.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+
+mod commands;
+mod demo;
+mod import;
+mod library;
+mod processes;
+mod support;
