@@ -28,7 +28,6 @@ pub use cluster::Totals;
 pub use error::Reject;
 pub use estimate::Estimate;
 pub use graph::{Entry, Relatives};
-pub use package::PackageVerdict;
 pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
 pub use standard::{ScriptKind, classify};
 

@@ -19,8 +19,6 @@ pub enum WalletError {
     NoFile(PathBuf),
     #[error("Wallet \"{0}\" is already loaded.")]
     AlreadyLoaded(String),
-    #[error("Wallets are switched off by -disablewallet")]
-    Disabled,
     #[error("Requested wallet does not exist or is not loaded")]
     NotLoaded,
     #[error(

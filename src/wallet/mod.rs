@@ -113,6 +113,7 @@ impl Wallet {
     }
 
     /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
+    /// This changes the mempool, so an event's subscriber cannot call it.
     fn meet_mempool(&self) -> Result<(), WalletError> {
         let mut state = self.lock()?;
         state.scan_mempool(&self.core.mempool.lock())?;

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 
 use parking_lot::{Mutex, RwLock};
 use tracing::{info, warn};
@@ -23,8 +24,6 @@ const UNNAMED: &str = ".unnamed";
 const STARTUP_MARK: &str = "load_on_startup";
 const MAX_NAME_LENGTH: usize = 255;
 
-type Loaded = RwLock<Vec<Arc<Wallet>>>;
-
 /// What a new wallet starts with.
 #[derive(Debug, Clone, Copy)]
 pub struct NewWallet {
@@ -34,11 +33,54 @@ pub struct NewWallet {
     pub blank: bool,
 }
 
+#[derive(Default)]
+struct Loaded {
+    wallets: RwLock<Vec<Arc<Wallet>>>,
+    resending: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Loaded {
+    fn hear(&self, event: &Event) {
+        let wallets = || self.wallets.read().clone();
+        match event {
+            Event::TipChanged(_) => wallets().iter().for_each(|wallet| wallet.follow(None)),
+            Event::TransactionAccepted(entry) => wallets()
+                .iter()
+                .for_each(|wallet| wallet.follow(Some(entry))),
+            Event::StateReplaced => self.resend(wallets()),
+            _ => {}
+        }
+    }
+
+    /// A new coin set comes without a reorg, so nothing else returns to the mempool what the old
+    /// branch had confirmed.
+    fn resend(&self, wallets: Vec<Arc<Wallet>>) {
+        if wallets.is_empty() {
+            return;
+        }
+        let resend = move || {
+            for wallet in wallets {
+                if let Err(error) = wallet.meet_mempool() {
+                    warn!(
+                        "Wallet {:?} did not send its transactions again: {error}",
+                        wallet.name()
+                    );
+                }
+            }
+        };
+        let mut threads = self.resending.lock();
+        threads.retain(|thread| !thread.is_finished());
+        match thread::Builder::new().name("wallets".into()).spawn(resend) {
+            Ok(thread) => threads.push(thread),
+            Err(error) => warn!("The wallets cannot send their transactions again: {error}"),
+        }
+    }
+}
+
 pub struct Wallets {
     core: Arc<Core>,
     directory: PathBuf,
-    /// `None` under `-disablewallet`.
-    settings: Option<Settings>,
+    settings: Settings,
     loaded: Arc<Loaded>,
     /// Held while a wallet is made, loaded or unloaded.
     changing: Mutex<()>,
@@ -52,7 +94,7 @@ impl Wallets {
         let wallets = Self {
             core,
             directory: directory.join("wallets"),
-            settings: (!config.disabled).then(|| config.into()),
+            settings: config.into(),
             loaded: Arc::default(),
             changing: Mutex::default(),
         };
@@ -60,17 +102,8 @@ impl Wallets {
             return Ok(wallets);
         }
         let loaded = Arc::downgrade(&wallets.loaded);
-        wallets.core.events.subscribe(move |event: &Event| {
-            let accepted = match event {
-                Event::TransactionAccepted(entry) => Some(entry),
-                Event::TipChanged(_) => None,
-                _ => return,
-            };
-            let wallets = loaded.upgrade().map(|loaded| loaded.read().clone());
-            wallets
-                .iter()
-                .flatten()
-                .for_each(|wallet| wallet.follow(accepted));
+        wallets.core.events.subscribe(move |event| {
+            loaded.upgrade().inspect(|loaded| loaded.hear(event));
         });
 
         let is_marked = |name: &String| {
@@ -92,7 +125,10 @@ impl Wallets {
     /// Closes every wallet.
     pub fn shutdown(&self) {
         let _changing = self.changing.lock();
-        let loaded = std::mem::take(&mut *self.loaded.write());
+        let loaded = std::mem::take(&mut *self.loaded.wallets.write());
+        let threads = std::mem::take(&mut *self.loaded.resending.lock());
+        // A panic there has been reported already.
+        threads.into_iter().for_each(|thread| drop(thread.join()));
         for wallet in loaded {
             if let Err(error) = wallet.close() {
                 warn!("Wallet {:?} was not closed cleanly: {error}", wallet.name());
@@ -100,13 +136,10 @@ impl Wallets {
         }
     }
 
-    pub fn is_enabled(&self) -> bool {
-        self.settings.is_some()
-    }
-
     /// The names of the loaded wallets, in the order of loading.
     pub fn names(&self) -> Vec<String> {
         self.loaded
+            .wallets
             .read()
             .iter()
             .map(|wallet| wallet.name().to_owned())
@@ -132,7 +165,7 @@ impl Wallets {
 
     /// The wallet called `name`; without a name, the only one that is loaded.
     pub fn get(&self, name: Option<&str>) -> Result<Arc<Wallet>, WalletError> {
-        match (name, &self.loaded.read()[..]) {
+        match (name, &self.loaded.wallets.read()[..]) {
             (Some(name), all) => all
                 .iter()
                 .find(|w| w.name() == name)
@@ -184,12 +217,11 @@ impl Wallets {
         path: &Path,
         born_at: Option<BlockId>,
     ) -> Result<Vec<String>, WalletError> {
-        let settings = self.settings.ok_or(WalletError::Disabled)?;
         let (wallet, warnings) =
-            Wallet::open(name, path, Arc::clone(&self.core), settings, born_at)?;
+            Wallet::open(name, path, Arc::clone(&self.core), self.settings, born_at)?;
         let wallet = Arc::new(wallet);
         // From here on it hears of every transaction, so one pass over the mempool misses none.
-        self.loaded.write().push(Arc::clone(&wallet));
+        self.loaded.wallets.write().push(Arc::clone(&wallet));
         if let Err(error) = wallet.meet_mempool() {
             self.forget(name);
             return Err(error);
@@ -209,7 +241,10 @@ impl Wallets {
     }
 
     fn forget(&self, name: &str) {
-        self.loaded.write().retain(|wallet| wallet.name() != name);
+        self.loaded
+            .wallets
+            .write()
+            .retain(|wallet| wallet.name() != name);
     }
 
     /// Sets whether the node loads a wallet when it starts.
