@@ -1,1 +1,61 @@
-//! The peer network.
+//! Peers: syncing, relay, serving and joining.
+//!
+//! [`logic`] decides everything, and has no socket, thread or clock of its own. [`transport`] moves
+//! its messages, [`job`] holds its slow work, and [`driver`] ties the three together.
+
+mod bans;
+mod driver;
+mod handle;
+mod job;
+mod limits;
+mod logic;
+mod report;
+#[cfg(test)]
+mod simulation;
+mod transport;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub use bans::BanFileError;
+pub use handle::Handle;
+pub use report::PeerInfo;
+
+use crate::config::Config;
+use crate::node::Core;
+use bans::Bans;
+use logic::{Logic, Settings};
+use transport::Transport;
+
+/// Names a connection. No id is used twice in a run.
+pub type PeerId = u64;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("Unable to listen for peers on {address}: {cause}. Choose another with -port or -bind.")]
+    Bind { address: SocketAddr, cause: io::Error },
+    #[error("Unable to start a network thread: {0}")]
+    Thread(io::Error),
+    #[error(transparent)]
+    Bans(#[from] BanFileError),
+}
+
+/// Opens the ports and starts to talk to peers.
+pub fn start(
+    core: Arc<Core>,
+    config: &Config,
+    runtime: &tokio::runtime::Handle,
+) -> Result<Handle, StartError> {
+    let ban_file = config.chain_dir.join("banlist.json");
+    let bans = Bans::load(&ban_file)?;
+    let (inbox, inputs) = std::sync::mpsc::channel();
+    let transport = Transport::open(&config.net.binds, runtime, inbox.clone())?;
+    let settings = Settings {
+        net: config.net.clone(),
+        rejoin: config.rejoin,
+    };
+    let logic = Logic::new(Arc::clone(&core), settings, bans, rand::random());
+    let driver = driver::Driver::start(core, logic, transport, inbox, inputs);
+    Ok(Handle::new(driver.map_err(StartError::Thread)?, ban_file))
+}

@@ -1,0 +1,145 @@
+//! The network, as RPC sees and steers it.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use bitcoin::p2p::ServiceFlags;
+use ipnet::IpNet;
+
+use super::PeerId;
+use super::bans::{Ban, BanFileError, Bans};
+use super::driver::Driver;
+use super::logic::Logic;
+use super::report::{PeerInfo, Progress, Totals};
+
+/// A running network. Every method blocks briefly.
+pub struct Handle {
+    driver: Driver,
+    ban_file: PathBuf,
+}
+
+impl Handle {
+    pub(super) fn new(driver: Driver, ban_file: PathBuf) -> Self {
+        Self { driver, ban_file }
+    }
+
+    /// Closes every port and connection, and waits for the jobs that are running.
+    pub fn shutdown(&self) {
+        self.driver.stop();
+    }
+
+    /// The addresses on which peers are accepted.
+    pub fn listening(&self) -> &[SocketAddr] {
+        self.driver.transport().listening()
+    }
+
+    pub fn services(&self) -> ServiceFlags {
+        self.driver.read(Logic::services)
+    }
+
+    pub fn user_agent(&self) -> String {
+        self.driver.read(Logic::user_agent)
+    }
+
+    /// Every connection, oldest first.
+    pub fn peers(&self) -> Vec<PeerInfo> {
+        let mut peers = self.driver.read(Logic::describe_peers);
+        for peer in &mut peers {
+            (peer.sent, peer.received) = self.driver.transport().traffic(peer.id);
+        }
+        peers
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.driver.transport().totals()
+    }
+
+    /// `None` unless the node is joining, or knows of a better chain that it cannot reach.
+    pub fn join_progress(&self) -> Option<Progress> {
+        self.driver.change(|logic| {
+            // The answer must not lag behind a state that the caller has just seen.
+            logic.plan();
+            logic.progress()
+        })
+    }
+
+    /// Pings every peer.
+    pub fn ping(&self) {
+        self.driver.change(Logic::ping_all);
+    }
+
+    /// Keeps a connection to `host[:port]` from now on. False if it was added before.
+    pub fn add_node(&self, target: &str) -> bool {
+        self.driver.change(|logic| logic.dialler().add(target))
+    }
+
+    /// Undoes [`Self::add_node`], and leaves the connection open. False if it was not added.
+    pub fn remove_node(&self, target: &str) -> bool {
+        self.driver.change(|logic| logic.dialler().remove(target))
+    }
+
+    /// Dials `host[:port]` once.
+    pub fn try_node(&self, target: &str) {
+        self.driver.change(|logic| logic.dialler().try_once(target));
+    }
+
+    /// Those of `-addnode` and [`Self::add_node`].
+    pub fn added_nodes(&self) -> Vec<String> {
+        self.driver.change(|logic| logic.dialler().added())
+    }
+
+    /// False if there is no such peer.
+    pub fn disconnect(&self, id: PeerId) -> bool {
+        self.driver.change(|logic| logic.disconnect(|peer, _| peer == id))
+    }
+
+    /// Disconnects the peer that has this address, or was dialled by this name.
+    pub fn disconnect_address(&self, name: &str) -> bool {
+        self.driver.change(|logic| {
+            logic.disconnect(|_, link| {
+                name.parse() == Ok(link.address) || link.dialled.as_deref() == Some(name)
+            })
+        })
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.driver.read(Logic::is_active)
+    }
+
+    /// While the network is not active, it has no connections.
+    pub fn set_active(&self, is_active: bool) {
+        self.driver.change(|logic| logic.set_active(is_active));
+    }
+
+    /// The bans in force.
+    pub fn bans(&self) -> Vec<Ban> {
+        self.driver.read(|logic| logic.bans().list().to_vec())
+    }
+
+    /// Bans `subnet` until a time, or for `-bantime`. False if it is banned already.
+    pub fn ban(&self, subnet: IpNet, until: Option<u64>) -> Result<bool, BanFileError> {
+        let (created, length) = self.driver.read(Logic::default_ban);
+        let until = until.unwrap_or(created.saturating_add(length));
+        self.change_bans(|bans| bans.add(Ban { subnet, created, until }))
+    }
+
+    /// False if `subnet` itself is not banned.
+    pub fn unban(&self, subnet: IpNet) -> Result<bool, BanFileError> {
+        self.change_bans(|bans| bans.remove(subnet))
+    }
+
+    pub fn clear_bans(&self) -> Result<(), BanFileError> {
+        self.change_bans(|bans| *bans = Bans::default())
+    }
+
+    /// The change takes effect only once it is saved.
+    fn change_bans<T>(&self, change: impl FnOnce(&mut Bans) -> T) -> Result<T, BanFileError> {
+        self.driver.change(|logic| {
+            let mut bans = logic.bans();
+            let outcome = change(&mut bans);
+            bans.save(&self.ban_file)?;
+            logic.set_bans(bans);
+            Ok(outcome)
+        })
+    }
+}

@@ -1,0 +1,247 @@
+//! The slow work that the logic hands out: whatever reads the disk, verifies or waits for the chain.
+
+use std::collections::VecDeque;
+
+use bitcoin::p2p::message_blockdata::Inventory;
+use bitcoin::{BlockHash, Transaction, Txid};
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::coinproof;
+use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
+use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
+
+use super::{PeerId, limits};
+use crate::chain::{Received, Refusal};
+use crate::mempool::{AcceptOptions, Reject};
+use crate::node::{Core, InstallError};
+use crate::snapshot::DownloadError;
+use crate::store::StoreError;
+
+pub enum Job {
+    StoreBlock { peer: PeerId, hash: BlockHash, bytes: Vec<u8> },
+    Advance,
+    Settle(BlockHash),
+    DropStaged,
+    OpenDownload(Box<Manifest>),
+    StoreChunk { peer: PeerId, manifest: ManifestHash, index: u32, bytes: Vec<u8> },
+    DiscardDownloads(Vec<ManifestHash>),
+    Install { offer: Offer, proofs: Vec<Element> },
+    /// Tries a peer's proof on a snapshot of our own.
+    TryProof { peer: PeerId, manifest: ManifestHash, proof: Box<Element> },
+    AcceptTransaction { peer: PeerId, txid: Txid, transaction: Transaction },
+    /// Answers as many of `items` as make one batch.
+    Serve { peer: PeerId, items: VecDeque<Wanted> },
+    ProveCoins { peer: PeerId, request: coinproof::Request },
+}
+
+/// Something that a peer has asked for, and that takes a job to find.
+pub enum Wanted {
+    Item(Inventory),
+    Mempool,
+    Manifest(ManifestHash),
+    Chunk(ManifestHash, u32),
+}
+
+/// What a job has found. A fault of our own disk is no outcome: it stops the node.
+pub enum Outcome {
+    BlockStored { peer: PeerId, hash: BlockHash, verdict: Result<Received, Refusal> },
+    /// After `Advance`, `Settle` or `DropStaged`.
+    Advanced,
+    /// The error says why there is no room for it.
+    DownloadOpened { manifest: ManifestHash, room: Result<(), String> },
+    ChunkStored { peer: PeerId, manifest: ManifestHash, index: u32, is_right: bool },
+    DownloadsDiscarded,
+    Installed { offer: Offer, proofs: Vec<Element>, verdict: Result<usize, InstallError> },
+    ProofTried { peer: PeerId, manifest: ManifestHash, is_right: bool },
+    TransactionJudged { peer: PeerId, txid: Txid, verdict: TransactionVerdict },
+    Served { peer: PeerId, replies: Vec<Message>, rest: VecDeque<Wanted> },
+}
+
+pub enum TransactionVerdict {
+    Accepted,
+    Refused,
+    /// It spends from these, which are not known.
+    Orphan(Transaction, Vec<Txid>),
+}
+
+/// Jobs of one lane run in order; those of different lanes may overlap.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Lane {
+    Blocks,
+    Chain,
+    Snapshots,
+    Mempool,
+    Serving,
+    Proving,
+}
+
+impl Lane {
+    pub const ALL: [Self; 6] =
+        [Self::Blocks, Self::Chain, Self::Snapshots, Self::Mempool, Self::Serving, Self::Proving];
+}
+
+impl Job {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::StoreBlock { .. } => Lane::Blocks,
+            Self::Advance | Self::Settle(_) | Self::DropStaged => Lane::Chain,
+            Self::OpenDownload(_)
+            | Self::StoreChunk { .. }
+            | Self::DiscardDownloads(_)
+            | Self::Install { .. }
+            | Self::TryProof { .. } => Lane::Snapshots,
+            Self::AcceptTransaction { .. } => Lane::Mempool,
+            Self::Serve { .. } => Lane::Serving,
+            Self::ProveCoins { .. } => Lane::Proving,
+        }
+    }
+
+    pub fn run(self, core: &Core) -> Result<Outcome, StoreError> {
+        Ok(match self {
+            Self::StoreBlock { peer, hash, bytes } => {
+                Outcome::BlockStored { peer, hash, verdict: core.receive_block(bytes)? }
+            }
+            Self::Advance => core.advance().map(|()| Outcome::Advanced)?,
+            Self::Settle(hash) => core.settle(hash).map(|()| Outcome::Advanced)?,
+            Self::DropStaged => core.drop_staged().map(|()| Outcome::Advanced)?,
+            Self::OpenDownload(manifest) => open_download(core, *manifest)?,
+            Self::StoreChunk { peer, manifest, index, bytes } => {
+                let download = core.downloads.get(manifest);
+                let is_right = download.map_or(Ok(true), |download| download.put(index, &bytes))?;
+                Outcome::ChunkStored { peer, manifest, index, is_right }
+            }
+            Self::DiscardDownloads(manifests) => {
+                manifests.into_iter().try_for_each(|manifest| core.downloads.discard(manifest))?;
+                Outcome::DownloadsDiscarded
+            }
+            Self::Install { offer, proofs } => match core.install_snapshot(offer.manifest, &proofs) {
+                Err(InstallError::Store(fault)) => return Err(fault),
+                verdict => Outcome::Installed { offer, proofs, verdict },
+            },
+            Self::TryProof { peer, manifest, proof } => {
+                Outcome::ProofTried { peer, manifest, is_right: core.offer_proof(manifest, *proof)? }
+            }
+            Self::AcceptTransaction { peer, txid, transaction } => {
+                Outcome::TransactionJudged { peer, txid, verdict: judge(core, transaction)? }
+            }
+            Self::Serve { peer, items: mut rest } => {
+                Outcome::Served { peer, replies: serve(core, &mut rest)?, rest }
+            }
+            Self::ProveCoins { peer, request } => Outcome::Served {
+                peer,
+                replies: vec![crate::coinproof::answer(core, &request)],
+                rest: VecDeque::new(),
+            },
+        })
+    }
+}
+
+fn open_download(core: &Core, manifest: Manifest) -> Result<Outcome, StoreError> {
+    let others = core.downloads.list();
+    if others.len() >= limits::DOWNLOADS
+        && let Some(least) = (others.iter())
+            .min_by_key(|download| download.file.chunk_count() as usize - download.missing().len())
+    {
+        core.downloads.discard(least.file.hash)?;
+    }
+    let hash = manifest.hash();
+    let room = match core.downloads.start(manifest) {
+        Ok(_) => Ok(()),
+        Err(DownloadError::Store(fault)) => return Err(fault),
+        Err(refusal) => Err(refusal.to_string()),
+    };
+    Ok(Outcome::DownloadOpened { manifest: hash, room })
+}
+
+fn judge(core: &Core, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
+    match core.accept_transaction(transaction.clone(), AcceptOptions::default()) {
+        Ok(_) => Ok(TransactionVerdict::Accepted),
+        Err(Reject::Store(fault)) => Err(fault),
+        Err(Reject::MissingInputs(inputs)) => {
+            let mut parents: Vec<_> = inputs.iter().map(|input| input.txid).collect();
+            parents.sort_unstable();
+            parents.dedup();
+            Ok(TransactionVerdict::Orphan(transaction, parents))
+        }
+        // Many refusals depend on the tip, which honest peers need not share. So none is an offence.
+        Err(_) => Ok(TransactionVerdict::Refused),
+    }
+}
+
+/// Roughly the bytes that a reply takes on the wire.
+pub fn reply_size(message: &Message) -> usize {
+    64 + match message {
+        Message::Block(bytes) | Message::Chunk { bytes, .. } => bytes.len(),
+        Message::Tx(transaction) => transaction.total_size(),
+        Message::Headers(headers) => 81 * headers.len(),
+        Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
+        Message::Manifest { manifest, .. } => manifest.head_size() as usize,
+        Message::CoinProof(Some(proof)) => proof.to_bytes().len(),
+        Message::SnapList(list) => 76 * list.offers.len(),
+        _ => 0,
+    }
+}
+
+fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, StoreError> {
+    let (mut replies, mut bytes) = (Vec::new(), 0);
+    while bytes < limits::REPLY_BYTES
+        && let Some(item) = items.pop_front()
+    {
+        let start = replies.len();
+        match item {
+            Wanted::Item(item) => match (find_item(core, item)?, replies.last_mut()) {
+                (Some(reply), _) => replies.push(reply),
+                (None, Some(Message::NotFound(missing))) => missing.push(item),
+                (None, _) => replies.push(Message::NotFound(vec![item])),
+            },
+            Wanted::Mempool => {
+                let pool = core.mempool.lock();
+                let txids = pool.entries().map(|entry| Inventory::Transaction(entry.txid));
+                let txids: Vec<_> = txids.take(4 * MAX_INVENTORY).collect();
+                replies.extend(txids.chunks(MAX_INVENTORY).map(|part| Message::Inv(part.to_vec())));
+            }
+            Wanted::Manifest(hash) => {
+                let reply = core.served_snapshot(hash).and_then(|snapshot| {
+                    let (manifest, proof) = (snapshot.manifest.clone(), snapshot.proof()?);
+                    Some(Message::Manifest { manifest: manifest.into(), proof: proof.into() })
+                });
+                replies.push(reply.unwrap_or(Message::NoSnapshot(hash)));
+            }
+            Wanted::Chunk(manifest, index) => {
+                let snapshot = core.served_snapshot(manifest);
+                let chunk = snapshot.and_then(|snapshot| core.serve_chunk(&snapshot, index));
+                let reply = chunk.map(|bytes| Message::Chunk { manifest, index, bytes });
+                replies.push(reply.unwrap_or(Message::NoSnapshot(manifest)));
+            }
+        }
+        bytes += replies[start..].iter().map(reply_size).sum::<usize>();
+    }
+    Ok(replies)
+}
+
+fn find_item(core: &Core, item: Inventory) -> Result<Option<Message>, StoreError> {
+    match item {
+        Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(core, hash) => {
+            Ok(core.chain.raw_block(hash)?.map(Message::Block))
+        }
+        Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
+            let mut pool = core.mempool.lock();
+            pool.mark_broadcast(&txid);
+            Ok(pool.get(&txid).map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+        }
+        Inventory::WTx(wtxid) => {
+            let pool = core.mempool.lock();
+            Ok(pool.get_by_wtxid(&wtxid).map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// We vouch for no block that is not validated, or only on a provisional snapshot.
+fn is_served(core: &Core, hash: BlockHash) -> bool {
+    let index = core.chain.read();
+    let Some(entry) = index.headers.get(hash).filter(|_| index.is_validated(hash)) else {
+        return false;
+    };
+    let is_on = |state| index.depth(state, entry.id()).is_some();
+    is_on(index.live()) || !index.staged().is_some_and(is_on)
+}

@@ -1,0 +1,123 @@
+//! Every bound on what a peer can make this node hold or wait for. `docs/network.md` lists them.
+
+use std::time::Duration;
+
+use secureprune_bitcoin::message::MAX_PAYLOAD_SIZE;
+
+/// Connections made to addresses that peers have told us of.
+pub const AUTOMATIC_PEERS: usize = 8;
+/// Addresses kept, and addresses taken from one connection.
+pub const ADDRESSES: usize = 1_000;
+/// Hosts that are refused because they lied.
+pub const DISCOURAGED_HOSTS: usize = 10_000;
+
+/// Bytes read from one peer and not yet dealt with.
+pub const RECEIVE_BYTES: usize = MAX_PAYLOAD_SIZE;
+/// What a message counts for at least, so that the bytes above also bound the number of messages.
+pub const MESSAGE_COST: usize = 1_024;
+/// Answers to one peer pause at this many bytes, until the socket has taken them.
+pub const REPLY_BYTES: usize = 512 * 1_024;
+/// A peer with this many bytes waiting for it is not reading.
+pub const SEND_BYTES: usize = 10_000_000;
+/// Blocks and transactions that one peer has asked for and not yet been sent.
+pub const QUEUED_ITEMS: usize = 50_000;
+/// The same for all other requests: headers, manifests, chunks and pings.
+pub const QUEUED_REQUESTS: usize = 1_024;
+/// The same for coin proofs.
+pub const QUEUED_COIN_PROOFS: usize = 16;
+
+/// Blocks asked of one peer, counted from the oldest that it has not sent.
+pub const BLOCKS_IN_FLIGHT: usize = 64;
+/// How far past a validated tip, or a snapshot, blocks are fetched.
+pub const BLOCK_WINDOW: u32 = 1_024;
+/// Chunks asked of one peer.
+pub const CHUNKS_IN_FLIGHT: usize = 8;
+/// Unfinished snapshots kept on disk.
+pub const DOWNLOADS: usize = 3;
+/// No block adds more than this to a snapshot.
+pub const SNAPSHOT_BYTES_PER_BLOCK: u64 = 4_000_000;
+/// How often a peer may deny having a block that it claims.
+pub const DENIALS: u32 = 4;
+/// How many offers a peer may withdraw when asked for the manifest.
+pub const WITHDRAWALS: u32 = 64;
+/// What a withdrawal counts for once the peer has sent the manifest, and so owes us a lease.
+pub const BROKEN_LEASE: u32 = 16;
+
+/// Transactions that one peer has announced and we have not yet asked for.
+pub const ANNOUNCED_TRANSACTIONS: usize = 25_000;
+/// Transactions asked of one peer.
+pub const TRANSACTIONS_IN_FLIGHT: usize = 500;
+/// Transactions that wait for a parent.
+pub const ORPHANS: usize = 500;
+/// Their bytes.
+pub const ORPHAN_BYTES: usize = 5_000_000;
+/// How often an orphan is tried again.
+pub const ORPHAN_TRIES: u32 = 25;
+
+/// Coin proofs made for all peers together: at once, and then in each second.
+pub const COIN_PROOF_BURST: u32 = 30;
+pub const COIN_PROOFS_PER_SECOND: u32 = 2;
+
+/// The longest time between pings, and for an answer.
+pub const PING_INTERVAL: Duration = Duration::from_secs(120);
+pub const PING_TIMEOUT: Duration = Duration::from_secs(20 * 60);
+/// How long a peer that the user has disconnected is left alone, as in Bitcoin Core.
+pub const REDIAL_AFTER_USER: Duration = Duration::from_secs(60);
+/// How long the address of a liar is not dialled, and a lying host that is not loopback is refused.
+pub const SHUN_LIAR: Duration = Duration::from_secs(60 * 60);
+
+/// `-peerpatience`, of which the other timeouts are multiples.
+#[derive(Debug, Clone, Copy)]
+pub struct Patience(pub Duration);
+
+impl Patience {
+    /// How often the logic must be told the time.
+    pub fn tick(self) -> Duration {
+        (self.0 / 8).min(Duration::from_millis(250))
+    }
+
+    /// After this a peer is passed over, and its requests go to others too.
+    pub fn answer(self) -> Duration {
+        self.0
+    }
+
+    /// After this a peer is dropped, if it has skipped a request or another peer has met it.
+    pub fn grace(self) -> Duration {
+        self.0 * 5
+    }
+
+    /// After this a peer is dropped in any case. It also bounds the handshake.
+    pub fn stall(self) -> Duration {
+        self.0 * 30
+    }
+
+    /// The time that an answer of `bytes` earns a peer, before it counts as late.
+    pub fn earned(self, bytes: usize) -> Duration {
+        self.0 / 32 + self.0.mul_f64(bytes as f64 / 262_144.0)
+    }
+
+    /// The length of a peer's first turn among rival offers. Each later one is twice the last.
+    pub fn turn(self) -> Duration {
+        self.0 * 2
+    }
+
+    /// How much of a turn `bytes` of chunks use up: the first is over at 64 MiB.
+    pub fn turn_used(self, bytes: usize) -> Duration {
+        self.turn().mul_f64(bytes as f64 / f64::from(64 << 20))
+    }
+
+    /// The length of a new lease. Renewals can take it to twice this.
+    pub fn lease(self) -> Duration {
+        self.0 * 30
+    }
+
+    /// The time that fetching a chunk or a block of `bytes` adds to a lease.
+    pub fn lease_renewal(self, bytes: usize) -> Duration {
+        self.0.mul_f64((bytes as f64 / 16_384.0).max(0.5))
+    }
+
+    /// The wait before an address is dialled again, after `failures` failures in a row.
+    pub fn redial(self, failures: u32) -> Duration {
+        self.0 / 16 * (1 << failures.min(5))
+    }
+}

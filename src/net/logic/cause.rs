@@ -1,0 +1,110 @@
+//! Why a connection ends, and who is to blame.
+
+use std::io;
+
+use bitcoin::BlockHash;
+use secureprune_bitcoin::message::FrameError;
+use secureprune_bitcoin::snapshot::SnapshotError;
+
+use super::debt::Item;
+use crate::chain::{HeaderRefusal, Refusal};
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Cause {
+    #[error("the connection has ended: {0}")]
+    Ended(io::ErrorKind),
+    #[error("the network is switched off")]
+    Inactive,
+    #[error("there is no room for another connection")]
+    Full,
+    #[error("the user has asked for it")]
+    User,
+    #[error("its address is banned")]
+    Banned,
+
+    #[error("it is this node itself")]
+    Ourselves,
+    #[error("its protocol version {0} is too old")]
+    Obsolete(u32),
+    #[error("it has not finished the handshake")]
+    NoHandshake,
+    #[error("it does not answer pings")]
+    NoPong,
+    #[error("it does not read what it is sent")]
+    NotReading,
+    #[error("it has too many requests waiting")]
+    TooManyRequests,
+    #[error("its headers pass the limit of {0} without blocks (-maxbareheaders)")]
+    TooManyHeaders(u32),
+    #[error("it has not sent {0}")]
+    Stalled(Item),
+    #[error("it keeps denying blocks that it claims to hold")]
+    Denials,
+    #[error("it keeps withdrawing the snapshots that it offers")]
+    Withdrawals,
+
+    #[error(transparent)]
+    Garbled(#[from] FrameError),
+    #[error("it sent a bad header: {0}")]
+    BadHeader(HeaderRefusal),
+    #[error("it sent a block with no whole header")]
+    NoHeader,
+    #[error("it sent a bad copy of block {0}: {1}")]
+    BadBlock(BlockHash, Refusal),
+    #[error("its offer of a snapshot at height {0} is false: {1}")]
+    FalseOffer(u32, &'static str),
+    #[error("it sent a manifest that was not asked for")]
+    WrongManifest,
+    #[error("its snapshot is false: {0}")]
+    FalseSnapshot(SnapshotError),
+    #[error("its chunk {0} is not the one in the manifest")]
+    WrongChunk(u32),
+    #[error("its snapshot proof fails")]
+    WrongProof,
+}
+
+/// It falls on a connection and the address that was dialled, never on a block or manifest hash.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Blame {
+    Nobody,
+    /// The user wants it gone.
+    User,
+    /// It is of no use now, but an honest peer can be so.
+    Useless,
+    /// No honest peer does this.
+    Liar,
+}
+
+impl Cause {
+    pub fn blame(&self) -> Blame {
+        match self {
+            Self::Ended(_) | Self::Inactive | Self::Full => Blame::Nobody,
+            Self::User | Self::Banned => Blame::User,
+            Self::Ourselves
+            | Self::Obsolete(_)
+            | Self::NoHandshake
+            | Self::NoPong
+            | Self::NotReading
+            | Self::TooManyRequests
+            | Self::TooManyHeaders(_)
+            | Self::Stalled(_)
+            | Self::Denials
+            | Self::Withdrawals
+            | Self::Garbled(_) => Blame::Useless,
+            Self::BadHeader(_)
+            | Self::NoHeader
+            | Self::BadBlock(..)
+            | Self::FalseOffer(..)
+            | Self::WrongManifest
+            | Self::FalseSnapshot(_)
+            | Self::WrongChunk(_)
+            | Self::WrongProof => Blame::Liar,
+        }
+    }
+}
+
+impl From<io::Error> for Cause {
+    fn from(error: io::Error) -> Self {
+        Self::Ended(error.kind())
+    }
+}

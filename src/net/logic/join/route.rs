@@ -1,0 +1,271 @@
+//! Section 7's choices: which chain to try, by which snapshot, and whose turn it is.
+//!
+//! Each peer proposes one way along each chain that has more work than ours. The best proposal
+//! wins, and all peers that can help with it do. Nothing here changes anything.
+
+use std::cmp::Reverse;
+
+use bitcoin::{BlockHash, Work};
+use secureprune_bitcoin::message::Offer;
+
+use crate::chain::{BlockId, Entry, Index};
+use crate::config::Prune;
+use crate::net::logic::offers::block_of;
+use crate::net::logic::{Logic, Peer};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// Validate every block, as an empty node may.
+    Genesis,
+    /// Fetch and verify this snapshot.
+    Snapshot(Offer),
+    /// Go on from the staged snapshot.
+    Tail,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Route {
+    pub way: Way,
+    pub tip: BlockHash,
+    /// The chain has k headers after the snapshot, or the way needs none.
+    pub is_confirmed: bool,
+}
+
+/// Why there is no way along a chain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    Headers,
+    /// The peers that claim the block at this height have not sent it.
+    Withheld(u32),
+    /// No peer claims the block at this height.
+    Pruned(u32),
+    /// It forks at this height, below our snapshot.
+    DeepFork(u32),
+}
+
+/// What can be done about the peers' chains.
+#[derive(Default)]
+pub struct Survey {
+    /// For each chain that the live state can follow, the blocks that it needs next.
+    pub blocks: Vec<Vec<BlockId>>,
+    pub route: Option<Route>,
+    /// Some peer can take the staged state further, or has its tip.
+    pub has_tail: bool,
+    /// What stands in the way of the best chain that the live state cannot follow.
+    pub obstacle: Option<Obstacle>,
+}
+
+/// The order of proposals; the least wins.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// The proposer, or all who stand behind the chain, are being passed over.
+    is_late: bool,
+    /// The staged state is at the chain's tip, so there is nothing to fetch.
+    is_idle: bool,
+    /// How many turns the proposer has had.
+    turns: u32,
+    work: Reverse<Work>,
+    is_unconfirmed: bool,
+    is_from_genesis: bool,
+    is_started: Reverse<bool>,
+    /// The newest of confirmed snapshots, and the oldest of others.
+    age: i64,
+    supporters: Reverse<usize>,
+    bytes: u64,
+    is_current: Reverse<bool>,
+}
+
+/// One chain with more work than the live state.
+struct Candidate<'a> {
+    logic: &'a Logic,
+    index: &'a Index,
+    tip: &'a Entry,
+    /// The first block that the live state lacks, if it can follow this chain at all.
+    next_live: Option<BlockId>,
+    /// The staged state, if it can follow this chain.
+    staged: Option<Staged>,
+    /// Unconfirmed snapshots are of interest, since no better chain has one staged.
+    takes_unconfirmed: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Staged {
+    next: Option<BlockId>,
+    /// The last block that it shares with the chain.
+    reached: u32,
+    is_confirmed: bool,
+}
+
+impl Survey {
+    pub fn take(logic: &Logic, index: &Index) -> Self {
+        let live = index.tip_of(index.live());
+        let tips = logic.ready().filter_map(|(_, peer)| peer.headers.best(index));
+        let mut tips: Vec<_> = tips.filter(|tip| tip.work > live.work).collect();
+        tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
+        tips.dedup_by_key(|tip| tip.hash);
+        let staged = index.staged();
+        let backed = staged.filter(|s| tips.iter().any(|tip| index.headers.contains(tip, s.base())));
+        let backed_work = backed.map(|staged| index.tip_of(staged).work);
+
+        let mut survey = Self::default();
+        let mut best: Option<(Rank, Route)> = None;
+        for tip in tips {
+            let missing = logic.blocks.missing_for(index, index.live(), tip);
+            let chain = Candidate {
+                logic,
+                index,
+                tip,
+                next_live: missing.as_ref().and_then(|missing| missing.first().copied()),
+                staged: staged.and_then(|staged| {
+                    Some(Staged {
+                        next: logic.blocks.missing_for(index, staged, tip)?.first().copied(),
+                        reached: index.headers.fork(index.tip_of(staged), tip).height,
+                        is_confirmed: is_confirmed(logic, staged.base().height, tip),
+                    })
+                }),
+                takes_unconfirmed: backed_work.is_none_or(|work| tip.work > work),
+            };
+            let obstacle = chain.obstacle(missing.is_some());
+            survey.obstacle = survey.obstacle.or(obstacle);
+            if !chain.is_joining() && matches!(obstacle, None | Some(Obstacle::Withheld(_))) {
+                survey.blocks.extend(missing);
+            }
+            for (_, peer) in logic.ready() {
+                let Some(route) = chain.proposal(peer, obstacle) else { continue };
+                survey.has_tail |= route.way == Way::Tail;
+                let rank = chain.rank(peer, route);
+                if best.as_ref().is_none_or(|(best, _)| rank < *best) {
+                    best = Some((rank, route));
+                }
+            }
+        }
+        survey.route = best.map(|(_, route)| route);
+        survey
+    }
+}
+
+fn is_confirmed(logic: &Logic, height: u32, tip: &Entry) -> bool {
+    logic.core.settings.retention.is_confirmed(height, tip.height)
+}
+
+impl Candidate<'_> {
+    /// The node has no block yet, so it picks one way instead of following every chain.
+    fn is_joining(&self) -> bool {
+        self.index.live().tip().height == 0 && self.logic.core.settings.prune != Prune::Archive
+    }
+
+    fn may_take_snapshots(&self) -> bool {
+        let is_pruning = self.logic.core.settings.prune != Prune::Archive;
+        self.is_joining() || is_pruning && self.logic.settings.rejoin
+    }
+
+    /// The peers whose tip this is.
+    fn backers(&self) -> impl Iterator<Item = &Peer> {
+        let is_backer = |peer: &&Peer| {
+            peer.headers.best(self.index).is_some_and(|best| best.hash == self.tip.hash)
+        };
+        self.logic.peers.values().filter(is_backer)
+    }
+
+    fn is_late(&self, peer: &Peer) -> bool {
+        peer.debt.is_late(self.logic.now)
+    }
+
+    /// What keeps the live state from following this chain block by block.
+    fn obstacle(&self, is_reachable: bool) -> Option<Obstacle> {
+        let live = self.index.tip_of(self.index.live());
+        let is_partial = self.backers().all(|peer| peer.headers.is_partial);
+        let obstacle = match self.next_live {
+            _ if self.is_joining() && is_partial => Obstacle::Headers,
+            _ if !is_reachable => Obstacle::DeepFork(self.index.headers.fork(live, self.tip).height),
+            None => return None,
+            // The blocks before it may yet turn out to be invalid.
+            Some(next) if next.height > live.height + 1 && self.logic.blocks.is_busy() => return None,
+            Some(next) => {
+                let holders = self.logic.peers.values().filter(|peer| peer.holds(self.index, next));
+                match holders.map(|peer| self.is_late(peer)).min() {
+                    Some(false) => return None,
+                    Some(true) => return Some(Obstacle::Withheld(next.height)),
+                    None => Obstacle::Pruned(next.height),
+                }
+            }
+        };
+        Some(if is_partial { Obstacle::Headers } else { obstacle })
+    }
+
+    /// The way that `peer` would take us along this chain.
+    fn proposal(&self, peer: &Peer, obstacle: Option<Obstacle>) -> Option<Route> {
+        let route = |way, is_confirmed| Route { way, tip: self.tip.hash, is_confirmed };
+        let holds = |next: Option<BlockId>| next.is_none_or(|next| peer.holds(self.index, next));
+        let tail = self.staged.filter(|staged| holds(staged.next));
+        let tail = tail.map(|staged| route(Way::Tail, staged.is_confirmed));
+        // A peer that claims our next block is to send it, and cannot talk us into a snapshot.
+        let is_stuck = obstacle.is_some() && !self.next_live.is_some_and(|b| peer.holds(self.index, b));
+        if tail.is_some_and(|tail| tail.is_confirmed)
+            || obstacle == Some(Obstacle::Headers)
+            || !self.may_take_snapshots()
+            || !(self.is_joining() || is_stuck)
+        {
+            return tail;
+        }
+        let pick = |confirmed| {
+            let offers = peer.claims.offers.iter().filter(|offer| {
+                is_confirmed(self.logic, offer.height, self.tip) == confirmed
+                    && self.is_usable(peer, offer, confirmed)
+            });
+            let best = offers.min_by_key(|o| (Reverse(self.is_started(o)), age(o.height, confirmed)));
+            best.map(|offer| route(Way::Snapshot(*offer), confirmed))
+        };
+        let genesis = (self.is_joining() && holds(self.next_live)).then(|| route(Way::Genesis, true));
+        pick(true).or(genesis).or(tail).or_else(|| pick(false))
+    }
+
+    fn is_usable(&self, peer: &Peer, offer: &Offer, is_confirmed: bool) -> bool {
+        let block = block_of(offer);
+        let improves = match self.staged {
+            Some(staged) => offer.height > staged.reached || is_confirmed && !staged.is_confirmed,
+            None => is_confirmed || self.takes_unconfirmed,
+        };
+        improves
+            && peer.claims.first_block <= offer.height.saturating_add(1)
+            && self.index.headers.contains(self.tip, block)
+            && self.index.check_stage(block).is_ok()
+            && !self.logic.join.too_large.contains_key(&offer.manifest)
+    }
+
+    /// A newer snapshot does not displace one that is being fetched, or was before a restart.
+    fn is_started(&self, offer: &Offer) -> bool {
+        match self.logic.join.offer() {
+            Some(current) => current.block_hash == offer.block_hash,
+            None => self.logic.join.downloads.contains(&offer.manifest),
+        }
+    }
+
+    fn rank(&self, peer: &Peer, route: Route) -> Rank {
+        let logic = self.logic;
+        let offer = match route.way {
+            Way::Snapshot(offer) => Some(offer),
+            Way::Genesis | Way::Tail => None,
+        };
+        let is_at_tip = self.staged.is_some_and(|staged| staged.reached == self.tip.height);
+        let supporters = |offer| logic.ready().filter(|(_, p)| p.claims.offers.contains(&offer)).count();
+        let turns = peer.claims.spent.div_duration_f64(logic.patience.turn()) as u32;
+        Rank {
+            is_late: self.is_late(peer) || self.backers().all(|peer| self.is_late(peer)),
+            is_idle: route.way == Way::Tail && is_at_tip && !route.is_confirmed,
+            turns: turns.saturating_add(1).ilog2(),
+            work: Reverse(self.tip.work),
+            is_unconfirmed: !route.is_confirmed,
+            is_from_genesis: route.way == Way::Genesis,
+            is_started: Reverse(offer.is_none_or(|offer| self.is_started(&offer))),
+            age: offer.map_or(i64::MIN, |offer| age(offer.height, route.is_confirmed)),
+            supporters: Reverse(offer.map_or(0, supporters)),
+            bytes: offer.map_or(0, |offer| offer.bytes),
+            is_current: Reverse(logic.join.route.is_some_and(|current| current.way == route.way)),
+        }
+    }
+}
+
+fn age(height: u32, is_confirmed: bool) -> i64 {
+    if is_confirmed { -i64::from(height) } else { height.into() }
+}

@@ -1,0 +1,128 @@
+//! Transactions that wait for a parent.
+
+use std::collections::BTreeMap;
+
+use bitcoin::{Transaction, Txid};
+
+use crate::net::{PeerId, limits};
+
+#[derive(Default)]
+pub struct Orphans {
+    pool: BTreeMap<Txid, Orphan>,
+    arrivals: u64,
+}
+
+struct Orphan {
+    transaction: Transaction,
+    parents: Vec<Txid>,
+    peer: PeerId,
+    size: usize,
+    arrival: u64,
+    tries: u32,
+    /// It may fit now.
+    is_due: bool,
+}
+
+impl Orphans {
+    pub fn contains(&self, txid: &Txid) -> bool {
+        self.pool.contains_key(txid)
+    }
+
+    /// Keeps a transaction that lacks `parents`. When the pool is full, the peer that takes most of
+    /// it loses its oldest, so that no peer can push out another's.
+    pub fn add(&mut self, txid: Txid, transaction: Transaction, parents: Vec<Txid>, peer: PeerId) {
+        if let Some(orphan) = self.pool.get_mut(&txid) {
+            orphan.parents = parents;
+            if orphan.tries >= limits::ORPHAN_TRIES {
+                self.remove(&txid);
+            }
+            return;
+        }
+        self.arrivals += 1;
+        let (size, arrival) = (transaction.total_size(), self.arrivals);
+        self.pool.insert(txid, Orphan { transaction, parents, peer, size, arrival, tries: 0, is_due: false });
+        while self.pool.len() > limits::ORPHANS
+            || self.pool.values().map(|orphan| orphan.size).sum::<usize>() > limits::ORPHAN_BYTES
+        {
+            let mut shares = BTreeMap::<PeerId, usize>::new();
+            for orphan in self.pool.values() {
+                let least = limits::ORPHAN_BYTES / limits::ORPHANS;
+                *shares.entry(orphan.peer).or_default() += orphan.size.max(least);
+            }
+            let worst = self.pool.iter().max_by_key(|(_, o)| (shares[&o.peer], std::cmp::Reverse(o.arrival)));
+            if let Some(txid) = worst.map(|(txid, _)| *txid) {
+                self.remove(&txid);
+            }
+        }
+    }
+
+    pub fn remove(&mut self, txid: &Txid) {
+        self.pool.remove(txid);
+    }
+
+    pub fn forget_peer(&mut self, peer: PeerId) {
+        self.pool.retain(|_, orphan| orphan.peer != peer);
+    }
+
+    /// Marks the children of `parent` to be tried again, once they lack nothing else.
+    pub fn on_parent(&mut self, parent: Txid) {
+        for orphan in self.pool.values_mut() {
+            if let Some(place) = orphan.parents.iter().position(|txid| *txid == parent) {
+                orphan.parents.swap_remove(place);
+                orphan.is_due |= orphan.parents.is_empty();
+            }
+        }
+    }
+
+    /// Marks all to be tried again: a block may have brought their parents.
+    pub fn on_new_tip(&mut self) {
+        self.pool.values_mut().for_each(|orphan| orphan.is_due = true);
+    }
+
+    /// Those to try now, unless `is_busy` with them. They stay here until their verdict is in.
+    pub fn take_due(&mut self, is_busy: impl Fn(&Txid) -> bool) -> Vec<(PeerId, Txid, Transaction)> {
+        let due = self.pool.iter_mut().filter(|(txid, orphan)| orphan.is_due && !is_busy(txid));
+        let take = |(txid, orphan): (&Txid, &mut Orphan)| {
+            (orphan.is_due, orphan.tries) = (false, orphan.tries + 1);
+            (orphan.peer, *txid, orphan.transaction.clone())
+        };
+        due.map(take).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::absolute::LockTime;
+    use bitcoin::transaction::Version;
+
+    use super::*;
+
+    fn add(orphans: &mut Orphans, number: u32, parents: &[Txid], peer: PeerId) -> Txid {
+        let lock_time = LockTime::from_consensus(number);
+        let transaction = Transaction { version: Version::TWO, lock_time, input: vec![], output: vec![] };
+        let txid = transaction.compute_txid();
+        orphans.add(txid, transaction, parents.to_vec(), peer);
+        txid
+    }
+
+    #[test]
+    fn a_flood_pushes_out_only_the_flooders_own() {
+        let mut orphans = Orphans::default();
+        let honest = add(&mut orphans, 0, &[], 1);
+        let flood: Vec<_> = (1..=600).map(|number| add(&mut orphans, number, &[], 2)).collect();
+        assert_eq!(orphans.pool.len(), limits::ORPHANS);
+        assert!(orphans.contains(&honest) && orphans.contains(&flood[599]));
+        assert!(!orphans.contains(&flood[0]));
+    }
+
+    #[test]
+    fn an_orphan_is_due_when_its_last_parent_comes() {
+        let mut orphans = Orphans::default();
+        let parents = [1, 2].map(|number| add(&mut Orphans::default(), number, &[], 1));
+        let child = add(&mut orphans, 3, &parents, 1);
+        orphans.on_parent(parents[0]);
+        assert!(orphans.take_due(|_| false).is_empty());
+        orphans.on_parent(parents[1]);
+        assert_eq!(orphans.take_due(|_| false)[0].1, child);
+    }
+}

@@ -1,0 +1,94 @@
+//! What the network tells RPC about itself.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bitcoin::p2p::ServiceFlags;
+use serde::Serialize;
+
+use super::PeerId;
+
+/// One connection. Times of day are seconds since 1970, and 0 for never.
+#[derive(Debug, Clone)]
+pub struct PeerInfo {
+    pub id: PeerId,
+    pub address: SocketAddr,
+    /// Our end of the connection.
+    pub bound_to: SocketAddr,
+    /// Our address, as the peer sees it.
+    pub seen_as: Option<SocketAddr>,
+    /// The `host[:port]` that we dialled; `None` for an inbound peer.
+    pub dialled: Option<String>,
+    /// The user asked for this connection.
+    pub is_manual: bool,
+    pub connected_at: u64,
+    /// This and the next five are zero or empty until the peer has sent `version`.
+    pub version: u32,
+    pub services: ServiceFlags,
+    pub user_agent: String,
+    pub start_height: i32,
+    pub time_offset: i64,
+    pub relays_transactions: bool,
+    /// The height of its best header.
+    pub synced_headers: Option<u32>,
+    /// The height of the last block that its chain and ours share.
+    pub synced_blocks: Option<u32>,
+    /// The heights of the blocks that it owes us.
+    pub in_flight: Vec<u32>,
+    /// When it last sent a block, or a transaction, that was new to us.
+    pub last_block: u64,
+    pub last_transaction: u64,
+    pub ping: Option<Duration>,
+    pub min_ping: Option<Duration>,
+    /// The age of a ping that it has not answered.
+    pub ping_wait: Option<Duration>,
+    pub addresses_processed: usize,
+    pub addresses_refused: usize,
+    pub sent: Traffic,
+    pub received: Traffic,
+}
+
+/// One direction of a connection.
+#[derive(Debug, Clone, Default)]
+pub struct Traffic {
+    pub bytes: u64,
+    /// When the last message passed.
+    pub last: u64,
+    /// Unknown commands count together, as `*other*`.
+    pub by_command: BTreeMap<String, u64>,
+}
+
+/// The bytes of all connections since the start.
+#[derive(Debug, Clone, Copy)]
+pub struct Totals {
+    pub received: u64,
+    pub sent: u64,
+}
+
+/// How far a join has come.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+pub struct Progress {
+    pub state: Stage,
+    /// What holds it up, if anything does.
+    pub waiting_for: Option<String>,
+    /// The height of the snapshot, once one is chosen.
+    pub height: Option<u32>,
+    pub chunks: u32,
+    pub chunks_total: u32,
+    /// The blocks validated on top of the snapshot, and the number that confirms it.
+    pub blocks: u32,
+    pub blocks_needed: u32,
+    /// A verified snapshot is in place, and not yet trusted.
+    pub provisional: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    #[default]
+    Waiting,
+    Downloading,
+    Verifying,
+    Validating,
+}
