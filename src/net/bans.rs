@@ -51,11 +51,19 @@ impl Bans {
 
     /// Those still in force at `now`.
     pub fn at(&self, now: u64) -> Self {
-        Self(self.0.iter().filter(|ban| now < ban.until).cloned().collect())
+        Self(
+            self.0
+                .iter()
+                .filter(|ban| now < ban.until)
+                .cloned()
+                .collect(),
+        )
     }
 
     pub fn covers(&self, host: IpAddr, now: u64) -> bool {
-        self.0.iter().any(|ban| now < ban.until && ban.subnet.contains(&host))
+        self.0
+            .iter()
+            .any(|ban| now < ban.until && ban.subnet.contains(&host))
     }
 
     /// False if the subnet is banned already. A single host also is if a wider ban covers it.
@@ -80,7 +88,10 @@ impl Bans {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
             bytes => bytes.and_then(|bytes| Self::decode(&bytes)),
         };
-        loaded.map_err(|cause| BanFileError { path: path.to_owned(), cause })
+        loaded.map_err(|cause| BanFileError {
+            path: path.to_owned(),
+            cause,
+        })
     }
 
     pub fn save(&self, path: &Path) -> Result<(), BanFileError> {
@@ -91,7 +102,10 @@ impl Bans {
             file.sync_all()?;
             fs::rename(&temporary, path)
         };
-        save().map_err(|cause| BanFileError { path: path.to_owned(), cause })
+        save().map_err(|cause| BanFileError {
+            path: path.to_owned(),
+            cause,
+        })
     }
 
     fn decode(bytes: &[u8]) -> io::Result<Self> {
@@ -99,13 +113,22 @@ impl Bans {
         let (text, ..) = encoding_rs::UTF_8.decode(bytes);
         let contents: Contents = serde_json::from_str(&text)?;
         let bans = contents.banned_nets.into_iter().map(|record| {
-            let Record { version, ban_created: created, banned_until: until, address } = record;
+            let Record {
+                version,
+                ban_created: created,
+                banned_until: until,
+                address,
+            } = record;
             if version != VERSION {
                 return Err(io::Error::other(format!("version {version} is not known")));
             }
             let subnet = config::subnet(&address)
                 .ok_or_else(|| io::Error::other(format!("{address:?} is not a subnet")))?;
-            Ok(Ban { subnet, created, until })
+            Ok(Ban {
+                subnet,
+                created,
+                until,
+            })
         });
         bans.collect::<Result<_, _>>().map(Self)
     }
@@ -117,7 +140,9 @@ impl Bans {
             banned_until: ban.until,
             address: ban.subnet.to_string(),
         });
-        Ok(serde_json::to_vec(&Contents { banned_nets: records.collect() })?)
+        Ok(serde_json::to_vec(&Contents {
+            banned_nets: records.collect(),
+        })?)
     }
 }
 
@@ -128,7 +153,11 @@ mod tests {
     const FILE: &str = r#"{"banned_nets":[{"version":1,"ban_created":5,"banned_until":9,"address":"192.0.2.0/24"}]}"#;
 
     fn ban(subnet: &str) -> Ban {
-        Ban { subnet: subnet.parse().unwrap(), created: 5, until: 9 }
+        Ban {
+            subnet: subnet.parse().unwrap(),
+            created: 5,
+            until: 9,
+        }
     }
 
     #[test]
@@ -136,7 +165,10 @@ mod tests {
         let bans = Bans(vec![ban("192.0.2.0/24")]);
         assert_eq!(bans.encode().unwrap(), FILE.as_bytes());
         assert_eq!(Bans::decode(FILE.as_bytes()).unwrap(), bans);
-        assert_eq!(Bans::decode(format!("\u{feff}{FILE}\r\n").as_bytes()).unwrap(), bans);
+        assert_eq!(
+            Bans::decode(format!("\u{feff}{FILE}\r\n").as_bytes()).unwrap(),
+            bans
+        );
     }
 
     #[test]

@@ -57,8 +57,17 @@ impl Driver {
             }
         });
         let is_stopped = AtomicBool::new(false);
-        let shared = Shared { core, logic: Mutex::new(logic), transport, inbox, is_stopped };
-        let driver = Self { shared: Arc::new(shared), threads: Mutex::default() };
+        let shared = Shared {
+            core,
+            logic: Mutex::new(logic),
+            transport,
+            inbox,
+            is_stopped,
+        };
+        let driver = Self {
+            shared: Arc::new(shared),
+            threads: Mutex::default(),
+        };
         let mut lanes = HashMap::new();
         for lane in Lane::ALL {
             let (sender, jobs) = mpsc::channel();

@@ -90,7 +90,8 @@ impl Handle {
 
     /// False if there is no such peer.
     pub fn disconnect(&self, id: PeerId) -> bool {
-        self.driver.change(|logic| logic.disconnect(|peer, _| peer == id))
+        self.driver
+            .change(|logic| logic.disconnect(|peer, _| peer == id))
     }
 
     /// Disconnects the peer that has this address, or was dialled by this name.
@@ -120,7 +121,13 @@ impl Handle {
     pub fn ban(&self, subnet: IpNet, until: Option<u64>) -> Result<bool, BanFileError> {
         let (created, length) = self.driver.read(Logic::default_ban);
         let until = until.unwrap_or(created.saturating_add(length));
-        self.change_bans(|bans| bans.add(Ban { subnet, created, until }))
+        self.change_bans(|bans| {
+            bans.add(Ban {
+                subnet,
+                created,
+                until,
+            })
+        })
     }
 
     /// False if `subnet` itself is not banned.

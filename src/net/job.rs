@@ -17,20 +17,46 @@ use crate::snapshot::DownloadError;
 use crate::store::StoreError;
 
 pub enum Job {
-    StoreBlock { peer: PeerId, hash: BlockHash, bytes: Vec<u8> },
+    StoreBlock {
+        peer: PeerId,
+        hash: BlockHash,
+        bytes: Vec<u8>,
+    },
     Advance,
     Settle(BlockHash),
     DropStaged,
     OpenDownload(Box<Manifest>),
-    StoreChunk { peer: PeerId, manifest: ManifestHash, index: u32, bytes: Vec<u8> },
+    StoreChunk {
+        peer: PeerId,
+        manifest: ManifestHash,
+        index: u32,
+        bytes: Vec<u8>,
+    },
     DiscardDownloads(Vec<ManifestHash>),
-    Install { offer: Offer, proofs: Vec<Element> },
+    Install {
+        offer: Offer,
+        proofs: Vec<Element>,
+    },
     /// Tries a peer's proof on a snapshot of our own.
-    TryProof { peer: PeerId, manifest: ManifestHash, proof: Box<Element> },
-    AcceptTransaction { peer: PeerId, txid: Txid, transaction: Transaction },
+    TryProof {
+        peer: PeerId,
+        manifest: ManifestHash,
+        proof: Box<Element>,
+    },
+    AcceptTransaction {
+        peer: PeerId,
+        txid: Txid,
+        transaction: Transaction,
+    },
     /// Answers as many of `items` as make one batch.
-    Serve { peer: PeerId, items: VecDeque<Wanted> },
-    ProveCoins { peer: PeerId, request: coinproof::Request },
+    Serve {
+        peer: PeerId,
+        items: VecDeque<Wanted>,
+    },
+    ProveCoins {
+        peer: PeerId,
+        request: coinproof::Request,
+    },
 }
 
 /// Something that a peer has asked for, and that takes a job to find.
@@ -43,17 +69,45 @@ pub enum Wanted {
 
 /// What a job has found. A fault of our own disk is no outcome: it stops the node.
 pub enum Outcome {
-    BlockStored { peer: PeerId, hash: BlockHash, verdict: Result<Received, Refusal> },
+    BlockStored {
+        peer: PeerId,
+        hash: BlockHash,
+        verdict: Result<Received, Refusal>,
+    },
     /// After `Advance`, `Settle` or `DropStaged`.
     Advanced,
     /// The error says why there is no room for it.
-    DownloadOpened { manifest: ManifestHash, room: Result<(), String> },
-    ChunkStored { peer: PeerId, manifest: ManifestHash, index: u32, is_right: bool },
+    DownloadOpened {
+        manifest: ManifestHash,
+        room: Result<(), String>,
+    },
+    ChunkStored {
+        peer: PeerId,
+        manifest: ManifestHash,
+        index: u32,
+        is_right: bool,
+    },
     DownloadsDiscarded,
-    Installed { offer: Offer, proofs: Vec<Element>, verdict: Result<usize, InstallError> },
-    ProofTried { peer: PeerId, manifest: ManifestHash, is_right: bool },
-    TransactionJudged { peer: PeerId, txid: Txid, verdict: TransactionVerdict },
-    Served { peer: PeerId, replies: Vec<Message>, rest: VecDeque<Wanted> },
+    Installed {
+        offer: Offer,
+        proofs: Vec<Element>,
+        verdict: Result<usize, InstallError>,
+    },
+    ProofTried {
+        peer: PeerId,
+        manifest: ManifestHash,
+        is_right: bool,
+    },
+    TransactionJudged {
+        peer: PeerId,
+        txid: Txid,
+        verdict: TransactionVerdict,
+    },
+    Served {
+        peer: PeerId,
+        replies: Vec<Message>,
+        rest: VecDeque<Wanted>,
+    },
 }
 
 pub enum TransactionVerdict {
@@ -75,8 +129,14 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub const ALL: [Self; 6] =
-        [Self::Blocks, Self::Chain, Self::Snapshots, Self::Mempool, Self::Serving, Self::Proving];
+    pub const ALL: [Self; 6] = [
+        Self::Blocks,
+        Self::Chain,
+        Self::Snapshots,
+        Self::Mempool,
+        Self::Serving,
+        Self::Proving,
+    ];
 }
 
 impl Job {
@@ -97,35 +157,71 @@ impl Job {
 
     pub fn run(self, core: &Core) -> Result<Outcome, StoreError> {
         Ok(match self {
-            Self::StoreBlock { peer, hash, bytes } => {
-                Outcome::BlockStored { peer, hash, verdict: core.receive_block(bytes)? }
-            }
+            Self::StoreBlock { peer, hash, bytes } => Outcome::BlockStored {
+                peer,
+                hash,
+                verdict: core.receive_block(bytes)?,
+            },
             Self::Advance => core.advance().map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => core.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => core.drop_staged().map(|()| Outcome::Advanced)?,
             Self::OpenDownload(manifest) => open_download(core, *manifest)?,
-            Self::StoreChunk { peer, manifest, index, bytes } => {
+            Self::StoreChunk {
+                peer,
+                manifest,
+                index,
+                bytes,
+            } => {
                 let download = core.downloads.get(manifest);
                 let is_right = download.map_or(Ok(true), |download| download.put(index, &bytes))?;
-                Outcome::ChunkStored { peer, manifest, index, is_right }
+                Outcome::ChunkStored {
+                    peer,
+                    manifest,
+                    index,
+                    is_right,
+                }
             }
             Self::DiscardDownloads(manifests) => {
-                manifests.into_iter().try_for_each(|manifest| core.downloads.discard(manifest))?;
+                manifests
+                    .into_iter()
+                    .try_for_each(|manifest| core.downloads.discard(manifest))?;
                 Outcome::DownloadsDiscarded
             }
-            Self::Install { offer, proofs } => match core.install_snapshot(offer.manifest, &proofs) {
+            Self::Install { offer, proofs } => match core.install_snapshot(offer.manifest, &proofs)
+            {
                 Err(InstallError::Store(fault)) => return Err(fault),
-                verdict => Outcome::Installed { offer, proofs, verdict },
+                verdict => Outcome::Installed {
+                    offer,
+                    proofs,
+                    verdict,
+                },
             },
-            Self::TryProof { peer, manifest, proof } => {
-                Outcome::ProofTried { peer, manifest, is_right: core.offer_proof(manifest, *proof)? }
-            }
-            Self::AcceptTransaction { peer, txid, transaction } => {
-                Outcome::TransactionJudged { peer, txid, verdict: judge(core, transaction)? }
-            }
-            Self::Serve { peer, items: mut rest } => {
-                Outcome::Served { peer, replies: serve(core, &mut rest)?, rest }
-            }
+            Self::TryProof {
+                peer,
+                manifest,
+                proof,
+            } => Outcome::ProofTried {
+                peer,
+                manifest,
+                is_right: core.offer_proof(manifest, *proof)?,
+            },
+            Self::AcceptTransaction {
+                peer,
+                txid,
+                transaction,
+            } => Outcome::TransactionJudged {
+                peer,
+                txid,
+                verdict: judge(core, transaction)?,
+            },
+            Self::Serve {
+                peer,
+                items: mut rest,
+            } => Outcome::Served {
+                peer,
+                replies: serve(core, &mut rest)?,
+                rest,
+            },
             Self::ProveCoins { peer, request } => Outcome::Served {
                 peer,
                 replies: vec![crate::coinproof::answer(core, &request)],
@@ -149,7 +245,10 @@ fn open_download(core: &Core, manifest: Manifest) -> Result<Outcome, StoreError>
         Err(DownloadError::Store(fault)) => return Err(fault),
         Err(refusal) => Err(refusal.to_string()),
     };
-    Ok(Outcome::DownloadOpened { manifest: hash, room })
+    Ok(Outcome::DownloadOpened {
+        manifest: hash,
+        room,
+    })
 }
 
 fn judge(core: &Core, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
@@ -195,21 +294,34 @@ fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, Stor
             },
             Wanted::Mempool => {
                 let pool = core.mempool.lock();
-                let txids = pool.entries().map(|entry| Inventory::Transaction(entry.txid));
+                let txids = pool
+                    .entries()
+                    .map(|entry| Inventory::Transaction(entry.txid));
                 let txids: Vec<_> = txids.take(4 * MAX_INVENTORY).collect();
-                replies.extend(txids.chunks(MAX_INVENTORY).map(|part| Message::Inv(part.to_vec())));
+                replies.extend(
+                    txids
+                        .chunks(MAX_INVENTORY)
+                        .map(|part| Message::Inv(part.to_vec())),
+                );
             }
             Wanted::Manifest(hash) => {
                 let reply = core.served_snapshot(hash).and_then(|snapshot| {
                     let (manifest, proof) = (snapshot.manifest.clone(), snapshot.proof()?);
-                    Some(Message::Manifest { manifest: manifest.into(), proof: proof.into() })
+                    Some(Message::Manifest {
+                        manifest: manifest.into(),
+                        proof: proof.into(),
+                    })
                 });
                 replies.push(reply.unwrap_or(Message::NoSnapshot(hash)));
             }
             Wanted::Chunk(manifest, index) => {
                 let snapshot = core.served_snapshot(manifest);
                 let chunk = snapshot.and_then(|snapshot| core.serve_chunk(&snapshot, index));
-                let reply = chunk.map(|bytes| Message::Chunk { manifest, index, bytes });
+                let reply = chunk.map(|bytes| Message::Chunk {
+                    manifest,
+                    index,
+                    bytes,
+                });
                 replies.push(reply.unwrap_or(Message::NoSnapshot(manifest)));
             }
         }
@@ -226,11 +338,15 @@ fn find_item(core: &Core, item: Inventory) -> Result<Option<Message>, StoreError
         Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
             let mut pool = core.mempool.lock();
             pool.mark_broadcast(&txid);
-            Ok(pool.get(&txid).map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+            Ok(pool
+                .get(&txid)
+                .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
         }
         Inventory::WTx(wtxid) => {
             let pool = core.mempool.lock();
-            Ok(pool.get_by_wtxid(&wtxid).map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+            Ok(pool
+                .get_by_wtxid(&wtxid)
+                .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
         }
         _ => Ok(None),
     }

@@ -33,8 +33,13 @@ pub type PeerId = u64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("Unable to listen for peers on {address}: {cause}. Choose another with -port or -bind.")]
-    Bind { address: SocketAddr, cause: io::Error },
+    #[error(
+        "Unable to listen for peers on {address}: {cause}. Choose another with -port or -bind."
+    )]
+    Bind {
+        address: SocketAddr,
+        cause: io::Error,
+    },
     #[error("Unable to start a network thread: {0}")]
     Thread(io::Error),
     #[error(transparent)]

@@ -77,7 +77,8 @@ impl Transport {
             });
             bound.map_err(|cause| StartError::Bind { address, cause })
         };
-        let (listening, listeners): (_, Vec<_>) = binds.iter().map(bind).collect::<Result<_, _>>()?;
+        let (listening, listeners): (_, Vec<_>) =
+            binds.iter().map(bind).collect::<Result<_, _>>()?;
         let transport = Arc::new(Self {
             runtime: runtime.clone(),
             inbox,
@@ -149,11 +150,16 @@ impl Transport {
     pub fn traffic(&self, peer: PeerId) -> (Traffic, Traffic) {
         let connections = self.connections.lock();
         let meter = connections.get(&peer).map(|connection| &connection.meter);
-        meter.map_or_else(Default::default, |m| (m.sent.lock().clone(), m.received.lock().clone()))
+        meter.map_or_else(Default::default, |m| {
+            (m.sent.lock().clone(), m.received.lock().clone())
+        })
     }
 
     pub fn totals(&self) -> Totals {
-        Totals { received: self.received.load(Relaxed), sent: self.sent.load(Relaxed) }
+        Totals {
+            received: self.received.load(Relaxed),
+            sent: self.sent.load(Relaxed),
+        }
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -197,7 +203,11 @@ impl Transport {
         let (outbox, outgoing) = mpsc::unbounded_channel();
         let (_keep_open, closed) = oneshot::channel();
         let meter = Arc::new(Meter::default());
-        let connection = Connection { outbox, meter: Arc::clone(&meter), _keep_open };
+        let connection = Connection {
+            outbox,
+            meter: Arc::clone(&meter),
+            _keep_open,
+        };
         self.connections.lock().insert(peer, connection);
         self.post(Input::Connected(peer, link), permit);
 
@@ -226,7 +236,12 @@ impl Transport {
             let mut payload = vec![0; length];
             socket.read_exact(&mut payload).await?;
             let message = head.decode(&payload)?;
-            count(&meter.received, &self.received, &message, FrameHead::SIZE + length);
+            count(
+                &meter.received,
+                &self.received,
+                &message,
+                FrameHead::SIZE + length,
+            );
             self.post(Input::Message(peer, message), permit);
         }
     }
@@ -283,6 +298,8 @@ fn count(traffic: &Mutex<Traffic>, total: &AtomicU64, message: &Message, bytes: 
     total.fetch_add(bytes, Relaxed);
     let mut traffic = traffic.lock();
     traffic.bytes += bytes;
-    traffic.last = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+    traffic.last = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |time| time.as_secs());
     *traffic.by_command.entry(command.to_owned()).or_default() += bytes;
 }

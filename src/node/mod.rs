@@ -25,6 +25,7 @@ pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::keeper::SnapshotStatus;
 pub use self::shutdown::Shutdown;
 use crate::config::Config;
+use crate::net;
 use crate::store::{DataDir, Durability};
 use crate::wallet::Wallets;
 
@@ -34,6 +35,7 @@ pub struct Node {
     pub config: Config,
     pub core: Arc<Core>,
     pub wallets: Wallets,
+    pub net: net::Handle,
     keeper: Keeper,
     /// Last, so that the lock outlives everything that writes.
     _datadir: DataDir,
@@ -46,7 +48,6 @@ impl Node {
         config: Config,
         runtime: &tokio::runtime::Handle,
     ) -> anyhow::Result<Self> {
-        let _ = runtime;
         let core = Arc::new(Core::open(datadir.path(), Settings::from_config(&config)?)?);
         core.clock.set_mock(config.mock_time.unwrap_or(0));
         if config.mempool.persist {
@@ -68,11 +69,13 @@ impl Node {
 
         // Wallets catch up before anything can be pruned.
         let wallets = Wallets::open(Arc::clone(&core), &core.directory, &config)?;
+        let net = net::start(Arc::clone(&core), &config, runtime)?;
         let keeper = Keeper::start(&core).context("cannot start the snapshot thread")?;
         Ok(Self {
             config,
             core,
             wallets,
+            net,
             keeper,
             _datadir: datadir,
         })
@@ -82,6 +85,7 @@ impl Node {
     pub fn close(&self) -> anyhow::Result<()> {
         let core = &self.core;
         core.shutdown.request();
+        self.net.shutdown();
         self.keeper.stop();
         self.wallets.shutdown();
         core.events.clear();

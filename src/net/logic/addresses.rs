@@ -44,19 +44,32 @@ pub struct Gossip {
 
 impl Addresses {
     pub fn new(config: &NetConfig) -> Self {
-        let is_wide = config.binds.iter().any(|address| !address.ip().is_loopback());
-        Self { known: BTreeMap::new(), is_wide, next_dial: Duration::ZERO }
+        let is_wide = config
+            .binds
+            .iter()
+            .any(|address| !address.ip().is_loopback());
+        Self {
+            known: BTreeMap::new(),
+            is_wide,
+            next_dial: Duration::ZERO,
+        }
     }
 
     /// Whether `address`, named by a peer at `source`, may be dialled. A remote peer cannot point
     /// us at this machine's ports, and a local network never reaches out of the machine.
     fn admits(&self, address: SocketAddr, source: IpAddr) -> bool {
         let host = address.ip();
-        let is_one_host = !host.is_unspecified() && !host.is_multicast() && match host {
-            IpAddr::V4(host) => !host.is_broadcast() && !host.is_link_local(),
-            IpAddr::V6(host) => !host.is_unicast_link_local(),
+        let is_one_host = !host.is_unspecified()
+            && !host.is_multicast()
+            && match host {
+                IpAddr::V4(host) => !host.is_broadcast() && !host.is_link_local(),
+                IpAddr::V6(host) => !host.is_unicast_link_local(),
+            };
+        let is_in_reach = if host.is_loopback() {
+            source.is_loopback()
+        } else {
+            self.is_wide
         };
-        let is_in_reach = if host.is_loopback() { source.is_loopback() } else { self.is_wide };
         is_one_host && is_in_reach && address.port() != 0
     }
 }
@@ -64,19 +77,27 @@ impl Addresses {
 impl Logic {
     /// Starts the exchange with a peer that we have dialled.
     pub(super) fn greet_with_addresses(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get(&id) else { return };
+        let Some(peer) = self.peers.get(&id) else {
+            return;
+        };
         let (address, host) = (peer.link.address, peer.link.bound_to.ip());
         if let Some(known) = self.addresses.known.get_mut(&address) {
             known.failures = 0;
         }
         if !address.ip().is_loopback() {
             self.addresses.is_wide |= peer.is_manual;
-            let services = peer.version.as_ref().map_or(ServiceFlags::NONE, |v| v.services);
+            let services = peer
+                .version
+                .as_ref()
+                .map_or(ServiceFlags::NONE, |v| v.services);
             self.learn(address, services);
             let mut binds = self.settings.net.binds.iter();
             if let Some(bind) = binds.find(|bind| bind.ip() == host || bind.ip().is_unspecified()) {
                 let ours = Address::new(&(host, bind.port()).into(), self.services());
-                self.send(id, Message::Addr(vec![(self.core.clock.now() as u32, ours)]));
+                self.send(
+                    id,
+                    Message::Addr(vec![(self.core.clock.now() as u32, ours)]),
+                );
             }
         }
         if self.settings.net.automatic_peers {
@@ -85,8 +106,12 @@ impl Logic {
     }
 
     pub(super) fn on_addresses(&mut self, id: PeerId, addresses: &[(u32, Address)]) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
-        let taken = addresses.len().min(limits::ADDRESSES - peer.gossip.processed);
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
+        let taken = addresses
+            .len()
+            .min(limits::ADDRESSES - peer.gossip.processed);
         peer.gossip.processed += taken;
         peer.gossip.refused += addresses.len() - taken;
         let source = peer.link.address.ip();
@@ -101,7 +126,11 @@ impl Logic {
 
     /// Each connection gets one answer.
     pub(super) fn on_get_addresses(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| !peer.gossip.is_answered) else {
+        let Some(peer) = self
+            .peers
+            .get_mut(&id)
+            .filter(|peer| !peer.gossip.is_answered)
+        else {
             return;
         };
         peer.gossip.is_answered = true;
@@ -109,7 +138,8 @@ impl Logic {
         let useful = self.addresses.known.iter().filter(|(address, known)| {
             known.due <= self.now && (is_local || !address.ip().is_loopback())
         });
-        let entries = useful.map(|(address, known)| (known.seen, Address::new(address, known.services)));
+        let entries =
+            useful.map(|(address, known)| (known.seen, Address::new(address, known.services)));
         let entries = entries.take(MAX_ADDRESSES).collect();
         self.send(id, Message::Addr(entries));
     }
@@ -130,7 +160,10 @@ impl Logic {
                 && !self.is_refused(address.ip())
                 && !self.settings.net.binds.contains(address)
                 && !self.dialler.knows(&address.to_string())
-                && self.peers.values().all(|peer| peer.link.address != **address)
+                && self
+                    .peers
+                    .values()
+                    .all(|peer| peer.link.address != **address)
         });
         let free: Vec<_> = free.map(|(address, _)| *address).collect();
         if let Some(address) = free.into_iter().choose(&mut self.rng) {
@@ -140,7 +173,9 @@ impl Logic {
 
     /// A dial of `address` has failed, or its connection has ended.
     pub(super) fn rest_address(&mut self, address: SocketAddr, blame: Blame) {
-        let Some(known) = self.addresses.known.get_mut(&address) else { return };
+        let Some(known) = self.addresses.known.get_mut(&address) else {
+            return;
+        };
         known.due = self.now + dialler::pause(blame, u32::MAX, self.patience);
         known.failures += 1;
         if known.failures >= FAILURES && blame == Blame::Nobody {
@@ -156,7 +191,12 @@ impl Logic {
         {
             known.remove(&evicted);
         }
-        let new = Known { services, seen: 0, due: Duration::ZERO, failures: 0 };
+        let new = Known {
+            services,
+            seen: 0,
+            due: Duration::ZERO,
+            failures: 0,
+        };
         known.entry(address).or_insert(new).seen = self.core.clock.now() as u32;
     }
 }
@@ -168,14 +208,24 @@ mod tests {
     #[test]
     fn gossip_stays_within_the_network_that_the_user_chose() {
         let admits = |is_wide, address: &str, source: &str| {
-            let addresses = Addresses { known: BTreeMap::new(), is_wide, next_dial: Duration::ZERO };
+            let addresses = Addresses {
+                known: BTreeMap::new(),
+                is_wide,
+                next_dial: Duration::ZERO,
+            };
             addresses.admits(address.parse().unwrap(), source.parse().unwrap())
         };
         assert!(admits(false, "127.0.0.1:1", "127.0.0.1"));
         assert!(!admits(false, "192.0.2.1:1", "127.0.0.1"));
         assert!(admits(true, "192.0.2.1:1", "192.0.2.2"));
         assert!(!admits(true, "127.0.0.1:1", "192.0.2.2"));
-        for never in ["0.0.0.0:1", "192.0.2.1:0", "224.0.0.1:1", "169.254.0.1:1", "[fe80::1]:1"] {
+        for never in [
+            "0.0.0.0:1",
+            "192.0.2.1:0",
+            "224.0.0.1:1",
+            "169.254.0.1:1",
+            "[fe80::1]:1",
+        ] {
             assert!(!admits(true, never, "127.0.0.1"), "{never}");
         }
     }

@@ -41,7 +41,9 @@ impl Blocks {
 
     /// Those above `height` on the chain of `tip`, up to a window past `reached`.
     pub fn missing(&self, index: &Index, height: u32, reached: u32, tip: &Entry) -> Vec<BlockId> {
-        let end = index.headers.ancestor(tip, reached.saturating_add(limits::BLOCK_WINDOW));
+        let end = index
+            .headers
+            .ancestor(tip, reached.saturating_add(limits::BLOCK_WINDOW));
         let mut path = index.headers.path(height, end.unwrap_or(tip));
         path.retain(|block| !index.has_body(block.hash) && !self.storing.contains(&block.hash));
         path
@@ -52,14 +54,20 @@ impl Peer {
     /// Whether the peer claims to hold `block`.
     pub fn holds(&self, index: &Index, block: BlockId) -> bool {
         block.height >= self.claims.first_block
-            && self.headers.best(index).is_some_and(|best| index.headers.contains(best, block))
+            && self
+                .headers
+                .best(index)
+                .is_some_and(|best| index.headers.contains(best, block))
     }
 }
 
 impl Logic {
     /// The items that a peer who is keeping up has been asked for.
     pub(super) fn underway(&self) -> HashSet<Item> {
-        let timely = self.peers.values().filter(|peer| !peer.debt.is_late(self.now));
+        let timely = self
+            .peers
+            .values()
+            .filter(|peer| !peer.debt.is_late(self.now));
         timely.flat_map(|peer| peer.debt.open()).collect()
     }
 
@@ -79,12 +87,17 @@ impl Logic {
             };
             let held = peer.claims.first_block..=index.headers.fork(best, last).height;
             let held = blocks.iter().filter(|block| held.contains(&block.height));
-            let new = held.map(|block| block.hash).filter(|hash| underway.insert(Item::Block(*hash)));
+            let new = held
+                .map(|block| block.hash)
+                .filter(|hash| underway.insert(Item::Block(*hash)));
             let hashes: Vec<_> = new.take(room).collect();
             if !hashes.is_empty() {
-                hashes.iter().for_each(|h| peer.debt.add(Item::Block(*h), self.now, self.patience));
+                hashes
+                    .iter()
+                    .for_each(|h| peer.debt.add(Item::Block(*h), self.now, self.patience));
                 let items = hashes.into_iter().map(Inventory::WitnessBlock).collect();
-                self.actions.push(Action::Send(*id, Message::GetData(items)));
+                self.actions
+                    .push(Action::Send(*id, Message::GetData(items)));
             }
         }
     }
@@ -104,7 +117,11 @@ impl Logic {
             peer.debt.storing += 1;
         }
         self.note_sender(hash, id);
-        self.run(Job::StoreBlock { peer: id, hash, bytes });
+        self.run(Job::StoreBlock {
+            peer: id,
+            hash,
+            bytes,
+        });
         Ok(())
     }
 
@@ -118,7 +135,12 @@ impl Logic {
     }
 
     fn note_sender(&mut self, hash: BlockHash, id: PeerId) {
-        let Blocks { senders, senders_limit, storing, .. } = &mut self.blocks;
+        let Blocks {
+            senders,
+            senders_limit,
+            storing,
+            ..
+        } = &mut self.blocks;
         if senders.len() >= *senders_limit {
             // A verdict may be on its way for a block that the core has just dropped.
             let index = self.core.chain.read();
@@ -157,7 +179,9 @@ impl Logic {
     }
 
     pub(super) fn on_block_refused(&mut self, hash: BlockHash, refusal: Refusal) {
-        let Some(id) = self.blocks.senders.remove(&hash) else { return };
+        let Some(id) = self.blocks.senders.remove(&hash) else {
+            return;
+        };
         match refusal {
             // Our clock has gone back. Asking again at once would spin.
             Refusal::Header(HeaderRefusal::TooEarly) => {
@@ -166,7 +190,9 @@ impl Logic {
                 }
             }
             Refusal::Header(
-                HeaderRefusal::UnknownParent(_) | HeaderRefusal::Failed | HeaderRefusal::FailedParent,
+                HeaderRefusal::UnknownParent(_)
+                | HeaderRefusal::Failed
+                | HeaderRefusal::FailedParent,
             ) => {}
             Refusal::Header(HeaderRefusal::Invalid(_))
             | Refusal::Undecodable(_)
@@ -182,17 +208,26 @@ impl Logic {
         id: PeerId,
         hashes: impl Iterator<Item = BlockHash>,
     ) -> Result<(), Cause> {
-        let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return Ok(());
+        };
         let index = self.core.chain.read();
         for hash in hashes {
             if peer.debt.pay(Item::Block(hash), 0, self.now, self.patience)
-                && index.headers.get(hash).is_some_and(|entry| peer.holds(&index, entry.id()))
+                && index
+                    .headers
+                    .get(hash)
+                    .is_some_and(|entry| peer.holds(&index, entry.id()))
                 && peer.debt.rest(self.now, self.patience)
             {
                 peer.denials += 1;
             }
         }
-        if peer.denials >= limits::DENIALS { Err(Cause::Denials) } else { Ok(()) }
+        if peer.denials >= limits::DENIALS {
+            Err(Cause::Denials)
+        } else {
+            Ok(())
+        }
     }
 
     /// Has the blocks that have come validated.

@@ -30,7 +30,11 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(is_active: bool, bans: Bans) -> Self {
-        Self { is_active, bans, discouraged: BTreeMap::new() }
+        Self {
+            is_active,
+            bans,
+            discouraged: BTreeMap::new(),
+        }
     }
 }
 
@@ -47,7 +51,8 @@ impl Logic {
     pub fn user_agent(&self) -> String {
         let mut agent = format!("/securePrune:{}", env!("CARGO_PKG_VERSION"));
         let mut comments = self.settings.net.user_agent_comments.join("; ");
-        comments.truncate(comments.floor_char_boundary(MAX_USER_AGENT - agent.len() - 3));
+        // The configuration admits only ASCII here.
+        comments.truncate(MAX_USER_AGENT - agent.len() - 3);
         if !comments.is_empty() {
             agent += &format!("({comments})");
         }
@@ -56,7 +61,10 @@ impl Logic {
 
     pub fn describe_peers(&self) -> Vec<PeerInfo> {
         let index = self.core.chain.read();
-        self.peers.iter().map(|(id, peer)| peer.describe(*id, &index, self.now)).collect()
+        self.peers
+            .iter()
+            .map(|(id, peer)| peer.describe(*id, &index, self.now))
+            .collect()
     }
 
     pub fn dialler(&mut self) -> &mut Dialler {
@@ -64,14 +72,21 @@ impl Logic {
     }
 
     pub fn ping_all(&mut self) {
-        self.peers.values_mut().for_each(|peer| peer.ping.next = self.now);
+        self.peers
+            .values_mut()
+            .for_each(|peer| peer.ping.next = self.now);
     }
 
     /// Drops the peers that `is_meant` picks, and says whether there were any.
     pub fn disconnect(&mut self, is_meant: impl Fn(PeerId, &Link) -> bool) -> bool {
-        let meant = self.peers.iter().filter(|(id, peer)| is_meant(**id, &peer.link));
+        let meant = self
+            .peers
+            .iter()
+            .filter(|(id, peer)| is_meant(**id, &peer.link));
         let meant: Vec<_> = meant.map(|(id, _)| *id).collect();
-        meant.iter().for_each(|id| self.drop_peer(*id, &Cause::User));
+        meant
+            .iter()
+            .for_each(|id| self.drop_peer(*id, &Cause::User));
         !meant.is_empty()
     }
 
@@ -96,7 +111,10 @@ impl Logic {
 
     /// Replaces the bans, and drops the peers that a new one covers.
     pub fn set_bans(&mut self, bans: Bans) {
-        let (old, now) = (std::mem::replace(&mut self.gate.bans, bans.clone()), self.core.clock.now());
+        let (old, now) = (
+            std::mem::replace(&mut self.gate.bans, bans.clone()),
+            self.core.clock.now(),
+        );
         self.drop_peers(|peer| {
             let host = peer.link.address.ip();
             (bans.covers(host, now) && !old.covers(host, now)).then_some(Cause::Banned)
@@ -108,7 +126,12 @@ impl Logic {
     pub(super) fn dial(&mut self) {
         if self.gate.is_active {
             self.choose_address();
-            self.actions.extend(self.dialler.take_due(self.now).into_iter().map(Action::Dial));
+            self.actions.extend(
+                self.dialler
+                    .take_due(self.now)
+                    .into_iter()
+                    .map(Action::Dial),
+            );
         }
     }
 
@@ -123,7 +146,10 @@ impl Logic {
 
     pub(super) fn on_connected(&mut self, id: PeerId, link: Link) {
         let is_dialled = link.dialled.is_some();
-        let is_manual = link.dialled.as_ref().is_some_and(|name| self.dialler.is_manual(name));
+        let is_manual = link
+            .dialled
+            .as_ref()
+            .is_some_and(|name| self.dialler.is_manual(name));
         let refusal = if !self.gate.is_active {
             Some(Cause::Inactive)
         } else if is_manual {
@@ -146,7 +172,11 @@ impl Logic {
 
     pub(super) fn is_refused(&self, host: IpAddr) -> bool {
         self.gate.bans.covers(host, self.core.clock.now())
-            || self.gate.discouraged.get(&host).is_some_and(|until| self.now < *until)
+            || self
+                .gate
+                .discouraged
+                .get(&host)
+                .is_some_and(|until| self.now < *until)
     }
 
     /// The connections that the user asks for do not count.
@@ -161,11 +191,14 @@ impl Logic {
             !peer.is_ready && !peer.is_manual && self.now > peer.opened + self.patience.answer()
         });
         let idle = idle.map(|(id, _)| *id);
-        idle.inspect(|id| self.drop_peer(*id, &Cause::NoHandshake)).is_some()
+        idle.inspect(|id| self.drop_peer(*id, &Cause::NoHandshake))
+            .is_some()
     }
 
     fn send_version(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get(&id) else { return };
+        let Some(peer) = self.peers.get(&id) else {
+            return;
+        };
         let services = self.services();
         let version = VersionMessage {
             version: PROTOCOL_VERSION,
@@ -182,18 +215,30 @@ impl Logic {
     }
 
     pub(super) fn on_version(&mut self, id: PeerId, version: VersionMessage) -> Result<(), Cause> {
-        let ours = self.peers.iter().find(|(other, peer)| **other != id && peer.nonce == version.nonce);
-        if let Some(other) = ours.filter(|(_, peer)| !peer.is_ready).map(|(other, _)| *other) {
+        let ours = self
+            .peers
+            .iter()
+            .find(|(other, peer)| **other != id && peer.nonce == version.nonce);
+        if let Some(other) = ours
+            .filter(|(_, peer)| !peer.is_ready)
+            .map(|(other, _)| *other)
+        {
             self.drop_peer(other, &Cause::Ourselves);
             return Err(Cause::Ourselves);
         }
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.version.is_none()) else {
+        let Some(peer) = self
+            .peers
+            .get_mut(&id)
+            .filter(|peer| peer.version.is_none())
+        else {
             return Ok(());
         };
         if version.version < OLDEST_VERSION {
             return Err(Cause::Obsolete(version.version));
         }
-        peer.times.offset = version.timestamp.saturating_sub(self.core.clock.now() as i64);
+        peer.times.offset = version
+            .timestamp
+            .saturating_sub(self.core.clock.now() as i64);
         peer.version = Some(version);
         if peer.link.dialled.is_none() {
             self.send_version(id);
@@ -203,7 +248,9 @@ impl Logic {
     }
 
     pub(super) fn on_verack(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         if peer.version.is_none() || std::mem::replace(&mut peer.is_ready, true) {
             return;
         }
@@ -228,7 +275,11 @@ impl Logic {
         self.drop_peers(|peer| {
             if !peer.is_ready {
                 (now > peer.opened + patience.stall()).then_some(Cause::NoHandshake)
-            } else if peer.ping.open.is_some_and(|(_, sent)| now > sent + limits::PING_TIMEOUT) {
+            } else if peer
+                .ping
+                .open
+                .is_some_and(|(_, sent)| now > sent + limits::PING_TIMEOUT)
+            {
                 Some(Cause::NoPong)
             } else if peer.service.is_blocked(now, patience) {
                 Some(Cause::NotReading)
@@ -240,19 +291,24 @@ impl Logic {
             let is_due = now >= peer.ping.next || peer.debt.needs_probe(now);
             if peer.is_ready && peer.ping.open.is_none() && is_due {
                 let nonce = self.rng.r#gen();
-                (peer.ping.open, peer.ping.next) = (Some((nonce, now)), now + limits::PING_INTERVAL);
+                (peer.ping.open, peer.ping.next) =
+                    (Some((nonce, now)), now + limits::PING_INTERVAL);
                 self.actions.push(Action::Send(*id, Message::Ping(nonce)));
             }
         }
     }
 
     pub(super) fn drop_peer(&mut self, id: PeerId, cause: &Cause) {
-        let Some(peer) = self.peers.remove(&id) else { return };
+        let Some(peer) = self.peers.remove(&id) else {
+            return;
+        };
         self.actions.push(Action::Disconnect(id));
         let (address, blame) = (peer.link.address, cause.blame());
         // What merely knocks on the port must not be able to fill the log.
         match blame {
-            _ if !peer.is_ready && !peer.is_manual => debug!("Closed peer {id} ({address}): {cause}"),
+            _ if !peer.is_ready && !peer.is_manual => {
+                debug!("Closed peer {id} ({address}): {cause}")
+            }
             Blame::Liar | Blame::Useless => warn!("Dropped peer {id} ({address}): {cause}"),
             _ if peer.is_ready && peer.is_manual => info!("Closed peer {id} ({address}): {cause}"),
             _ => debug!("Closed peer {id} ({address}): {cause}"),
@@ -272,7 +328,8 @@ impl Logic {
             self.headers.review_soon();
         }
         self.join.handicap = self.join.handicap.max(peer.claims.spent);
-        self.leases.on_disconnect(id, self.now + self.patience.grace());
+        self.leases
+            .on_disconnect(id, self.now + self.patience.grace());
         self.relay.forget_peer(id, &peer.transactions);
     }
 }

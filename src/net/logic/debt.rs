@@ -73,12 +73,21 @@ impl Debt {
         if self.owed.is_empty() {
             (self.since, self.due) = (now, now + patience.answer());
         }
-        self.owed.push_back(Owed { item, asked_at: now, is_paid: false, is_overtaken: false });
+        self.owed.push_back(Owed {
+            item,
+            asked_at: now,
+            is_paid: false,
+            is_overtaken: false,
+        });
     }
 
     /// Notes an answer of `bytes`. False if the item was not owed.
     pub fn pay(&mut self, item: Item, bytes: usize, now: Duration, patience: Patience) -> bool {
-        let Some(owed) = self.owed.iter_mut().find(|owed| owed.item == item && !owed.is_paid) else {
+        let Some(owed) = self
+            .owed
+            .iter_mut()
+            .find(|owed| owed.item == item && !owed.is_paid)
+        else {
             return false;
         };
         owed.is_paid = true;
@@ -97,7 +106,10 @@ impl Debt {
 
     /// The items that have not come, oldest first.
     pub fn open(&self) -> impl Iterator<Item = Item> {
-        self.owed.iter().filter(|owed| !owed.is_paid).map(|owed| owed.item)
+        self.owed
+            .iter()
+            .filter(|owed| !owed.is_paid)
+            .map(|owed| owed.item)
     }
 
     pub fn owes(&self, item: Item) -> bool {
@@ -139,18 +151,30 @@ impl Debt {
     /// The item for which the peer is to be dropped.
     pub fn stalled_on(&self, now: Duration, patience: Patience) -> Option<Item> {
         let oldest = self.owed.front().filter(|_| self.storing == 0)?;
-        let limit = if oldest.is_overtaken { patience.grace() } else { patience.stall() };
+        let limit = if oldest.is_overtaken {
+            patience.grace()
+        } else {
+            patience.stall()
+        };
         (now > self.since + limit).then_some(oldest.item)
     }
 
     /// How many blocks to ask for now. They go out in batches, once half the room is free.
     pub fn room_for_blocks(&self, now: Duration) -> usize {
-        let room = self.room(now, limits::BLOCKS_IN_FLIGHT, |item| matches!(item, Item::Block(_)));
-        if room >= limits::BLOCKS_IN_FLIGHT / 2 { room } else { 0 }
+        let room = self.room(now, limits::BLOCKS_IN_FLIGHT, |item| {
+            matches!(item, Item::Block(_))
+        });
+        if room >= limits::BLOCKS_IN_FLIGHT / 2 {
+            room
+        } else {
+            0
+        }
     }
 
     pub fn room_for_chunks(&self, now: Duration) -> usize {
-        self.room(now, self.chunk_window, |item| matches!(item, Item::Chunk(..)))
+        self.room(now, self.chunk_window, |item| {
+            matches!(item, Item::Chunk(..))
+        })
     }
 
     pub fn has_room_for_manifest(&self, now: Duration) -> bool {

@@ -35,9 +35,18 @@ impl Target {
 
 impl Dialler {
     pub fn new(config: &NetConfig) -> Self {
-        let mut dialler = Self { targets: BTreeMap::new(), patience: Patience(config.patience) };
-        config.connect.iter().for_each(|name| dialler.by_user(name).is_fixed = true);
-        config.add_nodes.iter().for_each(|name| dialler.by_user(name).is_added = true);
+        let mut dialler = Self {
+            targets: BTreeMap::new(),
+            patience: Patience(config.patience),
+        };
+        config
+            .connect
+            .iter()
+            .for_each(|name| dialler.by_user(name).is_fixed = true);
+        config
+            .add_nodes
+            .iter()
+            .for_each(|name| dialler.by_user(name).is_added = true);
         dialler
     }
 
@@ -63,7 +72,10 @@ impl Dialler {
     }
 
     pub fn try_automatic(&mut self, name: String) {
-        self.targets.entry(name).or_insert(Target { is_automatic: true, ..Target::default() });
+        self.targets.entry(name).or_insert(Target {
+            is_automatic: true,
+            ..Target::default()
+        });
     }
 
     pub fn added(&self) -> Vec<String> {
@@ -76,7 +88,9 @@ impl Dialler {
     }
 
     pub fn is_manual(&self, name: &str) -> bool {
-        self.targets.get(name).is_some_and(|target| !target.is_automatic)
+        self.targets
+            .get(name)
+            .is_some_and(|target| !target.is_automatic)
     }
 
     /// Whether the user has named a peer to stay connected to.
@@ -85,12 +99,18 @@ impl Dialler {
     }
 
     pub fn automatic(&self) -> usize {
-        self.targets.values().filter(|target| target.is_automatic).count()
+        self.targets
+            .values()
+            .filter(|target| target.is_automatic)
+            .count()
     }
 
     /// The targets to dial now. Each must be reported to [`Self::ended`] in the end.
     pub fn take_due(&mut self, now: Duration) -> Vec<String> {
-        let due = self.targets.iter_mut().filter(|(_, target)| !target.is_busy && target.due <= now);
+        let due = self
+            .targets
+            .iter_mut()
+            .filter(|(_, target)| !target.is_busy && target.due <= now);
         let take = |(name, target): (&String, &mut Target)| {
             target.is_busy = true;
             name.clone()
@@ -108,7 +128,10 @@ impl Dialler {
     /// A dial has failed, or its connection has ended. True if the one before it went well.
     pub fn ended(&mut self, name: &str, blame: Blame, now: Duration) -> bool {
         let Some(target) = self.targets.get_mut(name).filter(|target| target.is_kept()) else {
-            return self.targets.remove(name).is_some_and(|target| !target.is_automatic);
+            return self
+                .targets
+                .remove(name)
+                .is_some_and(|target| !target.is_automatic);
         };
         target.is_busy = false;
         target.due = now + pause(blame, target.failures, self.patience);

@@ -27,7 +27,10 @@ pub struct Headers {
 
 impl Headers {
     pub fn new(tip: BlockId) -> Self {
-        Self { announced: tip, added: 0 }
+        Self {
+            announced: tip,
+            added: 0,
+        }
     }
 
     pub fn review_soon(&mut self) {
@@ -88,22 +91,38 @@ impl PeerHeaders {
     /// The answer to the peer's `getheaders`, from the live chain.
     pub fn answer(&mut self, index: &Index, request: &GetHeadersMessage) -> Vec<Header> {
         let on_chain = |hash: &BlockHash| {
-            index.headers.get(*hash).filter(|entry| index.depth(index.live(), entry.id()).is_some())
+            index
+                .headers
+                .get(*hash)
+                .filter(|entry| index.depth(index.live(), entry.id()).is_some())
         };
         let (tip, stop) = (index.tip_of(index.live()), on_chain(&request.stop_hash));
         if request.locator_hashes.is_empty() {
             return stop.map(|entry| entry.header).into_iter().collect();
         }
-        let start = request.locator_hashes.iter().find_map(on_chain).map_or(0, |entry| entry.height);
-        let end = stop.filter(|stop| stop.height > start).unwrap_or(tip).height;
-        let last = index.headers.ancestor(tip, end.min(start + MAX_HEADERS as u32)).unwrap_or(tip);
+        let start = request
+            .locator_hashes
+            .iter()
+            .find_map(on_chain)
+            .map_or(0, |entry| entry.height);
+        let end = stop
+            .filter(|stop| stop.height > start)
+            .unwrap_or(tip)
+            .height;
+        let last = index
+            .headers
+            .ancestor(tip, end.min(start + MAX_HEADERS as u32))
+            .unwrap_or(tip);
         self.told = Some(last.hash);
         headers_above(index, start, last)
     }
 }
 
 fn headers_above(index: &Index, height: u32, tip: &Entry) -> Vec<Header> {
-    let above = index.headers.ancestors(tip).take_while(|entry| entry.height > height);
+    let above = index
+        .headers
+        .ancestors(tip)
+        .take_while(|entry| entry.height > height);
     let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
     headers.reverse();
     headers
@@ -112,7 +131,9 @@ fn headers_above(index: &Index, height: u32, tip: &Entry) -> Vec<Header> {
 impl Logic {
     /// Asks for what follows the peer's best header, or our tip.
     pub(super) fn ask_for_headers(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         let index = self.core.chain.read();
         let tip = index.tip_of(index.live());
         let from = match peer.headers.best(&index) {
@@ -126,7 +147,8 @@ impl Logic {
             stop_hash: BlockHash::all_zeros(),
         };
         peer.headers.asked_at = Some(self.now);
-        self.actions.push(Action::Send(id, Message::GetHeaders(request)));
+        self.actions
+            .push(Action::Send(id, Message::GetHeaders(request)));
     }
 
     pub(super) fn on_block_announced(&mut self, id: PeerId, hash: BlockHash) {
@@ -137,7 +159,9 @@ impl Logic {
 
     pub(super) fn on_headers(&mut self, id: PeerId, headers: &[Header]) -> Result<(), Cause> {
         let refusal = self.take_headers(id, headers)?;
-        let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return Ok(());
+        };
         if matches!(refusal, Some(HeaderRefusal::UnknownParent(_))) {
             // An announcement, so the answer to any `getheaders` is still to come.
             return Ok(());
@@ -164,14 +188,19 @@ impl Logic {
     ) -> Result<Option<HeaderRefusal>, Cause> {
         let added = self.core.chain.add_headers(headers, self.core.clock.now());
         self.headers.added = self.headers.added.saturating_add(added.new);
-        let Some(peer) = self.peers.get_mut(&id) else { return Ok(None) };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return Ok(None);
+        };
         let (state, index) = (&mut peer.headers, self.core.chain.read());
         if let Some(last) = added.last {
             state.note(&index, last);
         }
         let refused = || {
             let is_refused = |header: &&Header| {
-                index.headers.get(header.block_hash()).is_none_or(|entry| entry.failed)
+                index
+                    .headers
+                    .get(header.block_hash())
+                    .is_none_or(|entry| entry.failed)
             };
             headers.iter().find(is_refused).copied()
         };
@@ -199,7 +228,11 @@ impl Logic {
                 state.unplaced = None;
                 state.note(&index, entry.id());
             }
-            if state.asked_at.take_if(|asked| self.now > *asked + self.patience.grace()).is_some() {
+            if state
+                .asked_at
+                .take_if(|asked| self.now > *asked + self.patience.grace())
+                .is_some()
+            {
                 state.is_partial = false;
             }
             if state.asked_at.is_some() {
@@ -237,7 +270,9 @@ impl Logic {
     fn longest_bare_chain(&self, limit: u32) -> Option<PeerId> {
         let index = self.core.chain.read();
         let beyond = |tip: &Entry, others: &[&Entry]| {
-            let shared = others.iter().map(|other| index.headers.fork(tip, other).height);
+            let shared = others
+                .iter()
+                .map(|other| index.headers.fork(tip, other).height);
             tip.height - shared.max().unwrap_or(0)
         };
         let states = [Some(index.live()), index.staged()].into_iter().flatten();
@@ -265,7 +300,10 @@ impl Logic {
             let state = &mut peer.headers;
             let known = [state.best, state.told].into_iter().flatten();
             let known = known.filter_map(|hash| index.headers.get(hash));
-            let shared = known.map(|entry| index.headers.fork(entry, tip).height).max().unwrap_or(0);
+            let shared = known
+                .map(|entry| index.headers.fork(entry, tip).height)
+                .max()
+                .unwrap_or(0);
             let message = match tip.height - shared {
                 1..=ANNOUNCED_HEADERS if state.wants_headers => {
                     state.told = Some(tip.hash);

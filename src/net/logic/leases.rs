@@ -45,15 +45,23 @@ impl Leases {
 /// Whether the peer says that it has our chain up to `height`.
 fn has_reached(peer: &Peer, index: &Index, height: u32) -> bool {
     let shared = |best| index.headers.fork(best, index.tip_of(index.live())).height;
-    peer.headers.best(index).is_some_and(|best| shared(best) == best.height && best.height >= height)
+    peer.headers
+        .best(index)
+        .is_some_and(|best| shared(best) == best.height && best.height >= height)
 }
 
 impl Logic {
     pub(super) fn grant_lease(&mut self, id: PeerId, manifest: ManifestHash, asked: Asked) {
-        if self.leases.granted.get(&id).is_some_and(|lease| lease.manifest == manifest) {
+        if self
+            .leases
+            .granted
+            .get(&id)
+            .is_some_and(|lease| lease.manifest == manifest)
+        {
             return;
         }
-        let (Some(peer), Some(snapshot)) = (self.peers.get(&id), self.core.served_snapshot(manifest))
+        let (Some(peer), Some(snapshot)) =
+            (self.peers.get(&id), self.core.served_snapshot(manifest))
         else {
             return;
         };
@@ -63,21 +71,33 @@ impl Logic {
             return;
         }
         let (until, goal) = (self.now + self.patience.lease(), index.live().tip().height);
-        self.leases.granted.insert(id, Lease { manifest, height, until, goal });
+        self.leases.granted.insert(
+            id,
+            Lease {
+                manifest,
+                height,
+                until,
+                goal,
+            },
+        );
         drop(index);
         self.report_leases();
     }
 
     /// A chunk of the leased snapshot, or a block of its tail, buys time by its size.
     pub(super) fn renew_lease(&mut self, id: PeerId, reply: &Message) {
-        let Some(lease) = self.leases.granted.get_mut(&id) else { return };
+        let Some(lease) = self.leases.granted.get_mut(&id) else {
+            return;
+        };
         let index = self.core.chain.read();
         let is_in_tail = |bytes| {
             let entry = Block::peek_hash(bytes).and_then(|hash| index.headers.get(hash));
             entry.is_some_and(|entry| entry.height > lease.height)
         };
         let bytes = match reply {
-            Message::Chunk { manifest, bytes, .. } if *manifest == lease.manifest => bytes,
+            Message::Chunk {
+                manifest, bytes, ..
+            } if *manifest == lease.manifest => bytes,
             Message::Block(bytes) if is_in_tail(bytes) => bytes,
             _ => return,
         };
@@ -97,7 +117,12 @@ impl Logic {
     }
 
     fn report_leases(&mut self) {
-        let leased = self.leases.granted.values().map(|lease| lease.manifest).collect();
+        let leased = self
+            .leases
+            .granted
+            .values()
+            .map(|lease| lease.manifest)
+            .collect();
         if leased != self.leases.reported {
             self.leases.reported.clone_from(&leased);
             self.core.set_leased(leased);

@@ -80,7 +80,9 @@ impl Input {
     pub fn from_event(event: &Event) -> Option<Self> {
         match event {
             Event::StatesChanged | Event::SnapshotsChanged => Some(Self::CoreChanged),
-            Event::BlockRefused { hash, refusal } => Some(Self::BlockRefused(*hash, refusal.clone())),
+            Event::BlockRefused { hash, refusal } => {
+                Some(Self::BlockRefused(*hash, refusal.clone()))
+            }
             Event::TransactionAccepted(entry) => Some(Self::TransactionAccepted(entry.txid)),
             _ => None,
         }
@@ -207,7 +209,11 @@ impl Logic {
             }
             Message::SnapList(list) => self.on_snaplist(id, list)?,
             Message::Manifest { manifest, proof } => self.on_manifest(id, manifest, proof)?,
-            Message::Chunk { manifest, index, bytes } => self.on_chunk(id, manifest, index, bytes),
+            Message::Chunk {
+                manifest,
+                index,
+                bytes,
+            } => self.on_chunk(id, manifest, index, bytes),
             Message::NoSnapshot(manifest) => self.on_no_snapshot(id, manifest)?,
             Message::GetData(items) => {
                 let mut requests = items.into_iter().map(|item| Wanted::Item(item).into());
@@ -233,21 +239,46 @@ impl Logic {
 
     fn on_outcome(&mut self, outcome: Outcome) {
         match outcome {
-            Outcome::BlockStored { peer, hash, verdict } => self.on_block_stored(peer, hash, verdict),
+            Outcome::BlockStored {
+                peer,
+                hash,
+                verdict,
+            } => self.on_block_stored(peer, hash, verdict),
             Outcome::Advanced => self.blocks.is_advancing = false,
             Outcome::DownloadOpened { manifest, room } => self.on_download_opened(manifest, room),
-            Outcome::ChunkStored { peer, manifest, index, is_right } => {
+            Outcome::ChunkStored {
+                peer,
+                manifest,
+                index,
+                is_right,
+            } => {
                 self.on_chunk_stored(peer, manifest, index, is_right);
             }
             Outcome::DownloadsDiscarded => {}
-            Outcome::Installed { offer, proofs, verdict } => self.on_installed(offer, &proofs, verdict),
-            Outcome::ProofTried { peer, manifest, is_right } => {
+            Outcome::Installed {
+                offer,
+                proofs,
+                verdict,
+            } => self.on_installed(offer, &proofs, verdict),
+            Outcome::ProofTried {
+                peer,
+                manifest,
+                is_right,
+            } => {
                 self.on_proof_tried(peer, manifest, is_right);
             }
-            Outcome::TransactionJudged { peer, txid, verdict } => {
+            Outcome::TransactionJudged {
+                peer,
+                txid,
+                verdict,
+            } => {
                 self.on_transaction_judged(peer, txid, verdict);
             }
-            Outcome::Served { peer, replies, rest } => self.on_served(peer, replies, rest),
+            Outcome::Served {
+                peer,
+                replies,
+                rest,
+            } => self.on_served(peer, replies, rest),
         }
     }
 
@@ -261,12 +292,18 @@ impl Logic {
 
     /// The peers that have finished the handshake.
     fn ready(&self) -> impl Iterator<Item = (PeerId, &Peer)> {
-        self.peers.iter().filter(|(_, peer)| peer.is_ready).map(|(id, peer)| (*id, peer))
+        self.peers
+            .iter()
+            .filter(|(_, peer)| peer.is_ready)
+            .map(|(id, peer)| (*id, peer))
     }
 
     /// Drops each peer for which `find` has a cause.
     fn drop_peers(&mut self, find: impl Fn(&Peer) -> Option<Cause>) {
-        let found = self.peers.iter().filter_map(|(id, peer)| Some((*id, find(peer)?)));
+        let found = self
+            .peers
+            .iter()
+            .filter_map(|(id, peer)| Some((*id, find(peer)?)));
         for (id, cause) in found.collect::<Vec<_>>() {
             self.drop_peer(id, &cause);
         }
@@ -281,7 +318,9 @@ impl Logic {
 
     /// Notes that a good `item` is in, so that whoever still owes it has been outrun.
     fn note_arrival(&mut self, item: Item) {
-        self.peers.values_mut().for_each(|peer| peer.debt.overtake(item));
+        self.peers
+            .values_mut()
+            .for_each(|peer| peer.debt.overtake(item));
     }
 }
 

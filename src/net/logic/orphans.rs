@@ -40,7 +40,18 @@ impl Orphans {
         }
         self.arrivals += 1;
         let (size, arrival) = (transaction.total_size(), self.arrivals);
-        self.pool.insert(txid, Orphan { transaction, parents, peer, size, arrival, tries: 0, is_due: false });
+        self.pool.insert(
+            txid,
+            Orphan {
+                transaction,
+                parents,
+                peer,
+                size,
+                arrival,
+                tries: 0,
+                is_due: false,
+            },
+        );
         while self.pool.len() > limits::ORPHANS
             || self.pool.values().map(|orphan| orphan.size).sum::<usize>() > limits::ORPHAN_BYTES
         {
@@ -49,7 +60,10 @@ impl Orphans {
                 let least = limits::ORPHAN_BYTES / limits::ORPHANS;
                 *shares.entry(orphan.peer).or_default() += orphan.size.max(least);
             }
-            let worst = self.pool.iter().max_by_key(|(_, o)| (shares[&o.peer], std::cmp::Reverse(o.arrival)));
+            let worst = self
+                .pool
+                .iter()
+                .max_by_key(|(_, o)| (shares[&o.peer], std::cmp::Reverse(o.arrival)));
             if let Some(txid) = worst.map(|(txid, _)| *txid) {
                 self.remove(&txid);
             }
@@ -76,12 +90,20 @@ impl Orphans {
 
     /// Marks all to be tried again: a block may have brought their parents.
     pub fn on_new_tip(&mut self) {
-        self.pool.values_mut().for_each(|orphan| orphan.is_due = true);
+        self.pool
+            .values_mut()
+            .for_each(|orphan| orphan.is_due = true);
     }
 
     /// Those to try now, unless `is_busy` with them. They stay here until their verdict is in.
-    pub fn take_due(&mut self, is_busy: impl Fn(&Txid) -> bool) -> Vec<(PeerId, Txid, Transaction)> {
-        let due = self.pool.iter_mut().filter(|(txid, orphan)| orphan.is_due && !is_busy(txid));
+    pub fn take_due(
+        &mut self,
+        is_busy: impl Fn(&Txid) -> bool,
+    ) -> Vec<(PeerId, Txid, Transaction)> {
+        let due = self
+            .pool
+            .iter_mut()
+            .filter(|(txid, orphan)| orphan.is_due && !is_busy(txid));
         let take = |(txid, orphan): (&Txid, &mut Orphan)| {
             (orphan.is_due, orphan.tries) = (false, orphan.tries + 1);
             (orphan.peer, *txid, orphan.transaction.clone())
@@ -99,7 +121,12 @@ mod tests {
 
     fn add(orphans: &mut Orphans, number: u32, parents: &[Txid], peer: PeerId) -> Txid {
         let lock_time = LockTime::from_consensus(number);
-        let transaction = Transaction { version: Version::TWO, lock_time, input: vec![], output: vec![] };
+        let transaction = Transaction {
+            version: Version::TWO,
+            lock_time,
+            input: vec![],
+            output: vec![],
+        };
         let txid = transaction.compute_txid();
         orphans.add(txid, transaction, parents.to_vec(), peer);
         txid
@@ -109,7 +136,9 @@ mod tests {
     fn a_flood_pushes_out_only_the_flooders_own() {
         let mut orphans = Orphans::default();
         let honest = add(&mut orphans, 0, &[], 1);
-        let flood: Vec<_> = (1..=600).map(|number| add(&mut orphans, number, &[], 2)).collect();
+        let flood: Vec<_> = (1..=600)
+            .map(|number| add(&mut orphans, number, &[], 2))
+            .collect();
         assert_eq!(orphans.pool.len(), limits::ORPHANS);
         assert!(orphans.contains(&honest) && orphans.contains(&flood[599]));
         assert!(!orphans.contains(&flood[0]));

@@ -117,7 +117,9 @@ impl Peer {
             connected_at: self.times.connected,
             version: version.map_or(0, |version| version.version),
             services: version.map_or(ServiceFlags::NONE, |version| version.services),
-            user_agent: version.map(|version| version.user_agent.clone()).unwrap_or_default(),
+            user_agent: version
+                .map(|version| version.user_agent.clone())
+                .unwrap_or_default(),
             start_height: version.map_or(0, |version| version.start_height),
             time_offset: self.times.offset,
             relays_transactions: self.relays_transactions(),

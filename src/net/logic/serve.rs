@@ -69,11 +69,14 @@ impl Service {
     /// Whether the peer reads our answers more slowly than a lease allows, and has for long.
     pub fn is_blocked(&self, now: Duration, patience: Patience) -> bool {
         let allowed = patience.stall() + patience.lease_renewal(self.unflushed);
-        self.flushing_since.is_some_and(|since| now > since + allowed)
+        self.flushing_since
+            .is_some_and(|since| now > since + allowed)
     }
 
     fn pop(&mut self) -> Option<Request> {
-        self.queue.pop_front().inspect(|request| self.counts[request.class().0] -= 1)
+        self.queue
+            .pop_front()
+            .inspect(|request| self.counts[request.class().0] -= 1)
     }
 
     fn put_back(&mut self, request: Request) {
@@ -111,9 +114,14 @@ pub struct Throttle {
 impl Throttle {
     fn admit(&mut self, id: PeerId, now: Duration) -> bool {
         let cost = Duration::from_secs(1) / limits::COIN_PROOFS_PER_SECOND;
-        let is_free = self.making_for.is_none() && self.paid_at < now + cost * limits::COIN_PROOF_BURST;
+        let is_free =
+            self.making_for.is_none() && self.paid_at < now + cost * limits::COIN_PROOF_BURST;
         if is_free {
-            *self = Self { paid_at: self.paid_at.max(now) + cost, making_for: Some(id), last: id };
+            *self = Self {
+                paid_at: self.paid_at.max(now) + cost,
+                making_for: Some(id),
+                last: id,
+            };
         }
         is_free
     }
@@ -121,14 +129,18 @@ impl Throttle {
 
 impl Logic {
     pub(super) fn serve_peers(&mut self) {
-        let waiting = self.ready().filter(|(_, p)| !p.service.queue.is_empty() || !p.service.pongs.is_empty());
+        let waiting = self
+            .ready()
+            .filter(|(_, p)| !p.service.queue.is_empty() || !p.service.pongs.is_empty());
         let mut waiting: Vec<_> = waiting.map(|(id, _)| id).collect();
         waiting.sort_by_key(|id| *id <= self.coin_proofs.last);
         for id in waiting {
             while self.serve_next(id).is_some() {}
             if let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.jobs == 0) {
                 let pongs = std::mem::take(&mut peer.service.pongs);
-                pongs.into_iter().for_each(|nonce| self.reply(id, Message::Pong(nonce)));
+                pongs
+                    .into_iter()
+                    .for_each(|nonce| self.reply(id, Message::Pong(nonce)));
             }
         }
     }
@@ -169,9 +181,13 @@ impl Logic {
 
     pub(super) fn on_served(&mut self, id: PeerId, replies: Vec<Message>, rest: VecDeque<Wanted>) {
         self.coin_proofs.making_for.take_if(|peer| *peer == id);
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         peer.service.is_busy = false;
-        rest.into_iter().rev().for_each(|wanted| peer.service.put_back(wanted.into()));
+        rest.into_iter()
+            .rev()
+            .for_each(|wanted| peer.service.put_back(wanted.into()));
         for reply in replies {
             if matches!(reply, Message::NotFound(_) | Message::NoSnapshot(_)) {
                 // The peer must hear that we have pruned it first, or it would take this for a lie.
@@ -190,7 +206,9 @@ impl Logic {
     }
 
     fn reply(&mut self, id: PeerId, message: Message) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         let service = &mut peer.service;
         service.unflushed += job::reply_size(&message);
         self.actions.push(Action::Send(id, message));
@@ -213,7 +231,9 @@ mod tests {
                 throttle.making_for = None;
                 throttle.admit(0, Duration::from_secs(second))
             };
-            std::iter::repeat_with(admit).take_while(|is_admitted| *is_admitted).count() as u32
+            std::iter::repeat_with(admit)
+                .take_while(|is_admitted| *is_admitted)
+                .count() as u32
         };
         assert_eq!(admitted(0), limits::COIN_PROOF_BURST);
         assert_eq!(admitted(1), limits::COIN_PROOFS_PER_SECOND);

@@ -50,7 +50,11 @@ impl Relay {
 }
 
 impl Logic {
-    pub(super) fn on_transactions_announced(&mut self, id: PeerId, txids: impl Iterator<Item = Txid>) {
+    pub(super) fn on_transactions_announced(
+        &mut self,
+        id: PeerId,
+        txids: impl Iterator<Item = Txid>,
+    ) {
         if let Some(state) = self.peers.get_mut(&id).map(|peer| &mut peer.transactions) {
             let room = limits::ANNOUNCED_TRANSACTIONS - state.announced.len() - state.reserve.len();
             state.announced.extend(txids.take(room));
@@ -59,7 +63,9 @@ impl Logic {
 
     /// The peer has answered for these, one way or the other.
     pub(super) fn on_transactions_denied(&mut self, id: PeerId, txids: impl Iterator<Item = Txid>) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         for txid in txids {
             peer.transactions.asked.remove(&txid);
             self.relay.release(id, &txid);
@@ -76,39 +82,60 @@ impl Logic {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.jobs += 1;
             self.relay.judging.insert(txid, id);
-            self.run(Job::AcceptTransaction { peer: id, txid, transaction });
+            self.run(Job::AcceptTransaction {
+                peer: id,
+                txid,
+                transaction,
+            });
         }
     }
 
-    pub(super) fn on_transaction_judged(&mut self, id: PeerId, txid: Txid, verdict: TransactionVerdict) {
+    pub(super) fn on_transaction_judged(
+        &mut self,
+        id: PeerId,
+        txid: Txid,
+        verdict: TransactionVerdict,
+    ) {
         self.relay.judging.remove(&txid);
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         peer.jobs -= 1;
         match verdict {
             TransactionVerdict::Accepted => peer.times.last_transaction = self.core.clock.now(),
             TransactionVerdict::Refused => self.relay.orphans.remove(&txid),
             TransactionVerdict::Orphan(transaction, parents) => {
                 let is_new = !self.relay.orphans.contains(&txid);
-                self.relay.orphans.add(txid, transaction, parents.clone(), id);
+                self.relay
+                    .orphans
+                    .add(txid, transaction, parents.clone(), id);
                 // A parent may have come while the verdict was on its way.
                 let pool = self.core.mempool.lock();
-                let (here, missing): (Vec<_>, Vec<_>) = parents.iter().partition(|p| pool.contains(p));
+                let (here, missing): (Vec<_>, Vec<_>) =
+                    parents.iter().partition(|p| pool.contains(p));
                 drop(pool);
-                here.into_iter().for_each(|parent| self.relay.orphans.on_parent(parent));
+                here.into_iter()
+                    .for_each(|parent| self.relay.orphans.on_parent(parent));
                 self.on_transactions_announced(id, missing.into_iter().filter(|_| is_new));
             }
         }
     }
 
     pub(super) fn on_transaction_accepted(&mut self, txid: Txid) {
-        self.relay.accepted.push((txid, self.relay.judging.get(&txid).copied()));
+        self.relay
+            .accepted
+            .push((txid, self.relay.judging.get(&txid).copied()));
         self.relay.orphans.remove(&txid);
         self.relay.orphans.on_parent(txid);
     }
 
     /// Tells a new peer of the transactions submitted here that no peer has fetched.
     pub(super) fn announce_unbroadcast(&mut self, id: PeerId) {
-        if !self.peers.get(&id).is_some_and(|peer| peer.relays_transactions()) {
+        if !self
+            .peers
+            .get(&id)
+            .is_some_and(|peer| peer.relays_transactions())
+        {
             return;
         }
         let pool = self.core.mempool.lock();
@@ -121,7 +148,11 @@ impl Logic {
 
     pub(super) fn relay_transactions(&mut self) {
         let accepted = std::mem::take(&mut self.relay.accepted);
-        for (id, _) in self.peers.iter().filter(|(_, p)| p.is_ready && p.relays_transactions()) {
+        for (id, _) in self
+            .peers
+            .iter()
+            .filter(|(_, p)| p.is_ready && p.relays_transactions())
+        {
             let news = accepted.iter().filter(|(_, sender)| *sender != Some(*id));
             announce(&mut self.actions, *id, news.map(|(txid, _)| *txid));
         }
@@ -130,7 +161,9 @@ impl Logic {
         if self.relay.tip.replace(tip) != Some(tip) {
             self.relay.orphans.on_new_tip();
         }
-        let Relay { orphans, judging, .. } = &mut self.relay;
+        let Relay {
+            orphans, judging, ..
+        } = &mut self.relay;
         for (id, txid, transaction) in orphans.take_due(|txid| judging.contains_key(txid)) {
             self.judge(id, txid, transaction);
         }
@@ -139,33 +172,55 @@ impl Logic {
             let state = &mut peer.transactions;
             if self.now >= state.reserve_due {
                 state.reserve_due = self.now + self.patience.tick();
-                state.reserve.drain(..).rev().for_each(|txid| state.announced.push_front(txid));
-                let is_late = |_: &Txid, asked: &mut Duration| self.now > *asked + self.patience.answer();
-                for (txid, _) in state.asked.extract_if(.., is_late) {
-                    self.relay.release(*id, &txid);
-                }
+                state
+                    .reserve
+                    .drain(..)
+                    .rev()
+                    .for_each(|txid| state.announced.push_front(txid));
+                state.asked.retain(|txid, asked| {
+                    let is_late = self.now > *asked + self.patience.answer();
+                    if is_late {
+                        self.relay.release(*id, txid);
+                    }
+                    !is_late
+                });
             }
         }
-        let waiting = self.ready().filter(|(_, peer)| !peer.transactions.announced.is_empty());
+        let waiting = self
+            .ready()
+            .filter(|(_, peer)| !peer.transactions.announced.is_empty());
         for id in waiting.map(|(id, _)| id).collect::<Vec<_>>() {
             self.fetch_transactions(id);
         }
     }
 
     fn fetch_transactions(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
         // They may spend from blocks that the peer has and we do not.
         let index = self.core.chain.read();
-        if peer.headers.best(&index).is_some_and(|best| best.work > index.tip().work) {
+        if peer
+            .headers
+            .best(&index)
+            .is_some_and(|best| best.work > index.tip().work)
+        {
             return;
         }
         drop(index);
-        let (state, relay, pool) = (&mut peer.transactions, &mut self.relay, self.core.mempool.lock());
+        let (state, relay, pool) = (
+            &mut peer.transactions,
+            &mut self.relay,
+            self.core.mempool.lock(),
+        );
         let mut wanted = Vec::new();
         while state.asked.len() < limits::TRANSACTIONS_IN_FLIGHT
             && let Some(txid) = state.announced.pop_front()
         {
-            if pool.contains(&txid) || relay.orphans.contains(&txid) || state.asked.contains_key(&txid) {
+            if pool.contains(&txid)
+                || relay.orphans.contains(&txid)
+                || state.asked.contains_key(&txid)
+            {
                 continue;
             }
             match relay.asked.get(&txid).or(relay.judging.get(&txid)) {
@@ -179,13 +234,16 @@ impl Logic {
             }
         }
         if !wanted.is_empty() {
-            self.actions.push(Action::Send(id, Message::GetData(wanted)));
+            self.actions
+                .push(Action::Send(id, Message::GetData(wanted)));
         }
     }
 }
 
 fn announce(actions: &mut Vec<Action>, id: PeerId, txids: impl Iterator<Item = Txid>) {
     let items: Vec<_> = txids.map(Inventory::Transaction).collect();
-    let messages = items.chunks(MAX_INVENTORY).map(|part| Message::Inv(part.to_vec()));
+    let messages = items
+        .chunks(MAX_INVENTORY)
+        .map(|part| Message::Inv(part.to_vec()));
     actions.extend(messages.map(|message| Action::Send(id, message)));
 }

@@ -7,6 +7,7 @@ mod control;
 pub mod descriptors;
 pub mod mempool;
 mod mining;
+mod network;
 pub mod proofs;
 pub mod rawtransaction;
 mod snapshots;
@@ -28,6 +29,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
     ("Control", &[control::METHODS]),
     ("Mempool", &[mempool::METHODS]),
     ("Mining", &[mining::METHODS, template::METHODS]),
+    ("Network", &[network::METHODS]),
     ("Snapshots", &[snapshots::METHODS]),
     ("Util", &[descriptors::METHODS, rawtransaction::METHODS]),
     (WALLET, wallet::TABLES),

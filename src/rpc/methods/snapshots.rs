@@ -61,7 +61,7 @@ fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult {
         })
     };
     // In this order, an answer with no join and no build lists what they left.
-    let join = Value::Null;
+    let join = ctx.node.net.join_progress();
     let building = ctx.core.snapshot_in_progress();
     Ok(json!({
         "interval": ctx.node.config.snapshot_interval,

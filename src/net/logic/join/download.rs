@@ -18,13 +18,21 @@ impl Logic {
         }
         let hash = offer.manifest;
         let download = self.core.downloads.get(hash);
-        let sources = self.ready().filter(|(_, peer)| peer.claims.offers.contains(&offer));
+        let sources = self
+            .ready()
+            .filter(|(_, peer)| peer.claims.offers.contains(&offer));
         let sources: Vec<_> = sources.map(|(id, _)| id).collect();
         let mut proofs = Vec::new();
         // Each source is asked for the manifest: that gets us its lease, and its copy of the proof.
         for id in &sources {
-            let Some(peer) = self.peers.get(id) else { continue };
-            match peer.claims.proof_for(hash).filter(|_| download.is_some() || self.join.is_opening) {
+            let Some(peer) = self.peers.get(id) else {
+                continue;
+            };
+            match peer
+                .claims
+                .proof_for(hash)
+                .filter(|_| download.is_some() || self.join.is_opening)
+            {
                 Some(proof) if proofs.contains(&proof) => {}
                 Some(proof) => proofs.push(proof),
                 None if peer.debt.has_room_for_manifest(self.now) && !self.join.is_opening => {
@@ -60,15 +68,24 @@ impl Logic {
         room: Result<(), String>,
     ) {
         self.join.is_opening = false;
-        self.join.downloads.retain(|hash| self.core.downloads.get(*hash).is_some());
+        self.join
+            .downloads
+            .retain(|hash| self.core.downloads.get(*hash).is_some());
         let Err(why) = room else {
             self.join.downloads.insert(manifest);
             return;
         };
         warn!("Passing over the snapshot with manifest {manifest}: {why}");
-        self.join.too_large.insert(manifest, (why, self.now + self.patience.stall()));
+        self.join
+            .too_large
+            .insert(manifest, (why, self.now + self.patience.stall()));
         for peer in self.peers.values_mut() {
-            if peer.claims.proof.take_if(|(hash, _)| *hash == manifest).is_some() {
+            if peer
+                .claims
+                .proof
+                .take_if(|(hash, _)| *hash == manifest)
+                .is_some()
+            {
                 peer.claims.spent += self.patience.turn();
                 peer.debt.rest(self.now, self.patience);
             }
@@ -79,18 +96,30 @@ impl Logic {
         let mut underway = self.underway();
         let owed_late = self.peers.values().flat_map(|peer| peer.debt.open());
         let owed_late: Vec<_> = owed_late.filter(|item| !underway.contains(item)).collect();
-        let wanted = missing.iter().filter(|index| !self.join.storing.contains(&(manifest, **index)));
+        let wanted = missing
+            .iter()
+            .filter(|index| !self.join.storing.contains(&(manifest, **index)));
         let wanted = wanted.map(|index| (*index, Item::Chunk(manifest, *index)));
         // What a slow peer owes may still come, so it is asked of another last.
         let fresh = wanted.clone().filter(|(_, item)| !owed_late.contains(item));
-        let mut wanted = fresh.chain(wanted).filter(|(_, item)| underway.insert(*item));
+        let mut wanted = fresh
+            .chain(wanted)
+            .filter(|(_, item)| underway.insert(*item));
 
-        let mut order: Vec<_> = self.peers.iter_mut().filter(|(id, _)| sources.contains(id)).collect();
+        let mut order: Vec<_> = self
+            .peers
+            .iter_mut()
+            .filter(|(id, _)| sources.contains(id))
+            .collect();
         order.sort_by_key(|(_, peer)| peer.debt.lapses);
-        for (id, peer) in order.into_iter().filter(|(_, p)| p.claims.proof_for(manifest).is_some()) {
+        for (id, peer) in order
+            .into_iter()
+            .filter(|(_, p)| p.claims.proof_for(manifest).is_some())
+        {
             for (index, item) in wanted.by_ref().take(peer.debt.room_for_chunks(self.now)) {
                 peer.debt.add(item, self.now, self.patience);
-                self.actions.push(Action::Send(*id, Message::GetChunk { manifest, index }));
+                self.actions
+                    .push(Action::Send(*id, Message::GetChunk { manifest, index }));
             }
         }
     }
@@ -108,7 +137,12 @@ impl Logic {
             peer.claims.spent += self.patience.turn_used(bytes.len());
             peer.debt.storing += 1;
             self.join.storing.insert((manifest, index));
-            self.run(Job::StoreChunk { peer: id, manifest, index, bytes });
+            self.run(Job::StoreChunk {
+                peer: id,
+                manifest,
+                index,
+                bytes,
+            });
         }
     }
 
@@ -143,18 +177,27 @@ impl Logic {
                 self.join.downloads.remove(&offer.manifest);
                 self.blocks.needs_advance = true;
                 // There is only one true proof.
-                let others = proofs.iter().filter(|proof| Some(*proof) != proofs.get(passing));
+                let others = proofs
+                    .iter()
+                    .filter(|proof| Some(*proof) != proofs.get(passing));
                 others.copied().collect()
             }
             // The chunks stay: another peer may have the true proof for them.
             Err(InstallError::Proofs) => proofs.to_vec(),
             Err(InstallError::Invalid(error)) => {
                 let cause = Cause::FalseSnapshot(error);
-                return self.drop_peers(|p| p.claims.offers.contains(&offer).then(|| cause.clone()));
+                return self
+                    .drop_peers(|p| p.claims.offers.contains(&offer).then(|| cause.clone()));
             }
             // The next survey sees what has changed.
-            Err(error @ (InstallError::Incomplete | InstallError::Stage(_) | InstallError::Store(_))) => {
-                return warn!("Cannot use the snapshot at height {}: {error}", offer.height);
+            Err(
+                error
+                @ (InstallError::Incomplete | InstallError::Stage(_) | InstallError::Store(_)),
+            ) => {
+                return warn!(
+                    "Cannot use the snapshot at height {}: {error}",
+                    offer.height
+                );
             }
         };
         self.drop_peers(|peer| {

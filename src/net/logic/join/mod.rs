@@ -52,8 +52,16 @@ pub struct Join {
 
 impl Join {
     pub fn new(core: &Core) -> Self {
-        let downloads = core.downloads.list().iter().map(|download| download.file.hash).collect();
-        Self { downloads, ..Self::default() }
+        let downloads = core
+            .downloads
+            .list()
+            .iter()
+            .map(|download| download.file.hash)
+            .collect();
+        Self {
+            downloads,
+            ..Self::default()
+        }
     }
 
     pub fn is_under_way(&self) -> bool {
@@ -70,7 +78,9 @@ impl Join {
 
     /// A header that must not be forgotten, even if its peer has gone.
     pub fn header_in_use(&self) -> Option<BlockHash> {
-        self.route.filter(|_| self.is_installing).map(|route| route.tip)
+        self.route
+            .filter(|_| self.is_installing)
+            .map(|route| route.tip)
     }
 }
 
@@ -91,9 +101,14 @@ impl Logic {
     pub(super) fn sync(&mut self) {
         let core = self.core.clone();
         let index = core.chain.read();
-        self.join.too_large.retain(|_, (_, until)| self.now < *until);
+        self.join
+            .too_large
+            .retain(|_, (_, until)| self.now < *until);
         let survey = Survey::take(self, &index);
-        survey.blocks.iter().for_each(|blocks| self.fetch_blocks(&index, blocks));
+        survey
+            .blocks
+            .iter()
+            .for_each(|blocks| self.fetch_blocks(&index, blocks));
         if !self.join.is_installing {
             self.take_route(&index, survey.route);
         }
@@ -114,14 +129,24 @@ impl Logic {
 
     fn take_route(&mut self, index: &Index, route: Option<Route>) {
         let before = std::mem::replace(&mut self.join.route, route).map(|route| route.way);
-        let Some(Route { way: way @ Way::Snapshot(offer), tip, is_confirmed }) = route else {
+        let Some(Route {
+            way: way @ Way::Snapshot(offer),
+            tip,
+            is_confirmed,
+        }) = route
+        else {
             return;
         };
-        let Some(tip) = index.headers.get(tip).filter(|_| before != Some(way)) else { return };
+        let Some(tip) = index.headers.get(tip).filter(|_| before != Some(way)) else {
+            return;
+        };
         let (live, height) = (index.live(), offer.height);
         let fork = index.headers.fork(index.tip_of(live), tip).height;
         if live.tip().height == 0 {
-            info!("Joining from the snapshot at height {height} ({} bytes)", offer.bytes);
+            info!(
+                "Joining from the snapshot at height {height} ({} bytes)",
+                offer.bytes
+            );
         } else if fork < live.base().height {
             warn!(
                 "Joining again from the snapshot at height {height}: a chain with more work forks at \
@@ -145,7 +170,9 @@ impl Logic {
     }
 
     fn follow(&mut self, index: &Index, route: Route) {
-        let Some(tip) = index.headers.get(route.tip) else { return };
+        let Some(tip) = index.headers.get(route.tip) else {
+            return;
+        };
         let state = match route.way {
             Way::Genesis => Some(index.live()),
             Way::Tail => index.staged(),
@@ -171,7 +198,9 @@ impl Logic {
     }
 
     fn holders(&self, index: &Index, block: BlockId) -> impl Iterator<Item = PeerId> {
-        self.ready().filter(move |(_, peer)| peer.holds(index, block)).map(|(id, _)| id)
+        self.ready()
+            .filter(move |(_, peer)| peer.holds(index, block))
+            .map(|(id, _)| id)
     }
 
     /// Settles what holds the staged state up, or gives it up once no peer can take it further.
@@ -183,7 +212,10 @@ impl Logic {
             let is_behind = index.tip_of(staged).work <= live.work;
             !survey.has_tail && (is_behind || is_ours && live.height > 0)
         });
-        if let Some(disputed) = index.staged().and_then(|s| index.dispute_before(s.base().hash)) {
+        if let Some(disputed) = index
+            .staged()
+            .and_then(|s| index.dispute_before(s.base().hash))
+        {
             self.change_chain(Job::Settle(disputed));
         }
         match doubtful {

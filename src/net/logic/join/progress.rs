@@ -17,7 +17,9 @@ impl Logic {
             return;
         };
         let (last, logged_at) = &self.join.logged;
-        let is_new_stage = last.as_ref().is_none_or(|last| last.state != progress.state);
+        let is_new_stage = last
+            .as_ref()
+            .is_none_or(|last| last.state != progress.state);
         let is_due = self.now >= *logged_at + self.patience.answer();
         if is_new_stage || is_due && last.as_ref() != Some(progress) {
             log(progress);
@@ -27,7 +29,10 @@ impl Logic {
 
     fn describe(&self, index: &Index, survey: &Survey) -> Option<Progress> {
         let k = self.core.settings.retention.confirmations();
-        let mut progress = Progress { blocks_needed: k, ..Progress::default() };
+        let mut progress = Progress {
+            blocks_needed: k,
+            ..Progress::default()
+        };
         let staged = index.staged();
         progress.provisional = staged.is_some();
         let awaited = || self.join.awaited.iter().filter_map(|id| self.peers.get(id));
@@ -39,20 +44,34 @@ impl Logic {
                 progress.chunks_total = download.file.chunk_count();
                 progress.chunks = progress.chunks_total - download.missing().len() as u32;
             }
-            progress.state = if self.join.is_installing { Stage::Verifying } else { Stage::Downloading };
-            progress.waiting_for = is_held_up.then(|| "the snapshot, from peers that are slow to send it".into());
+            progress.state = if self.join.is_installing {
+                Stage::Verifying
+            } else {
+                Stage::Downloading
+            };
+            progress.waiting_for =
+                is_held_up.then(|| "the snapshot, from peers that are slow to send it".into());
             return Some(progress);
         }
         let way = self.join.route.map(|route| route.way);
         if let Some(staged) = staged {
             let (base, tip) = (staged.base(), staged.tip());
             (progress.height, progress.blocks) = (Some(base.height), tip.height - base.height);
-            if let Some(snapshot) = self.core.snapshots.held().iter().find(|held| held.block == base) {
-                (progress.chunks, progress.chunks_total) = (snapshot.chunk_count(), snapshot.chunk_count());
+            if let Some(snapshot) = self
+                .core
+                .snapshots
+                .held()
+                .iter()
+                .find(|held| held.block == base)
+            {
+                (progress.chunks, progress.chunks_total) =
+                    (snapshot.chunk_count(), snapshot.chunk_count());
             }
             let route = self.join.route.filter(|route| route.way == Way::Tail);
             let target = route.and_then(|route| index.headers.get(route.tip));
-            if target.is_some_and(|target| target.height > tip.height) && !is_held_up || progress.blocks >= k && self.blocks.is_busy() {
+            if target.is_some_and(|target| target.height > tip.height) && !is_held_up
+                || progress.blocks >= k && self.blocks.is_busy()
+            {
                 progress.state = Stage::Validating;
             } else {
                 let next = tip.height + 1;
@@ -67,7 +86,11 @@ impl Logic {
         progress.waiting_for = Some(match survey.obstacle {
             Some(obstacle) => self.explain(obstacle),
             None if !is_empty || way.is_some() || !survey.blocks.is_empty() => return None,
-            None if self.ready().any(|(_, peer)| peer.headers.has_answered) && !self.join.has_heard_of_chain => return None,
+            None if self.ready().any(|(_, peer)| peer.headers.has_answered)
+                && !self.join.has_heard_of_chain =>
+            {
+                return None;
+            }
             None if self.join.has_heard_of_chain => "a peer that can serve the chain".into(),
             None if self.dialler.has_kept() => "a peer".into(),
             None => return None,
@@ -83,7 +106,9 @@ impl Logic {
             }
             Obstacle::Pruned(height) => format!("a peer that holds block {height}"),
             Obstacle::DeepFork(height) => {
-                format!("a way onto a chain with more work, which forks at height {height}, below this node's snapshot")
+                format!(
+                    "a way onto a chain with more work, which forks at height {height}, below this node's snapshot"
+                )
             }
         };
         let has_blocks = self.core.chain.read().live().tip().height > 0;
@@ -100,16 +125,26 @@ impl Logic {
 }
 
 fn log(progress: &Progress) {
-    let Progress { chunks, chunks_total, blocks, blocks_needed, .. } = progress;
+    let Progress {
+        chunks,
+        chunks_total,
+        blocks,
+        blocks_needed,
+        ..
+    } = progress;
     let height = progress.height.unwrap_or(0);
     match (progress.state, &progress.waiting_for) {
         (_, Some(need)) => tracing::warn!("Waiting for {need}"),
         (Stage::Downloading, _) if *chunks_total > 0 => {
             info!("Downloading the snapshot at height {height}: {chunks} of {chunks_total} chunks");
         }
-        (Stage::Verifying, _) => info!("Verifying the snapshot at height {height}: {chunks_total} chunks"),
+        (Stage::Verifying, _) => {
+            info!("Verifying the snapshot at height {height}: {chunks_total} chunks")
+        }
         (Stage::Validating, _) => {
-            info!("Validating the blocks after height {height}: {blocks} done, {blocks_needed} confirm it");
+            info!(
+                "Validating the blocks after height {height}: {blocks} done, {blocks_needed} confirm it"
+            );
         }
         (Stage::Downloading | Stage::Waiting, _) => {}
     }

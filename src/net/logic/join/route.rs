@@ -99,12 +99,15 @@ struct Staged {
 impl Survey {
     pub fn take(logic: &Logic, index: &Index) -> Self {
         let live = index.tip_of(index.live());
-        let tips = logic.ready().filter_map(|(_, peer)| peer.headers.best(index));
+        let tips = logic
+            .ready()
+            .filter_map(|(_, peer)| peer.headers.best(index));
         let mut tips: Vec<_> = tips.filter(|tip| tip.work > live.work).collect();
         tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
         tips.dedup_by_key(|tip| tip.hash);
         let staged = index.staged();
-        let backed = staged.filter(|s| tips.iter().any(|tip| index.headers.contains(tip, s.base())));
+        let backed =
+            staged.filter(|s| tips.iter().any(|tip| index.headers.contains(tip, s.base())));
         let backed_work = backed.map(|staged| index.tip_of(staged).work);
 
         let mut survey = Self::default();
@@ -115,10 +118,16 @@ impl Survey {
                 logic,
                 index,
                 tip,
-                next_live: missing.as_ref().and_then(|missing| missing.first().copied()),
+                next_live: missing
+                    .as_ref()
+                    .and_then(|missing| missing.first().copied()),
                 staged: staged.and_then(|staged| {
                     Some(Staged {
-                        next: logic.blocks.missing_for(index, staged, tip)?.first().copied(),
+                        next: logic
+                            .blocks
+                            .missing_for(index, staged, tip)?
+                            .first()
+                            .copied(),
                         reached: index.headers.fork(index.tip_of(staged), tip).height,
                         is_confirmed: is_confirmed(logic, staged.base().height, tip),
                     })
@@ -131,7 +140,9 @@ impl Survey {
                 survey.blocks.extend(missing);
             }
             for (_, peer) in logic.ready() {
-                let Some(route) = chain.proposal(peer, obstacle) else { continue };
+                let Some(route) = chain.proposal(peer, obstacle) else {
+                    continue;
+                };
                 survey.has_tail |= route.way == Way::Tail;
                 let rank = chain.rank(peer, route);
                 if best.as_ref().is_none_or(|(best, _)| rank < *best) {
@@ -145,7 +156,11 @@ impl Survey {
 }
 
 fn is_confirmed(logic: &Logic, height: u32, tip: &Entry) -> bool {
-    logic.core.settings.retention.is_confirmed(height, tip.height)
+    logic
+        .core
+        .settings
+        .retention
+        .is_confirmed(height, tip.height)
 }
 
 impl Candidate<'_> {
@@ -162,7 +177,9 @@ impl Candidate<'_> {
     /// The peers whose tip this is.
     fn backers(&self) -> impl Iterator<Item = &Peer> {
         let is_backer = |peer: &&Peer| {
-            peer.headers.best(self.index).is_some_and(|best| best.hash == self.tip.hash)
+            peer.headers
+                .best(self.index)
+                .is_some_and(|best| best.hash == self.tip.hash)
         };
         self.logic.peers.values().filter(is_backer)
     }
@@ -177,12 +194,20 @@ impl Candidate<'_> {
         let is_partial = self.backers().all(|peer| peer.headers.is_partial);
         let obstacle = match self.next_live {
             _ if self.is_joining() && is_partial => Obstacle::Headers,
-            _ if !is_reachable => Obstacle::DeepFork(self.index.headers.fork(live, self.tip).height),
+            _ if !is_reachable => {
+                Obstacle::DeepFork(self.index.headers.fork(live, self.tip).height)
+            }
             None => return None,
             // The blocks before it may yet turn out to be invalid.
-            Some(next) if next.height > live.height + 1 && self.logic.blocks.is_busy() => return None,
+            Some(next) if next.height > live.height + 1 && self.logic.blocks.is_busy() => {
+                return None;
+            }
             Some(next) => {
-                let holders = self.logic.peers.values().filter(|peer| peer.holds(self.index, next));
+                let holders = self
+                    .logic
+                    .peers
+                    .values()
+                    .filter(|peer| peer.holds(self.index, next));
                 match holders.map(|peer| self.is_late(peer)).min() {
                     Some(false) => return None,
                     Some(true) => return Some(Obstacle::Withheld(next.height)),
@@ -190,17 +215,26 @@ impl Candidate<'_> {
                 }
             }
         };
-        Some(if is_partial { Obstacle::Headers } else { obstacle })
+        Some(if is_partial {
+            Obstacle::Headers
+        } else {
+            obstacle
+        })
     }
 
     /// The way that `peer` would take us along this chain.
     fn proposal(&self, peer: &Peer, obstacle: Option<Obstacle>) -> Option<Route> {
-        let route = |way, is_confirmed| Route { way, tip: self.tip.hash, is_confirmed };
+        let route = |way, is_confirmed| Route {
+            way,
+            tip: self.tip.hash,
+            is_confirmed,
+        };
         let holds = |next: Option<BlockId>| next.is_none_or(|next| peer.holds(self.index, next));
         let tail = self.staged.filter(|staged| holds(staged.next));
         let tail = tail.map(|staged| route(Way::Tail, staged.is_confirmed));
         // A peer that claims our next block is to send it, and cannot talk us into a snapshot.
-        let is_stuck = obstacle.is_some() && !self.next_live.is_some_and(|b| peer.holds(self.index, b));
+        let is_stuck =
+            obstacle.is_some() && !self.next_live.is_some_and(|b| peer.holds(self.index, b));
         if tail.is_some_and(|tail| tail.is_confirmed)
             || obstacle == Some(Obstacle::Headers)
             || !self.may_take_snapshots()
@@ -213,10 +247,12 @@ impl Candidate<'_> {
                 is_confirmed(self.logic, offer.height, self.tip) == confirmed
                     && self.is_usable(peer, offer, confirmed)
             });
-            let best = offers.min_by_key(|o| (Reverse(self.is_started(o)), age(o.height, confirmed)));
+            let best =
+                offers.min_by_key(|o| (Reverse(self.is_started(o)), age(o.height, confirmed)));
             best.map(|offer| route(Way::Snapshot(*offer), confirmed))
         };
-        let genesis = (self.is_joining() && holds(self.next_live)).then(|| route(Way::Genesis, true));
+        let genesis =
+            (self.is_joining() && holds(self.next_live)).then(|| route(Way::Genesis, true));
         pick(true).or(genesis).or(tail).or_else(|| pick(false))
     }
 
@@ -247,8 +283,15 @@ impl Candidate<'_> {
             Way::Snapshot(offer) => Some(offer),
             Way::Genesis | Way::Tail => None,
         };
-        let is_at_tip = self.staged.is_some_and(|staged| staged.reached == self.tip.height);
-        let supporters = |offer| logic.ready().filter(|(_, p)| p.claims.offers.contains(&offer)).count();
+        let is_at_tip = self
+            .staged
+            .is_some_and(|staged| staged.reached == self.tip.height);
+        let supporters = |offer| {
+            logic
+                .ready()
+                .filter(|(_, p)| p.claims.offers.contains(&offer))
+                .count()
+        };
         let turns = peer.claims.spent.div_duration_f64(logic.patience.turn()) as u32;
         Rank {
             is_late: self.is_late(peer) || self.backers().all(|peer| self.is_late(peer)),
@@ -261,11 +304,20 @@ impl Candidate<'_> {
             age: offer.map_or(i64::MIN, |offer| age(offer.height, route.is_confirmed)),
             supporters: Reverse(offer.map_or(0, supporters)),
             bytes: offer.map_or(0, |offer| offer.bytes),
-            is_current: Reverse(logic.join.route.is_some_and(|current| current.way == route.way)),
+            is_current: Reverse(
+                logic
+                    .join
+                    .route
+                    .is_some_and(|current| current.way == route.way),
+            ),
         }
     }
 }
 
 fn age(height: u32, is_confirmed: bool) -> i64 {
-    if is_confirmed { -i64::from(height) } else { height.into() }
+    if is_confirmed {
+        -i64::from(height)
+    } else {
+        height.into()
+    }
 }
