@@ -14,6 +14,8 @@ use std::arch::x86_64::{
     _mm512_set1_epi64 as splat, _mm512_slli_epi64 as shift_left, _mm512_srli_epi64 as shift_right,
 };
 use std::array;
+use std::hint::black_box;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use rug::Integer;
@@ -56,15 +58,51 @@ static FOLDS: LazyLock<Folds> = LazyLock::new(|| {
     }
 });
 
-/// Vector `$k`, of six, of the number `$vectors` moved up by `$lanes` limbs.
-macro_rules! raised {
-    ($vectors:expr, $k:expr, $lanes:expr) => {{
-        let vector = |k: usize| $vectors.get(k).copied().unwrap_or(ZERO);
-        match $lanes {
-            0 => vector($k),
-            _ => align::<{ 8 - $lanes as i32 }>(vector($k), vector($k.wrapping_sub(1))),
+/// The low and the high halves of products of limbs, summed by column.
+struct Halves {
+    low: Columns,
+    high: Columns,
+}
+
+impl Halves {
+    const ZERO: Halves = Halves {
+        low: [ZERO; 2 * VECTORS],
+        high: [ZERO; 2 * VECTORS],
+    };
+
+    /// Multiplies `a` by the limbs of `b` in the given `lanes` of each vector.
+    ///
+    /// For limb 8j + lane, `a` is moved up by `lane` limbs into six vectors. Of vector k, only the
+    /// lanes `wanted(k − j, lane)` count. The loop over lanes must stay a loop: unrolled, it has
+    /// more live values than there are registers.
+    #[inline]
+    #[target_feature(enable = "avx512f,avx512ifma")]
+    fn add(
+        &mut self,
+        a: &Residue,
+        b: &Residue,
+        lanes: Range<usize>,
+        wanted: impl Fn(isize, usize) -> Option<u8>,
+    ) {
+        let vector = |k: usize| a.0.get(k).copied().unwrap_or(ZERO);
+        for lane in black_box(lanes) {
+            let lane = lane % 8;
+            let raise = add(
+                from_lanes([8, 9, 10, 11, 12, 13, 14, 15]),
+                splat(-(lane as i64)),
+            );
+            unroll!(K in [0, 1, 2, 3, 4, 5] {
+                let row = select_lanes(vector(K.wrapping_sub(1)), raise, vector(K));
+                for (j, limbs) in as_lanes(&b.0).iter().enumerate() {
+                    if let Some(wanted) = wanted(K as isize - j as isize, lane) {
+                        let limb = splat(limbs[lane] as i64);
+                        self.low[j + K] = add_low_where(self.low[j + K], wanted, row, limb);
+                        self.high[j + K] = add_high_where(self.high[j + K], wanted, row, limb);
+                    }
+                }
+            });
         }
-    }};
+    }
 }
 
 impl Residue {
@@ -81,21 +119,9 @@ impl Residue {
     #[target_feature(enable = "avx512f,avx512ifma")]
     pub(super) fn mul(&mut self, factor: &Residue) {
         let folds = &*FOLDS;
-        let limbs = as_lanes(&factor.0);
-        let (mut low, mut high) = ([ZERO; 2 * VECTORS], [ZERO; 2 * VECTORS]);
-        unroll!(LANE in [0, 1, 2, 3, 4, 5, 6, 7] {
-            unroll!(K in [0, 1, 2, 3, 4, 5] {
-                if K < VECTORS || LANE != 0 {
-                    let row = raised!(self.0, K, LANE);
-                    for j in 0..VECTORS {
-                        let limb = splat(limbs[j][LANE] as i64);
-                        low[j + K] = add_low(low[j + K], row, limb);
-                        high[j + K] = add_high(high[j + K], row, limb);
-                    }
-                }
-            });
-        });
-        self.reduce(join(low, high), folds);
+        let mut halves = Halves::ZERO;
+        halves.add(self, factor, 0..8, |_, _| Some(u8::MAX));
+        self.reduce(join(halves.low, halves.high), folds);
     }
 
     #[target_feature(enable = "avx512f,avx512ifma")]
@@ -110,27 +136,21 @@ impl Residue {
     #[inline]
     #[target_feature(enable = "avx512f,avx512ifma")]
     fn square_columns(&self) -> Columns {
-        let limbs = as_lanes(&self.0);
-        let (mut low, mut high) = ([ZERO; 2 * VECTORS], [ZERO; 2 * VECTORS]);
-        unroll!(LANE in [0, 1, 2, 3, 4, 5, 6, 7] {
-            unroll!(K in [0, 1, 2, 3, 4, 5] {
-                let row = raised!(self.0, K, LANE);
-                for j in 0..VECTORS {
-                    let lanes = later_limbs(j, K, LANE);
-                    if lanes != 0 {
-                        let limb = splat(limbs[j][LANE] as i64);
-                        low[j + K] = add_low_where(low[j + K], lanes, row, limb);
-                        high[j + K] = add_high_where(high[j + K], lanes, row, limb);
-                    }
-                }
-            });
-        });
+        // Lane l of vector k holds a later limb than 8j + lane if 8·(k − j) + l > 2·lane.
+        let later = |distance: isize, lane: usize| match distance {
+            ..0 => None,
+            0 => Some(0xfe << (2 * lane % 8)),
+            _ => Some(u8::MAX),
+        };
+        let mut halves = Halves::ZERO;
+        halves.add(self, self, 0..4, later);
+        halves.add(self, self, 4..8, |distance, lane| later(distance - 1, lane));
 
         const INTERLEAVE: [Vector; 2] = [
             from_lanes([0, 8, 1, 9, 2, 10, 3, 11]),
             from_lanes([4, 12, 5, 13, 6, 14, 7, 15]),
         ];
-        let mut columns = join(low, high);
+        let mut columns = join(halves.low, halves.high);
         for (k, column) in columns.iter_mut().enumerate() {
             let limbs = self.0[k / 2];
             let squares = select_lanes(
@@ -182,16 +202,6 @@ impl Residue {
             );
         }
         self.0 = carry(sum);
-    }
-}
-
-/// In vector `k` of a number raised by `lane` limbs, the lanes that hold limbs after limb 8j + `lane`.
-const fn later_limbs(j: usize, k: usize, lane: usize) -> u8 {
-    let first = (8 * j + 2 * lane + 1).saturating_sub(8 * k);
-    if first >= 8 || (k == VECTORS && lane == 0) {
-        0
-    } else {
-        0xff << first
     }
 }
 
