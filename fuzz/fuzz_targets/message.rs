@@ -1,0 +1,25 @@
+//! Frames, and the payload of every command.
+#![no_main]
+
+use secureprune_bitcoin::message::{FrameHead, Message};
+
+const COMMANDS: &str = "version verack ping pong addr getaddr inv getdata notfound getheaders \
+    headers sendheaders mempool tx block getsnaplist snaplist getmanifest manifest getchunk chunk \
+    nosnapshot getcoinproof coinproof unknown";
+
+fn unframe(frame: &[u8]) -> Option<Message> {
+    let (head, payload) = frame.split_first_chunk()?;
+    FrameHead::parse(head).ok()?.decode(payload).ok()
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    unframe(bytes);
+    // No fuzzer guesses a checksum, so the bytes are also tried as each command's payload.
+    for command in COMMANDS.split(' ') {
+        if let Ok(message) = Message::from_payload(command, bytes) {
+            assert_eq!(message.command(), command);
+            assert!(command == "version" || message.to_payload() == bytes);
+            assert_eq!(unframe(&message.to_frame()), Some(message));
+        }
+    }
+});
