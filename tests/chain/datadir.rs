@@ -1,0 +1,102 @@
+//! Data directories that the node must not touch, and the size of one that it owns.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use secureprune_regtest::{json, wait_until};
+
+use crate::{call, common, mine, settled_snapshots};
+
+/// Every file below `path` with its bytes.
+fn contents(path: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flatten()
+            .flat_map(|entry| contents(&entry.path()))
+            .collect(),
+        Err(_) => fs::read(path)
+            .map(|bytes| (path.to_owned(), bytes))
+            .into_iter()
+            .collect(),
+    }
+}
+
+/// Starts a node on `datadir`, which must be refused and left alone, and returns the message.
+fn refusal(datadir: &Path) -> String {
+    let before = contents(datadir);
+    let mut node = common::secureprune();
+    node.args(["-regtest", "-listen=0", "-connect=0"]);
+    let error = common::fails(node.arg(format!("-datadir={}", datadir.display())));
+    assert!(contents(datadir) == before, "the directory was changed");
+    error
+}
+
+#[test]
+fn a_later_format_is_refused() {
+    let mut node = common::node().start().unwrap();
+    mine(&node, 3);
+    node.stop().unwrap();
+    fs::write(
+        node.datadir().join("regtest/FORMAT"),
+        "secureprune data directory 2\r\n",
+    )
+    .unwrap();
+    let error = refusal(node.datadir());
+    assert!(
+        error.contains("data format 2, from a later securePrune"),
+        "{error}"
+    );
+}
+
+#[test]
+fn another_programs_directory_is_refused() {
+    for file in ["regtest/blocks/blk00000.dat", "chainstate/CURRENT"] {
+        let datadir = tempfile::tempdir().unwrap();
+        let path = datadir.path().join(file);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, "theirs").unwrap();
+        let error = refusal(datadir.path());
+        assert!(error.contains("belongs to another program"), "{error}");
+    }
+}
+
+#[test]
+fn a_directory_in_use_is_refused() {
+    let node = common::node()
+        .flag("-nodebuglogfile")
+        .flag("-printtoconsole=0")
+        .start()
+        .unwrap();
+    let error = refusal(node.datadir());
+    assert!(error.contains("already running"), "{error}");
+    assert_eq!(mine(&node, 1).len(), 1);
+}
+
+#[test]
+fn blocks_without_their_chainstate_are_not_thrown_away() {
+    let mut node = common::node().start().unwrap();
+    mine(&node, 3);
+    node.stop().unwrap();
+    let regtest = node.datadir().join("regtest");
+    fs::remove_dir_all(regtest.join("chainstate")).unwrap();
+    let before = contents(&regtest.join("blocks"));
+    let error = node.start().unwrap_err().to_string();
+    assert!(error.contains("chainstate is missing"), "{error}");
+    assert!(contents(&regtest.join("blocks")) == before);
+}
+
+#[test]
+fn size_on_disk_agrees_with_the_files() {
+    let node = common::node().snapshots(50, 10).start().unwrap();
+    mine(&node, 120);
+    settled_snapshots(&node);
+    wait_until("size_on_disk to be the sum of the chain's files", || {
+        let mut files = contents(&node.datadir().join("regtest"));
+        let others = ["debug.log", "FORMAT", ".cookie", "bitcoind.pid"];
+        files.retain(|path, _| !others.iter().any(|name| path.ends_with(name)));
+        let bytes: usize = files.values().map(Vec::len).sum();
+        Ok(call(&node, "getblockchaininfo", json!([]))["size_on_disk"] == bytes)
+    })
+    .unwrap();
+}
