@@ -58,6 +58,10 @@ impl Files {
 
     pub fn append(&mut self, file: FileId, bytes: Vec<u8>) -> Result<Location, StoreError> {
         failpoint::hit("append")?;
+        // The undo data of a block that spends nothing needs no file.
+        if bytes.is_empty() {
+            return Ok(Location::of(0, &bytes));
+        }
         let offset = self.lengths.get(&file).copied().unwrap_or(0);
         let location = Location::of(offset, &bytes);
         let append = Append {
@@ -215,8 +219,10 @@ impl Files {
 pub fn read(directory: &Path, file: FileId, location: Location) -> Result<Vec<u8>, StoreError> {
     let path = directory.join(file.path());
     let mut bytes = vec![0; location.length as usize];
-    let read = File::open(&path).and_then(|file| file.read_exact_at(&mut bytes, location.offset));
-    read.at(&path)?;
+    if !bytes.is_empty() {
+        let file = File::open(&path).at(&path)?;
+        file.read_exact_at(&mut bytes, location.offset).at(&path)?;
+    }
     if Location::of(location.offset, &bytes) != location {
         let why = format!("the record at byte {} fails its checksum", location.offset);
         return Err(StoreError::damaged(path.display(), why));

@@ -216,3 +216,12 @@ fn a_changed_byte_fails_the_checksum() {
     let error = store.read(BLOCKS, body.block).unwrap_err().to_string();
     assert!(error.contains("blk00000010.dat is damaged"), "{error}");
 }
+
+#[test]
+fn an_empty_record_needs_no_file() {
+    let directory = tempdir().unwrap();
+    let undo = FileId::Undo(10);
+    let location = open(&directory).0.append(undo, Vec::new()).unwrap();
+    assert!(!directory.path().join(undo.path()).exists());
+    assert_eq!(open(&directory).0.read(undo, location).unwrap(), b"");
+}

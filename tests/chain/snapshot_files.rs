@@ -80,7 +80,7 @@ fn a_changed_file_is_refused_and_leaves_nothing_behind() {
         (flipped(height), "height"),
         (flipped(proof_end), "proof"),
         (flipped(good.len() - 1), "chunk"),
-        (good[..good.len() - 1].to_vec(), "ends"),
+        (good[..good.len() - 1].to_vec(), "truncated"),
         ([&good[..], &[0]].concat(), "after"),
     ] {
         fs::write(&path, bytes).unwrap();
