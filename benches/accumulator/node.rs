@@ -173,5 +173,37 @@ pub fn memory(coins: usize) -> Result<()> {
         " MB",
         Target::AtMost(64.0),
     );
+    join(node, &workload)
+}
+
+/// Has `server` confirm a snapshot of its coins, and a newcomer join from that.
+fn join(mut server: Node, workload: &Workload) -> Result<()> {
+    let height = server.rpc().height()? + 1;
+    server.set_flags([
+        format!("-snapshotinterval={height}"),
+        "-snapshotconfirmations=1".into(),
+    ]);
+    server.restart()?;
+    server.rpc().mine_to(2, &workload.address())?;
+    server.wait_for_prune(height)?;
+
+    let joiner = Node::builder(SECUREPRUNE).snapshots(height, 1).start()?;
+    let (seconds, joined) = once(|| {
+        joiner.connect(&server)?;
+        joiner.wait_for_tip_of(&server)
+    });
+    joined?;
+    let peak = peak_of(&joiner)?;
+    ensure!(
+        joiner.rpc().muhash()? == server.rpc().muhash()?,
+        "the newcomer has other coins"
+    );
+    report::amount("A newcomer joins from it", seconds, " s", Target::None);
+    report::amount(
+        "Peak memory of the newcomer",
+        peak,
+        " MB",
+        Target::AtMost(300.0),
+    );
     Ok(())
 }

@@ -1,0 +1,63 @@
+//! A small run of `secureprune compare`. It checks what is counted, and never what is timed.
+
+use std::fs;
+
+use secureprune_regtest::{Value, json};
+use tempfile::TempDir;
+
+use crate::common::{bitcoind_exe, secureprune, succeeds};
+
+/// Long enough for Core to prune, which it does only below its last 288 blocks.
+const SMALL: &str = "--blocks 429 --payments 8 --coins 100 --growth 1 --repeats 1 \
+                     --snapshot-interval 20 --snapshot-confirmations 10";
+
+fn row<'a>(rows: &'a Value, wanted: &Value) -> &'a Value {
+    let fields = wanted.as_object().unwrap();
+    let mut rows = rows.as_array().unwrap().iter();
+    rows.find(|row| fields.iter().all(|(name, value)| row[name] == *value))
+        .unwrap_or_else(|| panic!("no row has {wanted}"))
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn a_small_run_measures_both_programs_on_the_same_coins() {
+    let out = TempDir::new().unwrap();
+    let mut command = secureprune();
+    command.arg("compare").args(SMALL.split_whitespace());
+    command.arg("--bitcoind").arg(bitcoind_exe());
+    let summary = succeeds(command.arg("--out").arg(out.path()));
+    assert!(summary.contains("worst moment"), "{summary}");
+
+    let file = |name| fs::read_to_string(out.path().join(name)).unwrap();
+    let results: Value = serde_json::from_str(&file("results.json")).unwrap();
+    let at_end = |rows: &str, node: &str, field: &str| {
+        let found = row(&results[rows], &json!({"node": node, "height": 429}));
+        found[field].as_u64().unwrap()
+    };
+    let held = ["secureprune_pruned", "core_pruned", "core_full"];
+    let held = held.map(|node| at_end("disk", node, "blocks"));
+    assert!(held[0] < held[1] && held[1] < held[2], "{held:?}");
+    let fetched = |node| at_end("joins", node, "bytes_downloaded");
+    assert!(fetched("secureprune_pruned") < fetched("core_full"));
+    assert!(fetched("core_full") < fetched("secureprune_archive"));
+
+    let size = |side: &str| results["block_costs"][side]["median_bytes"].as_u64();
+    assert_eq!(size("secureprune"), size("core").map(|bytes| bytes + 1_024));
+    for (id, core, ours) in [
+        ("join_from_pruned", false, true),
+        ("loadtxoutset", false, true),
+        ("scan_coins", true, true),
+        ("read_history", false, false),
+    ] {
+        let trial = row(&results["trials"], &json!({"id": id}));
+        assert_eq!(trial["core"]["succeeded"], core, "{trial}");
+        assert_eq!(trial["secureprune"]["succeeded"], ours, "{trial}");
+    }
+    let restored = row(&results["trials"], &json!({"id": "restore_wallet"}));
+    assert_eq!(restored["secureprune"]["succeeded"], true, "{restored}");
+
+    let page = file("report.html");
+    assert_eq!(page.matches("<svg").count(), 5);
+    assert!(page.contains(results["coins"]["muhash"].as_str().unwrap()));
+    assert_eq!(file("blocks.csv").lines().count(), 1 + 429 - 101);
+}
