@@ -1,0 +1,9 @@
+//! Tests against Bitcoin Core and real clients. `./run test-stock` builds Core and runs them.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+
+mod clients;
+mod compare;
+mod import;
+mod wallet;
