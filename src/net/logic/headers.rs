@@ -286,7 +286,9 @@ impl Logic {
             counted.push(tip);
             longest = longest.max(Some((beyond(tip, &ours), *id)));
         }
-        longest.filter(|_| total > limit.into()).map(|(_, id)| id)
+        longest
+            .filter(|_| total > u64::from(limit))
+            .map(|(_, id)| id)
     }
 
     /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.
