@@ -59,3 +59,9 @@ pub fn scan(keys: std::ops::Range<Vec<u8>>) -> ReadOptions {
     options.fill_cache(false);
     options
 }
+
+impl From<rocksdb::Error> for StoreError {
+    fn from(error: rocksdb::Error) -> Self {
+        Self::Database(error.into_string())
+    }
+}

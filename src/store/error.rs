@@ -27,12 +27,6 @@ impl StoreError {
     }
 }
 
-impl From<rocksdb::Error> for StoreError {
-    fn from(error: rocksdb::Error) -> Self {
-        Self::Database(error.into_string())
-    }
-}
-
 impl From<BadRecord> for StoreError {
     fn from(BadRecord(kind): BadRecord) -> Self {
         Self::damaged(format_args!("a stored {kind}"), "it does not decode")
