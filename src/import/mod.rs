@@ -4,6 +4,7 @@
 //! The import keeps no notes of its own. The target's chain says how far it got.
 
 mod access;
+mod address;
 mod source;
 
 use std::ffi::OsString;
