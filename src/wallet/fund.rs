@@ -1,6 +1,7 @@
 //! Paying for a transaction: BDK chooses the coins, and fee and change follow from its exact size.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::RangeInclusive;
 
 use bdk_wallet::coin_selection::{
     BranchAndBoundCoinSelection, CoinSelectionAlgorithm, LargestFirstCoinSelection,
@@ -14,9 +15,11 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::FundingError;
+use super::descriptor::InputSize;
 use crate::mempool::{FeeRate, Policy};
 
-const MAX_WEIGHT: u64 = 400_000;
+/// The least and the most that a standard transaction weighs.
+pub const WEIGHTS: RangeInclusive<u64> = 260..=400_000;
 /// An input with an empty script and an empty witness.
 pub(super) const BARE_INPUT: Weight = Weight::from_wu(41 * 4 + 1);
 /// The segwit marker, and the most that rounding up to virtual bytes adds.
@@ -27,9 +30,7 @@ const MARGIN: u64 = 2 + 3;
 pub(super) struct Candidate {
     pub outpoint: OutPoint,
     pub output: TxOut,
-    /// The most that its script and witness add to [`BARE_INPUT`].
-    pub satisfaction: Weight,
-    pub has_witness: bool,
+    pub size: InputSize,
 }
 
 /// Everything that funding needs, with the wallet's choices already made.
@@ -42,6 +43,7 @@ pub(super) struct Order<'a> {
     pub subtract_from: &'a [usize],
     pub rate: FeeRate,
     pub max_fee: Amount,
+    pub max_weight: u64,
     pub sequence: Sequence,
     pub change_script: Option<ScriptBuf>,
     pub change_position: Option<usize>,
@@ -83,7 +85,7 @@ impl Order<'_> {
             .any(|output| self.policy.is_dust(output))
         {
             Err(FundingError::Dust)
-        } else if self.weight(&self.preset, None) > MAX_WEIGHT {
+        } else if self.weight(&self.preset, None) > self.max_weight {
             Err(FundingError::TooLarge)
         } else if self.fee(&self.preset, None) > self.max_fee {
             Err(FundingError::FeeTooHigh)
@@ -116,7 +118,7 @@ impl Order<'_> {
             FeeRate::ZERO
         };
         let pays_its_way = |coin: &&Candidate| {
-            coin.output.value > rate.fee((BARE_INPUT + coin.satisfaction).to_vbytes_ceil())
+            coin.output.value > rate.fee((BARE_INPUT + coin.size.satisfaction).to_vbytes_ceil())
         };
         let usable: Vec<&Candidate> = optional.iter().filter(pays_its_way).collect();
         // Two more bytes for the count of inputs, which may outgrow one.
@@ -159,7 +161,7 @@ impl Order<'_> {
         let surplus = surplus.ok_or(FundingError::Insufficient)?;
 
         let change = self.change(&inputs, surplus)?;
-        if self.weight(&inputs, change.as_ref()) > MAX_WEIGHT {
+        if self.weight(&inputs, change.as_ref()) > self.max_weight {
             return Err(FundingError::TooLarge);
         }
         let mut tx = self.tx.clone();
@@ -253,9 +255,12 @@ impl Order<'_> {
             input: vec![TxIn::default(); inputs.len()],
             output: self.tx.output.iter().chain(change).cloned().collect(),
         };
-        let has_witness = inputs.iter().any(|coin| coin.has_witness);
+        let has_witness = inputs.iter().any(|coin| coin.size.has_witness);
         let framing = if has_witness { 2 + inputs.len() } else { 0 };
-        let satisfactions: u64 = inputs.iter().map(|coin| coin.satisfaction.to_wu()).sum();
+        let satisfactions: u64 = inputs
+            .iter()
+            .map(|coin| coin.size.satisfaction.to_wu())
+            .sum();
         (unsigned.base_size() * 4 + framing) as u64 + satisfactions
     }
 }
@@ -268,7 +273,7 @@ fn weighted(coin: &Candidate) -> WeightedUtxo {
         ..psbt::Input::default()
     };
     WeightedUtxo {
-        satisfaction_weight: coin.satisfaction,
+        satisfaction_weight: coin.size.satisfaction,
         utxo: Utxo::Foreign {
             outpoint: coin.outpoint,
             sequence: Sequence::MAX,

@@ -34,7 +34,7 @@ use tracing::{debug, warn};
 pub use balance::{Unspent, is_immature};
 pub use error::{FundingError, ImportError, WalletError};
 pub use follow::{Gap, Since};
-pub use fund::Funded;
+pub use fund::{Funded, WEIGHTS};
 pub use keys::{Import, Keychain, Owner, address_of};
 pub use ledger::WalletTx;
 pub use registry::{NewWallet, Wallets};

@@ -8,7 +8,8 @@ use bitcoin::transaction::Version;
 use bitcoin::{OutPoint, Script, ScriptBuf, Sequence, Transaction, TxOut, Txid, Weight};
 
 use super::balance::Unspent;
-use super::fund::{BARE_INPUT, Candidate, Funded, Order};
+use super::descriptor::InputSize;
+use super::fund::{BARE_INPUT, Candidate, Funded, Order, WEIGHTS};
 use super::{AddressType, FundingError, State, Wallet, WalletError};
 use crate::mempool::{FeeRate, MAX_CLUSTER_COUNT};
 
@@ -43,6 +44,9 @@ pub struct Options {
     pub change_position: Option<usize>,
     /// The whole weight of given inputs, for those that the wallet cannot work out.
     pub input_weights: HashMap<OutPoint, Weight>,
+    /// How other people's scripts are spent.
+    pub solving_data: HashMap<ScriptBuf, InputSize>,
+    pub max_weight: u64,
     pub lock_inputs: bool,
 }
 
@@ -59,6 +63,8 @@ impl Options {
             change_type: None,
             change_position: None,
             input_weights: HashMap::new(),
+            solving_data: HashMap::new(),
+            max_weight: *WEIGHTS.end(),
             lock_inputs: false,
         }
     }
@@ -191,6 +197,7 @@ impl Wallet {
             subtract_from: &options.subtract_from,
             rate,
             max_fee: self.settings.max_fee,
+            max_weight: options.max_weight,
             sequence: if options.replaceable {
                 Sequence::ENABLE_RBF_NO_LOCKTIME
             } else {
@@ -256,7 +263,7 @@ impl Wallet {
             }
             let candidates: Vec<_> = usable
                 .iter()
-                .filter_map(|c| state.candidate(c.outpoint, c.output))
+                .filter_map(|coin| state.candidate(coin))
                 .collect();
             outcome = order.fund(&candidates, rng);
             match outcome {
@@ -292,17 +299,22 @@ impl Wallet {
         let output = self
             .spent_output(state, outpoint)?
             .ok_or(FundingError::UnknownInput(outpoint))?;
-        let Some(weight) = options.input_weights.get(&outpoint) else {
-            return Ok(state
-                .candidate(outpoint, &output)
-                .ok_or(FundingError::UnsolvableInput(outpoint))?);
-        };
-        let satisfaction = weight.checked_sub(BARE_INPUT).unwrap_or(Weight::ZERO);
+        let script = &output.script_pubkey;
+        let stated = options
+            .input_weights
+            .get(&outpoint)
+            .map(|weight| InputSize {
+                satisfaction: weight.checked_sub(BARE_INPUT).unwrap_or(Weight::ZERO),
+                has_witness: true,
+            });
+        let size = stated
+            .or_else(|| state.input_size(script))
+            .or_else(|| options.solving_data.get(script).copied())
+            .ok_or(FundingError::UnsolvableInput(outpoint))?;
         Ok(Candidate {
             outpoint,
             output,
-            satisfaction,
-            has_witness: true,
+            size,
         })
     }
 
@@ -349,15 +361,16 @@ impl Wallet {
 }
 
 impl State {
-    /// `None` unless the wallet knows how `output` is spent.
-    fn candidate(&self, outpoint: OutPoint, output: &TxOut) -> Option<Candidate> {
-        let keychain = self.keys.owner(&output.script_pubkey)?.keychain;
-        let (satisfaction, has_witness) = keychain.input_size?;
+    /// `None` unless the wallet knows how `script` is spent.
+    fn input_size(&self, script: &Script) -> Option<InputSize> {
+        self.keys.owner(script)?.keychain.input_size
+    }
+
+    fn candidate(&self, coin: &Unspent<'_>) -> Option<Candidate> {
         Some(Candidate {
-            outpoint,
-            output: output.clone(),
-            satisfaction,
-            has_witness,
+            outpoint: coin.outpoint,
+            output: coin.output.clone(),
+            size: self.input_size(&coin.output.script_pubkey)?,
         })
     }
 }

@@ -11,7 +11,7 @@ use proptest::sample::Index;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::descriptor::{DescriptorError, parse};
+use super::descriptor::{DescriptorError, InputSize, parse};
 use super::fund::{Candidate, Order};
 use super::keys::KeyRecord;
 use super::*;
@@ -216,8 +216,7 @@ proptest! {
         let coins: Vec<Candidate> = (0..).zip(&values).map(|(vout, value)| Candidate {
             outpoint: OutPoint::new(Txid::all_zeros(), vout),
             output: pay(*value, 0),
-            satisfaction: Weight::from_wu(107),
-            has_witness: true,
+            size: InputSize { satisfaction: Weight::from_wu(107), has_witness: true },
         }).collect();
         let tx = Transaction { version: Version::TWO, lock_time: LockTime::ZERO, input: Vec::new(), output: vec![pay(amount, 1)] };
         let rate = FeeRate::from_per_kvb(Amount::from_sat(per_kvb));
@@ -227,6 +226,7 @@ proptest! {
             subtract_from: if subtract { &[0] } else { &[] },
             rate,
             max_fee: Amount::ONE_BTC,
+            max_weight: *WEIGHTS.end(),
             sequence: Sequence::MAX,
             change_script: Some(pay(0, 2).script_pubkey),
             change_position: Some(1),

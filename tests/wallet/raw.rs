@@ -2,7 +2,7 @@
 
 use secureprune_regtest::{Result, Value, json};
 
-use crate::{COIN, MASTER, Wallet, common, items, mine, refused, sats};
+use crate::{COIN, MASTER, Wallet, common, descriptor, items, mine, refused, sats};
 
 #[test]
 fn a_raw_transaction_is_funded_signed_and_sent() -> Result<()> {
@@ -24,6 +24,8 @@ fn a_raw_transaction_is_funded_signed_and_sent() -> Result<()> {
     );
     refused(fund(json!({"add_inputs": false})), -4, "preselected coins");
     refused(fund(json!({"minconf": 102})), -4, "Insufficient funds");
+    refused(fund(json!({"max_tx_weight": -1})), -4, "must be between");
+    refused(fund(json!({"max_tx_weight": 700})), -4, "too large");
     refused(fund(json!({"chnagePosition": 1})), -3, "chnagePosition");
 
     let change = alice.call("getrawchangeaddress", json!(["bech32m"]))?;
@@ -91,6 +93,38 @@ fn two_wallets_each_sign_their_own_input() -> Result<()> {
     // Neither knows the other's input, so neither knows the fee.
     assert_eq!(sats(&alice.transaction(&txid)?["amount"]), -50 * COIN);
     assert!(bob.transaction(&txid)?.get("fee").is_none());
+    Ok(())
+}
+
+#[test]
+fn solving_data_prices_an_input_that_is_not_the_wallets() -> Result<()> {
+    let node = common::node().start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let key = "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
+    for (body, data) in [
+        (format!("sh(wpkh({key}))"), json!({"pubkeys": [key]})),
+        (
+            format!("wsh(pk({key}))"),
+            json!({"scripts": [format!("21{key}ac")]}),
+        ),
+    ] {
+        let address = alice.call("deriveaddresses", json!([descriptor(&body)]))?;
+        let txid = alice.call("sendtoaddress", json!([address[0], 1]))?;
+        let vout = &alice.transaction(&txid)?["details"][0]["vout"];
+        let request = json!([[{"txid": txid, "vout": vout}], {alice.address()?: 0.5}]);
+        let bare = alice.call("createrawtransaction", request)?;
+        let fund = |data| alice.call("fundrawtransaction", json!([bare, {"solving_data": data}]));
+        refused(fund(json!({})), -4, "Not solvable");
+        refused(
+            fund(json!({"pubkeys": ["02"]})),
+            -5,
+            "not a valid public key",
+        );
+        assert_eq!(
+            fund(data)?["fee"],
+            fund(json!({"descriptors": [body]}))?["fee"]
+        );
+    }
     Ok(())
 }
 

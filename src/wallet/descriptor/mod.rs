@@ -2,6 +2,7 @@
 //! hardened wildcards, and private keys with several paths.
 
 mod key;
+mod size;
 mod text;
 
 use std::collections::HashMap;
@@ -15,6 +16,7 @@ use miniscript::{
 };
 
 use key::{Key, origin, translate};
+pub use size::InputSize;
 pub use text::checksum;
 use text::{argument, expand_paths, strip_checksum, with_checksum};
 

@@ -8,11 +8,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::path::Path;
 
-use bitcoin::{Address, Network, Script, ScriptBuf, Weight};
+use bitcoin::{Address, Network, Script, ScriptBuf};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::descriptor::{self, Definite, Descriptor};
+use super::descriptor::{self, Definite, Descriptor, InputSize};
 use super::journal::{Journal, Record};
 use super::{AddressType, WalletError};
 use crate::store::StoreError;
@@ -59,8 +59,7 @@ pub struct Keychain {
     pub descriptor: Descriptor,
     /// The descriptor without its private keys.
     pub public_text: String,
-    /// What signing adds to the weight of an input, and whether with a witness; if that is known.
-    pub(super) input_size: Option<(Weight, bool)>,
+    pub(super) input_size: Option<InputSize>,
     /// When its keys were made: earlier blocks are not searched for history.
     pub timestamp: u64,
     /// New addresses of its type come from it.
@@ -154,10 +153,7 @@ impl Keys {
                     .map_err(|_| damaged())?;
                 let public_text = descriptor.public_text();
                 let range = start..start;
-                let input_size = descriptor.template().and_then(|template| {
-                    let has_witness = template.desc_type().segwit_version().is_some();
-                    Some((template.max_weight_to_satisfy().ok()?, has_witness))
-                });
+                let input_size = descriptor.template().and_then(InputSize::of);
                 let keychain = Keychain {
                     descriptor,
                     public_text,

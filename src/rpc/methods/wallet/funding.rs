@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use bitcoin::{Amount, OutPoint, Transaction, Weight};
+use bitcoin::{Amount, OutPoint, PublicKey, ScriptBuf, Transaction, Weight};
 
 use super::sending::{fee, fee_sharers};
 use super::signing::{add_utxos, encode_psbt};
@@ -11,7 +11,8 @@ use crate::mempool::FeeRate;
 use crate::rpc::json;
 use crate::rpc::methods::rawtransaction::unsigned;
 use crate::rpc::prelude::*;
-use crate::wallet::{AddressType, Fee, Funded, Options, blank_psbt};
+use crate::wallet::descriptor::{self, InputSize};
+use crate::wallet::{AddressType, Fee, Funded, Options, WEIGHTS, blank_psbt};
 
 /// The weight of an input that has neither script nor witness, and of the largest transaction.
 const INPUT_WEIGHTS: std::ops::RangeInclusive<u64> = 165..=400_000;
@@ -38,6 +39,8 @@ const OPTIONS: &[&str] = &[
     "conf_target",
     "estimate_mode",
     "replaceable",
+    "solving_data",
+    "max_tx_weight",
 ];
 
 pub const METHODS: &[Method] = &[
@@ -167,6 +170,10 @@ fn read_options(
         input_weights: input_weights(
             field::<Option<Vec<Value>>>(given, "input_weights")?.unwrap_or_default(),
         )?,
+        solving_data: solving_data(
+            &field::<Option<_>>(given, "solving_data")?.unwrap_or_default(),
+        )?,
+        max_weight: max_weight(field(given, "max_tx_weight")?)?,
         lock_inputs: either(given, ["lock_unspents", "lockUnspents"])?.unwrap_or(false),
     })
 }
@@ -182,6 +189,41 @@ fn read_fee(given: &Map<String, Value>) -> RpcResult<Fee> {
         Some(key) => Err(invalid(format!("Cannot specify both {key} and feeRate"))),
         None => Ok(Fee::Rate(FeeRate::from_per_kvb(per_kvb))),
     }
+}
+
+fn max_weight(given: Option<i64>) -> RpcResult<u64> {
+    let (least, most) = WEIGHTS.into_inner();
+    let weight = given.map_or(Ok(most), u64::try_from).ok();
+    weight
+        .filter(|weight| WEIGHTS.contains(weight))
+        .ok_or_else(|| {
+            Code::Wallet.with(format!(
+                "Maximum transaction weight must be between {least} and {most}"
+            ))
+        })
+}
+
+/// The scripts that the caller's `pubkeys`, `scripts` and `descriptors` show how to spend.
+fn solving_data(given: &Map<String, Value>) -> RpcResult<HashMap<ScriptBuf, InputSize>> {
+    let list = |name| field::<Option<Vec<String>>>(given, name).map(Option::unwrap_or_default);
+    let bad = |text: &str, what| Code::InvalidAddressOrKey.with(format!("'{text}' is not {what}"));
+    let mut solved = HashMap::new();
+    for text in list("scripts")? {
+        let script = ScriptBuf::from_hex(&text).map_err(|_| bad(&text, "hex"))?;
+        solved.extend(InputSize::of_wrappers(&script));
+    }
+    let mut texts = list("descriptors")?;
+    for text in list("pubkeys")? {
+        let key: PublicKey = text.parse().map_err(|_| bad(&text, "a valid public key"))?;
+        texts.push(format!("combo({key})"));
+    }
+    for text in texts {
+        for descriptor in descriptor::parse(&text, false).map_err(invalid)? {
+            let size = descriptor.template().and_then(InputSize::of);
+            solved.extend(descriptor.script(0).ok().zip(size));
+        }
+    }
+    Ok(solved)
 }
 
 /// The weights of those `inputs` that state one.
