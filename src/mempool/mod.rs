@@ -9,6 +9,7 @@ mod cluster;
 mod error;
 mod estimate;
 mod file;
+mod format;
 mod graph;
 mod package;
 mod policy;

@@ -1,11 +1,16 @@
 //! Typed values out of JSON, with the errors that Core gives for each.
 
 use bitcoin::consensus::{Decodable, deserialize};
-use bitcoin::{Address, Amount, BlockHash, Network, OutPoint, Transaction, Txid, absolute};
+use bitcoin::opcodes::all::OP_NOP10;
+use bitcoin::script::Instruction;
+use bitcoin::{Address, Amount, BlockHash, Network, OutPoint, Script, Transaction, Txid, absolute};
+use secureprune_bitcoin::MAX_SCRIPT_SIZE;
 use serde_json::{Map, Value};
 
 use super::amount::fixed_point;
 use super::error::{Code, RpcError, RpcResult};
+
+const MAX_PUSH_BYTES: usize = 520;
 
 /// A type that a parameter can be read as. `name` is the parameter's, for errors.
 pub trait FromJson: Sized {
@@ -215,5 +220,15 @@ fn has_sane_scripts(tx: &Transaction) -> bool {
         .filter(|_| !tx.is_coinbase())
         .map(|input| &input.script_sig);
     let mut scripts = inputs.chain(tx.output.iter().map(|output| &output.script_pubkey));
-    scripts.all(|script| super::json::is_well_formed(script))
+    scripts.all(|script| is_well_formed(script))
+}
+
+/// Whether the script is of a size and has only opcodes that could ever run.
+pub fn is_well_formed(script: &Script) -> bool {
+    script.len() <= MAX_SCRIPT_SIZE
+        && script.instructions().all(|part| match part {
+            Ok(Instruction::PushBytes(push)) => push.len() <= MAX_PUSH_BYTES,
+            Ok(Instruction::Op(op)) => op.to_u8() <= OP_NOP10.to_u8(),
+            Err(_) => false,
+        })
 }

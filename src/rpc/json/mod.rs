@@ -8,7 +8,7 @@ use bitcoin::{Transaction, TxIn};
 use serde_json::{Value, json};
 
 pub use self::block::{Body, Prevouts, block_summary, float, header, target};
-pub use self::script::{address_details, is_well_formed, script_pubkey};
+pub use self::script::{address_details, script_pubkey};
 use super::amount::btc;
 
 /// Adds the members of the object `more` to the object `base`.

@@ -1,16 +1,14 @@
 //! A script's type, address, descriptor and assembly text.
 
-use bitcoin::opcodes::all::{OP_CHECKSIGADD, OP_CLTV, OP_CSV, OP_INVALIDOPCODE, OP_NOP10};
+use bitcoin::opcodes::all::{OP_CHECKSIGADD, OP_CLTV, OP_CSV, OP_INVALIDOPCODE};
 use bitcoin::opcodes::{Class, ClassifyContext, Opcode};
 use bitcoin::script::{Instruction, read_scriptint_non_minimal};
 use bitcoin::{Address, Network, Script, XOnlyPublicKey};
-use secureprune_bitcoin::{MAX_SCRIPT_SIZE, is_coin};
+use secureprune_bitcoin::is_coin;
 use serde_json::{Value, json};
 
 use crate::mempool::{ScriptKind, classify};
 use crate::wallet::descriptor::checksum;
-
-const MAX_PUSH_BYTES: usize = 520;
 
 pub fn script_pubkey(script: &Script) -> Value {
     let address = Address::from_script(script, Network::Regtest).ok();
@@ -81,16 +79,6 @@ fn descriptor(script: &Script, address: Option<&Address>) -> String {
         (.., Some(address)) => format!("addr({address})"),
         _ => format!("raw({script:x})"),
     }
-}
-
-/// Whether the script is of a size and has only opcodes that could ever run.
-pub fn is_well_formed(script: &Script) -> bool {
-    script.len() <= MAX_SCRIPT_SIZE
-        && script.instructions().all(|part| match part {
-            Ok(Instruction::PushBytes(push)) => push.len() <= MAX_PUSH_BYTES,
-            Ok(Instruction::Op(op)) => op.to_u8() <= OP_NOP10.to_u8(),
-            Err(_) => false,
-        })
 }
 
 /// Core's assembly text. In an input's script, `name_sighashes` spells out how signatures end.

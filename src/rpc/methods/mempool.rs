@@ -8,6 +8,7 @@ use crate::mempool::{
 };
 use crate::rpc::json;
 use crate::rpc::prelude::*;
+use crate::rpc::value::is_well_formed;
 
 const DEFAULT_MAX_FEE_RATE: Amount = Amount::from_sat(10_000_000);
 const MAX_PACKAGE: usize = 25;
@@ -80,7 +81,7 @@ fn sendrawtransaction(ctx: &Context, params: Params) -> RpcResult {
     let max_burn = params.get_or("maxburnamount", Amount::ZERO)?;
     let tx: Transaction = params.get("hexstring")?;
     let mut valuable = tx.output.iter().filter(|output| output.value > max_burn);
-    if valuable.any(|o| !is_coin(&o.script_pubkey) || !json::is_well_formed(&o.script_pubkey)) {
+    if valuable.any(|o| !is_coin(&o.script_pubkey) || !is_well_formed(&o.script_pubkey)) {
         let why = "Unspendable output exceeds maximum configured by user (maxburnamount)";
         return Err(Code::Verify.with(why));
     }

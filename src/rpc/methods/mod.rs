@@ -5,6 +5,7 @@ mod chain;
 mod coins;
 mod control;
 pub mod descriptors;
+mod errors;
 pub mod mempool;
 mod mining;
 mod network;
