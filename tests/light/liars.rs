@@ -101,7 +101,7 @@ fn liars_are_named_and_one_honest_peer_is_enough() {
     let CoinProof::Unspent(mut inflated) = proof("unspent_one") else {
         panic!("the wrong kind")
     };
-    inflated.coins[0].output.value *= 2;
+    inflated.coins[0].output.value += bitcoin::Amount::ONE_SAT;
     let mut workless = fork(108, 1);
     while has_valid_work(&workless[108]) {
         workless[108].nonce += 1;

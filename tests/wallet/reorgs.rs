@@ -71,7 +71,8 @@ fn a_payment_is_unconfirmed_then_conflicted_then_confirmed_again() -> Result<()>
         "not eligible",
     );
     bob.call("abandontransaction", json!([child]))?;
-    assert_eq!(bob.balances()?, [10 * COIN, 0, 50 * COIN]);
+    let reward = 50 * COIN + alice.fee(&txid)?;
+    assert_eq!(bob.balances()?, [10 * COIN, 0, reward]);
     Ok(())
 }
 
