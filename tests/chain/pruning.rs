@@ -119,9 +119,10 @@ fn the_settings_may_change_between_runs() {
         restart(&["-snapshotconfirmations=30"], 10),
         (20, vec![30, 20])
     );
+    // The snapshot of the old interval is newer than the one that is due at 28.
     assert_eq!(
         restart(&["-snapshotinterval=7", "-snapshotconfirmations=2"], 0),
-        (28, vec![35, 28])
+        (30, vec![35, 30])
     );
     assert_eq!(
         restart(&["-snapshotinterval=1", "-snapshotconfirmations=1"], 9),
