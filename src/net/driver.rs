@@ -8,8 +8,9 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use tokio::sync::OwnedSemaphorePermit;
+use tracing::debug;
 
 use super::job::{Job, Lane};
 use super::logic::{Action, Input, Logic};
@@ -37,6 +38,8 @@ pub struct Driver {
 struct Shared {
     core: Arc<Core>,
     logic: Mutex<Logic>,
+    /// Notified after each plan.
+    planned: Condvar,
     transport: Arc<Transport>,
     inbox: Inbox,
     is_stopped: AtomicBool,
@@ -60,6 +63,7 @@ impl Driver {
         let shared = Shared {
             core,
             logic: Mutex::new(logic),
+            planned: Condvar::new(),
             transport,
             inbox,
             is_stopped,
@@ -91,6 +95,16 @@ impl Driver {
         let outcome = change(&mut self.shared.logic.lock());
         let _ = self.shared.inbox.send(Letter::Wake);
         outcome
+    }
+
+    /// Waits while `is_pending` holds, but not for a node that is stopping.
+    pub fn wait_while(&self, is_pending: impl Fn(&Logic) -> bool) {
+        let Shared { core, planned, .. } = &*self.shared;
+        let mut logic = self.shared.logic.lock();
+        let tick = logic.patience().tick();
+        while is_pending(&logic) && !core.shutdown.is_requested() {
+            planned.wait_for(&mut logic, tick);
+        }
     }
 
     pub fn stop(&self) {
@@ -152,6 +166,7 @@ impl Shared {
             logic.plan();
             self.carry_out(logic.take_actions(), &None, lanes);
             drop(logic);
+            self.planned.notify_all();
             first = letters.recv_timeout(tick).ok();
         }
     }
@@ -167,7 +182,10 @@ impl Shared {
                 Action::Send(peer, message) => self.transport.send(peer, &message),
                 Action::Flush(peer) => self.transport.flush(peer),
                 Action::Dial(target) => self.transport.dial(target),
-                Action::Disconnect(peer) => self.transport.disconnect(peer),
+                Action::Disconnect(peer, cause) => {
+                    debug!("Closing the socket of peer {peer}: {cause}");
+                    self.transport.disconnect(peer);
+                }
                 Action::Run(job) => {
                     // A worker is gone only when the node is stopping.
                     let _ = lanes[&job.lane()].send((job, permit.clone()));

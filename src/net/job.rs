@@ -142,8 +142,10 @@ impl Lane {
 impl Job {
     pub fn lane(&self) -> Lane {
         match self {
-            Self::StoreBlock { .. } => Lane::Blocks,
-            Self::Advance | Self::Settle(_) | Self::DropStaged => Lane::Chain,
+            // Both need the chain's writer. In two lanes they would take it in turns, and validate
+            // one block at a time; in one, blocks queue up and are validated in runs.
+            Self::StoreBlock { .. } | Self::Advance => Lane::Blocks,
+            Self::Settle(_) | Self::DropStaged => Lane::Chain,
             Self::OpenDownload(_)
             | Self::StoreChunk { .. }
             | Self::DiscardDownloads(_)

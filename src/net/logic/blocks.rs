@@ -20,7 +20,7 @@ pub struct Blocks {
     senders: HashMap<BlockHash, PeerId>,
     /// The size at which `senders` is next cleared out.
     senders_limit: usize,
-    /// A job of the chain's lane is running.
+    /// A job that changes a state is running.
     pub is_advancing: bool,
     /// There is something new to validate.
     pub needs_advance: bool,
@@ -109,9 +109,13 @@ impl Logic {
         if !was_owed && (self.take_headers(id, &[header])?.is_some() || !self.is_welcome(hash)) {
             return Ok(());
         }
-        if self.core.chain.read().has_body(hash) || !self.blocks.storing.insert(hash) {
+        let index = self.core.chain.read();
+        // The verdict on an earlier copy is on its way, and must not fall on this peer.
+        let awaits_verdict = index.is_disputed(hash) && self.blocks.senders.contains_key(&hash);
+        if awaits_verdict || index.has_body(hash) || !self.blocks.storing.insert(hash) {
             return Ok(());
         }
+        drop(index);
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.jobs += 1;
             peer.debt.storing += 1;
@@ -237,7 +241,7 @@ impl Logic {
         }
     }
 
-    /// Runs a job of the chain's lane, unless one is running.
+    /// Runs a job that changes a state, unless one is running.
     pub(super) fn change_chain(&mut self, job: Job) -> bool {
         let is_free = !std::mem::replace(&mut self.blocks.is_advancing, true);
         if is_free {

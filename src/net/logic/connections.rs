@@ -10,9 +10,8 @@ use rand::Rng;
 use secureprune_bitcoin::message::{MAX_USER_AGENT, Message, PROTOCOL_VERSION};
 use tracing::{debug, info, warn};
 
-use super::cause::Blame;
 use super::dialler::Dialler;
-use super::{Action, Cause, Link, Logic, Peer};
+use super::{Action, Blame, Cause, Link, Logic, Peer};
 use crate::net::bans::Bans;
 use crate::net::{PeerId, PeerInfo, limits};
 
@@ -69,6 +68,14 @@ impl Logic {
 
     pub fn dialler(&mut self) -> &mut Dialler {
         &mut self.dialler
+    }
+
+    /// Whether a dial of `name` has yet to succeed or fail.
+    pub fn is_dialling(&self, name: &str) -> bool {
+        let is_connected = |peer: &Peer| peer.link.dialled.as_deref() == Some(name);
+        self.gate.is_active
+            && self.dialler.is_taken_up(name)
+            && !self.peers.values().any(is_connected)
     }
 
     pub fn ping_all(&mut self) {
@@ -302,16 +309,14 @@ impl Logic {
         let Some(peer) = self.peers.remove(&id) else {
             return;
         };
-        self.actions.push(Action::Disconnect(id));
+        self.actions.push(Action::Disconnect(id, cause.clone()));
         let (address, blame) = (peer.link.address, cause.blame());
         // What merely knocks on the port must not be able to fill the log.
         match blame {
-            _ if !peer.is_ready && !peer.is_manual => {
-                debug!("Closed peer {id} ({address}): {cause}")
-            }
+            _ if !peer.is_ready && !peer.is_manual => {}
             Blame::Liar | Blame::Useless => warn!("Dropped peer {id} ({address}): {cause}"),
             _ if peer.is_ready && peer.is_manual => info!("Closed peer {id} ({address}): {cause}"),
-            _ => debug!("Closed peer {id} ({address}): {cause}"),
+            _ => {}
         }
         if let Some(name) = &peer.link.dialled {
             self.dialler.ended(name, blame, self.now);

@@ -104,16 +104,20 @@ impl Debt {
         true
     }
 
+    /// While we are behind with its answers, we may not be reading the rest: `time` is not its fault.
+    pub fn excuse(&mut self, time: Duration) {
+        if self.storing > 0 {
+            self.due += time;
+            self.since += time;
+        }
+    }
+
     /// The items that have not come, oldest first.
     pub fn open(&self) -> impl Iterator<Item = Item> {
         self.owed
             .iter()
             .filter(|owed| !owed.is_paid)
             .map(|owed| owed.item)
-    }
-
-    pub fn owes(&self, item: Item) -> bool {
-        self.open().any(|open| open == item)
     }
 
     pub fn overtake(&mut self, item: Item) {

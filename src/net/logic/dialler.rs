@@ -87,6 +87,12 @@ impl Dialler {
         self.targets.contains_key(name)
     }
 
+    /// Whether `name` is about to be dialled at the user's word, is being dialled, or is connected.
+    pub fn is_taken_up(&self, name: &str) -> bool {
+        let target = self.targets.get(name);
+        target.is_some_and(|target| target.is_busy || target.due.is_zero())
+    }
+
     pub fn is_manual(&self, name: &str) -> bool {
         self.targets
             .get(name)

@@ -50,6 +50,8 @@ pub struct PeerHeaders {
     pub has_answered: bool,
     /// A block that it has announced, and that we could not place.
     unplaced: Option<BlockHash>,
+    /// We have asked for the headers up to such a block.
+    is_placing: bool,
     /// The header that follows `best`, and that we cannot take for now.
     held_up: Option<Header>,
     /// It has sent `sendheaders`.
@@ -61,6 +63,12 @@ pub struct PeerHeaders {
 impl PeerHeaders {
     pub fn has_any(&self) -> bool {
         self.best.is_some()
+    }
+
+    /// Whether it has blocks that the active state lacks, or has announced one that may be such.
+    pub fn is_ahead(&self, index: &Index) -> bool {
+        let has_more_work = |best: &Entry| best.work > index.tip().work;
+        self.is_placing && self.asked_at.is_some() || self.best(index).is_some_and(has_more_work)
     }
 
     /// The tip of its chain, short of any block that we hold invalid.
@@ -243,7 +251,8 @@ impl Logic {
                     && !is_failed(header.prev_blockhash)
                     && !is_failed(header.block_hash())
             });
-            if state.unplaced.take().is_some() || freed.is_some() {
+            state.is_placing = state.unplaced.take().is_some();
+            if state.is_placing || freed.is_some() {
                 to_ask.push(*id);
             }
         }

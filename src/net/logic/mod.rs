@@ -29,7 +29,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use secureprune_bitcoin::message::Message;
 
-pub use cause::Cause;
+pub use cause::{Blame, Cause};
 use debt::Item;
 use dialler::Dialler;
 pub use peer::Link;
@@ -70,7 +70,7 @@ pub enum Action {
     Send(PeerId, Message),
     /// Report when the peer has taken all that was sent to it.
     Flush(PeerId),
-    Disconnect(PeerId),
+    Disconnect(PeerId, Cause),
     /// Leads to [`Input::Done`].
     Run(Job),
 }
@@ -142,7 +142,11 @@ impl Logic {
 
     /// Sets the time since the start. Call it at least every [`Patience::tick`], and then plan.
     pub fn set_time(&mut self, now: Duration) {
-        self.charge_wait(now.saturating_sub(self.now));
+        let passed = now.saturating_sub(self.now);
+        self.charge_wait(passed);
+        for peer in self.peers.values_mut() {
+            peer.debt.excuse(passed);
+        }
         self.now = now;
     }
 

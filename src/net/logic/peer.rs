@@ -117,9 +117,7 @@ impl Peer {
             connected_at: self.times.connected,
             version: version.map_or(0, |version| version.version),
             services: version.map_or(ServiceFlags::NONE, |version| version.services),
-            user_agent: version
-                .map(|version| version.user_agent.clone())
-                .unwrap_or_default(),
+            user_agent: version.map_or(String::new(), |version| printable(&version.user_agent)),
             start_height: version.map_or(0, |version| version.start_height),
             time_offset: self.times.offset,
             relays_transactions: self.relays_transactions(),
@@ -137,4 +135,10 @@ impl Peer {
             received: Traffic::default(),
         }
     }
+}
+
+/// Leaves out the characters that Bitcoin Core does, since callers print this.
+fn printable(user_agent: &str) -> String {
+    let is_safe = |c: &char| c.is_ascii_alphanumeric() || " .,;-_/:?@()".contains(*c);
+    user_agent.chars().filter(is_safe).collect()
 }

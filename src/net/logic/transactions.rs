@@ -199,15 +199,9 @@ impl Logic {
             return;
         };
         // They may spend from blocks that the peer has and we do not.
-        let index = self.core.chain.read();
-        if peer
-            .headers
-            .best(&index)
-            .is_some_and(|best| best.work > index.tip().work)
-        {
+        if peer.headers.is_ahead(&self.core.chain.read()) {
             return;
         }
-        drop(index);
         let (state, relay, pool) = (
             &mut peer.transactions,
             &mut self.relay,
