@@ -1,0 +1,258 @@
+//! Chains and snapshots made without a node, so that a test can get any part of them wrong.
+
+use std::sync::LazyLock;
+
+use bitcoin::block::{Header as BareHeader, Version};
+use bitcoin::constants::genesis_block;
+use bitcoin::hashes::Hash;
+use bitcoin::opcodes::OP_TRUE;
+use bitcoin::script::Builder;
+use bitcoin::{
+    Amount, BlockHash, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness, absolute,
+    transaction,
+};
+use secureprune_bitcoin::accumulator::{Product, Prover};
+use secureprune_bitcoin::message::Offer;
+use secureprune_bitcoin::snapshot::{CHUNK_TARGET_SIZE, ChunkEncoder, ChunkInfo, Manifest};
+use secureprune_bitcoin::transition::Changes;
+use secureprune_bitcoin::{
+    Block, Coin, Element, Header, HintedCoin, MAX_SCRIPT_SIZE, has_valid_work, subsidy,
+};
+
+/// What each coin of a forged block is worth, unless the test says otherwise.
+const COIN_VALUE: Amount = Amount::from_sat(10_000_000);
+
+static PROVER: LazyLock<Prover> = LazyLock::new(Prover::new);
+
+/// Blocks that hold only a coinbase. The first has height 1.
+#[derive(Clone, Default)]
+pub struct Chain {
+    pub blocks: Vec<Block>,
+    coins: Vec<HintedCoin>,
+    /// Goes into each coinbase, so that rival chains differ.
+    miner: u8,
+}
+
+impl Chain {
+    pub fn height(&self) -> u32 {
+        self.blocks.len() as u32
+    }
+
+    pub fn block(&self, height: u32) -> &Block {
+        &self.blocks[height as usize - 1]
+    }
+
+    pub fn hash(&self, height: u32) -> BlockHash {
+        self.block(height).block_hash()
+    }
+
+    pub fn headers(&self) -> Vec<BareHeader> {
+        let headers = self.blocks.iter().map(|block| block.header.pow_header());
+        headers.collect()
+    }
+
+    /// The chain as it was at `height`.
+    pub fn until(&self, height: u32) -> Self {
+        Self {
+            blocks: self.blocks[..height as usize].to_vec(),
+            coins: self.coins_at(height),
+            miner: self.miner,
+        }
+    }
+
+    /// The same, for another miner to go on from.
+    pub fn fork(&self, height: u32) -> Self {
+        Self {
+            miner: self.miner + 1,
+            ..self.until(height)
+        }
+    }
+
+    /// Adds blocks that each make one coin which anyone can spend.
+    pub fn grow_to(self, height: u32) -> Self {
+        (self.height()..height).fold(self, |chain, _| chain.pay(vec![open_output(COIN_VALUE)]))
+    }
+
+    /// Adds blocks whose coins each fill a chunk.
+    pub fn fatten(self, blocks: u32) -> Self {
+        let output = TxOut {
+            value: COIN_VALUE,
+            script_pubkey: vec![OP_TRUE.to_u8(); MAX_SCRIPT_SIZE].into(),
+        };
+        let outputs = vec![output; CHUNK_TARGET_SIZE.div_ceil(MAX_SCRIPT_SIZE)];
+        (0..blocks).fold(self, |chain, _| chain.pay(outputs.clone()))
+    }
+
+    /// Adds an invalid block with true proofs: its coinbase takes too much.
+    pub fn overpay(self) -> Self {
+        let value = subsidy(self.height() + 1) + Amount::ONE_SAT;
+        self.pay(vec![open_output(value)])
+    }
+
+    /// Adds a block with a wrong accumulator, which holds a coin that no transaction made. Later
+    /// blocks and snapshots agree with it.
+    pub fn counterfeit(self) -> Self {
+        let coin = Coin {
+            outpoint: OutPoint::new(Hash::hash(b"counterfeit"), 0),
+            height: self.height() + 1,
+            is_coinbase: false,
+            output: open_output(COIN_VALUE),
+        };
+        self.push(vec![open_output(COIN_VALUE)], Some(coin))
+    }
+
+    /// Adds a block whose coinbase has these outputs.
+    pub fn pay(self, outputs: Vec<TxOut>) -> Self {
+        self.push(outputs, None)
+    }
+
+    fn push(mut self, outputs: Vec<TxOut>, extra: Option<Coin>) -> Self {
+        let height = self.height() + 1;
+        let script = Builder::new().push_int(height.into());
+        let input = TxIn {
+            script_sig: script.push_slice([self.miner; 8]).into_script(),
+            ..TxIn::default()
+        };
+        let transactions = vec![transaction(input, outputs)];
+        let txid = transactions[0].compute_txid();
+        let mut coins = Changes::of(&transactions, &[txid], height).created;
+        coins.extend(extra);
+        let primes = Coin::primes(&coins);
+
+        let parent = self.blocks.last().map(|block| block.header);
+        let previous = parent.map_or(Element::GENERATOR, |parent| parent.accumulator);
+        let step = PROVER.transition(None, &previous, &[], &primes).unwrap();
+        let mut header = Header {
+            base: child_of(parent.map(|parent| parent.pow_header())),
+            accumulator: step.accumulator,
+        };
+        header.base.merkle_root = txid.to_raw_hash().into();
+        while !has_valid_work(&header.pow_header()) {
+            header.base.nonce += 1;
+        }
+        self.blocks.push(Block {
+            header,
+            proofs: step.into(),
+            transactions,
+        });
+        let hints = primes.iter().map(|prime| prime.hint());
+        let coins = coins.into_iter().zip(hints);
+        self.coins
+            .extend(coins.map(|(coin, hint)| HintedCoin { coin, hint }));
+        self
+    }
+
+    fn coins_at(&self, height: u32) -> Vec<HintedCoin> {
+        let coins = self.coins.iter().filter(|it| it.coin.height <= height);
+        coins.cloned().collect()
+    }
+
+    pub fn snapshot(&self, height: u32) -> Snapshot {
+        self.snapshot_of(height, self.coins_at(height))
+    }
+
+    /// A well-formed snapshot of block `height` with other coins. It is smaller than the true one, so
+    /// a joiner prefers it. Each `number` gives another.
+    pub fn false_snapshot(&self, height: u32, number: u64) -> Snapshot {
+        let mut coin = self.coins_at(height).pop().unwrap().coin;
+        coin.output.value = Amount::from_sat(number);
+        self.snapshot_of(height, vec![HintedCoin::new(coin)])
+    }
+
+    fn snapshot_of(&self, height: u32, mut coins: Vec<HintedCoin>) -> Snapshot {
+        coins.sort_by_key(|it| (it.coin.outpoint.txid.to_byte_array(), it.coin.outpoint.vout));
+        let mut encoder = ChunkEncoder::new();
+        let full = coins.iter().filter_map(|coin| encoder.push(coin).unwrap());
+        let mut chunks: Vec<_> = full.collect();
+        chunks.extend(encoder.finish().unwrap());
+        let manifest = Manifest {
+            header: self.block(height).header,
+            height,
+            coins: coins.len() as u64,
+            chunks: chunks.iter().map(|chunk| ChunkInfo::of(chunk)).collect(),
+        };
+        let mut product = Product::new();
+        product.insert(&coins.iter().map(HintedCoin::prime).collect::<Vec<_>>());
+        Snapshot {
+            proof: manifest.prove(&PROVER, &product),
+            manifest,
+            chunks,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Snapshot {
+    pub manifest: Manifest,
+    pub proof: Element,
+    pub chunks: Vec<Vec<u8>>,
+}
+
+impl Snapshot {
+    pub fn offer(&self) -> Offer {
+        Offer {
+            block_hash: self.manifest.header.block_hash(),
+            height: self.manifest.height,
+            manifest: self.manifest.hash(),
+            bytes: self.manifest.total_bytes(),
+        }
+    }
+
+    pub fn with_junk_proof(&self) -> Self {
+        Self {
+            proof: Element::GENERATOR,
+            ..self.clone()
+        }
+    }
+}
+
+/// `count` headers that have no blocks, after `parent` or genesis. Each `number` gives others.
+pub fn bare_headers(mut parent: Option<BareHeader>, count: u32, number: u32) -> Vec<BareHeader> {
+    let next = |_| {
+        let mut header = child_of(parent);
+        header.merkle_root = Hash::hash(&number.to_le_bytes());
+        while !has_valid_work(&header) {
+            header.nonce += 1;
+        }
+        *parent.insert(header)
+    };
+    (0..count).map(next).collect()
+}
+
+fn child_of(parent: Option<BareHeader>) -> BareHeader {
+    let parent = parent.unwrap_or_else(|| genesis_block(Network::Regtest).header);
+    BareHeader {
+        version: Version::NO_SOFT_FORK_SIGNALLING,
+        prev_blockhash: parent.block_hash(),
+        time: parent.time + 1,
+        nonce: 0,
+        ..parent
+    }
+}
+
+/// An output that [`spend`] can spend.
+pub fn open_output(value: Amount) -> TxOut {
+    TxOut {
+        value,
+        script_pubkey: ScriptBuf::from(vec![OP_TRUE.to_u8()]).to_p2wsh(),
+    }
+}
+
+/// Spends an [`open_output`] of `parent`.
+pub fn spend(parent: &Transaction, vout: u32, outputs: Vec<TxOut>) -> Transaction {
+    let input = TxIn {
+        previous_output: OutPoint::new(parent.compute_txid(), vout),
+        witness: Witness::from_slice(&[[OP_TRUE.to_u8()]]),
+        ..TxIn::default()
+    };
+    transaction(input, outputs)
+}
+
+fn transaction(input: TxIn, output: Vec<TxOut>) -> Transaction {
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: absolute::LockTime::ZERO,
+        input: vec![input],
+        output,
+    }
+}
