@@ -99,6 +99,19 @@ impl Mempool {
         now: u64,
         origin: Origin,
     ) -> Result<Accepted, Reject> {
+        let (accepted, spent) = self.check_but_scripts(tx, chain, now, origin)?;
+        chain.scripts().verify(&accepted.entry.tx, &spent)?;
+        Ok(accepted)
+    }
+
+    /// Also returns the coins that the scripts are still to be run against.
+    pub(super) fn check_but_scripts(
+        &self,
+        tx: Arc<Transaction>,
+        chain: &impl ChainView,
+        now: u64,
+        origin: Origin,
+    ) -> Result<(Accepted, Vec<Coin>), Reject> {
         self.check_without_coins(&tx, chain)?;
         let (txid, wtxid) = (tx.compute_txid(), tx.compute_wtxid());
         if let Some(known) = self.get(&txid) {
@@ -142,11 +155,8 @@ impl Mempool {
             let parents = self.graph.entries_of(&entry.parents);
             standard::check_dust_spent(&entry, parents, &self.policy)?;
         }
-        chain.scripts().verify(&entry.tx, &spent)?;
-        Ok(Accepted {
-            entry,
-            replaced: replaced.into_iter().collect(),
-        })
+        let replaced = replaced.into_iter().collect();
+        Ok((Accepted { entry, replaced }, spent))
     }
 
     fn check_without_coins(&self, tx: &Transaction, chain: &impl ChainView) -> Result<(), Reject> {

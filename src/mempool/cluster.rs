@@ -7,6 +7,7 @@ use std::ops::{AddAssign, SubAssign};
 
 use bitcoin::{Amount, Txid};
 
+use super::partition::{bits, partition};
 use super::{Entry, MAX_CLUSTER_COUNT};
 
 /// The sums over some transactions. Sizes are raised where signature operations are dense.
@@ -23,6 +24,11 @@ impl Totals {
     pub(super) fn cmp_rate(&self, other: &Self) -> Ordering {
         let cross = |a: &Self, b: &Self| u128::from(a.fee.to_sat()) * u128::from(b.weight);
         cross(self, other).cmp(&cross(other, self))
+    }
+
+    /// Puts the higher fee rate first, and of equal ones the lighter.
+    pub(super) fn cmp_rank(&self, other: &Self) -> Ordering {
+        other.cmp_rate(self).then(self.weight.cmp(&other.weight))
     }
 }
 
@@ -57,42 +63,74 @@ impl Sum for Totals {
 pub(super) struct Chunk {
     pub members: Vec<Txid>,
     pub totals: Totals,
+    pub rank: Rank,
 }
 
-/// Orders at most 64 entries by ancestor fee rate, as chunks of falling fee rate.
+/// A place in the mining order. Ties are broken as Core breaks them, so that both nodes make the same
+/// block, and the same coinbase, of the same pool.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Rank {
+    /// A chunk's sums, with those of the chunks of equal fee rate before it in its cluster.
+    totals: Totals,
+    greatest: Option<Txid>,
+}
+
+impl Ord for Rank {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_txid = self.greatest.cmp(&other.greatest);
+        self.totals.cmp_rank(&other.totals).then(by_txid)
+    }
+}
+
+impl PartialOrd for Rank {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// The order of at most 64 entries that earns most, as chunks of falling fee rate.
 pub(super) fn linearise(mut entries: Vec<&Entry>) -> Vec<Chunk> {
     debug_assert!(entries.len() <= MAX_CLUSTER_COUNT);
     // A parent always arrives before its child, so this order is topological.
     entries.sort_unstable_by_key(|entry| entry.arrival);
     let own: Vec<Totals> = entries.iter().map(|entry| entry.totals()).collect();
     let ancestors = ancestor_masks(&entries);
-    let mut packages: Vec<Totals> = ancestors
-        .iter()
-        .map(|mask| bits(*mask).map(|i| own[i]).sum())
-        .collect();
+    let rank = |set| Rank {
+        totals: bits(set).map(|i| own[i]).sum(),
+        greatest: bits(set).map(|i| entries[i].txid).max(),
+    };
+    let in_order = |sets: Vec<u64>| best_first(sets, &ancestors, rank);
 
+    let all = ancestors.iter().fold(0, |all, mask| all | mask);
     let mut chunks: Vec<Chunk> = Vec::new();
-    let mut left = ancestors.iter().fold(0, |all, mask| all | mask);
-    while let Some(best) = bits(left).min_by(|a, b| packages[*b].cmp_rate(&packages[*a])) {
-        let taken = ancestors[best] & left;
-        left &= !taken;
-        for other in bits(left) {
-            bits(ancestors[other] & taken).for_each(|i| packages[other] -= own[i]);
+    for (mut rank, set) in in_order(partition(all, &own, &ancestors)) {
+        let members = in_order(bits(set).map(|i| 1 << i).collect());
+        let totals = rank.totals;
+        if let Some(last) = chunks.last().filter(|c| c.totals.cmp_rate(&totals).is_eq()) {
+            rank.totals += last.rank.totals;
         }
-        for i in bits(taken) {
-            let mut chunk = Chunk {
-                members: vec![entries[i].txid],
-                totals: own[i],
-            };
-            while let Some(mut last) = chunks.pop_if(|c| c.totals.cmp_rate(&chunk.totals).is_lt()) {
-                last.members.append(&mut chunk.members);
-                last.totals += chunk.totals;
-                chunk = last;
-            }
-            chunks.push(chunk);
-        }
+        chunks.push(Chunk {
+            members: members.iter().filter_map(|(one, _)| one.greatest).collect(),
+            totals,
+            rank,
+        });
     }
     chunks
+}
+
+/// Takes, again and again, the best of `sets` that has no ancestor in those that are left.
+fn best_first(sets: Vec<u64>, ancestors: &[u64], rank: impl Fn(u64) -> Rank) -> Vec<(Rank, u64)> {
+    let mut left: u64 = sets.iter().sum();
+    let needs = |set: u64| bits(set).fold(0, |all, i| all | ancestors[i]) & !set;
+    let mut waiting: Vec<_> = sets.into_iter().map(|s| (rank(s), s, needs(s))).collect();
+    waiting.sort_unstable();
+    std::iter::from_fn(|| {
+        let ready = waiting.iter().position(|(.., needs)| needs & left == 0)?;
+        let (rank, set, _) = waiting.remove(ready);
+        left &= !set;
+        Some((rank, set))
+    })
+    .collect()
 }
 
 /// For each entry, the positions of itself and its ancestors, as bits.
@@ -105,15 +143,6 @@ fn ancestor_masks(entries: &[&Entry]) -> Vec<u64> {
         mask
     });
     masks.collect()
-}
-
-/// The positions of the set bits, lowest first.
-fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let position = (mask != 0).then(|| mask.trailing_zeros() as usize);
-        mask &= mask.wrapping_sub(1);
-        position
-    })
 }
 
 /// Whether a miner who fills any amount of space earns at least as much from the chunks `new` as

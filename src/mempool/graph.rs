@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
 
 use super::FeeRate;
-use super::cluster::{Chunk, Totals, linearise};
+use super::cluster::{Chunk, Rank, Totals, linearise};
 
 /// The weight that one unit of signature operation cost counts as, at least.
 const WEIGHT_PER_SIGOP: u64 = 20;
@@ -85,8 +85,8 @@ pub(super) struct Graph {
     by_time: BTreeSet<(u64, Txid)>,
     spenders: HashMap<OutPoint, Txid>,
     clusters: HashMap<ClusterId, Vec<Chunk>>,
-    /// Each cluster under the fee rate of its last chunk.
-    by_last_chunk: BTreeSet<(FeeRate, ClusterId)>,
+    /// Each cluster under the rank of its last chunk.
+    by_last_chunk: BTreeSet<(Option<Rank>, ClusterId)>,
     unbroadcast: HashSet<Txid>,
     totals: Totals,
     usage: u64,
@@ -218,20 +218,19 @@ impl Graph {
         clusters.map(Vec::as_slice).collect()
     }
 
-    /// Every chunk, best first; among equals, the older cluster first.
+    /// Every chunk, best first.
     pub fn chunks(&self) -> Vec<(ClusterId, &Chunk)> {
         let clusters = self.clusters.iter();
         let mut chunks: Vec<_> = clusters
             .flat_map(|(id, chunks)| chunks.iter().map(|chunk| (*id, chunk)))
             .collect();
-        // Stable, so equal chunks of one cluster keep their order.
-        chunks.sort_by(|a, b| b.1.totals.cmp_rate(&a.1.totals).then(a.0.cmp(&b.0)));
+        chunks.sort_unstable_by_key(|(_, chunk)| chunk.rank);
         chunks
     }
 
     /// The chunk that a miner would take last. Nothing else spends from it.
     pub fn worst_chunk(&self) -> Option<&Chunk> {
-        self.clusters.get(&self.by_last_chunk.first()?.1)?.last()
+        self.clusters.get(&self.by_last_chunk.last()?.1)?.last()
     }
 
     /// Adds an entry that conflicts with nothing and whose cluster stays within the limits.
@@ -322,7 +321,7 @@ impl Graph {
     /// Forgets a cluster's order, if that has not happened yet, and returns its members.
     fn dissolve(&mut self, id: ClusterId) -> Vec<Txid> {
         let chunks = self.clusters.remove(&id).unwrap_or_default();
-        self.by_last_chunk.remove(&(last_rate(&chunks), id));
+        self.by_last_chunk.remove(&(last_rank(&chunks), id));
         chunks.into_iter().flat_map(|chunk| chunk.members).collect()
     }
 
@@ -335,12 +334,11 @@ impl Graph {
         for txid in members {
             self.nodes.entry(*txid).and_modify(|node| node.cluster = id);
         }
-        self.by_last_chunk.insert((last_rate(&chunks), id));
+        self.by_last_chunk.insert((last_rank(&chunks), id));
         self.clusters.insert(id, chunks);
     }
 }
 
-fn last_rate(chunks: &[Chunk]) -> FeeRate {
-    let totals = chunks.last().map(|chunk| chunk.totals).unwrap_or_default();
-    FeeRate::of(totals.fee, totals.vsize)
+fn last_rank(chunks: &[Chunk]) -> Option<Rank> {
+    chunks.last().map(|chunk| chunk.rank)
 }

@@ -12,6 +12,7 @@ mod file;
 mod format;
 mod graph;
 mod package;
+mod partition;
 mod policy;
 mod replace;
 mod standard;

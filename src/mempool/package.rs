@@ -79,15 +79,23 @@ impl Mempool {
         now: u64,
     ) -> (Vec<Entry>, Option<Reject>) {
         let sequence = self.sequence();
-        let mut passed = Vec::new();
+        let (mut passed, mut inputs) = (Vec::new(), Vec::new());
         let outcome = package.iter().try_for_each(|tx| {
-            let accepted = self.check(Arc::new(tx.clone()), chain, now, Origin::Package)?;
+            let tx = Arc::new(tx.clone());
+            let (accepted, spent) = self.check_but_scripts(tx, chain, now, Origin::Package)?;
             passed.push(accepted.entry.clone());
+            inputs.push(spent);
             self.commit(accepted);
             Ok(())
         });
         self.graph
             .roll_back(sequence, passed.iter().map(|entry| &entry.txid));
+        let outcome = outcome.and_then(|()| {
+            (0..passed.len()).try_for_each(|i| {
+                let verdict = chain.scripts().verify(&package[i], &inputs[i]);
+                Ok(verdict.inspect_err(|_| passed.truncate(i))?)
+            })
+        });
         (passed, outcome.err())
     }
 }

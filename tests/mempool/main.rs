@@ -6,7 +6,9 @@ pub mod common;
 use std::collections::BTreeSet;
 use std::fs;
 
-use secureprune_regtest::bitcoin::{Amount, ScriptBuf, Transaction, Txid};
+use bitcoin::absolute::LockTime;
+use bitcoin::transaction::Version;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid};
 use secureprune_regtest::{Node, Result, json};
 
 fn send_all(node: &Node, transactions: &[Transaction]) -> Result<BTreeSet<Txid>> {
@@ -24,7 +26,7 @@ fn a_chain_is_mined_in_order_and_returns_after_a_reorg() -> Result<()> {
     let mut chain = vec![workload.payment(1, 1)?];
     for _ in 0..9 {
         let parent = chain[chain.len() - 1].compute_txid();
-        chain.push(workload.spend(bitcoin::OutPoint::new(parent, 0), 1)?);
+        chain.push(workload.spend(OutPoint::new(parent, 0), 1)?);
     }
     let early = node.rpc().send(&chain[1]).unwrap_err();
     assert_eq!(early.code(), Some(-25), "{early}");
@@ -53,7 +55,7 @@ fn a_block_with_a_rival_spend_drops_the_loser_and_its_child() -> Result<()> {
     let mut workload = common::funded(&node, 2);
     let mut rival = workload.clone();
     let parent = workload.payment(1, 2)?;
-    let child = workload.spend(bitcoin::OutPoint::new(parent.compute_txid(), 0), 1)?;
+    let child = workload.spend(OutPoint::new(parent.compute_txid(), 0), 1)?;
     let winner = rival.spend(parent.input[0].previous_output, 1)?;
     send_all(&node, &[parent, child])?;
     let refusal = node.rpc().send(&winner).unwrap_err().to_string();
@@ -116,5 +118,46 @@ fn thousands_of_transactions_fill_a_block_or_the_cap() -> Result<()> {
     assert!(info["mempoolminfee"].as_f64() > info["minrelaytxfee"].as_f64());
     let block = node.rpc().mine_to(1, &common::address(0))?[0];
     assert_eq!(node.rpc().block(block)?.txdata.len(), kept.len() + 1);
+    Ok(())
+}
+
+#[test]
+fn at_its_cap_the_pool_drops_the_lowest_fee_rates_and_refuses_lower_ones() -> Result<()> {
+    let node = common::node().flag("-maxmempool=1").start()?;
+    let mut workload = common::funded(&node, 6);
+    let anchor = ScriptBuf::new_p2a();
+    let mut coins = Vec::new();
+    for _ in 0..16 {
+        let funding = workload.pay(anchor.clone(), Amount::from_sat(5_000_000))?;
+        coins.push(OutPoint::new(node.rpc().send(&funding)?, 0));
+    }
+    workload.mine(node.rpc(), 1)?;
+    // Each pays its rate in sat/vB, and ten of them fit.
+    let bulky = |(previous_output, rate): (OutPoint, u64)| Transaction {
+        version: Version::TWO,
+        lock_time: LockTime::ZERO,
+        input: vec![TxIn {
+            previous_output,
+            ..TxIn::default()
+        }],
+        output: vec![
+            TxOut {
+                value: Amount::from_sat(5_000_000 - 95_000 * rate),
+                script_pubkey: anchor.clone(),
+            },
+            TxOut {
+                value: Amount::ZERO,
+                script_pubkey: [vec![0x6a], vec![0; 94_900]].concat().into(),
+            },
+        ],
+    };
+    let rates = [9, 2, 14, 5, 11, 3, 12, 7, 4, 10, 15, 6, 13, 8, 16, 1];
+    let transactions: Vec<_> = coins.into_iter().zip(rates).map(bulky).collect();
+    send_all(&node, &transactions[..15])?;
+    let best = transactions.iter().zip(rates).filter(|(_, rate)| *rate > 6);
+    let best: BTreeSet<_> = best.map(|(tx, _)| tx.compute_txid()).collect();
+    assert_eq!(pooled(&node)?, best);
+    let refusal = node.rpc().send(&transactions[15]).unwrap_err().to_string();
+    assert!(refusal.contains("mempool min fee not met"), "{refusal}");
     Ok(())
 }

@@ -97,14 +97,15 @@ fn sendrawtransaction(ctx: &Context, params: Params) -> RpcResult {
 }
 
 fn testmempoolaccept(ctx: &Context, params: Params) -> RpcResult {
-    let texts: Vec<String> = params.get("rawtxs")?;
+    let texts: Vec<Value> = params.get("rawtxs")?;
     if !(1..=MAX_PACKAGE).contains(&texts.len()) {
         let why = format!("Array must contain between 1 and {MAX_PACKAGE} transactions.");
         return Err(Code::InvalidParameter.with(why));
     }
     let max_fee_rate = max_fee_rate(&params)?;
-    let decode = |text: &String| {
-        decode_transaction(text, Some(true)).map_err(|_| {
+    let decode = |text: &Value| {
+        let text = String::from_json(text, "rawtxs")?;
+        decode_transaction(&text, Some(true)).map_err(|_| {
             let why = format!("TX decode failed: {text} Make sure the tx has at least one input.");
             Code::Deserialization.with(why)
         })
@@ -185,25 +186,8 @@ fn describe_entry(mempool: &Mempool, txid: &Txid) -> Option<Value> {
 
 /// Whether the transaction, or an ancestor in the pool, signals as BIP125 says.
 fn signals_replacement(mempool: &Mempool, entry: &Entry) -> bool {
-    let mut family = vec![entry];
-    let mut next = 0;
-    while let Some(&member) = family.get(next) {
-        if member.tx.is_explicitly_rbf() {
-            return true;
-        }
-        for parent in member
-            .tx
-            .input
-            .iter()
-            .filter_map(|i| mempool.get(&i.previous_output.txid))
-        {
-            if family.iter().all(|known| known.txid != parent.txid) {
-                family.push(parent);
-            }
-        }
-        next += 1;
-    }
-    false
+    let family = mempool.ancestors(entry.txid);
+    family.iter().any(|member| member.tx.is_explicitly_rbf())
 }
 
 fn getmempoolentry(ctx: &Context, params: Params) -> RpcResult {
@@ -235,9 +219,6 @@ fn getrawmempool(ctx: &Context, params: Params) -> RpcResult {
 fn getmempoolinfo(ctx: &Context, _: Params) -> RpcResult {
     let mempool = ctx.core.mempool.lock();
     let (totals, policy) = (mempool.totals(), mempool.policy());
-    // Lone transactions are in the best order. That of a larger cluster is good, but not proven.
-    let mut inputs = mempool.entries().flat_map(|entry| &entry.tx.input);
-    let has_clusters = inputs.any(|input| mempool.contains(&input.previous_output.txid));
     Ok(json!({
         "loaded": true,
         "size": totals.count,
@@ -254,7 +235,7 @@ fn getmempoolinfo(ctx: &Context, _: Params) -> RpcResult {
         "maxdatacarriersize": policy.max_datacarrier,
         "limitclustercount": MAX_CLUSTER_COUNT,
         "limitclustersize": MAX_CLUSTER_VSIZE,
-        "optimal": !has_clusters,
+        "optimal": true,
     }))
 }
 
