@@ -1,12 +1,9 @@
-//! Addresses and descriptors, which need no chain and no wallet.
+//! Descriptors, which need no chain and no wallet.
 
 use std::ops::RangeInclusive;
 
-use bitcoin::bech32::primitives::decode::UncheckedHrpstring;
-use bitcoin::bech32::{Bech32, Bech32m};
-use bitcoin::{Address, Network, ScriptBuf, base58};
+use bitcoin::{Address, Network, ScriptBuf};
 
-use crate::rpc::json;
 use crate::rpc::prelude::*;
 use crate::wallet::descriptor::{self, Descriptor};
 
@@ -28,12 +25,6 @@ pub const METHODS: &[Method] = &[
         params: &[required("descriptor", Kind::String)],
         about: "A descriptor's checksum, its form without private keys, and what kind it is.",
         run: getdescriptorinfo,
-    },
-    Method {
-        name: "validateaddress",
-        params: &[required("address", Kind::String)],
-        about: "Whether this is a regtest address, and its script or what is wrong with it.",
-        run: validateaddress,
     },
 ];
 
@@ -153,50 +144,5 @@ fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult {
     match paths.as_slice() {
         [only] => addresses(only),
         several => several.iter().map(addresses).collect(),
-    }
-}
-
-fn validateaddress(_: &Context, params: Params) -> RpcResult {
-    let text: String = params.get("address")?;
-    let Some(address) = parse_address(&text) else {
-        return Ok(json!({ "isvalid": false, "error_locations": [], "error": fault_of(&text) }));
-    };
-    let mut info =
-        json!({ "isvalid": true, "address": address, "scriptPubKey": address.script_pubkey() });
-    json::extend(&mut info, json::address_details(&address));
-    Ok(info)
-}
-
-/// Why `text` is not a regtest address.
-pub fn fault_of(text: &str) -> &'static str {
-    if text
-        .get(..4)
-        .is_some_and(|prefix| prefix.eq_ignore_ascii_case("bcrt"))
-    {
-        let Ok(parts) = UncheckedHrpstring::new(text) else {
-            return "Invalid character or mixed case";
-        };
-        let checksums = (
-            parts.has_valid_checksum::<Bech32>(),
-            parts.has_valid_checksum::<Bech32m>(),
-        );
-        return match (
-            text.get(5..6).is_some_and(|v| v.eq_ignore_ascii_case("q")),
-            checksums,
-        ) {
-            (true, (false, false)) => "Invalid Bech32 checksum",
-            (false, (false, false)) => "Invalid Bech32m checksum",
-            (true, (false, true)) => "Version 0 witness address must use Bech32 checksum",
-            (false, (true, false)) => "Version 1+ witness address must use Bech32m checksum",
-            _ => "Invalid Bech32 address prefix, witness version or program size",
-        };
-    }
-    // Decoding Base58 takes time that grows with the square of the length.
-    if text.len() > 140 || base58::decode(text).is_err() {
-        "Invalid or unsupported Segwit (Bech32) or Base58 encoding."
-    } else if base58::decode_check(text).is_ok_and(|payload| payload.len() <= 21) {
-        "Invalid or unsupported Base58-encoded address."
-    } else {
-        "Invalid checksum or length of Base58 address (P2PKH or P2SH)"
     }
 }

@@ -17,6 +17,8 @@ use crate::rpc::prelude::*;
 const HASH_RATE_WINDOW: u32 = 120;
 /// Regtest's period, although its difficulty never changes.
 const DIFFICULTY_PERIOD: u32 = 144;
+/// BIP141: how the output that commits to a block's witnesses starts.
+const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -153,29 +155,50 @@ fn pooled_or_decoded(ctx: &Context, text: &str) -> RpcResult<Transaction> {
     })
 }
 
-fn submitblock(ctx: &Context, params: Params) -> RpcResult {
+/// A block in extended form. A proof that is no group element is a verdict, and not an error.
+pub fn decode_block(text: &str) -> RpcResult<Result<Block, Refusal>> {
     let undecodable = |why: &dyn std::fmt::Display| {
         Err(Code::Deserialization.with(format!("Block decode failed: {why}")))
     };
-    let Ok(bytes) = hex::decode(params.get::<String>("hexdata")?) else {
+    let Ok(bytes) = hex::decode(text) else {
         return undecodable(&"it is not hex");
     };
-    if Block::is_stock_form(&bytes) {
-        return undecodable(
+    match Block::from_bytes(&bytes) {
+        Ok(block) => Ok(Ok(block)),
+        Err(_) if Block::is_stock_form(&bytes) => undecodable(
             &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
               the proofs that validation needs. Submit the extended form, from getextendedblock, \
               generateblock or getblocktemplate",
-        );
+        ),
+        Err(why @ DecodeError::Element(_)) => Ok(Err(Refusal::Undecodable(why))),
+        Err(why) => undecodable(&why),
     }
-    Ok(match ctx.core.submit_block(bytes)? {
+}
+
+/// Mining software may leave out the coinbase's witness, when that is the usual 32 zeros.
+fn complete_coinbase(block: &mut Block) {
+    let Some(coinbase) = block.transactions.first_mut() else {
+        return;
+    };
+    let mut scripts = coinbase.output.iter().map(|o| o.script_pubkey.as_bytes());
+    if scripts.any(|script| script.len() >= 38 && script.starts_with(&COMMITMENT_PREFIX))
+        && let [input] = &mut coinbase.input[..]
+        && input.witness.is_empty()
+    {
+        input.witness.push([0; 32]);
+    }
+}
+
+fn submitblock(ctx: &Context, params: Params) -> RpcResult {
+    let mut block = match decode_block(&params.get::<String>("hexdata")?)? {
+        Ok(block) => block,
+        Err(refusal) => return Ok(refusal.reason().into()),
+    };
+    complete_coinbase(&mut block);
+    Ok(match ctx.core.submit_block(block.to_bytes())? {
         Submitted::Accepted => Value::Null,
         Submitted::Duplicate => "duplicate".into(),
         Submitted::Inconclusive => "inconclusive".into(),
-        Submitted::Refused(Refusal::Undecodable(why))
-            if !matches!(why, DecodeError::Element(_)) =>
-        {
-            return undecodable(&why);
-        }
         Submitted::Refused(refusal) => refusal.reason().into(),
     })
 }

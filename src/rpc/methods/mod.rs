@@ -1,5 +1,6 @@
 //! The table of methods. `docs/migration.md` is checked against it.
 
+mod address;
 mod blocks;
 mod chain;
 mod coins;
@@ -10,6 +11,7 @@ pub mod mempool;
 mod mining;
 mod network;
 pub mod proofs;
+mod proposal;
 pub mod rawtransaction;
 mod snapshots;
 mod template;
@@ -32,7 +34,14 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
     ("Mining", &[mining::METHODS, template::METHODS]),
     ("Network", &[network::METHODS]),
     ("Snapshots", &[snapshots::METHODS]),
-    ("Util", &[descriptors::METHODS, rawtransaction::METHODS]),
+    (
+        "Util",
+        &[
+            address::METHODS,
+            descriptors::METHODS,
+            rawtransaction::METHODS,
+        ],
+    ),
     (WALLET, wallet::TABLES),
 ];
 

@@ -2,37 +2,43 @@
 //! transaction and leaves the miner the time and the nonce.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bitcoin::opcodes::OP_TRUE;
 use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction};
 use bitcoin_consensus_encoding::encode_to_vec;
 
 use super::mining::output_script;
+use super::proposal;
 use crate::miner::{self, Assembled, Recipe};
 use crate::rpc::json;
 use crate::rpc::prelude::*;
 use crate::rules::{MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
+
+const FIRST_MEMPOOL_CHECK: Duration = Duration::from_secs(60);
+const LATER_MEMPOOL_CHECKS: Duration = Duration::from_secs(10);
 
 pub const METHODS: &[Method] = &[Method {
     name: "getblocktemplate",
     params: &[required("template_request", Kind::Object)],
     about: "The next block for an outside miner, with its coinbase, accumulator and proofs. The \
             request needs \"rules\": [\"segwit\"], and may have \"longpollid\" and \
-            \"coinbaseaddress\": an address or descriptor, without which anyone can spend the reward.",
+            \"coinbaseaddress\": an address or descriptor, without which anyone can spend the reward. \
+            With \"mode\": \"proposal\" it judges the extended block in \"data\" instead.",
     run: getblocktemplate,
 }];
 
 fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult {
-    let request = params.get("template_request")?;
+    let request: Map<String, Value> = params.get("template_request")?;
     let invalid = |why| Err(Code::InvalidParameter.with(why));
-    match field::<Option<String>>(&request, "mode")?.as_deref() {
-        None | Some("template") => {}
-        Some("proposal") => {
-            return invalid("Invalid mode: proposals are not supported; use submitblock");
-        }
+    let mode = request.get("mode").filter(|mode| !mode.is_null());
+    match mode.map(Value::as_str) {
+        None | Some(Some("template")) => {}
+        Some(Some("proposal")) => return proposal::judge(ctx, &request),
         Some(_) => return invalid("Invalid mode"),
     }
-    let rules: Option<Vec<String>> = field(&request, "rules")?;
+    let rules = request.get("rules").filter(|rules| rules.is_array());
+    let rules: Option<Vec<String>> = rules.map(|r| Vec::from_json(r, "rules")).transpose()?;
     if !rules.into_iter().flatten().any(|rule| rule == "segwit") {
         return invalid(
             r#"getblocktemplate must be called with the segwit rule set (call with {"rules": ["segwit"]})"#,
@@ -43,12 +49,26 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult {
         None => ScriptBuf::builder().push_opcode(OP_TRUE).into_script(),
     };
     if let Some(id) = field::<Option<String>>(&request, "longpollid")? {
-        let known = BlockHash::from_json(&id.get(..64).unwrap_or(&id).into(), "longpollid")?;
-        ctx.wait_for_tip(None, |tip| tip.hash != known);
-        ctx.check_running()?;
+        long_poll(ctx, &id)?;
     }
+    let sequence = ctx.core.mempool.lock().sequence();
     let assembled = miner::assemble(&ctx.core, &Recipe::Mempool(script))?;
-    Ok(describe(&assembled, ctx.core.mempool.lock().sequence()))
+    Ok(describe(&assembled, sequence))
+}
+
+/// Waits until the template of `id` is stale: for a new tip or, after a while, new transactions.
+fn long_poll(ctx: &Context, id: &str) -> RpcResult<()> {
+    let (tip, sequence) = id.split_at_checked(64).unwrap_or((id, ""));
+    let known = BlockHash::from_json(&tip.into(), "longpollid")?;
+    let mut patience = FIRST_MEMPOOL_CHECK;
+    loop {
+        let tip = ctx.wait_for_tip(Some(patience), |tip| tip.hash != known);
+        ctx.check_running()?;
+        if tip.hash != known || sequence.parse() != Ok(ctx.core.mempool.lock().sequence()) {
+            return Ok(());
+        }
+        patience = LATER_MEMPOOL_CHECKS;
+    }
 }
 
 fn value_out(tx: &Transaction) -> Amount {
@@ -87,7 +107,7 @@ fn describe(assembled: &Assembled, mempool_sequence: u64) -> Value {
     let transactions = describe_transactions(assembled);
     let target = json::target(header);
     json!({
-        "capabilities": ["coinbasetxn", "longpoll"],
+        "capabilities": ["coinbasetxn", "longpoll", "proposal"],
         "version": header.version,
         "rules": ["csv", "!segwit", "taproot"],
         "vbavailable": {},
