@@ -100,7 +100,7 @@ fn a_rejoin_moves_the_balance_and_leaves_the_keys() -> Result<()> {
     let undone = bob.pay(&common::address(1).to_string(), COIN)?;
     bob.call("generatetoaddress", json!([1, address]))?;
     let change = COIN - bob.fee(&undone)?;
-    assert_eq!(bob.balances()?, [change, 0, 50 * COIN]);
+    assert_eq!(bob.balances()?, [change, 0, 50 * COIN + bob.fee(&undone)?]);
     let before = fs::read(&keys).unwrap();
     alice.pay(&address, 3 * COIN)?;
     mine(&net[0], 35)?;
