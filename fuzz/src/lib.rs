@@ -1,0 +1,112 @@
+//! The node's decoders, for the fuzz targets.
+//!
+//! The node is a binary, and links RocksDB and Bitcoin Core's kernel. So the files that decode are
+//! compiled again here, under the module paths by which they name one another.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+#[path = "../../src/net/bans.rs"]
+pub mod bans;
+#[path = "../../src/config/mod.rs"]
+pub mod config;
+#[path = "../../src/import/address.rs"]
+pub mod import_address;
+#[path = "../../src/mempool/format.rs"]
+pub mod mempool_format;
+
+#[path = "../../src/chain"]
+pub mod chain {
+    mod tree;
+    pub use tree::*;
+}
+
+#[path = "../../src/light"]
+pub mod light {
+    pub mod directory;
+    pub mod headers;
+    pub mod notebook;
+    pub mod proof_file;
+}
+
+#[path = "../../regtest/src/network"]
+pub mod network {
+    #[expect(dead_code, reason = "only its type is stored")]
+    mod layout;
+    mod record;
+    use layout::Topology;
+    use record::Record;
+
+    /// Checks that a `network.json` which decodes is written back with the same meaning.
+    pub fn check_record(bytes: &[u8]) {
+        if let Ok(record) = Record::decode(bytes) {
+            assert_eq!(Record::decode(record.encode().as_bytes()).unwrap(), record);
+        }
+    }
+}
+
+#[path = "../../src/rpc"]
+pub mod rpc {
+    pub mod amount;
+    pub mod auth;
+    pub mod envelope;
+    pub mod error;
+    pub mod method;
+    pub mod value;
+
+    /// Stands in for the node that a method is run on.
+    pub struct Context;
+
+    /// Stands in for the HTTP server's error.
+    #[derive(Debug)]
+    pub enum ServerError {
+        Cookie {
+            path: std::path::PathBuf,
+            cause: std::io::Error,
+        },
+    }
+}
+
+#[path = "../../src/rules"]
+pub mod rules {
+    mod error;
+    pub mod header;
+    pub use error::*;
+}
+
+#[path = "../../src/store"]
+pub mod store {
+    mod datadir;
+    mod error;
+    pub mod records;
+    pub use {datadir::*, error::*};
+}
+
+#[path = "../../src/wallet"]
+pub mod wallet {
+    #[expect(dead_code, reason = "a part of it serves only the rest of the wallet")]
+    pub mod descriptor;
+    pub mod journal;
+}
+
+/// A temporary directory with one file in it.
+pub struct Scratch {
+    directory: TempDir,
+    pub file: PathBuf,
+}
+
+impl Scratch {
+    pub fn with(name: &str, bytes: &[u8]) -> Self {
+        let directory = TempDir::new().unwrap();
+        let file = directory.path().join(name);
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(&file, bytes).unwrap();
+        Self { directory, file }
+    }
+
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+}
