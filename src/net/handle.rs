@@ -1,6 +1,5 @@
 //! The network, as RPC sees and steers it.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use bitcoin::p2p::ServiceFlags;
@@ -12,7 +11,7 @@ use super::driver::Driver;
 use super::logic::Logic;
 use super::report::{PeerInfo, Progress, Totals};
 
-/// A running network. Every method blocks briefly.
+/// A running network. Every method blocks, most of them briefly.
 pub struct Handle {
     driver: Driver,
     ban_file: PathBuf,
@@ -26,11 +25,6 @@ impl Handle {
     /// Closes every port and connection, and waits for the jobs that are running.
     pub fn shutdown(&self) {
         self.driver.stop();
-    }
-
-    /// The addresses on which peers are accepted.
-    pub fn listening(&self) -> &[SocketAddr] {
-        self.driver.transport().listening()
     }
 
     pub fn services(&self) -> ServiceFlags {
@@ -78,9 +72,13 @@ impl Handle {
         self.driver.change(|logic| logic.dialler().remove(target))
     }
 
-    /// Dials `host[:port]` once.
+    /// Dials `host[:port]` once, unless the network is off. As in Bitcoin Core, it returns when the
+    /// socket is open or the dial has failed.
     pub fn try_node(&self, target: &str) {
-        self.driver.change(|logic| logic.dialler().try_once(target));
+        if self.is_active() {
+            self.driver.change(|logic| logic.dialler().try_once(target));
+            self.driver.wait_while(|logic| logic.is_dialling(target));
+        }
     }
 
     /// Those of `-addnode` and [`Self::add_node`].

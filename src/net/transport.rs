@@ -32,7 +32,6 @@ const BUFFER_BYTES: usize = 32 * 1_024;
 pub struct Transport {
     runtime: tokio::runtime::Handle,
     inbox: Inbox,
-    listening: Vec<SocketAddr>,
     /// `None` once closed.
     tasks: Mutex<Option<JoinSet<()>>>,
     connections: Mutex<HashMap<PeerId, Connection>>,
@@ -77,27 +76,21 @@ impl Transport {
             });
             bound.map_err(|cause| StartError::Bind { address, cause })
         };
-        let (listening, listeners): (_, Vec<_>) =
-            binds.iter().map(bind).collect::<Result<_, _>>()?;
+        let listeners: Vec<_> = binds.iter().map(bind).collect::<Result<_, _>>()?;
         let transport = Arc::new(Self {
             runtime: runtime.clone(),
             inbox,
-            listening,
             tasks: Mutex::new(Some(JoinSet::new())),
             connections: Mutex::default(),
             next_id: AtomicU64::new(0),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
         });
-        for (listener, address) in listeners.into_iter().zip(&transport.listening) {
+        for (address, listener) in listeners {
             tracing::info!("Listening for peers on {address}");
             transport.spawn(Arc::clone(&transport).listen(listener));
         }
         Ok(transport)
-    }
-
-    pub fn listening(&self) -> &[SocketAddr] {
-        &self.listening
     }
 
     /// Ends every task, and with them the sockets.
