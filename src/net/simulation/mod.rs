@@ -1,1 +1,83 @@
-//! A seeded simulation.
+//! A seeded simulation: real cores and the real [`Logic`](super::logic::Logic) in one thread, on a
+//! clock of its own, over links that are slow, break and lead to liars.
+//!
+//! `SECUREPRUNE_SEEDS=7` runs one seed and prints every node's log; `SECUREPRUNE_SEEDS=0..5000` runs a range.
+
+mod audit;
+mod host;
+mod liar;
+mod scenario;
+mod wire;
+mod world;
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::thread;
+
+use parking_lot::Mutex;
+use tracing::level_filters::LevelFilter;
+
+use audit::Tally;
+
+const SEEDS_VARIABLE: &str = "SECUREPRUNE_SEEDS";
+const SEEDS: Range<u64> = 0..300;
+
+/// The seeds that the user has asked for.
+fn chosen_seeds() -> Option<Range<u64>> {
+    let text = std::env::var(SEEDS_VARIABLE).ok()?;
+    let number = |part: &str| -> u64 {
+        part.parse()
+            .unwrap_or_else(|_| panic!("{SEEDS_VARIABLE} must be N or N..M, not {text:?}"))
+    };
+    Some(match text.split_once("..") {
+        Some((start, end)) => number(start)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+/// Runs `seeds` on all cores, and returns what happened in them.
+fn run_all(seeds: Range<u64>) -> Tally {
+    let level = match seeds.end.saturating_sub(seeds.start) {
+        1 => LevelFilter::DEBUG,
+        _ => LevelFilter::OFF,
+    };
+    let seeds = Mutex::new(seeds);
+    let (total, failed) = (Mutex::new(Tally::default()), Mutex::new(Vec::new()));
+    let work = || {
+        let log = tracing_subscriber::fmt().with_max_level(level);
+        let log = log.without_time().with_target(false).with_test_writer();
+        let _logging = tracing::subscriber::set_default(log.finish());
+        while let Some(seed) = { seeds.lock().next() } {
+            match catch_unwind(|| scenario::run(seed)) {
+                Ok(tally) => total.lock().absorb(tally),
+                Err(_) => {
+                    eprintln!("Seed {seed} failed; see its log with {SEEDS_VARIABLE}={seed}");
+                    failed.lock().push(seed);
+                }
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    let failed = failed.into_inner();
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    total.into_inner()
+}
+
+#[test]
+fn every_network_converges_and_prunes_safely() {
+    let chosen = chosen_seeds();
+    let tally = run_all(chosen.clone().unwrap_or(SEEDS));
+    println!("{tally}");
+    if chosen.is_none() {
+        tally.assert_all_happened();
+    }
+}
+
+#[test]
+fn a_seed_runs_the_same_way_twice() {
+    assert_eq!(run_all(1..3), run_all(1..3));
+}

@@ -1,0 +1,148 @@
+//! What must hold of an honest node at every step. It is judged from the blocks and files that the
+//! node really has, and not from the node's own plan.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+use std::fs::File;
+
+use secureprune_bitcoin::snapshot::verify_file;
+
+use crate::chain::BlockId;
+use crate::config::Prune;
+use crate::node::Core;
+
+/// Things that the seeds must bring about between them, or passing would mean little.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feat {
+    Message,
+    Prune,
+    Reorg,
+    Join,
+    Rejoin,
+    LeaseHeldBlocks,
+    Restart,
+    LiarDropped,
+    StallerDropped,
+    PaymentRelayed,
+}
+
+/// How often each [`Feat`] has happened.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Tally(BTreeMap<Feat, u64>);
+
+impl Tally {
+    pub fn count(&mut self, feat: Feat) {
+        *self.0.entry(feat).or_default() += 1;
+    }
+
+    pub fn absorb(&mut self, other: Self) {
+        for (feat, count) in other.0 {
+            *self.0.entry(feat).or_default() += count;
+        }
+    }
+
+    pub fn assert_all_happened(&self) {
+        let feats = Feat::PaymentRelayed as usize + 1;
+        assert_eq!(self.0.len(), feats, "something never happened: {self}");
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.0)
+    }
+}
+
+/// The memory of one node's checks. It outlives restarts.
+#[derive(Default)]
+pub struct Audit {
+    tip: Option<BlockId>,
+    /// The last block of the live chain that is not held, or 0.
+    gap: u32,
+    /// The blocks whose snapshot files have passed.
+    verified: HashSet<BlockId>,
+}
+
+impl Audit {
+    /// The live chain only gains work, and each block that it lacks is behind a snapshot that is
+    /// confirmed and passes verification from its file.
+    pub fn check_safety(&mut self, core: &Core, tally: &mut Tally) {
+        let index = core.chain.read();
+        let tip = index.tip_of(index.live());
+        let gap = tip.height - blocks_held(core);
+        let before = self.tip.replace(tip.id());
+        let before = before.unwrap_or(index.headers.genesis().id());
+        assert!(
+            tip.height >= before.height,
+            "the tip went back from {} to {}",
+            before.height,
+            tip.height
+        );
+        let fork = index.headers.get(before.hash);
+        let fork = fork.map_or(0, |before| index.headers.fork(before, tip).height);
+        match (gap > fork, before.height) {
+            (true, 0) => tally.count(Feat::Join),
+            (true, _) => tally.count(Feat::Rejoin),
+            _ if fork < before.height => tally.count(Feat::Reorg),
+            _ if gap > self.gap => tally.count(Feat::Prune),
+            _ => {}
+        }
+        self.gap = gap;
+        if gap == 0 {
+            return;
+        }
+        assert!(
+            core.settings.prune != Prune::Archive,
+            "an archive node lacks block {gap}"
+        );
+        let confirmed = (index.headers.ancestors(tip))
+            .skip(core.settings.retention.confirmations() as usize)
+            .take_while(|entry| entry.height >= gap);
+        let mut confirmed = confirmed.map(|entry| entry.id());
+        assert!(
+            confirmed.any(|block| self.has_snapshot(core, block)),
+            "block {gap} is gone at height {}, with no confirmed and verified snapshot after it",
+            tip.height
+        );
+    }
+
+    fn has_snapshot(&mut self, core: &Core, block: BlockId) -> bool {
+        let name = format!("snapshots/{}-{}.dat", block.height, block.hash);
+        let Ok(file) = File::open(core.directory.join(&name)) else {
+            return false;
+        };
+        if self.verified.insert(block) {
+            let summary = verify_file(file).unwrap_or_else(|error| panic!("{name}: {error}"));
+            assert_eq!(summary.block_hash, block.hash);
+        }
+        true
+    }
+}
+
+/// For a node with no snapshot work left: only a lease lets it hold more than Δs + k blocks.
+pub fn check_bound(core: &Core, tally: &mut Tally) {
+    let retention = core.settings.retention;
+    let (held, bound) = (
+        blocks_held(core),
+        retention.interval() + retention.confirmations(),
+    );
+    if held > bound && core.settings.prune == Prune::Automatic {
+        assert!(
+            has_lease(core),
+            "{held} blocks are held with no build or lease, and the bound is {bound}"
+        );
+        tally.count(Feat::LeaseHeldBlocks);
+    }
+}
+
+pub fn has_lease(core: &Core) -> bool {
+    let held = core.snapshots.held();
+    held.iter().any(|held| core.snapshots.is_leased(held))
+}
+
+/// The blocks of the live chain that are held. They must be one run that ends in the tip.
+fn blocks_held(core: &Core) -> u32 {
+    let index = core.chain.read();
+    let chain = index.headers.ancestors(index.tip_of(index.live()));
+    chain.take_while(|entry| index.has_body(entry.hash)).count() as u32
+}

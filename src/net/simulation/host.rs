@@ -1,0 +1,102 @@
+//! One simulated machine: its settings and disk, and the node while it runs.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
+
+use secureprune_bitcoin::retention::Retention;
+
+use super::audit::Audit;
+use super::liar::Liar;
+use crate::config::{NetConfig, Prune};
+use crate::mempool::Policy;
+use crate::net::bans::Bans;
+use crate::net::job::{Job, Lane};
+use crate::net::logic::{self, Input, Logic};
+use crate::node::{self, Core};
+use crate::store::Durability;
+
+/// The default of `-peerpatience`.
+pub const PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Host {
+    pub retention: Retention,
+    pub prune: Prune,
+    /// The hosts that it keeps a connection to.
+    pub dials: Vec<usize>,
+    /// The longest that a job takes, and a step of snapshot work.
+    pub job_time: Duration,
+    pub build_time: Duration,
+    pub liar: Option<Liar>,
+    pub audit: Audit,
+    pub process: Option<Process>,
+}
+
+/// All that a crash loses.
+pub struct Process {
+    pub core: Arc<Core>,
+    pub logic: Logic,
+    pub started: Duration,
+    /// What the core has to tell the logic.
+    pub news: Receiver<Input>,
+    /// The first of each is running.
+    pub lanes: BTreeMap<Lane, VecDeque<Job>>,
+    pub is_plan_due: bool,
+    pub is_tending: bool,
+}
+
+/// Hosts share loopback, as on regtest, so that a liar that is dropped can come straight back.
+pub fn address(host: usize) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, host as u16 + 1).into()
+}
+
+pub fn host_at(target: &str) -> usize {
+    let address: SocketAddr = target.parse().expect("only hosts are dialled");
+    usize::from(address.port()) - 1
+}
+
+impl Host {
+    pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
+        let settings = node::Settings {
+            retention: self.retention,
+            prune: self.prune,
+            txindex: false,
+            mempool: Policy::default(),
+            durability: Durability::Unsynced,
+        };
+        let core = Arc::new(Core::open(&directory, settings).expect("the node starts"));
+        let (sender, news) = mpsc::channel();
+        core.events.subscribe(move |event| {
+            if let Some(input) = Input::from_event(event) {
+                let _ = sender.send(input);
+            }
+        });
+        let targets = self.dials.iter().map(|host| address(*host).to_string());
+        let net = NetConfig {
+            binds: Vec::new(),
+            automatic_peers: false,
+            connect: targets.collect(),
+            add_nodes: Vec::new(),
+            max_connections: 125,
+            active: true,
+            ban_time: 86_400,
+            user_agent_comments: Vec::new(),
+            peer_coin_proofs: false,
+            patience: PATIENCE,
+            max_bare_headers: 2_000,
+        };
+        let settings = logic::Settings { net, rejoin: true };
+        self.process = Some(Process {
+            logic: Logic::new(Arc::clone(&core), settings, Bans::default(), seed),
+            core,
+            started: now,
+            news,
+            lanes: BTreeMap::new(),
+            is_plan_due: false,
+            is_tending: false,
+        });
+    }
+}

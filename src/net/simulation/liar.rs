@@ -1,0 +1,289 @@
+//! A liar is a real node whose messages are rewritten on their way in and out.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use bitcoin::block::Header;
+use bitcoin::hashes::Hash;
+use bitcoin::p2p::message_blockdata::Inventory;
+use bitcoin::{Amount, BlockHash, ScriptBuf, TxMerkleNode};
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::Block;
+use secureprune_bitcoin::message::{Message, Offer, SnapList};
+use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
+
+use super::host::PATIENCE;
+use crate::miner::{self, Recipe};
+use crate::node::Core;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lie {
+    SpoiledProofs,
+    MutatedBlocks,
+    WithheldBlocks,
+    /// `notfound` for the blocks that it claims.
+    DeniedBlocks,
+    /// Each block and chunk comes just before it would be late.
+    Drip,
+    /// Only its manifests' last chunks are false, and each list that it sends has new ones.
+    FalseManifests,
+    /// It withdraws each false manifest for the next when it is asked for a chunk.
+    EndlessManifests,
+    JunkProof,
+    WrongChunks,
+    WithheldLastChunk,
+    HugeSnapshots,
+    HighSnapshots,
+    /// Headers with no blocks on top of its tip, which make its snapshots look confirmed.
+    BareHeaders,
+    /// A longer fork from genesis, with no blocks.
+    BareFork,
+    /// Bare headers on a block with a wrong accumulator.
+    WrongAccumulator,
+    /// Bare headers on a block that pays its miner too much.
+    InvalidBlock,
+    /// It takes no block from others, so that its chain and snapshots are its own.
+    OwnChain,
+}
+
+impl Lie {
+    pub const ALL: [Self; 17] = [
+        Self::SpoiledProofs,
+        Self::MutatedBlocks,
+        Self::WithheldBlocks,
+        Self::DeniedBlocks,
+        Self::Drip,
+        Self::FalseManifests,
+        Self::EndlessManifests,
+        Self::JunkProof,
+        Self::WrongChunks,
+        Self::WithheldLastChunk,
+        Self::HugeSnapshots,
+        Self::HighSnapshots,
+        Self::BareHeaders,
+        Self::BareFork,
+        Self::WrongAccumulator,
+        Self::InvalidBlock,
+        Self::OwnChain,
+    ];
+}
+
+pub struct Liar {
+    pub lies: Vec<Lie>,
+    /// How many headers it makes up.
+    bare_headers: u32,
+    /// The last list of the node within.
+    list: SnapList,
+    forgeries: HashMap<ManifestHash, Forgery>,
+    bad_blocks: HashMap<BlockHash, Vec<u8>>,
+    /// The chain that it shows, and the true tip for which that was made.
+    shown: Option<(BlockHash, Vec<Header>)>,
+}
+
+struct Forgery {
+    manifest: Manifest,
+    original: ManifestHash,
+    last_chunk: Vec<u8>,
+}
+
+impl Liar {
+    pub fn new(lies: Vec<Lie>, bare_headers: u32) -> Self {
+        Self {
+            lies,
+            bare_headers,
+            list: SnapList::default(),
+            forgeries: HashMap::new(),
+            bad_blocks: HashMap::new(),
+            shown: None,
+        }
+    }
+
+    pub fn tells(&self, lie: Lie) -> bool {
+        self.lies.contains(&lie)
+    }
+
+    pub fn pause_before(&self, message: &Message) -> Duration {
+        match message {
+            Message::Block(_) | Message::Chunk { .. } if self.tells(Lie::Drip) => PATIENCE * 9 / 10,
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// Its own replies to `message`, if the node within is not to see it.
+    pub fn answer(&mut self, core: &Core, message: &Message) -> Option<Vec<Message>> {
+        match message {
+            Message::Headers(_) | Message::Inv(_) if self.tells(Lie::OwnChain) => Some(Vec::new()),
+            Message::GetData(items) => {
+                let bad_block = |item: &Inventory| match item {
+                    Inventory::WitnessBlock(hash) => self.bad_blocks.get(hash).cloned(),
+                    _ => None,
+                };
+                Some(vec![Message::Block(bad_block(items.first()?)?)])
+            }
+            Message::GetManifest(hash) => Some(vec![Message::Manifest {
+                manifest: self.forgeries.get(hash)?.manifest.clone().into(),
+                proof: Element::GENERATOR.into(),
+            }]),
+            &Message::GetChunk { manifest, index } => {
+                let forgery = self.forgeries.get(&manifest)?;
+                if self.tells(Lie::EndlessManifests) {
+                    let list = self.distort_list(core, self.list.clone());
+                    return Some(vec![list, Message::NoSnapshot(manifest)]);
+                }
+                let bytes = match index as usize + 1 == forgery.manifest.chunks.len() {
+                    true => forgery.last_chunk.clone(),
+                    false => core.serve_chunk(&core.served_snapshot(forgery.original)?, index)?,
+                };
+                Some(vec![Message::Chunk {
+                    manifest,
+                    index,
+                    bytes,
+                }])
+            }
+            _ => None,
+        }
+    }
+
+    /// What it sends in place of the true `message`.
+    pub fn distort(&mut self, core: &Core, mut message: Message) -> Option<Message> {
+        let makes_up_headers = [
+            Lie::BareHeaders,
+            Lie::BareFork,
+            Lie::WrongAccumulator,
+            Lie::InvalidBlock,
+        ]
+        .iter()
+        .any(|lie| self.tells(*lie));
+        match &mut message {
+            Message::Block(_) | Message::NotFound(_) if self.tells(Lie::WithheldBlocks) => {
+                return None;
+            }
+            Message::Block(bytes) if self.tells(Lie::DeniedBlocks) => {
+                let item = Inventory::WitnessBlock(Block::peek_hash(bytes)?);
+                return Some(Message::NotFound(vec![item]));
+            }
+            Message::Block(bytes) if self.tells(Lie::SpoiledProofs) => {
+                let mut block = Block::from_bytes(bytes).ok()?;
+                block.proofs.intermediate = Element::ONE;
+                *bytes = block.to_bytes();
+            }
+            // The last byte is part of a lock time.
+            Message::Block(bytes) if self.tells(Lie::MutatedBlocks) => *bytes.last_mut()? ^= 1,
+            Message::Manifest { proof, .. } if self.tells(Lie::JunkProof) => {
+                **proof = Element::GENERATOR;
+            }
+            Message::Chunk { bytes, .. } if self.tells(Lie::WrongChunks) => bytes[0] ^= 1,
+            Message::Chunk {
+                manifest, index, ..
+            } if self.tells(Lie::WithheldLastChunk) => {
+                let count = core.served_snapshot(*manifest)?.chunk_count();
+                return (*index + 1 < count).then_some(message);
+            }
+            Message::SnapList(list) => return Some(self.distort_list(core, list.clone())),
+            Message::Headers(headers) if makes_up_headers => *headers = self.shown_chain(core),
+            Message::Inv(items) if makes_up_headers && matches!(items[0], Inventory::Block(_)) => {
+                return Some(Message::Headers(self.shown_chain(core)));
+            }
+            _ => {}
+        }
+        Some(message)
+    }
+
+    fn distort_list(&mut self, core: &Core, mut list: SnapList) -> Message {
+        self.list = list.clone();
+        for offer in &mut list.offers {
+            if self.tells(Lie::FalseManifests) || self.tells(Lie::EndlessManifests) {
+                offer.manifest = self.forge(core, offer).unwrap_or(offer.manifest);
+            }
+            if self.tells(Lie::HugeSnapshots) {
+                offer.bytes = u64::MAX;
+            }
+            if self.tells(Lie::HighSnapshots) {
+                offer.height = u32::MAX;
+            }
+        }
+        if self.tells(Lie::BareFork) {
+            list.first_block = 0;
+        }
+        Message::SnapList(list)
+    }
+
+    /// Changes the last coin's script, so that only the proof can show the lie.
+    fn forge(&mut self, core: &Core, offer: &Offer) -> Option<ManifestHash> {
+        let snapshot = core.served_snapshot(offer.manifest)?;
+        let mut last_chunk = core.serve_chunk(&snapshot, snapshot.chunk_count().checked_sub(1)?)?;
+        let serial = (self.forgeries.len() as u32 + 1).to_le_bytes();
+        let place = last_chunk.len() - 8;
+        (last_chunk[place..].iter_mut().zip(serial)).for_each(|(byte, mask)| *byte ^= mask);
+        let mut manifest = snapshot.manifest.clone();
+        *manifest.chunks.last_mut()? = ChunkInfo::of(&last_chunk);
+        let hash = manifest.hash();
+        let forgery = Forgery {
+            manifest,
+            original: offer.manifest,
+            last_chunk,
+        };
+        self.forgeries.insert(hash, forgery);
+        Some(hash)
+    }
+
+    /// Every header of the chain that it claims.
+    fn shown_chain(&mut self, core: &Core) -> Vec<Header> {
+        let index = core.chain.read();
+        let tip = index.tip_of(index.live());
+        let (hash, length) = (tip.hash, tip.height + self.bare_headers);
+        if let Some((_, chain)) = self.shown.as_ref().filter(|(tip, _)| *tip == hash) {
+            return chain.clone();
+        }
+        let mut chain: Vec<_> = index.headers.ancestors(tip).map(|e| e.header).collect();
+        drop(index);
+        chain.reverse();
+        if self.tells(Lie::BareFork) {
+            chain.truncate(1);
+        } else {
+            chain.extend(self.bad_block(core));
+        }
+        while chain.len() <= length as usize {
+            let parent = chain[chain.len() - 1];
+            let mut header = Header {
+                version: bitcoin::block::Version::NO_SOFT_FORK_SIGNALLING,
+                prev_blockhash: parent.block_hash(),
+                merkle_root: TxMerkleNode::all_zeros(),
+                time: parent.time + 1,
+                ..parent
+            };
+            grind(&mut header);
+            chain.push(header);
+        }
+        chain.remove(0);
+        self.shown = Some((hash, chain.clone()));
+        chain
+    }
+
+    /// Mines one on its tip, if its lies call for that.
+    fn bad_block(&mut self, core: &Core) -> Option<Header> {
+        let is_invalid = self.tells(Lie::InvalidBlock);
+        if !is_invalid && !self.tells(Lie::WrongAccumulator) {
+            return None;
+        }
+        let recipe = Recipe::Given(ScriptBuf::new(), Vec::new());
+        let mut block = miner::assemble(core, &recipe).ok()?.block;
+        if is_invalid {
+            block.transactions[0].output[0].value += Amount::ONE_SAT;
+            block.header.base.merkle_root = block.transactions[0].compute_txid().into();
+        } else {
+            block.header.accumulator = Element::GENERATOR;
+        }
+        let mut header = block.header.pow_header();
+        grind(&mut header);
+        block.header.base.nonce = header.nonce;
+        self.bad_blocks.insert(block.block_hash(), block.to_bytes());
+        Some(header)
+    }
+}
+
+fn grind(header: &mut Header) {
+    while header.validate_pow(header.target()).is_err() {
+        header.nonce += 1;
+    }
+}

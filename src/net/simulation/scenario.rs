@@ -1,0 +1,376 @@
+//! What a seed stands for: a network, a stormy history, and then the calm in which all must agree.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use bitcoin::absolute::LockTime;
+use bitcoin::opcodes::OP_TRUE;
+use bitcoin::transaction::Version;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, Witness};
+use rand::seq::{IteratorRandom, SliceRandom};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::retention::Retention;
+use tracing::info;
+
+use super::audit::{self, Audit, Feat, Tally};
+use super::host::Host;
+use super::liar::{Liar, Lie};
+use super::world::World;
+use crate::chain::BlockId;
+use crate::config::Prune;
+use crate::mempool::AcceptOptions;
+use crate::miner::{self, MineError, Recipe};
+use crate::node::Core;
+
+/// How long the honest nodes have to agree, with the liars still among them.
+const CALM: Duration = Duration::from_secs(900);
+const MATURITY: u32 = 100;
+const FEE: Amount = Amount::from_sat(1_000);
+
+/// Where the rewards go.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Rewards {
+    Plain,
+    /// To long scripts, so that a snapshot has several chunks.
+    Bulky,
+    /// To nobody, so that the coin set is empty.
+    Burnt,
+    /// They mature before the history starts, and the nodes pay each other.
+    Spendable,
+}
+
+struct Scenario {
+    world: World,
+    /// The first hosts are honest and prune. The liars and an archive node come after them.
+    pruners: usize,
+    archive: Option<usize>,
+    rewards: Rewards,
+    /// The nodes differ in Δs and k.
+    is_mixed: bool,
+    spent: HashSet<OutPoint>,
+}
+
+/// Panics if anything goes wrong.
+pub fn run(seed: u64) -> Tally {
+    let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed));
+    scenario.storm();
+    scenario.converge();
+    scenario.check_relay();
+    scenario.check_rest();
+    scenario.world.tally
+}
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
+    *choices.choose(rng).expect("there are choices")
+}
+
+fn random_retention(rng: &mut impl Rng) -> Retention {
+    let [interval, confirmations] = [(); 2].map(|()| pick(rng, &[1, 2, 3, 5, 8, 12]));
+    Retention::new(interval, confirmations).expect("neither is zero")
+}
+
+/// A pruning, honest host with no peers.
+fn random_host(rng: &mut impl Rng, retention: Retention) -> Host {
+    Host {
+        retention,
+        prune: Prune::Automatic,
+        dials: Vec::new(),
+        job_time: Duration::from_millis(pick(rng, &[1, 10, 200])),
+        build_time: Duration::from_millis(pick(rng, &[5, 100, 3_000])),
+        liar: None,
+        audit: Audit::default(),
+        process: None,
+    }
+}
+
+fn random_liar(rng: &mut impl Rng) -> Liar {
+    let count = rng.gen_range(1..=3);
+    let mut lies: Vec<_> = Lie::ALL.choose_multiple(rng, count).copied().collect();
+    // Together these are the bait to join again.
+    if lies.contains(&Lie::OwnChain) && rng.gen_bool(0.7) {
+        lies.push(Lie::BareHeaders);
+    }
+    Liar::new(lies, pick(rng, &[2, 15, 150]))
+}
+
+fn anyone_can_spend() -> ScriptBuf {
+    ScriptBuf::builder().push_opcode(OP_TRUE).into_script()
+}
+
+fn coins(core: &Core) -> Vec<Coin> {
+    let view = core.chain.view();
+    let coins = view.coins().map(|coin| coin.expect("the disk works").coin);
+    coins.collect()
+}
+
+impl Scenario {
+    fn new(mut rng: ChaCha8Rng) -> Self {
+        let (shared, is_mixed) = (random_retention(&mut rng), rng.gen_bool(0.2));
+        let pruners = pick(&mut rng, &[2, 3, 3, 4, 4, 5, 6, 12]);
+        let mut hosts = Vec::new();
+        // Each dials an earlier one, so the honest nodes are connected without the others.
+        for number in 0..pruners {
+            let own = random_retention(&mut rng);
+            let mut host = random_host(&mut rng, if is_mixed { own } else { shared });
+            let count = rng.gen_range(1..=2);
+            host.dials = (0..number).choose_multiple(&mut rng, count);
+            hosts.push(host);
+        }
+        for _ in 0..pick(&mut rng, &[0, 1, 1, 2, 3]) {
+            let mut host = random_host(&mut rng, shared);
+            host.liar = Some(random_liar(&mut rng));
+            host.dials = (0..pruners).choose_multiple(&mut rng, 3);
+            hosts.push(host);
+        }
+        let archive = rng.gen_bool(0.2).then_some(hosts.len());
+        if archive.is_some() {
+            let mut host = random_host(&mut rng, shared);
+            (host.prune, host.dials) = (Prune::Archive, (0..pruners).collect());
+            hosts.push(host);
+        }
+        let rewards = match rng.gen_range(0..20) {
+            0 => Rewards::Burnt,
+            1 | 2 => Rewards::Spendable,
+            3..=6 => Rewards::Bulky,
+            _ => Rewards::Plain,
+        };
+        info!("Rewards are {rewards:?}; the archive node is {archive:?}");
+        for (number, host) in hosts.iter().enumerate() {
+            let lies = host.liar.as_ref().map(|liar| &liar.lies);
+            let (retention, dials) = (host.retention, &host.dials);
+            info!("Host {number}: {retention:?}, dials {dials:?}, lies {lies:?}");
+        }
+        Self {
+            world: World::new(hosts, rng),
+            pruners,
+            archive,
+            rewards,
+            is_mixed,
+            spent: HashSet::new(),
+        }
+    }
+
+    /// Mining races, bursts, partitions, crashes and late starts, in random order.
+    fn storm(&mut self) {
+        let hosts = self.world.hosts.len();
+        for host in 0..hosts {
+            if host == 0 || host >= self.pruners || self.world.rng.gen_bool(0.6) {
+                self.world.start(host);
+            }
+        }
+        match self.rewards {
+            Rewards::Spendable => self.mine(0, MATURITY + 5),
+            Rewards::Bulky => self.mine(0, 28),
+            Rewards::Plain | Rewards::Burnt => {}
+        }
+        for _ in 0..self.world.rng.gen_range(10..30) {
+            let host = self.world.rng.gen_range(0..hosts);
+            let rng = &mut self.world.rng;
+            match rng.gen_range(0..20) {
+                0..=9 => self.mine(host, 1),
+                10..=13 => {
+                    let count = rng.gen_range(2..16);
+                    self.mine(host, count);
+                }
+                14 | 15 => {
+                    let sides = (0..hosts).map(|_| rng.r#gen()).collect();
+                    let (length, is_silent) = (seconds(rng.gen_range(1..90)), rng.r#gen());
+                    info!("Split for {length:?} (silent: {is_silent}): {sides:?}");
+                    self.world.split(sides, length, is_silent);
+                }
+                16 | 17 if self.world.is_running(host) => {
+                    info!("Host {host} crashes");
+                    self.world.tally.count(Feat::Restart);
+                    self.world.crash(host);
+                }
+                _ => self.world.start(host),
+            }
+            self.pay(host);
+            let most = pick(&mut self.world.rng, &[50, 1_000, 10_000]);
+            let pause = self.world.up_to(Duration::from_millis(most));
+            self.world.run_for(pause);
+        }
+        info!("The calm begins");
+        self.world.heal();
+        (0..hosts).for_each(|host| self.world.start(host));
+    }
+
+    /// Nodes with the same settings must reach the most work with no help from new blocks, which
+    /// could hide a node that is stuck. A block then breaks any tie. Where k differs, a node may
+    /// rightly wait for more blocks, so they keep coming.
+    fn converge(&mut self) {
+        for _ in 0..if self.is_mixed { 200 } else { 5 } {
+            let pruners = self.pruners;
+            let is_level = |world: &World| {
+                (0..pruners).all(|host| tip(world, host).height == tip(world, 0).height)
+            };
+            let limit = if self.is_mixed { seconds(10) } else { CALM };
+            let is_level = self.world.run_until(limit, is_level);
+            assert!(is_level || self.is_mixed, "stuck:{}", self.describe());
+            if self.agree() {
+                return;
+            }
+            let best = (0..pruners).max_by_key(|host| tip(&self.world, *host).height);
+            self.mine(best.expect("there are hosts"), 1);
+        }
+        panic!("the nodes never agree:{}", self.describe());
+    }
+
+    fn agree(&self) -> bool {
+        (0..self.pruners).all(|host| tip(&self.world, host) == tip(&self.world, 0))
+    }
+
+    fn check_relay(&mut self) {
+        // A connection that the storm has ended may be left alone for a minute.
+        if self.rewards == Rewards::Spendable {
+            self.dismiss_liars();
+            self.world.run_for(seconds(180));
+        }
+        if let Some(txid) = self.pay(0) {
+            let pruners = self.pruners;
+            let all_have_it = |world: &World| {
+                (0..pruners).all(|host| world.core(host).mempool.lock().contains(&txid))
+            };
+            let is_relayed = self.world.run_until(CALM, all_have_it);
+            assert!(is_relayed, "a payment is not relayed:{}", self.describe());
+            self.world.tally.count(Feat::PaymentRelayed);
+        }
+    }
+
+    fn dismiss_liars(&mut self) {
+        for host in 0..self.world.hosts.len() {
+            if self.world.hosts[host].liar.is_some() {
+                self.world.crash(host);
+            }
+        }
+        // Blocks from a liar's own chain may be valid, and still on their way.
+        self.world.run_for(seconds(10));
+        self.converge();
+    }
+
+    /// Once the liars leave, every join, lease and download ends, and all have the same coins.
+    fn check_rest(&mut self) {
+        self.dismiss_liars();
+        let (pruners, archive) = (self.pruners, self.archive);
+        let is_at_rest = |world: &World| {
+            (0..pruners).all(|host| is_at_rest(world, host))
+                && archive.is_none_or(|archive| has_caught_up(world, archive, pruners))
+        };
+        let is_at_rest = self.world.run_until(CALM, is_at_rest);
+        assert!(is_at_rest, "no rest:{}", self.describe());
+        let expected = coins(self.world.core(0));
+        let archive = archive.filter(|host| tip(&self.world, *host) == tip(&self.world, 0));
+        for host in (0..pruners).chain(archive) {
+            let core = self.world.core(host).clone();
+            assert!(coins(&core) == expected, "host {host} has other coins");
+            audit::check_bound(&core, &mut self.world.tally);
+        }
+    }
+
+    /// Liars mine only their own chains, and the archive node does not mine.
+    fn mine(&mut self, host: usize, count: u32) {
+        let liar = self.world.hosts[host].liar.as_ref();
+        let is_miner = host < self.pruners || liar.is_some_and(|liar| liar.tells(Lie::OwnChain));
+        let host = if is_miner { host } else { host % self.pruners };
+        self.world.start(host);
+        for _ in 0..count {
+            let mark: [u8; 32] = self.world.rng.r#gen();
+            let recipe = Recipe::Mempool(match self.rewards {
+                Rewards::Plain => mark.to_vec().into(),
+                // One long push, with no signature operation in it.
+                Rewards::Bulky => [&[0x4d, 0xe0, 0x26][..], &mark.repeat(311)].concat().into(),
+                Rewards::Burnt => ScriptBuf::new_op_return(mark),
+                Rewards::Spendable => anyone_can_spend().to_p2wsh(),
+            });
+            match self.world.call(host, |core| miner::mine(core, &recipe)) {
+                Ok(_) | Err(MineError::Provisional { .. }) => {}
+                Err(error) => panic!("host {host} cannot mine: {error}"),
+            }
+            let pause = self.world.up_to(Duration::from_millis(100));
+            self.world.run_for(pause);
+        }
+    }
+
+    /// Has `host` spend a coin that no payment has touched, if it has one.
+    fn pay(&mut self, host: usize) -> Option<Txid> {
+        if self.rewards != Rewards::Spendable || !self.world.is_running(host) {
+            return None;
+        }
+        let core = self.world.core(host);
+        let height = core.chain.read().tip().height;
+        let coin = coins(core).into_iter().find(|coin| {
+            (!coin.is_coinbase || coin.height + MATURITY <= height)
+                && self.spent.insert(coin.outpoint)
+        })?;
+        let half = TxOut {
+            value: (coin.output.value - FEE) / 2,
+            ..coin.output
+        };
+        let payment = Transaction {
+            version: Version::TWO,
+            lock_time: LockTime::ZERO,
+            input: vec![TxIn {
+                previous_output: coin.outpoint,
+                witness: Witness::from_slice(&[anyone_can_spend()]),
+                ..TxIn::default()
+            }],
+            output: vec![half; 2],
+        };
+        let accept = |core: &Core| core.accept_transaction(payment, AcceptOptions::default());
+        let accepted = self.world.call(host, accept);
+        Some(accepted.expect("the payment is valid").entry.txid)
+    }
+
+    fn describe(&self) -> String {
+        let running = self.world.hosts.iter().enumerate();
+        let running = running.filter_map(|(number, host)| Some((number, host.process.as_ref()?)));
+        let lines = running.map(|(number, process)| {
+            let index = process.core.chain.read();
+            let live = index.live();
+            format!(
+                "\nhost {number}: tip {:.8} at {}, base {}, first held {}, staged {:?}, lease {}, {:?}",
+                live.tip().hash.to_string(),
+                live.tip().height,
+                live.base().height,
+                live.first_held(),
+                index.staged().map(|s| (s.base().height, s.tip().height)),
+                audit::has_lease(&process.core),
+                process.logic.progress(),
+            )
+        });
+        lines.collect()
+    }
+}
+
+fn tip(world: &World, host: usize) -> BlockId {
+    world.core(host).chain.read().live().tip()
+}
+
+fn is_at_rest(world: &World, host: usize) -> bool {
+    world.hosts[host].process.as_ref().is_some_and(|process| {
+        let core = &process.core;
+        !process.is_tending
+            && !audit::has_lease(core)
+            && core.downloads.list().is_empty()
+            && core.chain.read().staged().is_none()
+            && process.logic.progress().is_none()
+    })
+}
+
+/// An archive node takes no snapshot, so it may be left where no peer holds its next block.
+fn has_caught_up(world: &World, archive: usize, pruners: usize) -> bool {
+    let (own, best) = (tip(world, archive), tip(world, 0));
+    let index = world.core(archive).chain.read();
+    let Some(best) = index.headers.get(best.hash) else {
+        return false;
+    };
+    let next = index.headers.fork(index.tip(), best).height + 1;
+    let has_pruned = |host| world.core(host).chain.read().live().first_held() > next;
+    own.height >= best.height || (0..pruners).all(has_pruned)
+}

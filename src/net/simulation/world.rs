@@ -1,0 +1,368 @@
+//! The event loop that stands in for the driver, the transport, the snapshot thread and the clock.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+use secureprune_bitcoin::message::Message;
+use tempfile::TempDir;
+use tracing::span::EnteredSpan;
+
+use super::audit::{self, Feat, Tally};
+use super::host::{self, Host, PATIENCE, Process};
+use super::wire::Wire;
+use crate::net::PeerId;
+use crate::net::job::{self, Lane};
+use crate::net::limits::Patience;
+use crate::net::logic::{Action, Blame, Cause, Input, Link};
+use crate::node::Core;
+
+/// The time of day at the start.
+const EPOCH: u64 = 1_700_000_000;
+/// The longest wait between an input and the next plan. Inputs pile up meanwhile, as in the driver.
+const PLAN_TIME: Duration = Duration::from_millis(3);
+/// The longest time that a liar takes to connect.
+const LIAR_DIAL_TIME: Duration = Duration::from_secs(4);
+
+enum Event {
+    Tick,
+    Plan,
+    Input(Input),
+    Dial(String),
+    /// The first job of this lane is done.
+    Finish(Lane),
+    /// A step of snapshot work is done.
+    Tend,
+}
+
+pub struct World {
+    pub rng: ChaCha8Rng,
+    pub now: Duration,
+    pub hosts: Vec<Host>,
+    pub tally: Tally,
+    /// By time, and then in the order of scheduling.
+    events: BTreeMap<(Duration, u64), (usize, Event)>,
+    scheduled: u64,
+    /// Both ends know a connection by the same id.
+    wires: BTreeMap<PeerId, Wire>,
+    /// Each host's side of a partition, and when that ends.
+    partition: (Vec<bool>, Duration),
+    /// Last, so that the nodes close first.
+    disks: TempDir,
+}
+
+impl World {
+    pub fn new(hosts: Vec<Host>, rng: ChaCha8Rng) -> Self {
+        // RocksDB waits for the disk whenever it opens, so memory is much faster.
+        let disks = TempDir::new_in(Path::new("/dev/shm")).or_else(|_| TempDir::new());
+        Self {
+            rng,
+            now: Duration::ZERO,
+            partition: (vec![false; hosts.len()], Duration::ZERO),
+            hosts,
+            tally: Tally::default(),
+            events: BTreeMap::new(),
+            scheduled: 0,
+            wires: BTreeMap::new(),
+            disks: disks.expect("there is a temporary directory"),
+        }
+    }
+
+    pub fn is_running(&self, host: usize) -> bool {
+        self.hosts[host].process.is_some()
+    }
+
+    pub fn core(&self, host: usize) -> &Arc<Core> {
+        let process = self.hosts[host].process.as_ref();
+        &process.expect("the host is running").core
+    }
+
+    pub fn start(&mut self, host: usize) {
+        if !self.is_running(host) {
+            let _span = self.span(host);
+            let directory = self.disks.path().join(host.to_string());
+            self.hosts[host].start(directory, self.now, self.rng.r#gen());
+            self.schedule(self.now, host, Event::Tick);
+            self.wake_keeper(host);
+        }
+    }
+
+    /// Ends a node with no shutdown.
+    pub fn crash(&mut self, host: usize) {
+        self.cut(|wire| wire.ends.contains(&host));
+        self.hosts[host].process = None;
+        self.events.retain(|_, (owner, _)| *owner != host);
+    }
+
+    /// Splits the hosts in two for `length`. Their connections either close, or silently stall.
+    pub fn split(&mut self, sides: Vec<bool>, length: Duration, is_silent: bool) {
+        let until = self.now + length;
+        let crosses = |wire: &Wire| sides[wire.ends[0]] != sides[wire.ends[1]];
+        if is_silent {
+            let crossing = self.wires.values_mut().filter(|wire| crosses(wire));
+            crossing.for_each(|wire| wire.stall_until(until));
+        } else {
+            self.cut(crosses);
+        }
+        self.partition = (sides, until);
+    }
+
+    pub fn heal(&mut self) {
+        self.partition.1 = self.now;
+    }
+
+    /// Does what a user would by RPC.
+    pub fn call<T>(&mut self, host: usize, call: impl FnOnce(&Core) -> T) -> T {
+        let _span = self.span(host);
+        self.set_clocks(host);
+        let outcome = call(self.core(host));
+        self.after_core_work(host);
+        outcome
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.now + time;
+        while let Some(next) = self.events.first_entry().filter(|e| e.key().0 <= end) {
+            let ((time, _), (host, event)) = next.remove_entry();
+            self.now = time;
+            if self.is_running(host) {
+                let _span = self.span(host);
+                self.set_clocks(host);
+                self.process_event(host, event);
+                let actions = self.process(host).logic.take_actions();
+                actions.into_iter().for_each(|a| self.carry_out(host, a));
+            }
+        }
+        self.now = end;
+    }
+
+    /// False if `is_done` does not hold within `limit`.
+    pub fn run_until(&mut self, limit: Duration, is_done: impl Fn(&Self) -> bool) -> bool {
+        let end = self.now + limit;
+        while !is_done(self) && self.now < end {
+            self.run_for(PATIENCE / 4);
+        }
+        is_done(self)
+    }
+
+    /// A time from zero to `most`.
+    pub fn up_to(&mut self, most: Duration) -> Duration {
+        self.rng.gen_range(Duration::ZERO..=most)
+    }
+
+    fn span(&self, host: usize) -> EnteredSpan {
+        tracing::info_span!("", host, time = ?self.now).entered()
+    }
+
+    fn process(&mut self, host: usize) -> &mut Process {
+        let process = self.hosts[host].process.as_mut();
+        process.expect("the host is running")
+    }
+
+    fn set_clocks(&mut self, host: usize) {
+        let now = self.now;
+        let process = self.process(host);
+        process.core.clock.set_mock(EPOCH + now.as_secs());
+        process.logic.set_time(now - process.started);
+    }
+
+    fn schedule(&mut self, time: Duration, host: usize, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((time, self.scheduled), (host, event));
+    }
+
+    fn schedule_within(&mut self, most: Duration, host: usize, event: Event) {
+        let time = self.now + self.up_to(most);
+        self.schedule(time, host, event);
+    }
+
+    fn process_event(&mut self, host: usize, event: Event) {
+        match event {
+            Event::Tick => {
+                self.process(host).logic.plan();
+                self.schedule(self.now + Patience(PATIENCE).tick(), host, Event::Tick);
+            }
+            Event::Plan => {
+                let process = self.process(host);
+                process.is_plan_due = false;
+                process.logic.plan();
+            }
+            Event::Input(Input::Message(peer, message)) => self.receive(host, peer, message),
+            Event::Input(input) => self.hand_in(host, input),
+            Event::Dial(target) => self.connect(host, target),
+            Event::Finish(lane) => self.finish_job(host, lane),
+            Event::Tend => {
+                self.process(host).is_tending = false;
+                let has_worked = self.core(host).tend_snapshots().expect("the disk works");
+                if !has_worked {
+                    audit::check_bound(&Arc::clone(self.core(host)), &mut self.tally);
+                }
+                self.after_core_work(host);
+            }
+        }
+        // The end of a lease is news from the logic itself.
+        self.pass_on_news(host);
+    }
+
+    fn hand_in(&mut self, host: usize, input: Input) {
+        let process = self.process(host);
+        process.logic.handle(input);
+        if !std::mem::replace(&mut process.is_plan_due, true) {
+            self.schedule_within(PLAN_TIME, host, Event::Plan);
+        }
+    }
+
+    fn receive(&mut self, host: usize, peer: PeerId, message: Message) {
+        self.tally.count(Feat::Message);
+        let core = Arc::clone(self.core(host));
+        let liar = self.hosts[host].liar.as_mut();
+        match liar.and_then(|liar| liar.answer(&core, &message)) {
+            Some(replies) => (replies.into_iter()).for_each(|reply| self.send(host, peer, reply)),
+            None => self.hand_in(host, Input::Message(peer, message)),
+        }
+    }
+
+    fn finish_job(&mut self, host: usize, lane: Lane) {
+        let process = self.process(host);
+        let queue = process.lanes.entry(lane).or_default();
+        let job = queue.pop_front().expect("a job was started");
+        let has_more = !queue.is_empty();
+        let outcome = job.run(&process.core).expect("the disk works");
+        self.after_core_work(host);
+        self.schedule(self.now, host, Event::Input(Input::Done(outcome)));
+        if has_more {
+            self.schedule_within(self.hosts[host].job_time, host, Event::Finish(lane));
+        }
+    }
+
+    fn after_core_work(&mut self, host: usize) {
+        let core = Arc::clone(self.core(host));
+        assert!(!core.shutdown.is_requested(), "host {host} has stopped");
+        if self.pass_on_news(host) {
+            self.hosts[host].audit.check_safety(&core, &mut self.tally);
+        }
+    }
+
+    /// Says whether a state or the shelf has changed.
+    fn pass_on_news(&mut self, host: usize) -> bool {
+        let news: Vec<_> = self.process(host).news.try_iter().collect();
+        let has_changed = news.iter().any(|input| matches!(input, Input::CoreChanged));
+        for input in news {
+            self.schedule(self.now, host, Event::Input(input));
+        }
+        if has_changed {
+            self.wake_keeper(host);
+        }
+        has_changed
+    }
+
+    fn wake_keeper(&mut self, host: usize) {
+        if !std::mem::replace(&mut self.process(host).is_tending, true) {
+            self.schedule_within(self.hosts[host].build_time, host, Event::Tend);
+        }
+    }
+
+    fn carry_out(&mut self, host: usize, action: Action) {
+        match action {
+            Action::Dial(target) => {
+                let is_liar = |host: usize| self.hosts[host].liar.is_some();
+                let most = match is_liar(host) || is_liar(host::host_at(&target)) {
+                    true => LIAR_DIAL_TIME,
+                    false => PLAN_TIME,
+                };
+                self.schedule_within(most, host, Event::Dial(target));
+            }
+            Action::Send(peer, message) => {
+                let core = Arc::clone(self.core(host));
+                let message = match &mut self.hosts[host].liar {
+                    Some(liar) => liar.distort(&core, message),
+                    None => Some(message),
+                };
+                message.into_iter().for_each(|m| self.send(host, peer, m));
+            }
+            Action::Flush(peer) => {
+                if let Some(wire) = self.wires.get_mut(&peer) {
+                    let time = wire.send(host, 0, self.now);
+                    self.schedule(time, host, Event::Input(Input::Flushed(peer)));
+                }
+            }
+            Action::Disconnect(peer, cause) => {
+                if let Some(wire) = self.wires.remove(&peer) {
+                    self.judge_drop(host, wire.other_end(host), &cause);
+                    self.report_end(peer, wire, host);
+                }
+            }
+            Action::Run(job) => {
+                let lane = job.lane();
+                let queue = self.process(host).lanes.entry(lane).or_default();
+                queue.push_back(job);
+                if queue.len() == 1 {
+                    self.schedule_within(self.hosts[host].job_time, host, Event::Finish(lane));
+                }
+            }
+        }
+    }
+
+    /// An honest node may be too slow for another, but is never taken for a liar.
+    fn judge_drop(&mut self, host: usize, dropped: usize, cause: &Cause) {
+        match (self.hosts[dropped].liar.is_some(), cause.blame()) {
+            (true, Blame::Liar) => self.tally.count(Feat::LiarDropped),
+            (true, Blame::Useless) => self.tally.count(Feat::StallerDropped),
+            (false, Blame::Liar) => panic!("host {host} blames the honest {dropped}: {cause}"),
+            _ => {}
+        }
+    }
+
+    fn send(&mut self, host: usize, peer: PeerId, message: Message) {
+        if let Some(wire) = self.wires.get_mut(&peer) {
+            let liar = self.hosts[host].liar.as_ref();
+            let pause = liar.map_or(Duration::ZERO, |liar| liar.pause_before(&message));
+            let start = wire.send(host, 0, self.now) + pause;
+            let time = wire.send(host, job::reply_size(&message), start) + wire.latency;
+            let receiver = wire.other_end(host);
+            self.schedule(time, receiver, Event::Input(Input::Message(peer, message)));
+        }
+    }
+
+    fn connect(&mut self, host: usize, target: String) {
+        let (other, (sides, until)) = (host::host_at(&target), &self.partition);
+        if !self.is_running(other) || self.now < *until && sides[host] != sides[other] {
+            return self.hand_in(host, Input::DialFailed(target, "no route".into()));
+        }
+        let peer = self.scheduled;
+        self.wires
+            .insert(peer, Wire::new([host, other], &mut self.rng));
+        for (here, there, dialled) in [(other, host, None), (host, other, Some(target))] {
+            let link = Link {
+                address: host::address(there),
+                bound_to: host::address(here),
+                dialled,
+            };
+            self.schedule(self.now, here, Event::Input(Input::Connected(peer, link)));
+        }
+    }
+
+    fn cut(&mut self, is_cut: impl Fn(&Wire) -> bool) {
+        let cut = self.wires.extract_if(.., |_, wire| is_cut(wire));
+        for (peer, wire) in cut.collect::<Vec<_>>() {
+            for host in wire.ends {
+                self.schedule(self.now + wire.latency, host, ended(peer));
+            }
+        }
+    }
+
+    /// Tells the other end that `host` has hung up, after all that it had sent.
+    fn report_end(&mut self, peer: PeerId, mut wire: Wire, host: usize) {
+        let time = wire.send(host, 0, self.now) + wire.latency;
+        self.schedule(time, wire.other_end(host), ended(peer));
+    }
+}
+
+fn ended(peer: PeerId) -> Event {
+    let cause = Cause::Ended(ErrorKind::ConnectionReset);
+    Event::Input(Input::Closed(peer, cause))
+}
