@@ -121,3 +121,63 @@ impl Patience {
         self.0 / 16 * (1 << failures.min(5))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MANUAL: &str = include_str!("../../docs/network.md");
+
+    /// Digits only, so that the manual may group them.
+    fn documented(label: &str) -> u64 {
+        let start = format!("| {label} | ");
+        let row = MANUAL.lines().find_map(|line| line.strip_prefix(&start));
+        let number = row.unwrap_or_else(|| panic!("no row for {label:?}"));
+        let number = number.split(' ').next().unwrap();
+        number.replace(',', "").parse().unwrap()
+    }
+
+    #[test]
+    fn the_manual_has_the_true_limits() {
+        let patience = Patience(Duration::from_secs(2));
+        let seconds = |time: Duration| time.as_secs() as usize;
+        for (label, value) in [
+            ("Connections to gossiped addresses", AUTOMATIC_PEERS),
+            ("Addresses kept, and taken from one connection", ADDRESSES),
+            ("Hosts refused for lying", DISCOURAGED_HOSTS),
+            ("Message payload", MAX_PAYLOAD_SIZE),
+            ("Received from a peer and not yet dealt with", RECEIVE_BYTES),
+            ("Answers that a peer has not read", REPLY_BYTES),
+            ("All that a peer has not read", SEND_BYTES),
+            ("Blocks and transactions that a peer awaits", QUEUED_ITEMS),
+            ("Coin proofs that a peer awaits", QUEUED_COIN_PROOFS),
+            ("Other answers that a peer awaits", QUEUED_REQUESTS),
+            ("Coin proofs at once", COIN_PROOF_BURST as usize),
+            ("Coin proofs a second", COIN_PROOFS_PER_SECOND as usize),
+            ("Blocks asked of a peer", BLOCKS_IN_FLIGHT),
+            (
+                "Blocks fetched past a tip or snapshot",
+                BLOCK_WINDOW as usize,
+            ),
+            ("Denials of a claimed block", DENIALS as usize),
+            ("Chunks asked of a peer", CHUNKS_IN_FLIGHT),
+            ("Unfinished snapshots on disk", DOWNLOADS),
+            ("Snapshot size", SNAPSHOT_BYTES_PER_BLOCK as usize),
+            ("Offers withdrawn during a join", WITHDRAWALS as usize),
+            ("Transactions announced by a peer", ANNOUNCED_TRANSACTIONS),
+            ("Transactions asked of a peer", TRANSACTIONS_IN_FLIGHT),
+            ("Transactions that wait for a parent", ORPHANS),
+            ("Their size", ORPHAN_BYTES),
+            ("Tries for each", ORPHAN_TRIES as usize),
+            ("Answer", seconds(patience.answer())),
+            ("Grace", seconds(patience.grace())),
+            ("Stall", seconds(patience.stall())),
+            ("First turn", seconds(patience.turn())),
+            ("New lease", seconds(patience.lease())),
+            ("Ping interval", seconds(PING_INTERVAL)),
+            ("Ping timeout", seconds(PING_TIMEOUT)),
+        ] {
+            assert_eq!(documented(label), value as u64, "{label}");
+        }
+    }
+}
