@@ -17,11 +17,11 @@ use crate::rules::{self, BlockError, MAX_BLOCK_WEIGHT};
 use crate::store::StoreError;
 
 /// The weight set aside for the header and the coinbase, as in Bitcoin Core.
-const RESERVED_WEIGHT: u64 = 8_000;
+pub const RESERVED_WEIGHT: u64 = 8_000;
 /// BIP9's top bits, with nothing signalled.
 const VERSION: Version = Version::NO_SOFT_FORK_SIGNALLING;
 /// BIP141: OP_RETURN, a push of 36 bytes, and the commitment's tag.
-const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
+pub const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 const WITNESS_NONCE: [u8; 32] = [0; 32];
 
 /// What to put in a block.

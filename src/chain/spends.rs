@@ -84,17 +84,20 @@ impl<'a, C: Coins> RunningSet<'a, C> {
                     spends.from_set.push((position, inputs.len(), hint));
                     inputs.push(coin);
                 } else {
-                    return Ok(Err(TxError::MissingInput(outpoint).in_block(txid)));
+                    let repeated = self.existing_output(tx, txid)?;
+                    let fault =
+                        repeated.map_or(TxError::MissingInput(outpoint), TxError::DuplicateCoin);
+                    return Ok(Err(fault.in_block(txid)));
                 }
             }
             spends.inputs.push(inputs);
 
+            // Any other transaction has just spent a coin, so it cannot have been mined before.
+            if is_coinbase && let Some(outpoint) = self.existing_output(tx, txid)? {
+                return Ok(Err(TxError::DuplicateCoin(outpoint).in_block(txid)));
+            }
             for (output, vout) in tx.output.iter().zip(0..) {
                 let outpoint = OutPoint { txid, vout };
-                // BIP30. Any other transaction has just spent a coin, so it cannot have been mined.
-                if is_coinbase && self.get(outpoint)?.is_some() {
-                    return Ok(Err(TxError::DuplicateCoin(outpoint).in_block(txid)));
-                }
                 if is_coin(&output.script_pubkey) {
                     let output = output.clone();
                     made.insert(
@@ -118,6 +121,21 @@ impl<'a, C: Coins> RunningSet<'a, C> {
             self.changes.insert(coin.outpoint, Some((coin, self.added)));
             self.added += 1;
         }
+    }
+
+    /// BIP30: an output of `tx` that is a coin already.
+    fn existing_output(
+        &self,
+        tx: &Transaction,
+        txid: Txid,
+    ) -> Result<Option<OutPoint>, StoreError> {
+        for vout in 0..tx.output.len() as u32 {
+            let outpoint = OutPoint { txid, vout };
+            if self.get(outpoint)?.is_some() {
+                return Ok(Some(outpoint));
+            }
+        }
+        Ok(None)
     }
 
     fn get(&self, outpoint: OutPoint) -> Result<Option<(Coin, Hint)>, StoreError> {

@@ -227,17 +227,11 @@ impl Core {
             }
             for id in disconnected {
                 let block = self.chain.needed_block(*id)?;
-                self.events.publish(&Event::BlockDisconnected {
-                    block,
-                    height: id.height,
-                });
+                self.events.publish(&Event::BlockDisconnected { block });
             }
             for id in connected.iter().map(|step| step.id) {
                 let block = self.chain.needed_block(id)?;
-                self.events.publish(&Event::BlockConnected {
-                    block,
-                    height: id.height,
-                });
+                self.events.publish(&Event::BlockConnected { block });
             }
             for entry in returned {
                 self.events.publish(&Event::TransactionAccepted(entry));

@@ -15,11 +15,9 @@ pub enum Event {
     /// Tip first, before the blocks that replace them.
     BlockDisconnected {
         block: Arc<FullBlock>,
-        height: u32,
     },
     BlockConnected {
         block: Arc<FullBlock>,
-        height: u32,
     },
     /// Another coin set has become the active one, with no blocks that lead there.
     StateReplaced,

@@ -23,8 +23,6 @@ pub struct SnapshotStatus {
     pub is_confirmed: bool,
     /// A join stands on it and is not confirmed yet, so it is not served.
     pub is_provisional: bool,
-    /// It stays only for a lease.
-    pub is_superseded: bool,
 }
 
 /// The shelf against the chain at one moment.
@@ -64,7 +62,6 @@ impl Core {
             confirmations: position.tip - snapshot.block.height,
             is_confirmed: position.is_confirmed(snapshot.block.height),
             is_provisional: false,
-            is_superseded: plan.leased.contains(&snapshot.block.height),
             snapshot,
         });
         let provisional =
@@ -74,7 +71,6 @@ impl Core {
                     confirmations: staged.tip().height - snapshot.block.height,
                     is_confirmed: false,
                     is_provisional: true,
-                    is_superseded: false,
                     snapshot,
                 });
         let mut all: Vec<_> = live.chain(provisional).collect();
