@@ -35,6 +35,7 @@ pub struct Client {
     directory: Directory,
     headers: Mutex<Headers>,
     notebook: Notebook,
+    addresses: Vec<String>,
     timeout: Duration,
     /// The peers that have not failed in this run.
     peers: Vec<Peer>,
@@ -42,29 +43,33 @@ pub struct Client {
 }
 
 impl Client {
-    /// Opens the data under `datadir`. With no `peers`, those of the last run are used.
+    /// Opens the data under `datadir`. With no `peers`, those that last worked are used.
     pub fn open(datadir: &Path, peers: Vec<String>, timeout: Duration) -> anyhow::Result<Self> {
         let directory = Directory::open(datadir)?;
         let headers = Mutex::new(Headers::open(&directory)?);
-        let notebook = Notebook::update(&directory, |notebook| {
-            if !peers.is_empty() {
-                notebook.peers = peers;
-            }
-        })?;
+        let notebook = Notebook::load(&directory)?;
+        let addresses = if peers.is_empty() {
+            notebook.peers.clone()
+        } else {
+            peers
+        };
         Ok(Self {
             directory,
             headers,
             notebook,
+            addresses,
             timeout,
             peers: Vec::new(),
             is_fresh: false,
         })
     }
 
-    /// The peers' addresses, the time allowed for an answer, and the headers.
-    pub(super) fn into_parts(self) -> anyhow::Result<(Vec<String>, Duration, Mutex<Headers>)> {
+    /// The peers' addresses, the time allowed for an answer, the headers and their directory.
+    pub(super) fn into_parts(
+        self,
+    ) -> anyhow::Result<(Vec<String>, Duration, Mutex<Headers>, Directory)> {
         self.require_addresses()?;
-        Ok((self.notebook.peers, self.timeout, self.headers))
+        Ok((self.addresses, self.timeout, self.headers, self.directory))
     }
 
     /// Brings the headers up to date.
@@ -109,7 +114,7 @@ impl Client {
 
     fn require_addresses(&self) -> anyhow::Result<()> {
         ensure!(
-            !self.notebook.peers.is_empty(),
+            !self.addresses.is_empty(),
             "no peer is known: name one with --peer HOST:PORT"
         );
         Ok(())
@@ -145,10 +150,14 @@ impl Client {
     }
 
     fn connect(&mut self) -> anyhow::Result<()> {
-        let (addresses, timeout) = (self.notebook.peers.clone(), self.timeout);
+        let (addresses, timeout) = (self.addresses.clone(), self.timeout);
         self.sync_all(addresses, |address| {
             Peer::connect(&address, timeout).map_err(|error| (address, error))
-        })
+        })?;
+        if self.is_fresh {
+            Notebook::keep_peers(&self.directory, &self.addresses)?;
+        }
+        Ok(())
     }
 
     /// Fetches the headers of the peer that `prepare` makes of each item, all at once, and keeps

@@ -13,6 +13,7 @@ use signal_hook::iterator::Signals;
 
 use super::Client;
 use super::headers::Headers;
+use super::notebook::Notebook;
 use super::peer::{Peer, PeerError};
 use crate::chain::{BlockId, HeaderTree};
 
@@ -28,11 +29,11 @@ enum Event {
 
 /// Stores and prints each new best header, until SIGINT or SIGTERM.
 pub fn follow(client: Client) -> anyhow::Result<()> {
-    let (addresses, timeout, headers) = client.into_parts()?;
+    let (addresses, timeout, headers, directory) = client.into_parts()?;
     let headers = Arc::new(headers);
     let (events, inbox) = mpsc::sync_channel(1);
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    for address in addresses {
+    for address in addresses.clone() {
         let (headers, events) = (headers.clone(), events.clone());
         thread::spawn(move || stay_connected(&address, timeout, &headers, &events));
     }
@@ -43,7 +44,7 @@ pub fn follow(client: Client) -> anyhow::Result<()> {
             .is_ok()
     });
 
-    let mut shown = None;
+    let (mut shown, mut unkept) = (None, Some(addresses));
     loop {
         let mut guard = headers.lock();
         guard.save()?;
@@ -51,6 +52,9 @@ pub fn follow(client: Client) -> anyhow::Result<()> {
         drop(guard);
         if !matches!(inbox.recv(), Ok(Event::Synced)) {
             return headers.lock().save();
+        }
+        if let Some(addresses) = unkept.take() {
+            Notebook::keep_peers(&directory, &addresses)?;
         }
     }
 }

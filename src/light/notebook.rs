@@ -16,7 +16,7 @@ const VERSION: u32 = 1;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Notebook {
-    /// The peers last named on the command line.
+    /// The last peers named on the command line of which one answered.
     pub peers: Vec<String>,
     /// Reorganisations can give an output several, at most one on any chain.
     coins: BTreeMap<OutPoint, Vec<Sighting>>,
@@ -58,6 +58,11 @@ impl Notebook {
             directory.replace(FILE, &after)?;
         }
         Ok(notebook)
+    }
+
+    /// Stores `peers` for later runs. One of them has answered, so they are no typing error.
+    pub fn keep_peers(directory: &Directory, peers: &[String]) -> anyhow::Result<()> {
+        Self::update(directory, |notebook| notebook.peers = peers.to_vec()).map(drop)
     }
 
     fn encode(&self) -> serde_json::Result<Vec<u8>> {

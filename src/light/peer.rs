@@ -28,6 +28,8 @@ pub enum PeerError {
     Closed,
     #[error("it did not answer within {} s", .0.as_secs())]
     Silent(Duration),
+    #[error("it speaks HTTP: that is an RPC port, not the node's port for peers")]
+    Http,
     #[error(transparent)]
     Frame(#[from] FrameError),
     #[error(transparent)]
@@ -183,7 +185,10 @@ impl Peer {
         Ok(Some(message))
     }
 
-    fn take_message(&mut self) -> Result<Option<Message>, FrameError> {
+    fn take_message(&mut self) -> Result<Option<Message>, PeerError> {
+        if self.inbox.starts_with(b"HTTP") {
+            return Err(PeerError::Http);
+        }
         let Some((head, rest)) = self.inbox.split_first_chunk() else {
             return Ok(None);
         };

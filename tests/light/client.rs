@@ -229,6 +229,15 @@ fn many_coins_of_mixed_fates_are_all_settled_within_the_peers_rate() {
 }
 
 #[test]
+fn a_wrong_port_is_explained_and_does_not_replace_the_remembered_peer() {
+    let (node, light) = (prover(), Light::new());
+    succeeds(light.command(&[node.p2p_addr()]).arg("sync"));
+    assert!(fails(light.command(&[node.rpc_addr()]).arg("sync")).contains("an RPC port"));
+    node.rpc().mine_to(1, &common::address(1)).unwrap();
+    assert!(succeeds(light.command(&[]).arg("sync")).contains("block 1 ("));
+}
+
+#[test]
 fn bad_arguments_are_explained() {
     let light = Light::new();
     assert!(fails(&mut light.command(&[])).contains("--peer HOST:PORT"));

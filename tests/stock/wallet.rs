@@ -1,8 +1,11 @@
 //! The wallet under clients that were written for Bitcoin Core's.
 
+use std::process::Command;
+
 use bitcoin::Amount;
 use bitcoind::{AddressType, BitcoinD};
 use secureprune_regtest::{Result, Value};
+use tempfile::TempDir;
 
 use crate::common::{self, bitcoin_cli, fails, succeeds};
 
@@ -37,6 +40,28 @@ fn bitcoin_cli_generates_pays_and_sums_up() -> Result<()> {
     let info = cli("-color=never -getinfo");
     assert!(info.contains("1.25000000 bob"), "{info}");
     Ok(())
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn the_command_that_up_prints_reaches_its_node() {
+    let scratch = TempDir::new().unwrap();
+    let regtest = |words: &str| {
+        let mut command = common::secureprune();
+        command.env("SECUREPRUNE_NETWORK", scratch.path().join("it's here"));
+        command.arg("regtest").args(words.split(' '));
+        command
+    };
+    let greeting = succeeds(&mut regtest("up --nodes 1"));
+    // Nothing may panic before the network is down again.
+    let answer = greeting.split_once("bitcoin-cli").map(|(_, flags)| {
+        Command::new("sh")
+            .args(["-c", &format!("\"$0\" {} getblockcount", flags.trim())])
+            .arg(common::bitcoind_exe().with_file_name("bitcoin-cli"))
+            .output()
+    });
+    succeeds(&mut regtest("down"));
+    assert_eq!(answer.unwrap().unwrap().stdout, b"0\n");
 }
 
 /// Needs no Bitcoin Core: the harness starts our binary in its place.
