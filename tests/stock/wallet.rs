@@ -45,6 +45,7 @@ fn bitcoin_cli_generates_pays_and_sums_up() -> Result<()> {
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn the_command_that_up_prints_reaches_its_node() {
+    let cli = common::bitcoind_exe().with_file_name("bitcoin-cli");
     let scratch = TempDir::new().unwrap();
     let regtest = |words: &str| {
         let mut command = common::secureprune();
@@ -57,7 +58,7 @@ fn the_command_that_up_prints_reaches_its_node() {
     let answer = greeting.split_once("bitcoin-cli").map(|(_, flags)| {
         Command::new("sh")
             .args(["-c", &format!("\"$0\" {} getblockcount", flags.trim())])
-            .arg(common::bitcoind_exe().with_file_name("bitcoin-cli"))
+            .arg(cli)
             .output()
     });
     succeeds(&mut regtest("down"));
@@ -117,7 +118,7 @@ fn corepcs_harness_pays_from_its_default_wallet() -> anyhow::Result<()> {
     assert!(signed.complete);
     bob.send_raw_transaction(&signed.tx)?;
 
-    alice.unload_wallet("bob")?;
+    bob.unload_wallet("bob")?;
     assert_eq!(alice.list_wallets()?.0, ["default"]);
     assert_eq!(alice.load_wallet("bob")?.name, "bob");
     Ok(())
