@@ -7,12 +7,29 @@ use std::process::{Command, Stdio};
 use rustix::process::Signal;
 use secureprune_regtest::{json, wait_until};
 
+use crate::common::succeeds;
 use crate::support::{Background, Site, nodes_under, signal, wait_for_nodes_under};
 
 #[test]
 fn a_failed_first_up_leaves_nothing() {
     let site = Site::new();
     site.refuses("up -- -nosuchflag", "nosuchflag");
+    assert_eq!(nodes_under(&site.dir), 0);
+    assert!(!site.dir.exists());
+}
+
+#[test]
+fn an_interrupted_first_up_leaves_nothing() {
+    let site = Site::new();
+    // Each node waits for ever to read its settings from a pipe.
+    let pipe = site.dir.with_file_name("pipe");
+    succeeds(Command::new("mkfifo").arg(&pipe));
+    let mut command = site.command("up --nodes 2 --");
+    command.arg(format!("-conf={}", pipe.display()));
+    let mut up = Background(command.stderr(Stdio::null()).spawn().unwrap());
+    wait_for_nodes_under(&site.dir, 2);
+    signal(up.0.id(), Signal::INT);
+    assert!(!up.0.wait().unwrap().success());
     assert_eq!(nodes_under(&site.dir), 0);
     assert!(!site.dir.exists());
 }

@@ -80,10 +80,16 @@ impl Network {
         for &(caller, listener) in present.keys().filter(|link| !wanted.contains(link)) {
             self[caller].disconnect(&self[listener])?;
         }
-        let mut missing = wanted
+        let mut missing = BTreeMap::<_, Vec<_>>::new();
+        for link in wanted
+            .iter()
+            .filter(|link| present.get(link) != Some(&true))
+        {
+            missing.entry(link.0).or_default().push(&self[link.1]);
+        }
+        missing
             .into_iter()
-            .filter(|link| present.get(link) != Some(&true));
-        missing.try_for_each(|(caller, listener)| self[caller].connect(&self[listener]))
+            .try_for_each(|(caller, listeners)| self[caller].connect_all(&listeners))
     }
 }
 

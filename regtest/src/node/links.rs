@@ -29,17 +29,22 @@ impl Node {
     ///
     /// The link is not made again once it breaks.
     pub fn connect(&self, other: &Node) -> Result<()> {
-        let mut dialled: Option<Instant> = None;
-        wait_until(&format!("a link to {}", other.p2p_addr()), || {
-            if let Some(peer) = self.link_to(other)? {
-                return Ok(peer.version != 0);
+        self.connect_all(&[other])
+    }
+
+    /// As [`Node::connect`], with the handshakes side by side.
+    pub(crate) fn connect_all(&self, others: &[&Node]) -> Result<()> {
+        let addresses = Vec::from_iter(others.iter().map(|other| other.p2p_addr().to_string()));
+        let mut dialled = HashMap::<_, Instant>::new();
+        wait_until(&format!("a link to {}", addresses.join(" and ")), || {
+            let peers = self.peer_addresses()?;
+            for address in addresses.iter().filter(|a| !peers.contains_key(*a)) {
+                if dialled.get(address).is_none_or(|at| at.elapsed() > REDIAL) {
+                    self.rpc.call("addnode", json!([address, "onetry"]))?;
+                    dialled.insert(address, Instant::now());
+                }
             }
-            if dialled.is_none_or(|at| at.elapsed() > REDIAL) {
-                self.rpc
-                    .call("addnode", json!([other.p2p_addr(), "onetry"]))?;
-                dialled = Some(Instant::now());
-            }
-            Ok(false)
+            Ok(addresses.iter().all(|a| peers.get(a) == Some(&true)))
         })
         .map_err(explain(|| self.last_words()))
     }

@@ -117,7 +117,8 @@ impl Node {
 
     /// Ends a detached process: by asking, and by force if it takes too long.
     pub(super) fn stop_detached(&self) -> Result<()> {
-        let Some(pid_file) = &self.pid_file else {
+        // With no process there is no wait, which an interrupt would fail.
+        let Some(pid_file) = self.pid_file.as_ref().filter(|_| self.pid().is_some()) else {
             return Ok(());
         };
         if pid_file.signal(Signal::TERM).is_err() && pid_file.holder().is_some() {

@@ -81,6 +81,10 @@ pub fn heal(site: &Site) -> anyhow::Result<()> {
     let nodes = running(&network)?;
     network.heal()?;
     drop(lock);
+    let mut highest = 0;
+    for &node in &nodes {
+        highest = highest.max(network[node].rpc().height()?);
+    }
     let mut tips = HashSet::new();
     for &node in &nodes {
         let behind = || {
@@ -89,7 +93,10 @@ pub fn heal(site: &Site) -> anyhow::Result<()> {
                 Name(node)
             )
         };
-        catch_up(&network, node).with_context(behind)?;
+        let status = network[node].status()?;
+        if status.height < highest || status.join.is_some() {
+            catch_up(&network, node).with_context(behind)?;
+        }
         tips.insert(network[node].rpc().tip()?);
     }
     let height = network[nodes[0]].rpc().height()?;
