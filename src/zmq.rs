@@ -15,7 +15,7 @@ use zeromq::{PubSocket, Socket, SocketSend, ZmqMessage};
 use crate::config::Topic;
 use crate::node::{Event, Events};
 
-/// The messages that `zeromq` holds for a slow subscriber before it drops newer ones.
+/// The messages that `zeromq` queues for an endpoint before it drops newer ones.
 pub const BACKLOG: usize = 100_000;
 
 #[derive(Debug, thiserror::Error)]

@@ -54,6 +54,7 @@ pub mod rpc {
     pub mod envelope;
     pub mod error;
     pub mod method;
+    mod survey;
     pub mod value;
 
     /// Stands in for the node that a method is run on.

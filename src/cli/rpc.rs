@@ -70,19 +70,17 @@ pub fn convert_params(method: &str, words: &[String], named: bool) -> anyhow::Re
     let declared = methods::all()
         .find(|(_, m)| m.name == method)
         .map_or(&[][..], |(_, m)| m.params);
+    let kind_of = |name: &str| Some(declared.iter().find(|param| param.is_called(name))?.kind);
     let (mut positional, mut by_name) = (Vec::new(), Map::new());
     for word in words {
-        let is_name = |name: &str| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-        match word
-            .split_once('=')
-            .filter(|(name, _)| named && is_name(name))
-        {
+        let is_named = |&(name, text): &(&str, &str)| {
+            // The padding of base64, as in a PSBT, does not make a name of what it follows.
+            let is_padding = matches!(text, "" | "=") && kind_of(name).is_none();
+            named && !is_padding && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        };
+        match word.split_once('=').filter(is_named) {
             Some((name, text)) => {
-                let kind = declared
-                    .iter()
-                    .find(|param| param.is_called(name))
-                    .map(|param| param.kind);
-                by_name.insert(name.into(), convert(text, kind)?);
+                by_name.insert(name.into(), convert(text, kind_of(name))?);
             }
             None => positional.push(convert(
                 word,
@@ -119,4 +117,38 @@ pub fn print_result(outcome: Result<Value, Error>) -> anyhow::Result<ExitCode> {
         Err(other) => return Err(other.into()),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn params(line: &str, named: bool) -> Value {
+        let words: Vec<String> = line.split(' ').map(Into::into).collect();
+        convert_params(&words[0], &words[1..], named).unwrap()
+    }
+
+    #[test]
+    fn a_word_takes_the_type_of_its_parameter() {
+        assert_eq!(params("getblock 0123 2", false), json!(["0123", 2]));
+        assert_eq!(params("createwallet 7 true", false), json!(["7", true]));
+        assert_eq!(params("createwallet a=b", false), json!(["a=b"]));
+    }
+
+    #[test]
+    fn named_words_follow_positional_ones() {
+        let mixed = json!({"verbosity": 0, "args": ["12"]});
+        assert_eq!(params("getblock 12 verbosity=0", true), mixed);
+        let padded = json!({"sign": false, "args": ["cHNidA=="]});
+        assert_eq!(
+            params("walletprocesspsbt cHNidA== sign=false", true),
+            padded
+        );
+        assert_eq!(
+            params("createwallet wallet_name=", true),
+            json!({"wallet_name": ""})
+        );
+    }
 }

@@ -3,11 +3,12 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
+use super::address::{A_HOST, Endpoint};
 use super::error::ConfigError;
 use super::network::{DEFAULT_RPC_PORT, Login};
 use super::settings::Settings;
 
-const FLAGS: [&str; 17] = [
+pub(super) const FLAGS: [&str; 17] = [
     "regtest",
     "chain",
     "testnet",
@@ -47,24 +48,17 @@ impl ClientConfig {
         settings.read_files()?;
         super::selects_regtest(&settings)?;
 
-        let target = settings.string("rpcconnect").unwrap_or("127.0.0.1");
-        let (host, own_port) = match target.rsplit_once(':') {
-            Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
-                (host.to_owned(), Some(port.to_owned()))
-            }
-            Some(_) if !target.starts_with('[') => (format!("[{target}]"), None),
-            _ => (target.to_owned(), None),
-        };
-        let port = settings
-            .port("rpcport")?
-            .map(|port| port.to_string())
-            .or(own_port);
+        let named = settings.read("rpcconnect", A_HOST, |t| {
+            Endpoint::parse(t, DEFAULT_RPC_PORT)
+        })?;
+        let mut address = named.unwrap_or_else(|| Endpoint::loopback(DEFAULT_RPC_PORT));
+        address.port = settings.port("rpcport")?.unwrap_or(address.port);
         let seconds = |name, default: u32| {
             let count = settings.number(name)?.unwrap_or(default);
             Ok::<_, ConfigError>((count != 0).then(|| Duration::from_secs(count.into())))
         };
         Ok(Self {
-            address: format!("{host}:{}", port.unwrap_or(DEFAULT_RPC_PORT.to_string())),
+            address: address.to_string(),
             login: Login::read(&settings),
             wallet: settings.string("rpcwallet").map(Into::into),
             named: settings.switch("named")?.unwrap_or(false),

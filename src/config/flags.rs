@@ -11,13 +11,15 @@ pub const SUPPORTED: &[(&str, &str)] = &[
     ("conf=<file>", "The configuration file (default: bitcoin.conf in the data directory)"),
     ("includeconf=<file>", "A further configuration file; only inside the first"),
     ("daemon", "Run in the background, and return once the node answers"),
-    ("daemonwait", "Run in the background, and return once the node answers"),
+    ("daemonwait", "The same as -daemon"),
     ("pid=<file>", "Where to write the process id (default: bitcoind.pid)"),
     ("printtoconsole", "Copy the log to standard output (default: on, unless -daemon)"),
     ("debuglogfile=<file>", "The log (default: debug.log)"),
     ("debug=<category>", "Log more; every category but 0 and none turns on all detail"),
     ("shrinkdebugfile", "Cut a long log at start (default: on, unless -debug)"),
     ("blocknotify=<command>", "Run a shell command at each new tip; %s is the block hash"),
+    ("startupnotify=<command>", "Run a shell command once the node has started"),
+    ("shutdownnotify=<command>", "Run a shell command before the node stops; may repeat"),
     ("stopatheight=<n>", "Stop once the tip has reached this height"),
     ("mocktime=<seconds>", "Start with the clock held at this time"),
     ("prune=<n>", "0: keep every block; 1: prune on request; a size: prune by snapshot (default)"),
@@ -28,6 +30,7 @@ pub const SUPPORTED: &[(&str, &str)] = &[
     ("listen", "Accept peers (default: on, unless -connect comes without -port or -bind)"),
     ("port=<port>", "The port for peers (default: 18444)"),
     ("bind=<address[:port]>", "Where to accept peers (default: 127.0.0.1); may repeat"),
+    ("whitebind=<address:port>", "The same as -bind; permissions before an @ are not used"),
     ("connect=<host[:port]>", "Use only these peers; 0 for no automatic peers; may repeat"),
     ("addnode=<host[:port]>", "Keep a connection to this peer; may repeat"),
     ("maxconnections=<n>", "The most automatic and inbound peers (default: 125)"),
@@ -68,29 +71,34 @@ pub const SUPPORTED: &[(&str, &str)] = &[
     ("maxtxfee=<BTC>", "The most that the wallet pays in one fee (default: 0.1)"),
 ];
 
+/// Other spellings of `-help`.
+pub const HELP_ALIASES: [&str; 3] = ["h", "?", "help-debug"];
+
 /// Flags that select a chain which we refuse.
 pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 
 /// Core's options that have nothing to act on here. Each is accepted, and named in the log.
-const IGNORED: &str = "acceptstalefeeestimates alertnotify allowignoredconf asmap assumevalid \
-    avoidpartialspends blockfilterindex blockmaxweight blockreconstructionextratxn \
-    blockreservedweight blocksdir blocksonly blocksxor blockversion bytespersigop capturemessages \
-    checkaddrman checkblockindex checkblocks checklevel checkmempool checkpoints cjdnsreachable \
-    coinstatsindex consolidatefeerate dbbatchsize dbcache debugexclude deprecatedrpc discardfee \
-    discover dns dnsseed externalip fastprune fixedseeds forcednsseed i2pacceptincoming i2psam \
-    ipcbind keypool limitancestorcount limitancestorsize limitclustercount limitclustersize \
-    limitdescendantcount limitdescendantsize listenonion logips loglevel loglevelalways \
-    logratelimit logsourcelocations logthreadnames logtimemicros logtimestamps maxapsfee \
-    maxorphantx maxreceivebuffer maxsendbuffer maxsigcachesize maxtipage maxuploadtarget \
-    mempoolfullrbf minimumchainwork mintxfee natpmp onion onlynet par paytxfee peerblockfilters \
-    peerbloomfilters peertimeout persistmempoolv1 prevoutfetchthreads printpriority \
-    proxyrandomize reindex reindex-chainstate rescan rest rpcdoccheck rpcserialversion \
-    rpcservertimeout rpcthreads rpcworkqueue seednode server settings shutdownnotify \
-    signetchallenge signetseednode spendzeroconfchange startupnotify test timeout torcontrol \
-    torpassword txconfirmtarget txospenderindex txreconciliation unsafesqlitesync upnp \
-    v2transport walletdir walletnotify walletrbf walletrejectlongchains whitebind whitelist \
-    whitelistforcerelay whitelistrelay zmqpubhashblockhwm zmqpubhashtxhwm zmqpubrawblockhwm \
-    zmqpubrawtxhwm zmqpubsequence zmqpubsequencehwm";
+const IGNORED: &str = "\
+    acceptstalefeeestimates alertnotify allowignoredconf asmap assumevalid avoidpartialspends \
+    banscore blockfilterindex blockmaxsize blockmaxweight blockreconstructionextratxn \
+    blockreservedweight blocksdir blocksonly blocksxor blockversion bytespersigop \
+    capturemessages checkaddrman checkblockindex checkblocks checklevel checkmempool checkpoints \
+    cjdnsreachable coinstatsindex consolidatefeerate dbbatchsize dbcache dblogsize debugexclude \
+    deprecatedrpc discardfee discover dns dnsseed enablebip61 externalip fastprune feefilter \
+    fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind keypool \
+    limitancestorcount limitancestorsize limitclustercount limitclustersize limitdescendantcount \
+    limitdescendantsize listenonion logips loglevel loglevelalways logratelimit \
+    logsourcelocations logthreadnames logtimemicros logtimestamps maxapsfee maxorphantx \
+    maxreceivebuffer maxsendbuffer maxsigcachesize maxtimeadjustment maxtipage maxuploadtarget \
+    mempoolfullrbf mempoolreplacement minimumchainwork mintxfee natpmp onion onlynet par \
+    paytxfee peerblockfilters peerbloomfilters peertimeout persistmempoolv1 prevoutfetchthreads \
+    printpriority privdb proxyrandomize reindex reindex-chainstate rescan rest rpcdoccheck \
+    rpcserialversion rpcservertimeout rpcthreads rpcworkqueue seednode server settings signer \
+    signetchallenge signetseednode spendzeroconfchange stopafterblockimport swapbdbendian test \
+    timeout torcontrol torpassword txconfirmtarget txospenderindex txreconciliation \
+    unsafesqlitesync upnp v2transport walletcrosschain walletdir walletnotify walletrbf \
+    walletrejectlongchains whitelist whitelistforcerelay whitelistrelay zmqpubhashblockhwm \
+    zmqpubhashtxhwm zmqpubrawblockhwm zmqpubrawtxhwm zmqpubsequence zmqpubsequencehwm";
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.
 pub const REFUSED: &[(&str, &str)] = &[
@@ -127,8 +135,13 @@ pub fn known() -> Vec<&'static str> {
         .chain(ignored())
         .chain(refused)
         .chain(OTHER_CHAINS)
-        .chain(["h", "?"])
+        .chain(HELP_ALIASES)
         .collect()
+}
+
+/// Whether `name` is an option of the node or of `secureprune rpc`, which share `bitcoin.conf`.
+pub fn exists(name: &str) -> bool {
+    known().contains(&name) || super::client::FLAGS.contains(&name)
 }
 
 /// The text for `-help`.

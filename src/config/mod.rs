@@ -1,5 +1,6 @@
 //! The node's settings, from bitcoind's flags and `bitcoin.conf`.
 
+mod address;
 mod client;
 mod error;
 mod file;
@@ -14,10 +15,11 @@ use std::ffi::OsString;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+pub use address::subnet;
 pub use client::ClientConfig;
 pub use error::ConfigError;
 pub use file::decode_text;
-pub use network::{DEFAULT_PEER_PORT, HashedUser, Login, NetConfig, RpcConfig, Topic, subnet};
+pub use network::{DEFAULT_PEER_PORT, HashedUser, Login, NetConfig, RpcConfig, Topic};
 pub use policy::{MempoolConfig, WalletConfig};
 use settings::Settings;
 pub use settings::default_datadir;
@@ -37,13 +39,14 @@ pub enum Prune {
 #[derive(Clone, Debug)]
 pub struct ProcessConfig {
     pub daemon: bool,
-
     pub pid_file: Option<PathBuf>,
     pub log_file: Option<PathBuf>,
     pub shrink_log: bool,
     pub print_to_console: bool,
     pub debug: bool,
     pub block_notify: Option<String>,
+    pub startup_notify: Option<String>,
+    pub shutdown_notify: Vec<String>,
     pub stop_at_height: Option<u32>,
 }
 
@@ -63,6 +66,8 @@ impl ProcessConfig {
             print_to_console: settings.switch("printtoconsole")?.unwrap_or(!daemon),
             debug,
             block_notify: settings.string("blocknotify").map(Into::into),
+            startup_notify: settings.string("startupnotify").map(Into::into),
+            shutdown_notify: settings.strings("shutdownnotify"),
             stop_at_height: settings
                 .number("stopatheight")?
                 .filter(|&height| height != 0),
@@ -103,7 +108,7 @@ pub fn requested_text(args: &[OsString]) -> Result<Option<String>, ConfigError> 
             env!("CARGO_PKG_VERSION")
         ))
     } else {
-        ["help", "h", "?"].into_iter().any(asks).then(flags::help)
+        (asks("help") || flags::HELP_ALIASES.into_iter().any(asks)).then(flags::help)
     })
 }
 
@@ -165,10 +170,10 @@ fn selects_regtest(settings: &Settings) -> Result<bool, ConfigError> {
 /// Refuses the options that must not be ignored, and notes those that are.
 fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), ConfigError> {
     for &(name, reason) in flags::REFUSED {
-        let harmless = if name == "walletbroadcast" {
-            ["", "1"]
-        } else {
-            ["0", "0"]
+        let harmless: &[&str] = match name {
+            "walletbroadcast" => &["", "1"],
+            "proxy" => &["", "0"],
+            _ => &["0"],
         };
         if settings
             .get(name)
@@ -187,11 +192,7 @@ fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), Con
     }
     // As in Core, a file may hold the options of other programs, such as bitcoin-cli.
     let known = flags::known();
-    for unknown in settings
-        .all()
-        .iter()
-        .filter(|s| !known.contains(&s.name.as_str()))
-    {
+    for unknown in settings.all().iter().filter(|s| !flags::exists(&s.name)) {
         let (name, origin) = (&unknown.name, &unknown.origin);
         let advice = settings::advice(name, &known);
         notes.push(format!(

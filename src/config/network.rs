@@ -1,11 +1,12 @@
 //! The settings that open sockets: peers, JSON-RPC and ZMQ.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::address::{A_HOST, Endpoint, subnet};
 use super::error::ConfigError;
 use super::settings::Settings;
 
@@ -40,9 +41,7 @@ impl NetConfig {
         let automatic_peers = settings.get("connect").is_none();
         let port = settings.port("port")?;
         let at_port = port.unwrap_or(DEFAULT_PEER_PORT);
-        let mut binds = settings.read_all("bind", AN_ADDRESS, |text| {
-            socket_address(text.strip_suffix("=onion").unwrap_or(text), at_port)
-        })?;
+        let mut binds = read_binds(settings, at_port)?;
         let implied = automatic_peers || port.is_some() || !binds.is_empty();
         match (
             settings.switch("listen")?.unwrap_or(implied),
@@ -51,7 +50,7 @@ impl NetConfig {
             (true, true) => binds.push((Ipv4Addr::LOCALHOST, at_port).into()),
             (false, false) => {
                 return Err(ConfigError::Conflict(
-                    "Cannot set -bind together with -listen=0",
+                    "Cannot set -bind or -whitebind together with -listen=0",
                 ));
             }
             _ => {}
@@ -87,6 +86,26 @@ impl NetConfig {
             peer_coin_proofs: settings.switch("peercoinproofs")?.unwrap_or(false),
         })
     }
+}
+
+/// The addresses of `-bind` and `-whitebind`, each once.
+fn read_binds(settings: &Settings, port: u16) -> Result<Vec<SocketAddr>, ConfigError> {
+    let plain = settings.read_all("bind", AN_ADDRESS, |text| {
+        match text.strip_suffix("=onion") {
+            Some(for_tor) => Endpoint::parse(for_tor, port.checked_add(1)?)?.numeric(),
+            None => Endpoint::parse(text, port)?.numeric(),
+        }
+    })?;
+    let white = settings.read_all("whitebind", AN_ADDRESS, |text| {
+        Endpoint::parse(text.rsplit('@').next()?, port)?.numeric()
+    })?;
+    let mut binds = Vec::new();
+    for address in plain.into_iter().chain(white) {
+        if !binds.contains(&address) {
+            binds.push(address);
+        }
+    }
+    Ok(binds)
 }
 
 /// One `-rpcauth` user: `hash` is the HMAC-SHA256 of the password, keyed with the salt's text.
@@ -143,7 +162,7 @@ impl Login {
 pub struct RpcConfig {
     pub port: u16,
     /// Empty for loopback at `port`.
-    pub binds: Vec<SocketAddr>,
+    pub binds: Vec<Endpoint>,
     /// Who may call besides loopback.
     pub allowed: Vec<IpNet>,
     pub login: Login,
@@ -155,7 +174,7 @@ pub struct RpcConfig {
 impl RpcConfig {
     pub(super) fn read(settings: &Settings, notes: &mut Vec<String>) -> Result<Self, ConfigError> {
         let port = settings.port("rpcport")?.unwrap_or(DEFAULT_RPC_PORT);
-        let mut binds = settings.read_all("rpcbind", AN_ADDRESS, |t| socket_address(t, port))?;
+        let mut binds = settings.read_all("rpcbind", A_HOST, |t| Endpoint::parse(t, port))?;
         let a_subnet = "an address or subnet, such as 10.0.0.7, 10.0.0.0/24 or 10.0.0.0/255.0.0.0";
         let allowed = settings.read_all("rpcallowip", a_subnet, subnet)?;
         if allowed.is_empty() != binds.is_empty() {
@@ -216,34 +235,4 @@ impl Topic {
         }
         Ok(all)
     }
-}
-
-fn socket_address(text: &str, default_port: u16) -> Option<SocketAddr> {
-    let text = text.replacen("localhost", "127.0.0.1", 1);
-    let bare = text
-        .strip_prefix('[')
-        .and_then(|rest| rest.strip_suffix(']'))
-        .unwrap_or(&text);
-    let with_default = bare
-        .parse()
-        .ok()
-        .map(|ip: IpAddr| (ip, default_port).into());
-    with_default.or_else(|| {
-        text.parse()
-            .ok()
-            .filter(|address: &SocketAddr| address.port() != 0)
-    })
-}
-
-/// Reads an address, `address/bits` or `address/netmask`.
-pub fn subnet(text: &str) -> Option<IpNet> {
-    let Some((address, mask)) = text.split_once('/') else {
-        return text.parse::<IpAddr>().ok().map(IpNet::from);
-    };
-    let address = address.parse().ok()?;
-    let subnet = match mask.parse() {
-        Ok(bits) => IpNet::new(address, bits),
-        Err(_) => IpNet::with_netmask(address, mask.parse().ok()?),
-    };
-    subnet.ok().map(|subnet| subnet.trunc())
 }

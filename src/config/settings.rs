@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use super::error::{ConfigError, Origin};
-use super::file;
+use super::{file, flags};
 
 /// Options that the top of a file sets for mainnet alone.
 const SECTION_ONLY: [&str; 7] = [
@@ -30,22 +30,20 @@ pub struct Setting {
 }
 
 impl Setting {
-    fn new(key: &str, value: &str, origin: Origin, source: Source) -> Self {
+    fn new(key: &str, value: &str, origin: Origin, source: Source) -> Result<Self, ConfigError> {
         let mut setting = Self {
             name: key.into(),
             value: Some(value.into()),
             origin,
             source,
         };
-        if let Some(name) = key.strip_prefix("no") {
-            // An unknown name such as `nodes=a` is reported later, as what it is.
-            let Ok(negated) = setting.switch() else {
-                return setting;
-            };
+        // An unknown name such as `nodes=a` is reported later, as what it is.
+        if let Some(name) = key.strip_prefix("no").filter(|name| flags::exists(name)) {
+            let negated = setting.switch()?;
             setting.name = name.into();
             setting.value = (!negated).then(|| "1".into());
         }
-        setting
+        Ok(setting)
     }
 
     pub fn invalid(&self, expected: impl Into<String>) -> ConfigError {
@@ -94,7 +92,7 @@ impl Settings {
                 .ok_or_else(unexpected)?;
             let flag = flag.strip_prefix('-').unwrap_or(flag);
             let (key, value) = flag.split_once('=').unwrap_or((flag, ""));
-            let setting = Setting::new(key, value, Origin::CommandLine, Source::CommandLine);
+            let setting = Setting::new(key, value, Origin::CommandLine, Source::CommandLine)?;
             if !known.contains(&setting.name.as_str()) {
                 let advice = advice(key, known);
                 return Err(ConfigError::UnknownFlag {
@@ -174,7 +172,7 @@ impl Settings {
                 return Err(ConfigError::Syntax { origin, problem });
             }
             self.settings
-                .push(Setting::new(&key, &value, origin, source));
+                .push(Setting::new(&key, &value, origin, source)?);
         }
         self.notes.push(format!("Config file: {}", path.display()));
         Ok(())

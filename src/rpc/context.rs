@@ -22,6 +22,21 @@ pub struct Context {
     pub(super) scan: Arc<Scan>,
     waiters: Arc<Waiters>,
     caught_up: Arc<AtomicBool>,
+    /// Whether nobody waits for this request's answer any more.
+    abandoned: Arc<AtomicBool>,
+}
+
+/// Held for as long as a request's caller is connected. Dropping it ends the request's waits.
+pub(super) struct Caller(Context);
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        // An answered request shares its flag with nothing, and has no wait to end.
+        self.0.abandoned.store(true, Ordering::Relaxed);
+        if Arc::strong_count(&self.0.abandoned) > 1 {
+            self.0.release_waiters();
+        }
+    }
 }
 
 /// The calls that wait for the tip to move.
@@ -48,7 +63,7 @@ impl Context {
                 subscribed.wake();
             }
         });
-        let (scan, caught_up) = Default::default();
+        let (scan, caught_up, abandoned) = Default::default();
         Self {
             core: node.core.clone(),
             node,
@@ -57,24 +72,29 @@ impl Context {
             scan,
             waiters,
             caught_up,
+            abandoned,
         }
     }
 
-    pub(super) fn for_wallet(&self, wallet: Option<String>) -> Self {
-        Self {
+    pub(super) fn for_request(&self, wallet: Option<String>) -> (Self, Caller) {
+        let context = Self {
             wallet,
+            abandoned: Arc::default(),
             ..self.clone()
-        }
+        };
+        (context.clone(), Caller(context))
     }
 
-    /// The tip, once it `is_awaited`, the time is up or the node is stopping.
+    /// The tip, once it `is_awaited`, the time is up, the caller has gone or the node is stopping.
     pub fn wait_for_tip(
         &self,
         limit: Option<Duration>,
         is_awaited: impl Fn(BlockId) -> bool,
     ) -> BlockId {
         let tip = || self.core.chain.read().active().tip();
-        let must_wait = |(): &mut ()| !is_awaited(tip()) && !self.core.shutdown.is_requested();
+        let is_futile =
+            || self.abandoned.load(Ordering::Relaxed) || self.core.shutdown.is_requested();
+        let must_wait = |(): &mut ()| !is_awaited(tip()) && !is_futile();
         let mut lock = self.waiters.lock.lock();
         match limit {
             Some(limit) => drop(
@@ -95,7 +115,7 @@ impl Context {
         Ok(())
     }
 
-    /// Ends every wait, once the node has been asked to stop.
+    /// Has every wait look again at whether it should end.
     pub fn release_waiters(&self) {
         self.waiters.wake();
     }

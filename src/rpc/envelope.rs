@@ -1,50 +1,81 @@
 //! JSON-RPC 1.0 and 2.0 as Core speaks them: a request's bytes in, a status and a reply out.
 
-use std::collections::HashSet;
-use std::fmt;
-
 use axum::http::StatusCode;
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
 use super::error::{Code, RpcError, RpcResult};
+use super::survey::{RepeatedKey, count_values};
+
+/// With these two, the memory for a request and its refusals stays in the hundreds of megabytes.
+const MAX_VALUES: usize = 1_000_000;
+const MAX_BATCH: usize = 100_000;
+
+/// A status, with the reply unless there is none to give.
+type Answer = (StatusCode, Option<Value>);
 
 /// Answers the request or batch in `body`, running each method through `call`.
-pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> (StatusCode, Option<Value>) {
-    let unreadable = |message| {
-        let reply = Envelope::UNREAD.reply(Err(Code::Parse.with(message)));
-        (StatusCode::INTERNAL_SERVER_ERROR, Some(reply))
-    };
-    // serde_json stops at 128 levels of nesting.
-    match serde_json::from_slice(body) {
-        Ok(Value::Array(requests)) => {
-            let repeats: Vec<RepeatedKey> = serde_json::from_slice(body).unwrap_or_default();
-            let replies: Vec<_> = (requests.into_iter().zip(&repeats))
-                .filter_map(|(request, repeat)| match serve(request, repeat, &call) {
-                    (envelope, _) if envelope.is_notification() => None,
-                    (envelope, outcome) => Some(envelope.reply(outcome)),
-                })
-                .collect();
-            if replies.is_empty() && !repeats.is_empty() {
-                return (StatusCode::NO_CONTENT, None);
-            }
-            (StatusCode::OK, Some(replies.into()))
-        }
-        Ok(request @ Value::Object(_)) => {
-            let repeat = serde_json::from_slice(body).unwrap_or(RepeatedKey(None));
-            let (envelope, outcome) = serve(request, &repeat, &call);
-            let status = match outcome.as_ref().map_err(|error| error.code) {
-                Err(Code::InvalidRequest) => StatusCode::BAD_REQUEST,
-                _ if envelope.is_notification() => return (StatusCode::NO_CONTENT, None),
-                Err(Code::MethodNotFound) if !envelope.is_v2 => StatusCode::NOT_FOUND,
-                Err(_) if !envelope.is_v2 => StatusCode::INTERNAL_SERVER_ERROR,
-                _ => StatusCode::OK,
-            };
-            (status, Some(envelope.reply(outcome)))
-        }
-        Ok(_) => unreadable("Top-level object parse error"),
-        Err(_) => unreadable("Parse error"),
+pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> Answer {
+    if count_values(body) > MAX_VALUES {
+        return too_large(format!("A request may have at most {MAX_VALUES} values"));
     }
+    // serde_json stops at 128 levels of nesting.
+    let answer = if body.trim_ascii_start().starts_with(b"[") {
+        answer_batch(body, call)
+    } else {
+        answer_one(body, call)
+    };
+    answer.unwrap_or_else(|_| unreadable("Parse error"))
+}
+
+fn answer_batch(
+    body: &[u8],
+    call: impl Fn(&str, Value) -> RpcResult,
+) -> serde_json::Result<Answer> {
+    let repeats: Vec<RepeatedKey> = serde_json::from_slice(body)?;
+    if repeats.len() > MAX_BATCH {
+        return Ok(too_large(format!(
+            "A batch may have at most {MAX_BATCH} calls"
+        )));
+    }
+    let requests: Vec<Value> = serde_json::from_slice(body)?;
+    let replies: Vec<_> = (requests.into_iter().zip(&repeats))
+        .filter_map(|(request, repeat)| match serve(request, repeat, &call) {
+            (envelope, _) if envelope.is_notification() => None,
+            (envelope, outcome) => Some(envelope.reply(outcome)),
+        })
+        .collect();
+    Ok(if replies.is_empty() && !repeats.is_empty() {
+        (StatusCode::NO_CONTENT, None)
+    } else {
+        (StatusCode::OK, Some(replies.into()))
+    })
+}
+
+fn answer_one(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> serde_json::Result<Answer> {
+    let repeat = serde_json::from_slice(body)?;
+    let request: Value = serde_json::from_slice(body)?;
+    if !request.is_object() {
+        return Ok(unreadable("Top-level object parse error"));
+    }
+    let (envelope, outcome) = serve(request, &repeat, call);
+    let status = match outcome.as_ref().map_err(|error| error.code) {
+        Err(Code::InvalidRequest) => StatusCode::BAD_REQUEST,
+        _ if envelope.is_notification() => return Ok((StatusCode::NO_CONTENT, None)),
+        Err(Code::MethodNotFound) if !envelope.is_v2 => StatusCode::NOT_FOUND,
+        Err(_) if !envelope.is_v2 => StatusCode::INTERNAL_SERVER_ERROR,
+        _ => StatusCode::OK,
+    };
+    Ok((status, Some(envelope.reply(outcome))))
+}
+
+fn unreadable(message: &str) -> Answer {
+    let reply = Envelope::UNREAD.reply(Err(Code::Parse.with(message)));
+    (StatusCode::INTERNAL_SERVER_ERROR, Some(reply))
+}
+
+fn too_large(message: String) -> Answer {
+    let reply = Envelope::UNREAD.reply(Err(Code::InvalidRequest.with(message)));
+    (StatusCode::PAYLOAD_TOO_LARGE, Some(reply))
 }
 
 fn serve(
@@ -118,48 +149,5 @@ impl Envelope {
         };
         reply.extend(self.id.map(|id| ("id".into(), id)));
         reply.into()
-    }
-}
-
-/// The first key that an object in some JSON has twice. A [`Value`] would keep only the last of
-/// the two, and so silently drop a payment from `{"address": 1, "address": 2}`.
-struct RepeatedKey(Option<String>);
-
-impl<'de> Deserialize<'de> for RepeatedKey {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self(None))
-    }
-}
-
-macro_rules! scalars {
-    ($($visit:ident($($scalar:ty)?))*) => {$(
-        fn $visit<E>(self $(, _: $scalar)?) -> Result<Self, E> {
-            Ok(self)
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for RepeatedKey {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    scalars!(visit_unit() visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_f64(f64) visit_str(&str));
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
-        while let Some(Self(inner)) = items.next_element()? {
-            self.0 = self.0.or(inner);
-        }
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
-        let mut keys = HashSet::new();
-        while let Some((key, Self(inner))) = members.next_entry::<String, _>()? {
-            self.0 = self.0.or(keys.replace(key)).or(inner);
-        }
-        Ok(self)
     }
 }

@@ -1,7 +1,7 @@
 //! The HTTP server: it decides who is heard, and hands each body to a thread that may block.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,16 +15,18 @@ use axum::routing::any;
 use axum::serve::ListenerExt;
 use ipnet::IpNet;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::auth::{Cookie, Users};
-use super::{Context, envelope, methods};
+use super::{Context, envelope, listen, methods};
 use crate::config::RpcConfig;
 
 /// The same limit as Core's.
 const MAX_BODY_BYTES: usize = 32 << 20;
+/// The most requests that run at once. Each has a thread, so one that waits holds up no other.
+pub const MAX_CALLS: usize = 1024;
 /// Slows the guessing of passwords.
 const WRONG_PASSWORD_DELAY: Duration = Duration::from_millis(250);
 /// How long replies that are under way may hold up a shutdown.
@@ -32,11 +34,8 @@ const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
-    #[error("Unable to bind the RPC server to {address} (port {}, -rpcport): {cause}", address.port())]
-    Bind {
-        address: SocketAddr,
-        cause: io::Error,
-    },
+    #[error(transparent)]
+    Bind(#[from] listen::BindError),
     #[error("cannot write the RPC cookie {}: {cause}", path.display())]
     Cookie { path: PathBuf, cause: io::Error },
 }
@@ -53,15 +52,7 @@ impl Server {
     pub async fn bind(config: &RpcConfig) -> Result<Self, ServerError> {
         // The cookie comes first, so that whoever can connect can also read it.
         let (users, cookie) = Users::new(config)?;
-        let mut listeners = Vec::new();
-        for &address in &config.binds {
-            listeners.push(listen(address).await?);
-        }
-        if listeners.is_empty() {
-            listeners.push(listen((Ipv4Addr::LOCALHOST, config.port).into()).await?);
-            // Many machines have no IPv6.
-            listeners.extend(listen((Ipv6Addr::LOCALHOST, config.port).into()).await);
-        }
+        let listeners = listen::open(config).await?;
         Ok(Self {
             listeners,
             users,
@@ -86,6 +77,7 @@ impl Server {
                 users,
                 allowed,
                 context,
+                places: Arc::new(Semaphore::new(MAX_CALLS)),
             }));
         let (stopping, stopped) = watch::channel(());
         let mut servers = JoinSet::new();
@@ -112,17 +104,12 @@ impl Server {
     }
 }
 
-async fn listen(address: SocketAddr) -> Result<TcpListener, ServerError> {
-    let listener = TcpListener::bind(address).await;
-    let listener = listener.map_err(|cause| ServerError::Bind { address, cause })?;
-    info!("JSON-RPC listens on {address}");
-    Ok(listener)
-}
-
 struct Shared {
     users: Users,
     allowed: Vec<IpNet>,
     context: Context,
+    /// One for each request that may run.
+    places: Arc<Semaphore>,
 }
 
 fn is_allowed(caller: IpAddr, allowed: &[IpNet]) -> bool {
@@ -154,9 +141,9 @@ async fn handle(
     }
 
     let unnamed_wallet = (request.uri().path() == "/wallet/").then(String::new);
-    let context = shared
-        .context
-        .for_wallet(wallet.map(|Path(name)| name).or(unnamed_wallet));
+    let wallet = wallet.map(|Path(name)| name).or(unnamed_wallet);
+    // The server drops this future, and so `_caller`, when the connection closes.
+    let (context, _caller) = shared.context.for_request(wallet);
     let too_large = (
         StatusCode::PAYLOAD_TOO_LARGE,
         "A request may have at most 32 MiB\n",
@@ -167,7 +154,12 @@ async fn handle(
     let Ok(body) = to_bytes(request.into_body(), MAX_BODY_BYTES).await else {
         return too_large.into_response();
     };
+    let Ok(place) = shared.places.clone().try_acquire_owned() else {
+        warn!("RPC: refusing a request, because {MAX_CALLS} are running");
+        return (StatusCode::SERVICE_UNAVAILABLE, "Work queue depth exceeded").into_response();
+    };
     let work = tokio::task::spawn_blocking(move || {
+        let _place = place;
         match envelope::answer(&body, |method, params| {
             methods::call(&context, method, params)
         }) {

@@ -7,13 +7,16 @@ mod envelope;
 mod error;
 mod http;
 pub mod json;
+mod listen;
 mod method;
 pub mod methods;
 pub mod muhash;
+mod survey;
 mod value;
 
 pub use self::context::Context;
-pub use self::http::{Server, ServerError};
+use self::http::ServerError;
+pub use self::http::{MAX_CALLS, Server};
 
 /// What a file of methods needs.
 pub mod prelude {

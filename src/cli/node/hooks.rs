@@ -1,4 +1,4 @@
-//! What the flags ask for when the tip moves: `-blocknotify` and `-stopatheight`.
+//! What the flags ask for when the node starts, the tip moves and the node stops.
 
 use std::process::{Command, Stdio};
 use std::sync::{Arc, mpsc};
@@ -14,7 +14,9 @@ pub fn install(config: &ProcessConfig, core: &Arc<Core>) -> io::Result<()> {
     if let Some(command) = config.block_notify.clone() {
         // One command at a time, so that they run in order and a long sync starts no flood of them.
         let (tips, queued) = mpsc::channel();
-        let run = move || queued.iter().for_each(|hash| notify(&command, hash));
+        let with_hash = move |hash: BlockHash| command.replace("%s", &hash.to_string());
+        let commands = queued.into_iter().map(with_hash);
+        let run = move || commands.for_each(|command| notify("-blocknotify", &command));
         thread::Builder::new()
             .name("blocknotify".into())
             .spawn(run)?;
@@ -34,18 +36,30 @@ pub fn install(config: &ProcessConfig, core: &Arc<Core>) -> io::Result<()> {
             }
         });
     }
+    if let Some(command) = config.startup_notify.clone() {
+        // It may call the node, whose port holds the call until it is served.
+        thread::Builder::new()
+            .name("startupnotify".into())
+            .spawn(move || notify("-startupnotify", &command))?;
+    }
     Ok(())
 }
 
-fn notify(command: &str, hash: BlockHash) {
-    let command = command.replace("%s", &hash.to_string());
+/// Runs each `-shutdownnotify` to its end.
+pub fn before_shutdown(config: &ProcessConfig) {
+    for command in &config.shutdown_notify {
+        notify("-shutdownnotify", command);
+    }
+}
+
+fn notify(flag: &str, command: &str) {
     match Command::new("sh")
-        .args(["-c", &command])
+        .args(["-c", command])
         .stdin(Stdio::null())
         .status()
     {
         Ok(status) if status.success() => {}
-        Ok(status) => warn!("-blocknotify failed for {hash}: {status}"),
-        Err(cause) => warn!("-blocknotify could not start: {cause}"),
+        Ok(status) => warn!("{flag} failed: {status}"),
+        Err(cause) => warn!("{flag} could not start: {cause}"),
     }
 }

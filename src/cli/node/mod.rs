@@ -26,6 +26,8 @@ use crate::{rpc, zmq};
 
 /// tokio only moves bytes here; all the work is on other threads.
 const IO_THREADS: usize = 2;
+/// Threads that may block besides those of RPC calls, so that calls cannot starve the rest.
+const SPARE_THREADS: usize = 512;
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -88,6 +90,7 @@ fn operate(
         .map(PidFile::write)
         .transpose()?;
     let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.max_blocking_threads(rpc::MAX_CALLS + SPARE_THREADS);
     let runtime = builder.worker_threads(IO_THREADS).enable_all().build()?;
     // Ports first, so that one in use is found before the chain is touched.
     let publisher = runtime.block_on(zmq::Publisher::bind(&config.zmq))?;
@@ -113,6 +116,7 @@ fn operate(
         let _ = waiting.core.shutdown.wait();
         info!("Shutdown in progress");
         waiting.release_waiters();
+        hooks::before_shutdown(&waiting.node.config.process);
     });
     runtime.block_on(server.serve(context, async { drop(stopped.await) }));
     let outcome = node.close();
