@@ -1,0 +1,43 @@
+//! The node as scripts meet it: its flags, its process, JSON-RPC over HTTP, and ZMQ.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+
+mod access;
+mod client;
+mod docs;
+mod envelope;
+mod flags;
+mod http;
+mod limits;
+mod process;
+mod zmq;
+
+use std::process::Command;
+
+use secureprune_regtest::{Node, Result};
+
+/// `secureprune` with the directory and ports of `node`, for a test that runs the process itself.
+fn in_place_of(node: &Node) -> Command {
+    let mut command = common::secureprune();
+    command.args([
+        "-regtest".into(),
+        format!("-datadir={}", node.datadir().display()),
+        format!("-port={}", node.p2p_addr().port()),
+        format!("-rpcport={}", node.rpc_addr().port()),
+    ]);
+    command
+}
+
+/// Starts a node whose `bitcoin.conf` holds `conf`.
+fn start_with_conf(conf: impl AsRef<[u8]>) -> Result<Node> {
+    let mut node = common::node().build()?;
+    std::fs::write(node.datadir().join("bitcoin.conf"), conf).unwrap();
+    node.start()?;
+    Ok(node)
+}
+
+#[track_caller]
+fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}
