@@ -1,1 +1,0 @@
-//! Real clients, unmodified, drive the node.
