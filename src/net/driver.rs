@@ -19,6 +19,10 @@ use crate::node::Core;
 
 /// At most this many inputs are handled between two plans.
 const BATCH: usize = 256;
+/// A plan holds the chain's read lock, which storing a block waits for. So the next is put off by
+/// this multiple of the time that it took, up to a limit. Inputs are still handled meanwhile.
+const PLAN_REST: u32 = 4;
+const LONGEST_PLAN_REST: Duration = Duration::from_millis(4);
 
 /// What wakes the logic's thread.
 pub enum Letter {
@@ -149,7 +153,7 @@ impl Shared {
     fn run(&self, letters: &Receiver<Letter>, lanes: &HashMap<Lane, Sender<(Job, Permit)>>) {
         let tick = self.logic.lock().patience().tick();
         let (mut now, mut last) = (Duration::ZERO, Instant::now());
-        let mut first = None;
+        let (mut first, mut next_plan) = (None, last);
         while !self.is_stopped.load(Relaxed) {
             // Time in which this thread did not run, being starved or suspended, is no peer's fault.
             let previous = std::mem::replace(&mut last, Instant::now());
@@ -163,11 +167,16 @@ impl Shared {
                     self.carry_out(logic.take_actions(), &permit.map(Arc::new), lanes);
                 }
             }
-            logic.plan();
+            let started = Instant::now();
+            let rest = next_plan.checked_duration_since(started);
+            if rest.is_none() {
+                logic.plan();
+                next_plan = Instant::now() + (started.elapsed() * PLAN_REST).min(LONGEST_PLAN_REST);
+                self.planned.notify_all();
+            }
             self.carry_out(logic.take_actions(), &None, lanes);
             drop(logic);
-            self.planned.notify_all();
-            first = letters.recv_timeout(tick).ok();
+            first = letters.recv_timeout(rest.unwrap_or(tick)).ok();
         }
     }
 

@@ -1,6 +1,8 @@
 //! The slow work that the logic hands out: whatever reads the disk, verifies or waits for the chain.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{BlockHash, Transaction, Txid};
@@ -13,8 +15,8 @@ use super::{PeerId, limits};
 use crate::chain::{Received, Refusal};
 use crate::mempool::{AcceptOptions, Reject};
 use crate::node::{Core, InstallError};
-use crate::snapshot::DownloadError;
-use crate::store::StoreError;
+use crate::snapshot::{Download, DownloadError};
+use crate::store::{self, StoreError};
 
 pub enum Job {
     StoreBlock {
@@ -25,7 +27,11 @@ pub enum Job {
     Advance,
     Settle(BlockHash),
     DropStaged,
-    OpenDownload(Box<Manifest>),
+    OpenDownload {
+        manifest: Box<Manifest>,
+        /// The other downloads that peers offer. They are the last to make room.
+        on_offer: Vec<ManifestHash>,
+    },
     StoreChunk {
         peer: PeerId,
         manifest: ManifestHash,
@@ -146,7 +152,7 @@ impl Job {
             // one block at a time; in one, blocks queue up and are validated in runs.
             Self::StoreBlock { .. } | Self::Advance => Lane::Blocks,
             Self::Settle(_) | Self::DropStaged => Lane::Chain,
-            Self::OpenDownload(_)
+            Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
             | Self::DiscardDownloads(_)
             | Self::Install { .. }
@@ -167,7 +173,7 @@ impl Job {
             Self::Advance => core.advance().map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => core.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => core.drop_staged().map(|()| Outcome::Advanced)?,
-            Self::OpenDownload(manifest) => open_download(core, *manifest)?,
+            Self::OpenDownload { manifest, on_offer } => open_download(core, *manifest, &on_offer)?,
             Self::StoreChunk {
                 peer,
                 manifest,
@@ -233,24 +239,62 @@ impl Job {
     }
 }
 
-fn open_download(core: &Core, manifest: Manifest) -> Result<Outcome, StoreError> {
-    let others = core.downloads.list();
-    if others.len() >= limits::DOWNLOADS
-        && let Some(least) = (others.iter())
-            .min_by_key(|download| download.file.chunk_count() as usize - download.missing().len())
-    {
-        core.downloads.discard(least.file.hash)?;
-    }
-    let hash = manifest.hash();
+fn open_download(
+    core: &Core,
+    manifest: Manifest,
+    on_offer: &[ManifestHash],
+) -> Result<Outcome, StoreError> {
+    let (hash, bytes, others) = (
+        manifest.hash(),
+        manifest.total_bytes(),
+        core.downloads.list(),
+    );
     let room = match core.downloads.start(manifest) {
         Ok(_) => Ok(()),
         Err(DownloadError::Store(fault)) => return Err(fault),
         Err(refusal) => Err(refusal.to_string()),
     };
+    if room.is_ok() {
+        let describe = |download: &Arc<Download>| Unfinished {
+            manifest: download.file.hash,
+            is_on_offer: on_offer.contains(&download.file.hash),
+            chunks: download.file.chunk_count() as usize - download.missing().len(),
+            bytes: download.file.manifest.total_bytes(),
+        };
+        let others = others.iter().filter(|other| other.file.hash != hash);
+        // The files have holes, so each alone would seem to fit.
+        let room = (store::free_space(&core.directory)? / 2).saturating_sub(bytes);
+        for manifest in displaced(others.map(describe).collect(), room) {
+            core.downloads.discard(manifest)?;
+        }
+    }
     Ok(Outcome::DownloadOpened {
         manifest: hash,
         room,
     })
+}
+
+struct Unfinished {
+    manifest: ManifestHash,
+    is_on_offer: bool,
+    /// Those that are in.
+    chunks: usize,
+    /// Its full size.
+    bytes: u64,
+}
+
+/// Which of `others` must go for a new download, if those that stay may grow to `room` bytes.
+fn displaced(mut others: Vec<Unfinished>, mut room: u64) -> Vec<ManifestHash> {
+    others.sort_by_key(|other| Reverse((other.is_on_offer, other.chunks)));
+    let mut places = limits::DOWNLOADS - 1;
+    others.retain(|other| {
+        let stays = places > 0 && other.bytes <= room;
+        if stays {
+            (places, room) = (places - 1, room - other.bytes);
+        }
+        !stays
+    });
+    others.iter().map(|other| other.manifest).collect()
 }
 
 fn judge(core: &Core, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
@@ -362,4 +406,34 @@ fn is_served(core: &Core, hash: BlockHash) -> bool {
     };
     let is_on = |state| index.depth(state, entry.id()).is_some();
     is_on(index.live()) || !index.staged().is_some_and(is_on)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn unfinished(name: u8, is_on_offer: bool, chunks: usize, bytes: u64) -> Unfinished {
+        Unfinished {
+            manifest: ManifestHash([name; 32]),
+            is_on_offer,
+            chunks,
+            bytes,
+        }
+    }
+
+    #[test]
+    fn abandoned_downloads_make_room_before_one_that_is_on_offer() {
+        let others = vec![
+            unfinished(1, false, 9, 10),
+            unfinished(2, true, 1, 10),
+            unfinished(3, false, 8, 10),
+        ];
+        assert_eq!(displaced(others, 100), [ManifestHash([3; 32])]);
+    }
+
+    #[test]
+    fn downloads_together_cannot_fill_the_disk() {
+        let others = vec![unfinished(1, true, 9, 101), unfinished(2, true, 1, 10)];
+        assert_eq!(displaced(others, 100), [ManifestHash([1; 32])]);
+    }
 }

@@ -13,15 +13,17 @@ use crate::node::InstallError;
 impl Logic {
     /// Takes the next step towards `offer`. True once its manifest is here.
     pub(super) fn download(&mut self, offer: Offer) -> bool {
+        let sources = self
+            .ready()
+            .filter(|(_, peer)| peer.claims.offers.contains(&offer));
+        let sources: Vec<_> = sources.map(|(id, _)| id).collect();
+        // The time that verifying takes counts too: a false snapshot shows only then.
+        self.join.awaited.clone_from(&sources);
         if self.join.is_installing {
             return true;
         }
         let hash = offer.manifest;
         let download = self.core.downloads.get(hash);
-        let sources = self
-            .ready()
-            .filter(|(_, peer)| peer.claims.offers.contains(&offer));
-        let sources: Vec<_> = sources.map(|(id, _)| id).collect();
         let mut proofs = Vec::new();
         // Each source is asked for the manifest: that gets us its lease, and its copy of the proof.
         for id in &sources {
@@ -46,19 +48,21 @@ impl Logic {
             Some(missing) if missing.is_empty() && !proofs.is_empty() => {
                 self.join.is_installing = true;
                 self.run(Job::Install { offer, proofs });
-                return true;
             }
             Some(missing) => self.fetch_chunks(hash, missing, &sources),
             None => {}
         }
-        self.join.awaited = sources;
         missing.is_some()
     }
 
     pub(in crate::net::logic) fn open_download(&mut self, manifest: Box<Manifest>) {
         if self.core.downloads.get(manifest.hash()).is_none() && !self.join.is_opening {
             self.join.is_opening = true;
-            self.run(Job::OpenDownload(manifest));
+            let offers = self.ready().flat_map(|(_, peer)| &peer.claims.offers);
+            let offered = offers.map(|offer| offer.manifest);
+            let on_offer = offered.filter(|hash| self.join.downloads.contains(hash));
+            let on_offer = on_offer.collect();
+            self.run(Job::OpenDownload { manifest, on_offer });
         }
     }
 

@@ -16,6 +16,10 @@ impl Logic {
             self.join.logged.0 = None;
             return;
         };
+        // Every start waits a moment for its peers and their headers.
+        if progress.state == Stage::Waiting && self.now < self.patience.answer() {
+            return;
+        }
         let (last, logged_at) = &self.join.logged;
         let is_new_stage = last
             .as_ref()
@@ -49,8 +53,8 @@ impl Logic {
             } else {
                 Stage::Downloading
             };
-            progress.waiting_for =
-                is_held_up.then(|| "the snapshot, from peers that are slow to send it".into());
+            progress.waiting_for = (is_held_up && !self.join.is_installing)
+                .then(|| "the snapshot, from peers that are slow to send it".into());
             return Some(progress);
         }
         let way = self.join.route.map(|route| route.way);
