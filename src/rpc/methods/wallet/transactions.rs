@@ -371,11 +371,11 @@ fn listsinceblock(ctx: &Context, params: Params) -> RpcResult {
     Ok(answer)
 }
 
+/// A payment, its amount and its confirmations.
+type Receipt = (Txid, Amount, i64);
+
 /// What each script has received, most confirmed first: in the history, and as coins from before it.
-fn receipts(
-    state: &State,
-    params: &Params,
-) -> RpcResult<BTreeMap<ScriptBuf, Vec<(Txid, Amount, i64)>>> {
+fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec<Receipt>>> {
     let least = i64::from(confirmations(params, "minconf", 1)?);
     let include_immature = params.get_or("include_immature_coinbase", false)?;
     let listed = state.ledger.transactions().iter().filter(|(txid, known)| {
@@ -419,7 +419,7 @@ fn receipts(
     Ok(receipts)
 }
 
-fn total(receipts: &[(Txid, Amount, i64)]) -> Value {
+fn total(receipts: &[Receipt]) -> Value {
     btc(receipts
         .iter()
         .map(|(_, amount, _)| *amount)
