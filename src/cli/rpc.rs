@@ -31,6 +31,10 @@ pub struct Args {
 
 pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
     let (flags, call) = words.split_at(words.iter().take_while(|w| w.starts_with('-')).count());
+    if flags.iter().any(|flag| flag == "-help" || flag == "-?") {
+        <Args as clap::Args>::augment_args(clap::Command::new("rpc")).print_help()?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let config = ClientConfig::load(&flags.iter().map(OsString::from).collect::<Vec<_>>())?;
     let (method, params) = call
         .split_first()

@@ -29,6 +29,8 @@ fn help_and_version_have_bitcoinds_spellings() {
         let help = succeeds(secureprune().args(words.split(' ')));
         assert_contains(&help, "-snapshotinterval=<n>");
     }
+    let client_help = succeeds(secureprune().args(["rpc", "-help"]));
+    assert_contains(&client_help, "-rpcwallet");
     assert_contains(
         &succeeds(secureprune().arg("-version")),
         env!("CARGO_PKG_VERSION"),

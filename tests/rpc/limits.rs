@@ -1,5 +1,6 @@
 //! Requests that are too large, and calls that wait.
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use secureprune_regtest::{Node, Result, json, wait_until};
 
 use crate::http::{COUNT, Connection, POST};
@@ -70,14 +71,21 @@ fn long_polls_hold_up_no_other_call() -> Result<()> {
 }
 
 #[test]
-fn a_long_poll_ends_with_its_caller() -> Result<()> {
+fn a_full_server_refuses_until_its_callers_hang_up() -> Result<()> {
     let node = common::node().flag("-debug").start()?;
-    // More in all than the 1,024 requests that may run at once.
-    for _ in 0..11 {
-        drop(long_polls(&node, 100)?);
-    }
-    assert_eq!(node.rpc().height()?, 0);
-    Ok(())
+    // The node has inherited the usual limit on open files; this program needs more as well.
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.current.map(|current| current.max(2048));
+    setrlimit(Resource::Nofile, limit).unwrap();
+
+    // In steps that the port's backlog can hold.
+    let polls = (0..16)
+        .map(|_| long_polls(&node, 64))
+        .collect::<Result<Vec<_>>>()?;
+    let status = || Connection::to(&node).post(COUNT).status;
+    assert_eq!(status(), 503);
+    drop(polls);
+    wait_until("the polls to end", || Ok(status() == 200))
 }
 
 #[test]

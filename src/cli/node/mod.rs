@@ -13,6 +13,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::Context as _;
+use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
@@ -28,6 +29,8 @@ use crate::{rpc, zmq};
 const IO_THREADS: usize = 2;
 /// Threads that may block besides those of RPC calls, so that calls cannot starve the rest.
 const SPARE_THREADS: usize = 512;
+/// The open files to ask for, sockets included.
+const OPEN_FILES: u64 = 8192;
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -68,6 +71,7 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
         config.chain_dir.display()
     );
     config.notes.iter().for_each(|note| info!("{note}"));
+    allow_more_files();
 
     let outcome = operate(config, datadir, (signals, log), on_ready);
     match &outcome {
@@ -75,6 +79,18 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
         Err(fault) => error!("{fault:#}"),
     }
     outcome
+}
+
+/// Under the usual limit of 1,024, callers and peers could leave the store no file to open.
+fn allow_more_files() {
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(OPEN_FILES).min(OPEN_FILES);
+    if limit.current.is_some_and(|current| current < wanted) {
+        limit.current = Some(wanted);
+        if let Err(cause) = setrlimit(Resource::Nofile, limit) {
+            warn!("Cannot raise the limit on open files to {wanted}: {cause}");
+        }
+    }
 }
 
 fn operate(
