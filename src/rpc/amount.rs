@@ -61,7 +61,10 @@ fn parse(text: &str, decimals: u32) -> Option<i64> {
     let digits = [whole, fraction].concat();
     let significant = digits.trim_end_matches('0');
     if significant.is_empty() {
-        return Some(0);
+        // Core refuses an exponent that would be out of range for a 1.
+        return (0..18)
+            .contains(&(exponent + i64::from(decimals)))
+            .then_some(0);
     }
     let point = i64::try_from(whole.len()).ok()? + exponent + i64::from(decimals);
     let zeros = u32::try_from(point - i64::try_from(significant.len()).ok()?).ok()?;

@@ -69,12 +69,15 @@ impl Connection {
         let length = headers
             .lines()
             .find_map(|line| line.strip_prefix("content-length: "));
-        let mut body = vec![0; length.map_or(0, |length| length.parse().unwrap())];
-        self.stream.read_exact(&mut body).unwrap();
+        let status = head.split(' ').nth(1).unwrap().parse().unwrap();
+        // Without a length, a body lasts until the connection closes.
+        let unstated = if status == 204 { 0 } else { u64::MAX };
+        let length = length.map_or(unstated, |length| length.parse().unwrap());
+        let body = std::io::read_to_string((&mut self.stream).take(length)).unwrap();
         Response {
-            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+            status,
             headers,
-            body: String::from_utf8(body).unwrap(),
+            body,
         }
     }
 
