@@ -30,6 +30,9 @@ pub const QUEUED_COIN_PROOFS: usize = 16;
 pub const BLOCKS_IN_FLIGHT: usize = 64;
 /// How far past a validated tip, or a snapshot, blocks are fetched.
 pub const BLOCK_WINDOW: u32 = 1_024;
+/// Unvalidated blocks on no peer's chain, and their bytes, at which blocks are fetched one by one.
+pub const STRAY_BLOCKS: usize = 512;
+pub const STRAY_BYTES: usize = 256_000_000;
 /// Chunks asked of one peer.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 /// Unfinished snapshots kept on disk.
@@ -159,6 +162,8 @@ mod tests {
                 "Blocks fetched past a tip or snapshot",
                 BLOCK_WINDOW as usize,
             ),
+            ("Unvalidated blocks that peers have abandoned", STRAY_BLOCKS),
+            ("Their total size", STRAY_BYTES),
             ("Denials of a claimed block", DENIALS as usize),
             ("Chunks asked of a peer", CHUNKS_IN_FLIGHT),
             ("Unfinished snapshots on disk", DOWNLOADS),

@@ -7,6 +7,7 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::Header;
 use secureprune_bitcoin::message::Message;
 
+use super::strays::Strays;
 use super::{Action, Cause, Item, Logic, Peer};
 use crate::chain::{BlockId, Entry, HeaderRefusal, Index, Received, Refusal, State};
 use crate::net::job::Job;
@@ -15,7 +16,8 @@ use crate::net::{PeerId, limits};
 #[derive(Default)]
 pub struct Blocks {
     /// Those on their way to the disk.
-    storing: HashSet<BlockHash>,
+    pub storing: HashSet<BlockHash>,
+    pub strays: Strays,
     /// Who sent each block whose verdict is still to come.
     senders: HashMap<BlockHash, PeerId>,
     /// The size at which `senders` is next cleared out.
@@ -46,6 +48,9 @@ impl Blocks {
             .ancestor(tip, reached.saturating_add(limits::BLOCK_WINDOW));
         let mut path = index.headers.path(height, end.unwrap_or(tip));
         path.retain(|block| !index.has_body(block.hash) && !self.storing.contains(&block.hash));
+        if self.strays.are_too_many {
+            path.truncate(1);
+        }
         path
     }
 }
@@ -79,7 +84,7 @@ impl Logic {
         let mut underway = self.underway();
         // A peer that has been late once must not get the blocks that the others are waiting for.
         let mut order: Vec<_> = self.peers.iter_mut().collect();
-        order.sort_by_key(|(_, peer)| (peer.denials, peer.debt.lapses));
+        order.sort_by_key(|(_, peer)| peer.debt.lapses);
         for (id, peer) in order {
             let room = peer.debt.room_for_blocks(self.now);
             let Some(best) = peer.headers.best(index).filter(|_| room > 0) else {
@@ -121,6 +126,7 @@ impl Logic {
             peer.debt.storing += 1;
         }
         self.note_sender(hash, id);
+        self.blocks.strays.note(hash, bytes.len());
         self.run(Job::StoreBlock {
             peer: id,
             hash,
@@ -225,6 +231,7 @@ impl Logic {
                 && peer.debt.rest(self.now, self.patience)
             {
                 peer.denials += 1;
+                peer.debt.lapses = peer.debt.lapses.saturating_add(1);
             }
         }
         if peer.denials >= limits::DENIALS {

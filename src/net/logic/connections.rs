@@ -168,7 +168,10 @@ impl Logic {
         };
         let mut peer = Peer::new(link, is_manual, self.rng.r#gen(), self.now);
         peer.times.connected = self.core.clock.now();
+        // Connecting again must not put a peer ahead of those that have stayed.
         peer.claims.spent = self.join.handicap;
+        let lapses = self.peers.values().map(|other| other.debt.lapses);
+        peer.debt.lapses = lapses.max().unwrap_or(0);
         self.peers.insert(id, peer);
         match refusal {
             Some(cause) => self.drop_peer(id, &cause),
@@ -331,6 +334,9 @@ impl Logic {
         }
         if peer.headers.has_any() && matches!(blame, Blame::Liar | Blame::Useless) {
             self.headers.review_soon();
+        }
+        if peer.headers.has_any() {
+            self.blocks.strays.count_soon();
         }
         self.join.handicap = self.join.handicap.max(peer.claims.spent);
         self.leases

@@ -50,7 +50,7 @@ pub struct Debt {
     chunk_window: usize,
     /// Its answers that we are still storing.
     pub storing: usize,
-    /// How many of its answers were late.
+    /// How many of its answers were late or denials. Peers with fewer are asked first.
     pub lapses: u32,
 }
 

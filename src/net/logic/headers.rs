@@ -8,6 +8,7 @@ use bitcoin::hashes::Hash;
 use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
 use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 
+use super::offers::block_of;
 use super::{Action, Cause, Logic};
 use crate::chain::{BlockId, Entry, HeaderRefusal, Index};
 use crate::net::PeerId;
@@ -266,7 +267,7 @@ impl Logic {
     /// Forgets the headers that no peer stands behind, and drops peers while the rest are too many.
     fn review_headers(&mut self) {
         let limit = self.settings.net.max_bare_headers;
-        while let Some(id) = self.longest_bare_chain(limit) {
+        while let Some(id) = self.least_wanted_chain(limit) {
             self.drop_peer(id, &Cause::TooManyHeaders(limit));
         }
         let tips = self.peers.values().filter_map(|peer| peer.headers.best);
@@ -275,29 +276,39 @@ impl Logic {
         self.headers.added = 0;
     }
 
-    /// The peer with most headers off our states, if all peers together have more than `limit`.
-    fn longest_bare_chain(&self, limit: u32) -> Option<PeerId> {
+    /// The peer to drop, if all peers together have more than `limit` headers off our states.
+    ///
+    /// Length decides last, or many short chains would push out the one that can be had.
+    fn least_wanted_chain(&self, limit: u32) -> Option<PeerId> {
         let index = self.core.chain.read();
-        let beyond = |tip: &Entry, others: &[&Entry]| {
-            let shared = others
-                .iter()
-                .map(|other| index.headers.fork(tip, other).height);
-            tip.height - shared.max().unwrap_or(0)
+        let shared = |tip: &Entry, others: &[&Entry]| {
+            let forks = others.iter().map(|other| index.headers.fork(tip, other));
+            forks.map(|fork| fork.height).max().unwrap_or(0)
         };
         let states = [Some(index.live()), index.staged()].into_iter().flatten();
         let ours: Vec<_> = states.map(|state| index.tip_of(state)).collect();
-        let (mut counted, mut total, mut longest) = (ours.clone(), 0, None);
+        let (mut counted, mut total, mut worst) = (ours.clone(), 0, None);
         for (id, peer) in &self.peers {
             let Some(tip) = peer.headers.best.and_then(|hash| index.headers.get(hash)) else {
                 continue;
             };
-            total += u64::from(beyond(tip, &counted));
+            total += u64::from(tip.height - shared(tip, &counted));
             counted.push(tip);
-            longest = longest.max(Some((beyond(tip, &ours), *id)));
+            let fork = shared(tip, &ours);
+            let is_on_chain = |offer| index.headers.contains(tip, block_of(offer));
+            let can_serve = peer.headers.is_partial && !peer.claims.offers.is_empty()
+                || peer.claims.first_block <= fork + 1
+                || peer.claims.offers.iter().any(is_on_chain);
+            let is_useless = !can_serve || peer.debt.is_late(self.now);
+            let (length, is_inbound) = (tip.height - fork, peer.link.dialled.is_none());
+            if length > 0 {
+                worst = worst.max(Some((
+                    (length > limit, is_useless, is_inbound, length),
+                    *id,
+                )));
+            }
         }
-        longest
-            .filter(|_| total > u64::from(limit))
-            .map(|(_, id)| id)
+        worst.filter(|_| total > u64::from(limit)).map(|(_, id)| id)
     }
 
     /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.

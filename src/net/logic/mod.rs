@@ -17,6 +17,7 @@ mod offers;
 mod orphans;
 mod peer;
 mod serve;
+mod strays;
 mod transactions;
 
 use std::collections::BTreeMap;
@@ -179,6 +180,7 @@ impl Logic {
         self.tend_headers();
         self.announce_tip();
         self.tend_offers();
+        self.count_strays();
         self.sync();
         self.validate();
         self.relay_transactions();

@@ -10,7 +10,7 @@ use std::time::Duration;
 use secureprune_bitcoin::retention::Retention;
 
 use super::audit::Audit;
-use super::liar::Liar;
+use super::liar::{Liar, Lie};
 use crate::config::{NetConfig, Prune};
 use crate::mempool::Policy;
 use crate::net::bans::Bans;
@@ -59,6 +59,10 @@ pub fn host_at(target: &str) -> usize {
 }
 
 impl Host {
+    pub fn tells(&self, lie: Lie) -> bool {
+        self.liar.as_ref().is_some_and(|liar| liar.tells(lie))
+    }
+
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
         let settings = node::Settings {
             retention: self.retention,

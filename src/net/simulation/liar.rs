@@ -44,10 +44,12 @@ pub enum Lie {
     InvalidBlock,
     /// It takes no block from others, so that its chain and snapshots are its own.
     OwnChain,
+    /// It hangs up about once a second, and comes straight back.
+    Restless,
 }
 
 impl Lie {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 18] = [
         Self::SpoiledProofs,
         Self::MutatedBlocks,
         Self::WithheldBlocks,
@@ -65,6 +67,7 @@ impl Lie {
         Self::WrongAccumulator,
         Self::InvalidBlock,
         Self::OwnChain,
+        Self::Restless,
     ];
 }
 

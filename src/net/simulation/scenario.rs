@@ -25,7 +25,7 @@ use crate::miner::{self, MineError, Recipe};
 use crate::node::Core;
 
 /// How long the honest nodes have to agree, with the liars still among them.
-const CALM: Duration = Duration::from_secs(900);
+const CALM: Duration = Duration::from_secs(300);
 const MATURITY: u32 = 100;
 const FEE: Amount = Amount::from_sat(1_000);
 
@@ -95,6 +95,9 @@ fn random_liar(rng: &mut impl Rng) -> Liar {
     // Together these are the bait to join again.
     if lies.contains(&Lie::OwnChain) && rng.gen_bool(0.7) {
         lies.push(Lie::BareHeaders);
+    }
+    if rng.gen_bool(0.15) {
+        lies.push(Lie::Restless);
     }
     Liar::new(lies, pick(rng, &[2, 15, 150]))
 }
@@ -275,8 +278,7 @@ impl Scenario {
 
     /// Liars mine only their own chains, and the archive node does not mine.
     fn mine(&mut self, host: usize, count: u32) {
-        let liar = self.world.hosts[host].liar.as_ref();
-        let is_miner = host < self.pruners || liar.is_some_and(|liar| liar.tells(Lie::OwnChain));
+        let is_miner = host < self.pruners || self.world.hosts[host].tells(Lie::OwnChain);
         let host = if is_miner { host } else { host % self.pruners };
         self.world.start(host);
         for _ in 0..count {

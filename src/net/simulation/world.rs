@@ -14,6 +14,7 @@ use tracing::span::EnteredSpan;
 
 use super::audit::{self, Feat, Tally};
 use super::host::{self, Host, PATIENCE, Process};
+use super::liar::Lie;
 use super::wire::Wire;
 use crate::net::PeerId;
 use crate::net::job::{self, Lane};
@@ -184,6 +185,9 @@ impl World {
         match event {
             Event::Tick => {
                 self.process(host).logic.plan();
+                if self.hosts[host].tells(Lie::Restless) && self.rng.gen_bool(0.2) {
+                    self.cut(|wire| wire.ends.contains(&host));
+                }
                 self.schedule(self.now + Patience(PATIENCE).tick(), host, Event::Tick);
             }
             Event::Plan => {
@@ -269,8 +273,8 @@ impl World {
     fn carry_out(&mut self, host: usize, action: Action) {
         match action {
             Action::Dial(target) => {
-                let is_liar = |host: usize| self.hosts[host].liar.is_some();
-                let most = match is_liar(host) || is_liar(host::host_at(&target)) {
+                let dialler = &self.hosts[host];
+                let most = match dialler.liar.is_some() && !dialler.tells(Lie::Restless) {
                     true => LIAR_DIAL_TIME,
                     false => PLAN_TIME,
                 };

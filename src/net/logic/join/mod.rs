@@ -26,6 +26,11 @@ pub struct Join {
     route: Option<Route>,
     /// The peers that the route is waiting for. The wait counts against their turns.
     awaited: Vec<PeerId>,
+    /// Since when each block has been the next that the live state needs. It is not kept by peer,
+    /// so that one who withholds it gains nothing by connecting again.
+    needed_since: BTreeMap<BlockHash, Duration>,
+    /// The block of the snapshot that the log has named.
+    named: Option<BlockHash>,
     /// What a new connection has spent already, so that reconnecting wins no extra turns.
     pub handicap: Duration,
     /// The unfinished snapshots on disk that are ours to delete.
@@ -105,6 +110,10 @@ impl Logic {
             .too_large
             .retain(|_, (_, until)| self.now < *until);
         let survey = Survey::take(self, &index);
+        let next = survey.needed.iter();
+        let since = |hash| self.join.needed_since.get(&hash).copied();
+        let needed = next.map(|next| (next.hash, since(next.hash).unwrap_or(self.now)));
+        self.join.needed_since = needed.collect();
         survey
             .blocks
             .iter()
@@ -120,7 +129,7 @@ impl Logic {
         self.tend_downloads(&index);
         self.report(&index, &survey);
         if self.join.progress.is_none() {
-            self.join.handicap = Duration::ZERO;
+            (self.join.handicap, self.join.named) = (Duration::ZERO, None);
             for peer in self.peers.values_mut() {
                 (peer.claims.spent, peer.claims.withdrawals) = (Duration::ZERO, 0);
             }
@@ -128,16 +137,17 @@ impl Logic {
     }
 
     fn take_route(&mut self, index: &Index, route: Option<Route>) {
-        let before = std::mem::replace(&mut self.join.route, route).map(|route| route.way);
+        self.join.route = route;
         let Some(Route {
-            way: way @ Way::Snapshot(offer),
+            way: Way::Snapshot(offer),
             tip,
             is_confirmed,
         }) = route
         else {
             return;
         };
-        let Some(tip) = index.headers.get(tip).filter(|_| before != Some(way)) else {
+        let is_news = self.join.named.replace(offer.block_hash) != Some(offer.block_hash);
+        let Some(tip) = index.headers.get(tip).filter(|_| is_news) else {
             return;
         };
         let (live, height) = (index.live(), offer.height);
@@ -182,7 +192,7 @@ impl Logic {
                     self.change_chain(Job::Settle(disputed));
                     return;
                 }
-                if self.download(offer) {
+                if self.download(offer) && !self.blocks.strays.are_too_many {
                     let tail = self.blocks.missing(index, offer.height, offer.height, tip);
                     self.fetch_blocks(index, &tail);
                 }

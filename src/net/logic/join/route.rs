@@ -48,6 +48,8 @@ pub enum Obstacle {
 pub struct Survey {
     /// For each chain that the live state can follow, the blocks that it needs next.
     pub blocks: Vec<Vec<BlockId>>,
+    /// The first block that it lacks of each chain, whether a peer holds that or not.
+    pub needed: Vec<BlockId>,
     pub route: Option<Route>,
     /// Some peer can take the staged state further, or has its tip.
     pub has_tail: bool,
@@ -134,6 +136,7 @@ impl Survey {
                 }),
                 takes_unconfirmed: backed_work.is_none_or(|work| tip.work > work),
             };
+            survey.needed.extend(chain.next_live);
             let obstacle = chain.obstacle(missing.is_some());
             survey.obstacle = survey.obstacle.or(obstacle);
             if !chain.is_joining() && matches!(obstacle, None | Some(Obstacle::Withheld(_))) {
@@ -208,7 +211,10 @@ impl Candidate<'_> {
                     .peers
                     .values()
                     .filter(|peer| peer.holds(self.index, next));
-                match holders.map(|peer| self.is_late(peer)).min() {
+                let since = self.logic.join.needed_since.get(&next.hash);
+                let grace = self.logic.patience.grace();
+                let is_overdue = since.is_some_and(|since| self.logic.now > *since + grace);
+                match holders.map(|peer| is_overdue || self.is_late(peer)).min() {
                     Some(false) => return None,
                     Some(true) => return Some(Obstacle::Withheld(next.height)),
                     None => Obstacle::Pruned(next.height),
