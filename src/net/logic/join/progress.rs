@@ -1,5 +1,7 @@
 //! Saying how far a join has come, and what it is waiting for.
 
+use std::time::Duration;
+
 use tracing::info;
 
 use super::route::{Obstacle, Survey, Way};
@@ -7,6 +9,9 @@ use crate::chain::Index;
 use crate::config::Prune;
 use crate::net::logic::Logic;
 use crate::net::report::{Progress, Stage};
+
+/// The least time between two lines about one stage.
+const LOG_PAUSE: Duration = Duration::from_secs(1);
 
 impl Logic {
     pub(super) fn report(&mut self, index: &Index, survey: &Survey) {
@@ -17,14 +22,14 @@ impl Logic {
             return;
         };
         // Every start waits a moment for its peers and their headers.
-        if progress.state == Stage::Waiting && self.now < self.patience.answer() {
+        if progress.state == Stage::Waiting && self.now < LOG_PAUSE {
             return;
         }
         let (last, logged_at) = &self.join.logged;
         let is_new_stage = last
             .as_ref()
             .is_none_or(|last| last.state != progress.state);
-        let is_due = self.now >= *logged_at + self.patience.answer();
+        let is_due = self.now >= *logged_at + LOG_PAUSE;
         if is_new_stage || is_due && last.as_ref() != Some(progress) {
             log(progress);
             self.join.logged = (Some(progress.clone()), self.now);
