@@ -105,12 +105,15 @@ pub(super) fn linearise(mut entries: Vec<&Entry>) -> Vec<Chunk> {
     let mut chunks: Vec<Chunk> = Vec::new();
     for (mut rank, set) in in_order(partition(all, &own, &ancestors)) {
         let members = in_order(bits(set).map(|i| 1 << i).collect());
+        let members = members.into_iter().flat_map(|(_, one)| bits(one));
+        let backwards = regroup(Vec::from_iter(members), Ordering::Less, &own, &ancestors);
+        let members = regroup(backwards, Ordering::Greater, &own, &ancestors);
         let totals = rank.totals;
         if let Some(last) = chunks.last().filter(|c| c.totals.cmp_rate(&totals).is_eq()) {
             rank.totals += last.rank.totals;
         }
         chunks.push(Chunk {
-            members: members.iter().filter_map(|(one, _)| one.greatest).collect(),
+            members: members.into_iter().map(|i| entries[i].txid).collect(),
             totals,
             rank,
         });
@@ -131,6 +134,29 @@ fn best_first(sets: Vec<u64>, ancestors: &[u64], rank: impl Fn(u64) -> Rank) -> 
         Some((rank, set))
     })
     .collect()
+}
+
+/// One pass of Core's post-linearisation, which settles the order inside a chunk. It takes `order` from
+/// its end. Each newcomer overtakes the groups against which its fee rate is `ahead`, or joins them if
+/// they are relatives. Two passes give the first direction back.
+fn regroup(order: Vec<usize>, ahead: Ordering, own: &[Totals], ancestors: &[u64]) -> Vec<usize> {
+    let are_related = |a: usize, b: usize| (ancestors[a] >> b | ancestors[b] >> a) & 1 == 1;
+    let mut groups: Vec<(Totals, Vec<usize>)> = Vec::new();
+    for newcomer in order.into_iter().rev() {
+        let (mut totals, mut members) = (own[newcomer], vec![newcomer]);
+        let mut place = groups.len();
+        while place > 0 && totals.cmp_rate(&groups[place - 1].0) == ahead {
+            place -= 1;
+            let others = &groups[place].1;
+            if (members.iter()).any(|a| others.iter().any(|b| are_related(*a, *b))) {
+                let (more, earlier) = groups.remove(place);
+                totals += more;
+                members.splice(..0, earlier);
+            }
+        }
+        groups.insert(place, (totals, members));
+    }
+    groups.into_iter().flat_map(|(_, group)| group).collect()
 }
 
 /// For each entry, the positions of itself and its ancestors, as bits.

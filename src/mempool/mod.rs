@@ -19,6 +19,7 @@ mod standard;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -63,6 +64,7 @@ pub struct Mempool {
     graph: Graph,
     floor: FeeFloor,
     estimator: Estimator,
+    last_selection: Cell<Option<(usize, u64)>>,
 }
 
 impl Mempool {
@@ -72,6 +74,7 @@ impl Mempool {
             graph: Graph::default(),
             floor: FeeFloor::default(),
             estimator: Estimator::default(),
+            last_selection: Cell::default(),
         }
     }
 
@@ -199,7 +202,13 @@ impl Mempool {
                 selected.extend(entries().cloned());
             }
         }
+        self.last_selection.set(Some((selected.len(), weight)));
         selected
+    }
+
+    /// The count and the weight of the transactions that [`Self::select`] last gave.
+    pub fn last_selection(&self) -> Option<(usize, u64)> {
+        self.last_selection.get()
     }
 
     /// Drops what the block at `height` confirms, and what conflicts with it.

@@ -49,21 +49,23 @@ pub fn classify(script: &Script) -> ScriptKind {
     if script.is_op_return() && Script::from_bytes(&bytes[1..]).is_push_only() {
         return ScriptKind::Data;
     }
-    let parts: Result<Vec<Instruction>, _> = script.instructions().collect();
+    let parts: Result<Vec<(usize, Instruction)>, _> = script.instruction_indices().collect();
     match parts.as_deref() {
-        Ok([key, Instruction::Op(OP_CHECKSIG)]) if is_key(key) && script.is_p2pk() => {
+        Ok([(_, key), (_, Instruction::Op(OP_CHECKSIG))]) if is_key(key) && script.is_p2pk() => {
             ScriptKind::Ordinary
         }
         Ok(
             [
-                required,
+                _,
                 keys @ ..,
-                total,
-                Instruction::Op(OP_CHECKMULTISIG),
+                (total, _),
+                (_, Instruction::Op(OP_CHECKMULTISIG)),
             ],
-        ) if keys.iter().all(is_key) && key_count(total) == Some(keys.len()) => {
+        ) if keys.iter().all(|(_, key)| is_key(key))
+            && key_count(&bytes[*total..]) == Some(keys.len()) =>
+        {
             let keys = keys.len();
-            let required = key_count(required).filter(|required| *required <= keys);
+            let required = key_count(bytes).filter(|required| *required <= keys);
             required.map_or(ScriptKind::Unknown, |required| ScriptKind::Multisig {
                 required,
                 keys,
@@ -81,15 +83,13 @@ fn is_key(part: &Instruction) -> bool {
     )
 }
 
-/// A number from 1 to 20 in its shortest form.
-fn key_count(part: &Instruction) -> Option<usize> {
-    let count = match part {
-        Instruction::Op(_) => part.script_num().filter(|count| *count >= 1)?,
-        Instruction::PushBytes(_) => part
-            .script_num()
-            .filter(|count| (17..=20).contains(count))?,
-    };
-    count.try_into().ok()
+/// The number from 1 to 20, in its shortest form, that `script` starts with.
+fn key_count(script: &[u8]) -> Option<usize> {
+    match script {
+        [opcode @ 0x51..=0x60, ..] => Some(usize::from(opcode - 0x50)),
+        [1, count @ 17..=20, ..] => Some(usize::from(*count)),
+        _ => None,
+    }
 }
 
 impl Policy {

@@ -6,4 +6,7 @@ pub mod common;
 mod clients;
 mod compare;
 mod import;
+mod methods;
+mod pair;
+mod verdicts;
 mod wallet;

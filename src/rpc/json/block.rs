@@ -21,7 +21,9 @@ pub fn float(value: f64) -> Value {
     let rounded: f64 = format!("{value:.15e}").parse().unwrap_or(value);
     let is_small = rounded != 0.0 && rounded.abs() < 1e-4;
     let text = if is_small {
-        format!("{rounded:e}")
+        let text = format!("{rounded:e}");
+        let (digits, exponent) = text.split_once("e-").unwrap_or((&text, "0"));
+        format!("{digits}e-{exponent:0>2}")
     } else {
         rounded.to_string()
     };

@@ -4,7 +4,8 @@ mod block;
 mod script;
 
 use bitcoin::consensus::{Encodable, serialize};
-use bitcoin::{Transaction, TxIn};
+use bitcoin::hashes::Hash;
+use bitcoin::{Transaction, TxIn, Wtxid};
 use serde_json::{Value, json};
 
 pub use self::block::{Body, Prevouts, block_summary, float, header, target};
@@ -27,6 +28,10 @@ fn transaction_bytes(tx: &Transaction) -> Vec<u8> {
     bytes
 }
 
+pub fn wtxid(tx: &Transaction) -> Wtxid {
+    Wtxid::hash(&transaction_bytes(tx))
+}
+
 pub fn transaction_hex(tx: &Transaction) -> String {
     hex::encode(transaction_bytes(tx))
 }
@@ -40,12 +45,6 @@ pub fn encoded(value: &impl Encodable) -> Value {
 pub fn transaction(tx: &Transaction) -> Value {
     let size = transaction_bytes(tx).len();
     let weight = 3 * tx.base_size() + size;
-    let txid = tx.compute_txid();
-    let hash = if tx.input.is_empty() {
-        txid.to_raw_hash()
-    } else {
-        tx.compute_wtxid().into()
-    };
     let inputs: Vec<_> = tx
         .input
         .iter()
@@ -55,8 +54,8 @@ pub fn transaction(tx: &Transaction) -> Value {
         json!({ "value": btc(output.value), "n": n, "scriptPubKey": script_pubkey(&output.script_pubkey) })
     });
     json!({
-        "txid": txid,
-        "hash": hash,
+        "txid": tx.compute_txid(),
+        "hash": wtxid(tx),
         "version": tx.version.0.cast_unsigned(),
         "size": size,
         "vsize": weight.div_ceil(4),

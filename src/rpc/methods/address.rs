@@ -126,7 +126,7 @@ fn locate(prefix: Hrp, data: &[Fe32], target: u32) -> Option<Vec<usize>> {
             if result == target {
                 return Some(vec![place]);
             }
-            if let Some(earlier) = effects.get(&(result ^ target)) {
+            if let Some(earlier) = effects.get(&(result ^ target)).filter(|at| **at < place) {
                 return Some(vec![*earlier, place]);
             }
             effects.insert(result ^ actual, place);

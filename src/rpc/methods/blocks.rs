@@ -54,7 +54,9 @@ pub fn known_header(ctx: &Context, hash: BlockHash) -> RpcResult<Entry> {
 
 fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
     if entry.height == 0 {
-        return Ok(Some(Body::Genesis));
+        // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
+        let holds_all = ctx.core.chain.read().active().first_held() == 0;
+        return Ok(holds_all.then_some(Body::Genesis));
     }
     Ok(ctx.core.chain.block(entry.hash)?.map(Body::Held))
 }
@@ -95,11 +97,7 @@ fn getblockheader(ctx: &Context, params: Params) -> RpcResult {
 fn getblock(ctx: &Context, params: Params) -> RpcResult {
     let verbosity = params.verbosity(1)?;
     let entry = known_header(ctx, params.get("blockhash")?)?;
-    // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
-    let is_pruned = entry.height == 0 && ctx.core.chain.read().active().first_held() > 0;
-    let body = body(ctx, &entry)?
-        .filter(|_| !is_pruned)
-        .ok_or_else(|| not_held(ctx, &entry))?;
+    let body = body(ctx, &entry)?.ok_or_else(|| not_held(ctx, &entry))?;
     if verbosity <= 0 {
         return Ok(hex::encode(body.stock_bytes()).into());
     }

@@ -2,7 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use bitcoin::{Address, Network, ScriptBuf};
+use bitcoin::bip32::{Xpriv, Xpub};
+use bitcoin::secp256k1::Secp256k1;
+use bitcoin::{Address, Network, PrivateKey, ScriptBuf, XOnlyPublicKey};
 
 use crate::rpc::prelude::*;
 use crate::wallet::descriptor::{self, Descriptor};
@@ -104,12 +106,33 @@ fn without_checksum(text: &str) -> &str {
     text.split_once('#').map_or(text, |(body, _)| body)
 }
 
+/// The descriptor as it was written, paths and all, but with public keys and in lower case.
 fn public_text(types: &[Descriptor]) -> RpcResult<String> {
-    let text = types[0].public_text();
-    if types.len() == 1 {
-        return Ok(text);
+    let mut text = without_checksum(&types[0].private_text()).to_owned();
+    if types.len() > 1 {
+        text = text.replacen("pk(", "combo(", 1);
     }
-    let body = without_checksum(&text).replacen("pk(", "combo(", 1);
+    let secp = Secp256k1::signing_only();
+    let is_mark = |c: char| !c.is_ascii_alphanumeric();
+    let pieces = text.split_inclusive(is_mark).map(|piece| {
+        let word = piece.trim_end_matches(is_mark);
+        let public = if word.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            word.to_ascii_lowercase()
+        } else if let Ok(key) = word.parse::<Xpriv>() {
+            Xpub::from_priv(&secp, &key).to_string()
+        } else if let Ok(key) = PrivateKey::from_wif(word) {
+            match key.public_key(&secp) {
+                key if text.contains("tr(") => XOnlyPublicKey::from(key).to_string(),
+                key => key.to_string(),
+            }
+        } else if let Some(address) = parse_address(word) {
+            address.to_string()
+        } else {
+            word.into()
+        };
+        public + &piece[word.len()..]
+    });
+    let body: String = pieces.collect();
     Ok(format!("{body}#{}", descriptor::checksum(&body)?))
 }
 

@@ -117,7 +117,7 @@ fn testmempoolaccept(ctx: &Context, params: Params) -> RpcResult {
             .lock()
             .test_accept(&package, &core.chain, core.clock.now(), max_fee_rate);
     let results = package.iter().zip(verdict.results).map(|(tx, result)| {
-        let mut json = json!({ "txid": tx.compute_txid(), "wtxid": tx.compute_wtxid() });
+        let mut json = json!({ "txid": tx.compute_txid(), "wtxid": json::wtxid(tx) });
         if let Some(error) = &verdict.error {
             json["package-error"] = error.to_string().into();
         }

@@ -8,17 +8,16 @@ use secureprune_bitcoin::{Block, DecodeError};
 use super::chain::warnings;
 use super::descriptors::reward_script;
 use crate::chain::{Entry, HeaderRefusal, Index, Refusal};
-use crate::miner::{self, Recipe};
+use crate::miner::{self, COMMITMENT_PREFIX, RESERVED_WEIGHT, Recipe};
 use crate::node::Submitted;
 use crate::rpc::json;
 use crate::rpc::prelude::*;
+use crate::wallet::descriptor;
 
 /// The blocks over which the hash rate is measured, unless the caller says otherwise.
 const HASH_RATE_WINDOW: u32 = 120;
 /// Regtest's period, although its difficulty never changes.
 const DIFFICULTY_PERIOD: u32 = 144;
-/// BIP141: how the output that commits to a block's witnesses starts.
-const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -118,10 +117,10 @@ pub fn output_script(text: &str) -> RpcResult<ScriptBuf> {
     if let Some(address) = parse_address(text) {
         return Ok(address.script_pubkey());
     }
-    reward_script(text).map_err(|error| match error.code {
-        Code::InvalidAddressOrKey => error.code.with("Error: Invalid address or descriptor"),
-        _ => error,
-    })
+    if descriptor::parse(text, false).is_err() {
+        return Err(Code::InvalidAddressOrKey.with("Error: Invalid address or descriptor"));
+    }
+    reward_script(text)
 }
 
 fn generateblock(ctx: &Context, params: Params) -> RpcResult {
@@ -244,6 +243,13 @@ fn hash_rate(index: &Index, last: &Entry, window: u32) -> Value {
 }
 
 fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult {
+    let invalid = |why| Code::InvalidParameter.with(why);
+    let window = match params.get::<Option<i32>>("nblocks")? {
+        None => Some(HASH_RATE_WINDOW),
+        Some(-1) => None,
+        Some(count @ 1..) => Some(count.unsigned_abs()),
+        Some(_) => return Err(invalid("Invalid nblocks. Must be a positive number or -1.")),
+    };
     let index = ctx.core.chain.read();
     let last = match params.get_or("height", -1_i32)? {
         -1 => Some(index.tip()),
@@ -251,14 +257,8 @@ fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult {
             .ok()
             .and_then(|height| index.at_height(height)),
     };
-    let invalid = |why| Code::InvalidParameter.with(why);
     let last = last.ok_or_else(|| invalid("Block does not exist at specified height"))?;
-    let window = match params.get::<Option<i32>>("nblocks")? {
-        None => HASH_RATE_WINDOW,
-        Some(-1) => last.height % DIFFICULTY_PERIOD + 1,
-        Some(count @ 1..) => count.unsigned_abs(),
-        Some(_) => return Err(invalid("Invalid nblocks. Must be a positive number or -1.")),
-    };
+    let window = window.unwrap_or(last.height % DIFFICULTY_PERIOD + 1);
     Ok(hash_rate(&index, last, window))
 }
 
@@ -267,6 +267,10 @@ fn getmininginfo(ctx: &Context, _: Params) -> RpcResult {
     let index = ctx.core.chain.read();
     let tip = index.tip();
     let mut info = json!({ "blocks": tip.height });
+    if let Some((count, weight)) = mempool.last_selection() {
+        info["currentblockweight"] = (RESERVED_WEIGHT + weight).into();
+        info["currentblocktx"] = count.into();
+    }
     let mut next = json!({ "height": tip.height + 1 });
     json::extend(&mut info, json::target(&tip.header));
     json::extend(&mut next, json::target(&tip.header));

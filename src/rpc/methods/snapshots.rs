@@ -19,9 +19,10 @@ pub const METHODS: &[Method] = &[
         params: &[
             required("path", Kind::String),
             optional("type", Kind::String),
+            optional("options", Kind::Options(&["rollback", "in_memory"])),
         ],
         about: "Writes the snapshot of the tip, with its proof, to a new file. type must be \
-                \"latest\". A relative path starts in the chain's directory.",
+                \"latest\"; rollback is refused. A relative path starts in the chain's directory.",
         run: dumptxoutset,
     },
     Method {
@@ -78,6 +79,10 @@ fn path(ctx: &Context, params: &Params) -> RpcResult<PathBuf> {
 
 fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult {
     let kind = params.get_or("type", String::new())?;
+    if kind == "rollback" || !params.get::<Value>("options")?["rollback"].is_null() {
+        let why = r#"Rolling back is not supported. Please specify "latest""#;
+        return Err(Code::InvalidParameter.with(why));
+    }
     if kind != "latest" {
         let why = format!(r#"Invalid snapshot type "{kind}" specified. Please specify "latest""#);
         return Err(Code::InvalidParameter.with(why));
@@ -144,7 +149,9 @@ fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult {
     }
     let last = last_to_prune(&ctx.core.chain.read(), params.get("height")?);
     let last = last.map_err(|why| Code::InvalidParameter.with(why))?;
-    Ok((i64::from(ctx.core.prune_below(last + 1)?) - 1).into())
+    // Genesis takes no room, so it goes only with block 1.
+    let below = if last == 0 { 0 } else { last + 1 };
+    Ok((i64::from(ctx.core.prune_below(below)?) - 1).into())
 }
 
 fn last_to_prune(index: &Index, height_or_time: i32) -> Result<u32, &'static str> {
