@@ -137,6 +137,5 @@ fn answers_agree() {
     }
     forks(pair);
     waiting(pair);
-    pair.same("invalidateblock", json!([pair.hash(0)]));
     pair.has_compared(METHODS);
 }

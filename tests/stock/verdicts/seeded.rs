@@ -13,12 +13,16 @@ use crate::pair::Pair;
 use crate::pair::spend::{Coin, data, output, spend};
 
 /// Takes off up to three blocks, mines a rival branch, and may let the first branch compete again.
-fn reorganise(pair: &mut Pair, rng: &mut ChaCha8Rng, floor: u32) {
+/// In a `stepwise` reorg the mempools' entries get the same heights too.
+fn reorganise(pair: &mut Pair, rng: &mut ChaCha8Rng, floor: u32, stepwise: bool) {
     let first = pair.height().saturating_sub(rng.gen_range(0..3));
     if first <= floor {
         return;
     }
     let (depth, first) = (pair.height() + 1 - first, pair.hash(first));
+    while stepwise && pair.tip() != first {
+        pair.same("invalidateblock", json!([pair.tip()]));
+    }
     pair.same("invalidateblock", json!([first]));
     pair.same_state();
     // Never as many as were taken off, since Core breaks some ties by addresses in memory.
@@ -72,7 +76,7 @@ fn signed_payments_and_forgeries() {
         }
         pair.mine(1);
         if rng.gen_ratio(1, 3) {
-            reorganise(pair, rng, 103);
+            reorganise(pair, rng, 103, false);
         }
     }
 }
@@ -87,7 +91,8 @@ fn random_spend(coins: &[Coin], height: u32, rng: &mut ChaCha8Rng) -> Transactio
     let funds: u64 = inputs.iter().map(|(_, value)| value).sum();
     let mut tx = spend(&inputs, rng.gen_range(1..=4), fee.min(funds));
     match rng.gen_range(0..12) {
-        0 => tx.input[0].sequence = Sequence(rng.gen_range(0..3)),
+        // Not 0: Core drops such a child in a reorg, by a stale note of its lock.
+        0 => tx.input[0].sequence = Sequence(rng.gen_range(1..3)),
         1 => {
             tx.input[0].sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
             tx.lock_time = LockTime::from_consensus(height + rng.gen_range(0..2));
@@ -102,7 +107,11 @@ fn tangle(seed: u64) -> BTreeSet<String> {
     let rng = &mut ChaCha8Rng::seed_from_u64(seed);
     let pair = &mut Pair::funded(&[], 60);
     let (mut coins, mut reasons) = (Vec::new(), BTreeSet::new());
-    for _ in 0..20 {
+    for round in 0..20 {
+        // A fresh start keeps a reorg from joining more than 64, of which each node drops its own choice.
+        if round % 2 == 0 {
+            coins.clear();
+        }
         coins.extend([(); 3].map(|()| pair.coin()));
         let height = pair.height();
         for _ in 0..25 {
@@ -121,7 +130,7 @@ fn tangle(seed: u64) -> BTreeSet<String> {
         }
         pair.same("getrawmempool", json!([true]));
         match rng.gen_range(0..4) {
-            0 => reorganise(pair, rng, 101),
+            0 => reorganise(pair, rng, 101, true),
             1 => drop(pair.try_include(&[random_spend(&coins, height, rng)])),
             _ => drop(pair.mine(1)),
         }
@@ -133,7 +142,7 @@ fn tangle(seed: u64) -> BTreeSet<String> {
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn tangled_chains_and_replacements() {
-    let reasons: BTreeSet<_> = (1..=3).flat_map(tangle).collect();
+    let reasons: BTreeSet<_> = (1..=4).flat_map(tangle).collect();
     for reason in [
         "",
         "insufficient fee",

@@ -6,9 +6,12 @@ use bitcoin::absolute::LockTime;
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::hashes::Hash;
 use bitcoin::key::{Keypair, Secp256k1};
+use bitcoin::secp256k1::SecretKey;
+use bitcoin::secp256k1::ecdsa::Signature;
+use bitcoin::sighash::{EcdsaSighashType, SighashCache};
 use bitcoin::taproot::{LeafVersion, TaprootBuilder};
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, Txid, Witness};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, Txid, Witness, ecdsa};
 use secureprune_regtest::json;
 
 use crate::pair::Pair;
@@ -253,13 +256,32 @@ fn outputs_that_are_no_coins() {
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn our_mempool_takes_a_valid_script_that_cores_policy_flags_refuse() {
     let pair = &mut Pair::funded(&[], 1);
+    let secp = Secp256k1::new();
+    let secret = SecretKey::from_slice(&[1; 32]).unwrap();
+    let signed = script(&format!("21 {} ac", secret.public_key(&secp)));
     let upgradable = script("b3 51");
-    let [coin] = pair.lock([upgradable.to_p2wsh()]);
-    let tx = unlock(coin, ScriptBuf::new(), &[upgradable.as_bytes()]);
-    let answers = pair.both("testmempoolaccept", json!([[serialize_hex(&tx)]]));
-    assert_eq!(
-        answers.map(|answer| answer.unwrap()[0]["allowed"].take()),
-        [true, false]
-    );
-    pair.judge(&[tx], "");
+    let [first, second] = pair.lock([upgradable.to_p2wsh(), signed.to_p2wsh()]);
+    let spend_signed =
+        |signature: &[u8]| unlock(second, ScriptBuf::new(), &[signature, signed.as_bytes()]);
+
+    // A signature with its S negated is valid too.
+    let (value, all) = (Amount::from_sat(second.1), EcdsaSighashType::All);
+    let hash = SighashCache::new(spend_signed(&[])).p2wsh_signature_hash(0, &signed, value, all);
+    let low = secp.sign_ecdsa(&hash.unwrap().into(), &secret);
+    let mut bytes = low.serialize_compact();
+    let high = SecretKey::from_slice(&bytes[32..]).unwrap().negate();
+    bytes[32..].copy_from_slice(&high.secret_bytes());
+    let high = ecdsa::Signature::sighash_all(Signature::from_compact(&bytes).unwrap()).to_vec();
+
+    for tx in [
+        unlock(first, ScriptBuf::new(), &[upgradable.as_bytes()]),
+        spend_signed(&high),
+    ] {
+        let answers = pair.both("testmempoolaccept", json!([[serialize_hex(&tx)]]));
+        assert_eq!(
+            answers.map(|answer| answer.unwrap()[0]["allowed"].take()),
+            [true, false]
+        );
+        pair.judge(&[tx], "");
+    }
 }
