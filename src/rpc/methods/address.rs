@@ -78,8 +78,11 @@ fn base58_fault(text: &str) -> &'static str {
     }
 }
 
+/// What is wrong with a text, and where.
+type Fault = (&'static str, Vec<usize>);
+
 /// The prefix and the data of a Bech32 text, checksum included.
-fn split(text: &str) -> Result<(Hrp, Vec<Fe32>), (&'static str, Vec<usize>)> {
+fn split(text: &str) -> Result<(Hrp, Vec<Fe32>), Fault> {
     if text.len() > MAX_BECH32_LENGTH {
         // The answer need not grow with a text of any size.
         let excess = (MAX_BECH32_LENGTH..text.len()).take(1000);
