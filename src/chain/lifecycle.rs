@@ -86,8 +86,8 @@ impl Chain {
     }
 
     /// Gives back the database's dead space, where that is worth it. It does not hold up blocks.
-    pub fn reclaim(&self) -> Result<(), StoreError> {
-        self.store.reclaim()
+    pub fn reclaim(&self, at_least: u64) -> Result<(), StoreError> {
+        self.store.reclaim(at_least)
     }
 }
 

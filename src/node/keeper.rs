@@ -15,6 +15,10 @@ use crate::prune::{self, Job, Plan, Position};
 use crate::snapshot::{self, CheckError, Snapshot};
 use crate::store::{StoreError, failpoint};
 
+/// The dead bytes that the database may hold beside a small coin set.
+const SLACK: u64 = 1 << 20;
+const SLACK_AFTER_PRUNING: u64 = 64 << 10;
+
 /// A held snapshot as the chain sees it.
 pub struct SnapshotStatus {
     pub snapshot: Arc<Snapshot>,
@@ -184,6 +188,7 @@ impl Core {
         {
             self.prove_snapshot(snapshot)?;
         } else {
+            self.chain.reclaim(SLACK)?;
             return self.discard_overtaken_downloads().map(|()| false);
         }
         Ok(true)
@@ -288,7 +293,7 @@ impl Core {
             drop(writer);
             let height = anchor.block.height;
             info!("Snapshot {height} is confirmed; pruned the blocks below height {first_held}");
-            self.chain.reclaim()?;
+            self.chain.reclaim(SLACK_AFTER_PRUNING)?;
         }
         Ok(true)
     }

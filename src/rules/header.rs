@@ -1,7 +1,7 @@
 //! Rules for proof-of-work headers.
 
-use bitcoin::BlockHash;
 use bitcoin::block::Header;
+use bitcoin::{BlockHash, Target};
 
 use super::HeaderError;
 
@@ -15,7 +15,8 @@ pub fn check(
     parent: &Header,
     median_time: u32,
 ) -> Result<(), HeaderError> {
-    if !header.target().is_met_by(hash) {
+    let target = header.target();
+    if target > Target::MAX_ATTAINABLE_REGTEST || !target.is_met_by(hash) {
         return Err(HeaderError::ProofOfWork);
     }
     // Regtest never retargets.

@@ -47,7 +47,7 @@ impl Store {
         for set in SetId::ALL.into_iter().filter(|set| !in_use.contains(set)) {
             self.clear_unused_set(set)?;
         }
-        self.reclaim()
+        self.reclaim(1)
     }
 
     /// Removes the coins of `set`, which no state may be using.

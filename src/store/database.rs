@@ -25,6 +25,8 @@ pub fn options() -> Options {
     options.set_compression_type(DBCompressionType::None);
     options.set_write_buffer_size(WRITE_BUFFER);
     options.set_max_write_buffer_number(3);
+    // With one column family, this only sets how much the log reserves ahead.
+    options.set_max_total_wal_size(128 << 10);
     options.set_memtable_prefix_bloom_ratio(0.02);
     options.set_memtable_whole_key_filtering(true);
     options.set_level_compaction_dynamic_level_bytes(true);

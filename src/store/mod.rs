@@ -144,7 +144,12 @@ impl Store {
     /// Applies an update, all of it or none.
     pub fn commit(&self, Prepared(update): Prepared) -> Result<(), StoreError> {
         failpoint::hit("commit.before")?;
-        self.churn.fetch_add(update.coin_bytes, Ordering::Relaxed);
+        // However large a cleared set was, its space is worth reclaiming.
+        let churn = match update.clears_a_set {
+            true => u64::from(u32::MAX),
+            false => update.batch.size_in_bytes() as u64,
+        };
+        self.churn.fetch_add(churn, Ordering::Relaxed);
         self.write(update.batch, update.durable)?;
         failpoint::hit("commit.after")
     }
@@ -160,11 +165,11 @@ impl Store {
         self.files.lock().delete_segment(segment)
     }
 
-    /// Gives back the space of spent coins and of RocksDB's log, if enough has piled up to pay for
-    /// rewriting the rest.
-    pub fn reclaim(&self) -> Result<(), StoreError> {
+    /// Gives back the space of spent coins and of RocksDB's log, if `at_least` bytes have piled up,
+    /// and enough to pay for rewriting the rest.
+    pub fn reclaim(&self, at_least: u64) -> Result<(), StoreError> {
         let tables = self.db.property_int_value("rocksdb.live-sst-files-size")?;
-        let worthwhile = (tables.unwrap_or(0) / 2).max(64 << 10);
+        let worthwhile = (tables.unwrap_or(0) / 2).max(at_least);
         if self.churn.load(Ordering::Relaxed) >= worthwhile {
             self.churn.store(0, Ordering::Relaxed);
             self.db.flush()?;

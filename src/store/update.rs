@@ -14,7 +14,7 @@ pub struct Update {
     pub(super) batch: WriteBatch,
     pub(super) headers: Vec<u8>,
     pub(super) durable: bool,
-    pub(super) coin_bytes: u64,
+    pub(super) clears_a_set: bool,
 }
 
 impl Update {
@@ -31,7 +31,6 @@ impl Update {
     /// Puts a coin at `outpoint`, or takes it away.
     pub fn set_coin(&mut self, set: SetId, outpoint: OutPoint, coin: Option<&HintedCoin>) {
         let key = key::coin(set, outpoint);
-        self.coin_bytes += key.len() as u64;
         self.set(&key, coin.map(records::encode_coin));
     }
 
@@ -39,8 +38,7 @@ impl Update {
     pub fn clear_set(&mut self, set: SetId) {
         let keys = key::coins(set);
         self.batch.delete_range(keys.start, keys.end);
-        // However large the set was, its space is worth reclaiming.
-        self.coin_bytes += u64::from(u32::MAX);
+        self.clears_a_set = true;
     }
 
     pub fn set_body(&mut self, hash: BlockHash, body: Option<&Body>) {
