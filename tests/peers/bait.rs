@@ -9,7 +9,7 @@ use crate::forge::Chain;
 use crate::peer::Peer;
 use crate::script::Script;
 use crate::{
-    HONEST, HONEST_STATE, SNAPSHOT, State, assert_reaches, assert_recovers, call, holding,
+    HONEST, HONEST_STATE, SNAPSHOT, State, assert_reaches, assert_recovers, call, holding, honest,
     impatient, mine, patient, settled_snapshots, snapshot_files, state, state_after,
 };
 
@@ -115,6 +115,25 @@ fn a_peer_that_claims_the_next_block_and_withholds_it_does_not_stop_a_node_joini
     liar.withheld();
     assert_recovers(&node);
     liar.assert_dropped("has not sent block");
+}
+
+#[test]
+fn a_withholder_that_keeps_coming_back_does_not_stop_a_node_joining_again() {
+    let node = holding(impatient(), &HONEST.until(12));
+    let withholder = || {
+        let script = Script::archive(&HONEST).withholding(|it| matches!(it, Message::Block(_)));
+        Peer::connect(&node, script)
+    };
+    let mut liar = withholder();
+    liar.withheld();
+    let peer = Peer::connect(&node, honest());
+    wait_until("the node to join again", || {
+        liar = withholder();
+        Ok(node.rpc().height()? == 25)
+    })
+    .unwrap();
+    assert_reaches(&node, &HONEST_STATE);
+    peer.sync();
 }
 
 #[test]

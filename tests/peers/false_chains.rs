@@ -45,15 +45,26 @@ fn a_joiner_that_met_the_chain_with_less_work_first_leaves_it() {
 
 #[test]
 fn an_invalid_block_in_the_tail_ends_that_join() {
-    // The liar's snapshot is the honest one, and then one of its own.
-    for fork in [21, 7] {
-        let chain = HONEST.fork(fork).grow_to(22).overpay().grow_to(29);
+    // The liar's snapshot is the honest one, and then one of its own. In the end, even the valid
+    // part of its chain is the longer.
+    for (fork, snapshot) in [(21, 20), (7, 20), (7, 30)] {
+        let valid = HONEST.fork(fork).grow_to(snapshot + 2);
+        let chain = valid.overpay().grow_to(snapshot + 9);
         let node = impatient().start().unwrap();
-        let liar = Peer::connect(&node, Script::pruned(&chain, &chain.snapshot(20)));
+        let liar = Peer::connect(&node, Script::pruned(&chain, &chain.snapshot(snapshot)));
         liar.assert_dropped("coinbase pays");
         assert!(is_provisional(&node));
         assert_recovers(&node);
     }
+}
+
+#[test]
+fn a_longer_chain_that_ends_before_its_snapshot_is_confirmed_does_not_keep_a_joiner_waiting() {
+    let chain = HONEST.fork(7).grow_to(33);
+    let node = patient().start().unwrap();
+    let _liar = Peer::connect(&node, Script::pruned(&chain, &chain.snapshot(30)));
+    assert_waits_for(&node, "2 more");
+    assert_recovers(&node);
 }
 
 #[test]

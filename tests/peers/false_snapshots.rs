@@ -90,7 +90,7 @@ fn liars_that_come_back_with_new_manifests_do_not_starve_the_honest_peer() {
     let node = impatient().start().unwrap();
     let stalling = |number| {
         let script = false_manifest(number).withholding(|it| matches!(it, Message::Chunk { .. }));
-        Peer::greet(&node).play(script)
+        Peer::connect(&node, script)
     };
     // Two for each manifest, so that it has more support than the true one.
     let mut liars = [0, 0].map(stalling);
@@ -99,13 +99,7 @@ fn liars_that_come_back_with_new_manifests_do_not_starve_the_honest_peer() {
     let mut number = 0;
     wait_until("the join", || {
         number += 1;
-        let fresh = [number, number].map(stalling);
-        for liar in &fresh {
-            wait_until("a greeting", || {
-                Ok(liar.is_closed() || !liar.heard("getheaders").is_empty())
-            })?;
-        }
-        liars = fresh;
+        liars = [number, number].map(stalling);
         Ok(node.rpc().height()? == 25)
     })
     .unwrap();

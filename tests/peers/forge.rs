@@ -1,6 +1,7 @@
 //! Chains and snapshots made without a node, so that a test can get any part of them wrong.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bitcoin::block::{Header as BareHeader, Version};
 use bitcoin::constants::genesis_block;
@@ -30,7 +31,7 @@ pub struct Chain {
     pub blocks: Vec<Block>,
     coins: Vec<HintedCoin>,
     /// Goes into each coinbase, so that rival chains differ.
-    miner: u8,
+    miner: u64,
 }
 
 impl Chain {
@@ -62,8 +63,9 @@ impl Chain {
 
     /// The same, for another miner to go on from.
     pub fn fork(&self, height: u32) -> Self {
+        static MINERS: AtomicU64 = AtomicU64::new(1);
         Self {
-            miner: self.miner + 1,
+            miner: MINERS.fetch_add(1, Ordering::Relaxed),
             ..self.until(height)
         }
     }
@@ -110,7 +112,7 @@ impl Chain {
         let height = self.height() + 1;
         let script = Builder::new().push_int(height.into());
         let input = TxIn {
-            script_sig: script.push_slice([self.miner; 8]).into_script(),
+            script_sig: script.push_slice(self.miner.to_le_bytes()).into_script(),
             ..TxIn::default()
         };
         let transactions = vec![transaction(input, outputs)];

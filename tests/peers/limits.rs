@@ -126,6 +126,24 @@ fn a_long_chain_of_bare_headers_is_dropped_with_its_peer() {
 }
 
 #[test]
+fn liars_who_fill_the_room_for_headers_do_not_push_the_honest_peer_out() {
+    let chain = Chain::default().grow_to(305);
+    let node = patient().flag("-maxbareheaders=2000").start().unwrap();
+    // Each has less work than the honest chain, and claims no block that it could be asked for.
+    let liars = [1, 2, 3, 4, 5, 6, 7].map(|number| {
+        let mut script = Script::default();
+        script.headers = bare_headers(None, 280, number);
+        script.list.first_block = u32::MAX;
+        Peer::connect(&node, script)
+    });
+    liars.iter().for_each(Peer::sync);
+    let peer = Peer::connect(&node, Script::pruned(&chain, &chain.snapshot(300)));
+    peer.wait_to_hear("getmanifest");
+    node.wait_for_height(305).unwrap();
+    peer.sync();
+}
+
+#[test]
 fn many_short_side_chains_do_not_pile_up() {
     let node = holding(patient().flag("-maxbareheaders=2000"), &HONEST);
     let liar = Peer::connect(&node, Script::default());
@@ -155,6 +173,27 @@ fn blocks_do_not_pile_up_behind_a_missing_parent() {
 
     peer.send_all(first);
     node.wait_for_height(100).unwrap();
+}
+
+#[test]
+fn blocks_whose_parent_never_came_do_not_pile_up_as_peers_come_and_go() {
+    let node = patient().archive().start().unwrap();
+    let mut sent = Vec::new();
+    for _ in 0..20 {
+        let chain = Chain::default().fork(0).grow_to(64);
+        let first = Message::Block(chain.block(1).to_bytes());
+        let script = Script::archive(&chain).withholding(move |answer| *answer == first);
+        let peer = Peer::connect(&node, script);
+        peer.withheld();
+        peer.sync();
+        sent.extend((2..=64).map(|height| chain.hash(height)));
+    }
+    wait_until("at most a window of them", || {
+        sent.retain(|hash| node.rpc().block(*hash).is_ok());
+        Ok(sent.len() <= 1_024)
+    })
+    .unwrap();
+    assert_recovers(&node);
 }
 
 #[test]

@@ -35,11 +35,13 @@ struct Record {
 }
 
 impl<'a> Peer<'a> {
-    /// Shakes hands, and returns when the script has answered the node's first `getheaders`.
+    /// Shakes hands, and returns when the script has answered the node's first `getheaders`, or
+    /// the node has hung up.
     #[track_caller]
     pub fn connect(node: &'a Node, script: Script) -> Self {
         let peer = Self::greet(node).play(script);
-        peer.wait_to_hear("getheaders");
+        let is_done = || Ok(peer.is_closed() || !peer.heard("getheaders").is_empty());
+        wait_until("the handshake", is_done).unwrap();
         peer
     }
 
