@@ -125,12 +125,14 @@ fn after_a_junk_proof_the_chunks_are_kept_for_the_true_one() {
 #[test]
 fn a_junk_proof_beside_the_true_one_costs_only_its_sender() {
     let node = patient().start().unwrap();
-    let is_first = |it: &Message| matches!(it, Message::Chunk { index: 0, .. });
-    let liar = Peer::connect(&node, junk_proof().withholding(is_first));
-    let chunk = liar.withheld();
+    // A peer is asked for two chunks at first, so the rest are left for the other.
+    let is_early = |it: &Message| matches!(it, Message::Chunk { index: 0 | 1, .. });
+    let liar = Peer::connect(&node, junk_proof().withholding(is_early));
+    liar.wait_to_hear("getchunk");
     let peer = Peer::connect(&node, honest());
     peer.wait_to_hear("getchunk");
-    liar.send_all(chunk);
+    liar.sync();
+    liar.send_all(liar.withheld());
     assert_reaches(&node, &HONEST_STATE);
     liar.assert_dropped("proof fails");
     peer.sync();
