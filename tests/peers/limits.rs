@@ -193,7 +193,8 @@ fn blocks_whose_parent_never_came_do_not_pile_up_as_peers_come_and_go() {
         Ok(sent.len() <= 1_024)
     })
     .unwrap();
-    assert_recovers(&node);
+    let _peer = Peer::connect(&node, Script::archive(&HONEST));
+    assert_reaches(&node, &HONEST_STATE);
 }
 
 #[test]
