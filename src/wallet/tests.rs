@@ -111,6 +111,15 @@ fn keys_derive_as_in_bip32s_first_vector() {
 }
 
 #[test]
+fn rawtr_names_the_output_key_itself() {
+    let key = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
+    let script = parse(&format!("rawtr({key})"), false).unwrap()[0].script(0);
+    assert_eq!(script.unwrap().to_hex_string(), format!("5120{key}"));
+    assert!(parse(&format!("rawtr({MASTER})"), false).is_err());
+    assert!(matches!(parse("raw()", false), Err(DescriptorError::Hex)));
+}
+
+#[test]
 fn one_text_can_name_several_descriptors() {
     let count = |text: String| {
         parse(&text, false)

@@ -1,6 +1,7 @@
 //! `regtest up`.
 
 use std::borrow::Cow;
+use std::io::{self, Write};
 
 use clap::builder::RangedU64ValueParser;
 use clap::value_parser;
@@ -52,14 +53,15 @@ pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
     } else {
         create(site, args)?
     };
-    println!("The network in {path} is up. To reach its nodes:");
+    let mut text = format!("The network in {path} is up. To reach its nodes:\n");
     for (number, node) in network.nodes().iter().enumerate() {
-        println!("  {}  {}", Name(number), cli_command(node));
+        text += &format!("  {}  {}\n", Name(number), cli_command(node));
     }
     if let Some(sides) = partition_text(&network) {
-        println!("It is partitioned: {sides}");
+        text += &format!("It is partitioned: {sides}\n");
     }
-    Ok(())
+    // In one write, so that a reader who stops early, as `grep -q` does, breaks no pipe.
+    Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
 fn create(site: &Site, args: Args) -> anyhow::Result<Network> {

@@ -1,5 +1,5 @@
-//! Output descriptors as Core reads them: `miniscript`'s, and also `addr`, `raw` and `combo`,
-//! hardened wildcards, and private keys with several paths.
+//! Output descriptors as Core reads them: `miniscript`'s, and also `addr`, `raw`, `rawtr`,
+//! `combo`, hardened wildcards, and private keys with several paths.
 
 mod key;
 mod size;
@@ -8,6 +8,7 @@ mod text;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
+use bitcoin::key::TweakedPublicKey;
 use bitcoin::secp256k1::{All, Secp256k1};
 use bitcoin::{Address, Network, PrivateKey, ScriptBuf};
 use miniscript::descriptor::{SinglePub, SinglePubKey};
@@ -99,7 +100,7 @@ pub struct Descriptor {
 
 #[derive(Clone)]
 enum Form {
-    /// `addr` or `raw`: nothing is known of how to spend it.
+    /// `addr`, `raw` or `rawtr`: nothing is known of how to spend it.
     Script(ScriptBuf),
     Keys(Box<Template>, HashMap<DescriptorPublicKey, Key>),
 }
@@ -111,7 +112,15 @@ impl Descriptor {
             let address = address.and_then(|a| a.require_network(Network::Regtest).ok());
             Form::Script(address.ok_or(DescriptorError::Address)?.script_pubkey())
         } else if let Some(hex) = argument(&body, "raw") {
-            Form::Script(ScriptBuf::from_hex(hex).map_err(|_| DescriptorError::Hex)?)
+            let script = ScriptBuf::from_hex(hex).ok().filter(|s| !s.is_empty());
+            Form::Script(script.ok_or(DescriptorError::Hex)?)
+        } else if let Some(key) = argument(&body, "rawtr") {
+            let key = key
+                .parse()
+                .map_err(|_| invalid("rawtr takes an x-only public key in hex"))?;
+            Form::Script(ScriptBuf::new_p2tr_tweaked(
+                TweakedPublicKey::dangerous_assume_tweaked(key),
+            ))
         } else {
             let (template, secrets) = Template::parse_descriptor(&SECP, &body).map_err(invalid)?;
             let mut named = Vec::new();
@@ -128,7 +137,7 @@ impl Descriptor {
         Ok(Self { body, form })
     }
 
-    /// The `miniscript` descriptor, unless this is `addr` or `raw`.
+    /// The `miniscript` descriptor, unless this is `addr`, `raw` or `rawtr`.
     pub fn template(&self) -> Option<&Template> {
         match &self.form {
             Form::Script(_) => None,
