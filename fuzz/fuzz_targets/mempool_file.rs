@@ -1,8 +1,7 @@
-//! `mempool.dat`: whatever decodes has no other encoding.
+//! `mempool.dat`: whatever decodes is saved again with the same meaning.
 #![no_main]
 
-use bitcoin::consensus::serialize;
-use secureprune_fuzz::mempool_format::decode;
+use secureprune_fuzz::mempool_format::{decode, encode};
 use sha2::{Digest, Sha256};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -11,6 +10,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut file = [b"spmp\x01\x00", bytes].concat();
     file.extend(Sha256::digest(&file));
     if let Ok(entries) = decode(&file) {
-        assert_eq!(Vec::from_iter(entries.iter().flat_map(serialize)), bytes);
+        let saved = encode(entries.iter().map(|(time, flag, tx)| (*time, *flag, tx)));
+        assert_eq!(saved.len(), file.len());
+        assert_eq!(decode(&saved), Ok(entries));
     }
 });

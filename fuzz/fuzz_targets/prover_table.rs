@@ -23,7 +23,7 @@ fn sealed<'a>(entries: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for file in [bytes, &sealed(bytes.chunks(Element::SIZE))] {
         let scratch = Scratch::with("table.dat", file);
-        Prover::open(&scratch.file).prepare(1);
+        Prover::open(&scratch.file).warm_up(1);
         let mended = fs::read(&scratch.file).unwrap();
         let records = mended[HEADER.len()..].chunks(RECORD_SIZE);
         let entries = records.map(|record| record.first_chunk().unwrap());
