@@ -170,7 +170,7 @@ fn auto_mines_payments_among_the_nodes_until_it_is_interrupted() {
     );
     assert_eq!(site.column("height"), json!([108, 108]));
 
-    let mut command = site.command("auto --interval 0.05");
+    let mut command = site.command("auto --interval 0");
     let mut auto = Background(
         command
             .stdout(Stdio::piped())
@@ -180,6 +180,7 @@ fn auto_mines_payments_among_the_nodes_until_it_is_interrupted() {
     );
     let mut lines = BufReader::new(auto.0.stdout.take().unwrap()).lines();
     assert!(lines.next().unwrap().unwrap().starts_with("block 109"));
+    // It never rests, and must still let another command have a turn.
     site.run("stop 0");
     signal(auto.0.id(), Signal::INT);
     assert!(auto.0.wait().unwrap().success());

@@ -72,6 +72,11 @@ impl NetworkDir {
     /// Waits for its turn to change the network. Take it before [`NetworkDir::open`].
     pub fn lock(&self) -> Result<NetworkLock> {
         let directory = File::open(&self.0).map_err(|cause| self.unopened(cause))?;
+        // Whoever is next waits with the record locked, so that a program which takes one turn
+        // after another cannot get in ahead of it.
+        let record = self.0.join(RECORD_FILE);
+        let next = File::open(&record).ok();
+        next.iter().try_for_each(|file| lock(file, &record))?;
         lock(&directory, &self.0)?;
         Ok(NetworkLock {
             _directory: directory,
