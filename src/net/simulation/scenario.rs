@@ -376,3 +376,34 @@ fn has_caught_up(world: &World, archive: usize, pruners: usize) -> bool {
     let has_pruned = |host| world.core(host).chain.read().live().first_held() > next;
     own.height >= best.height || (0..pruners).all(has_pruned)
 }
+
+/// A step that waited for the clock would slow every join down.
+#[test]
+fn joining_and_following_wait_for_no_timer() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let retention = Retention::new(40, 70).expect("neither is zero");
+    let mut hosts: Vec<_> = (0..3).map(|_| random_host(&mut rng, retention)).collect();
+    (hosts[1].dials, hosts[2].dials) = (vec![0], vec![1]);
+    let mut scenario = Scenario {
+        world: World::new(hosts, rng),
+        pruners: 3,
+        archive: None,
+        rewards: Rewards::Bulky,
+        is_mixed: false,
+        spent: HashSet::new(),
+    };
+    scenario.mine(0, 115);
+    scenario.world.run_for(seconds(30));
+    for joiner in [1, 2] {
+        scenario.world.start(joiner);
+        scenario.world.run_for(Duration::ZERO);
+        scenario.world.stop_ticks();
+        scenario.world.run_for(CALM);
+        let core = scenario.world.core(joiner);
+        assert_eq!(core.chain.read().live().base().height, 40);
+    }
+    scenario.mine(2, 1);
+    scenario.world.run_for(CALM);
+    assert!(scenario.agree(), "{}", scenario.describe());
+    assert_eq!(tip(&scenario.world, 0).height, 116);
+}

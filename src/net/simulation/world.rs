@@ -116,6 +116,11 @@ impl World {
         self.partition.1 = self.now;
     }
 
+    /// From now on the running nodes plan only when something has happened.
+    pub fn stop_ticks(&mut self) {
+        (self.events).retain(|_, (_, event)| !matches!(event, Event::Tick));
+    }
+
     /// Does what a user would by RPC.
     pub fn call<T>(&mut self, host: usize, call: impl FnOnce(&Core) -> T) -> T {
         let _span = self.span(host);
