@@ -123,6 +123,8 @@ fn descriptors(pair: &mut Pair) {
             json!([[body], [text], [text, 1], [text, [5, 6]]]),
         );
     }
+    let output_key = checked(&format!("rawtr({})", &KEY[2..]));
+    pair.same("deriveaddresses", json!([output_key]));
     let ranged = checked(&format!("wpkh({TPUB}/*)"));
     for range in [
         json!(0),
@@ -141,6 +143,7 @@ fn descriptors(pair: &mut Pair) {
             ["raw(51)#a#b"],
             ["raw(51)#00000000"],
             ["raw(5)"],
+            ["raw()"],
             ["addr(x)"],
             ["raw(é)"]
         ]),
