@@ -132,7 +132,7 @@ fn solving_data_prices_an_input_that_is_not_the_wallets() -> Result<()> {
 fn a_watching_wallet_funds_a_multisig_that_two_others_sign() -> Result<()> {
     let node = common::node().start()?;
     let alice = Wallet::funded(&node, "alice", 1)?;
-    let secret = [1, 2].map(|account| format!("{MASTER}/{account}h/0/*"));
+    let secret = [1, 2].map(|account| format!("{MASTER}/{account}/0/*"));
     let public = secret.clone().map(|key| {
         let info = alice
             .call("getdescriptorinfo", json!([format!("pk({key})")]))
