@@ -53,7 +53,9 @@ impl Table {
         let widths: Vec<usize> = (0..self.titles.len())
             .map(|index| {
                 let cells = self.column(index).chain([&self.titles[index]]);
-                cells.map(|cell| cell.chars().count()).fold(3, usize::max)
+                // One long cell may stick out, and does not widen every line.
+                let lengths = cells.map(|cell| cell.chars().count());
+                lengths.filter(|&length| length <= 80).fold(3, usize::max)
             })
             .collect();
         let line = |cells: &[String]| {
