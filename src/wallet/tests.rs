@@ -3,6 +3,7 @@
 use std::fs;
 
 use bitcoin::absolute::LockTime;
+use bitcoin::bip32::Xpub;
 use bitcoin::hashes::Hash;
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, ScriptBuf, Sequence, TxOut, WPubkeyHash, Weight};
@@ -117,6 +118,14 @@ fn rawtr_names_the_output_key_itself() {
     assert_eq!(script.unwrap().to_hex_string(), format!("5120{key}"));
     assert!(parse(&format!("rawtr({MASTER})"), false).is_err());
     assert!(matches!(parse("raw()", false), Err(DescriptorError::Hex)));
+}
+
+#[test]
+fn a_leaf_that_repeats_a_key_in_its_public_form_is_refused() {
+    let public = Xpub::from_priv(&descriptor::SECP, &MASTER.parse().unwrap());
+    let text = format!("tr({MASTER}/1,multi_a(1,{public},{MASTER}))");
+    let error = parse(&text, false).err().unwrap();
+    assert!(error.to_string().contains("repeated pubkeys"), "{error}");
 }
 
 #[test]

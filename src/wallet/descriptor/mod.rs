@@ -123,6 +123,8 @@ impl Descriptor {
             ))
         } else {
             let (template, secrets) = Template::parse_descriptor(&SECP, &body).map_err(invalid)?;
+            // A key may be repeated as both private and public, which shows only in the public text.
+            template.to_string().parse::<Template>().map_err(invalid)?;
             let mut named = Vec::new();
             template.for_each_key(|key| {
                 named.push(key);

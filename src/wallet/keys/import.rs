@@ -9,7 +9,7 @@ use rand::RngCore;
 use rand::rngs::OsRng;
 
 use super::{KeyRecord, Keychain, Keys, LOOKAHEAD};
-use crate::wallet::descriptor::{Descriptor, DescriptorError};
+use crate::wallet::descriptor::{Descriptor, DescriptorError, parse};
 use crate::wallet::journal::Journal;
 use crate::wallet::{AddressType, ImportError, WalletError};
 
@@ -111,6 +111,8 @@ impl Keys {
             Some(earlier) => earlier.descriptor.merged_text(&descriptor),
             None => descriptor.private_text(),
         };
+        // A text that did not read back would keep the whole wallet from loading.
+        parse(&text, false)?;
         let mut records = vec![KeyRecord::Descriptor {
             text,
             timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),
