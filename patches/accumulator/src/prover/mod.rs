@@ -40,7 +40,7 @@ pub enum ProveError {
 
 /// Raises g to the product of a set. One prover serves any sets, on any number of threads at once.
 ///
-/// It keeps a table of squarings of g, which depends on no set. With the table, a power costs about
+/// It keeps a table of squarings of g, which depends on no set. With the table, a power costs 20 to
 /// 30 products a member, on all cores; without it, about 300 on one. A call that finds the table too
 /// short first extends it, at the price of one plain power. Nothing is built, read or written until
 /// a call needs the table, and dropping the prover stops its background thread.

@@ -24,6 +24,9 @@ pub(super) trait Table: Send + Sync {
     /// g^`exponent`. The table first grows as far as it must.
     fn pow(&self, exponent: &Integer) -> Element;
 
+    /// Frees the entries, unless the table is in the middle of a step. It can grow again.
+    fn release(&self);
+
     /// The bytes that the entries take in memory.
     fn memory(&self) -> usize;
 }
@@ -121,10 +124,23 @@ impl<A: Arithmetic> Table for Squarings<A> {
     }
 
     fn pow(&self, exponent: &Integer) -> Element {
-        while !self.covers(bits(exponent)) {
-            self.grow(bits(exponent));
+        let length = bits(exponent);
+        loop {
+            let entries = self.entries();
+            if entries.len() >= length.div_ceil(self.stride) {
+                return buckets::pow(self.math, &entries, self.stride, exponent);
+            }
+            // Growth would copy entries that are still held.
+            drop(entries);
+            self.grow(length);
         }
-        buckets::pow(self.math, &self.entries(), self.stride, exponent)
+    }
+
+    fn release(&self) {
+        let mut state = lock(&self.state);
+        if !state.growing {
+            state.entries = Arc::default();
+        }
     }
 
     fn memory(&self) -> usize {

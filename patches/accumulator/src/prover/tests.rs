@@ -211,3 +211,14 @@ fn there_is_no_file_until_the_table_is_needed() {
         .unwrap();
     assert!(path.exists());
 }
+
+#[test]
+fn a_released_table_is_empty_and_grows_again() {
+    let table = table::new(backend::active(), 256, None);
+    let exponent = Integer::from(Integer::u_pow_u(3, 5_000));
+    let expected = backend::active().pow(&Element::GENERATOR, &exponent);
+    assert_eq!(table.pow(&exponent), expected);
+    table.release();
+    assert_eq!(table.memory(), 0);
+    assert_eq!(table.pow(&exponent), expected);
+}
