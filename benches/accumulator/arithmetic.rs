@@ -7,7 +7,7 @@ use secureprune_bitcoin::coinproof::{CoinProof, UnspentProof};
 use crate::fixture::{self, CoinSet, digests};
 use crate::plain;
 use crate::report::{self, Target, with_ifma};
-use crate::timing::fastest;
+use crate::timing::{fastest, fastest_of_both};
 
 pub fn run() -> Result<()> {
     report::section("Validating, on one core", "plain rug");
@@ -21,10 +21,10 @@ pub fn run() -> Result<()> {
 
 fn primes() -> Result<()> {
     let digests = digests(0..1000);
-    let (reference, expected) = fastest(1, || {
-        digests.iter().map(plain::to_prime).collect::<Vec<_>>()
-    })?;
-    let (batch, found) = fastest(1, || to_primes(&digests))?;
+    let ((reference, expected), (batch, found)) = fastest_of_both(
+        || digests.iter().map(plain::to_prime).collect::<Vec<_>>(),
+        || to_primes(&digests),
+    )?;
     let (singly, found_singly) = fastest(1, || digests.iter().map(to_prime).collect::<Vec<_>>())?;
     let is_same = found
         .iter()
@@ -67,7 +67,7 @@ fn block(set: &CoinSet, count: usize, target: Target) -> Result<()> {
         added,
     )?;
 
-    let (reference, plain_holds) = fastest(1, || {
+    let plain_check = || {
         let (spent, added) = digests.split_at(count);
         plain::verify(
             "delete",
@@ -82,11 +82,12 @@ fn block(set: &CoinSet, count: usize, target: Target) -> Result<()> {
             added,
             &step.add_proof,
         )
-    })?;
-    let (ours, holds) = fastest(1, || {
+    };
+    let check = || {
         let primes = to_primes(&digests);
         step.verify(&previous, &primes[..count], &primes[count..])
-    })?;
+    };
+    let ((reference, plain_holds), (ours, holds)) = fastest_of_both(plain_check, check)?;
     ensure!(plain_holds && holds, "a block's proofs fail");
     report::speedup(
         &format!("Check both proofs, {count} in and {count} out"),

@@ -8,6 +8,7 @@ use rayon::ThreadPoolBuilder;
 
 /// A job is repeated until it has taken this many seconds in all.
 const BUDGET: f64 = 1.0;
+const TURNS: usize = 4;
 
 /// The seconds that `job` takes, and its result.
 pub fn once<T>(job: impl FnOnce() -> T) -> (f64, T) {
@@ -29,4 +30,18 @@ pub fn fastest<T: Send>(threads: usize, mut job: impl FnMut() -> T + Send) -> Re
         }
         (best, result)
     }))
+}
+
+/// The fastest runs of two jobs on one thread. They take turns, so that both meet the machine's
+/// quiet and busy moments.
+pub fn fastest_of_both<A: Send, B: Send>(
+    mut first: impl FnMut() -> A + Send,
+    mut second: impl FnMut() -> B + Send,
+) -> Result<((f64, A), (f64, B))> {
+    let (mut a, mut b) = (fastest(1, &mut first)?, fastest(1, &mut second)?);
+    for _ in 1..TURNS {
+        a.0 = a.0.min(fastest(1, &mut first)?.0);
+        b.0 = b.0.min(fastest(1, &mut second)?.0);
+    }
+    Ok((a, b))
 }
