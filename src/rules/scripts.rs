@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
+use bitcoin::Transaction;
 use bitcoin::consensus::serialize;
-use bitcoin::hashes::Hash;
-use bitcoin::{Transaction, Wtxid};
 use bitcoinkernel::{PrecomputedTransactionData, ScriptPubkey, TxOut, VERIFY_ALL};
 use parking_lot::RwLock;
 use rayon::prelude::*;
 use secureprune_bitcoin::Coin;
+use sha2::{Digest, Sha256};
 
 use super::TxError;
 
@@ -17,24 +17,40 @@ const PARALLEL_INPUTS: usize = 8;
 /// The cache holds between one and two generations of this many transactions.
 const GENERATION: usize = 100_000;
 
+/// The script rules. They are the same at every height.
+const FLAGS: u32 = VERIFY_ALL;
+
 /// Remembers the transactions whose scripts passed, so that a block skips what the mempool checked.
-///
-/// A wtxid commits to the witnesses and, through the outpoints, to the spent outputs; and the same
-/// flags hold at every height. So one pass holds for ever.
 #[derive(Default)]
 pub struct ScriptCache {
-    generations: RwLock<[HashSet<Wtxid>; 2]>,
+    generations: RwLock<[HashSet<Key>; 2]>,
+}
+
+/// A hash of all that the interpreter is given.
+///
+/// A wtxid would not do. An outpoint fixes its output only in a true coin set, and a provisional
+/// snapshot can put any output there.
+type Key = [u8; 32];
+
+fn key(flags: u32, transaction: &[u8], spent: &[Coin]) -> Key {
+    let mut hasher = Sha256::new_with_prefix(flags.to_le_bytes());
+    hasher.update(transaction.len().to_le_bytes());
+    hasher.update(transaction);
+    for coin in spent {
+        hasher.update(serialize(&coin.output));
+    }
+    hasher.finalize().into()
 }
 
 impl ScriptCache {
     /// Checks every input of `tx`, which spends `spent`, and remembers a pass.
     pub fn verify(&self, tx: &Transaction, spent: &[Coin]) -> Result<(), TxError> {
-        let wtxid = self.check(tx, spent)?;
+        let key = self.check(tx, spent)?;
         let mut generations = self.generations.write();
         if generations[0].len() >= GENERATION {
             generations[1] = std::mem::take(&mut generations[0]);
         }
-        generations[0].insert(wtxid);
+        generations[0].insert(key);
         Ok(())
     }
 
@@ -43,14 +59,14 @@ impl ScriptCache {
         self.check(tx, spent).map(drop)
     }
 
-    fn check(&self, tx: &Transaction, spent: &[Coin]) -> Result<Wtxid, TxError> {
+    fn check(&self, tx: &Transaction, spent: &[Coin]) -> Result<Key, TxError> {
         let bytes = serialize(tx);
-        let wtxid = Wtxid::hash(&bytes);
-        let known = self.generations.read().iter().any(|g| g.contains(&wtxid));
+        let key = key(FLAGS, &bytes, spent);
+        let known = self.generations.read().iter().any(|g| g.contains(&key));
         if !known {
             interpret(&bytes, spent).map_err(|input| TxError::Script { input })?;
         }
-        Ok(wtxid)
+        Ok(key)
     }
 }
 
@@ -67,15 +83,7 @@ fn interpret(bytes: &[u8], spent: &[Coin]) -> Result<(), usize> {
 
     let fails = |&input: &usize| {
         let (script, value) = &coins[input];
-        bitcoinkernel::verify(
-            script,
-            Some(*value),
-            &tx,
-            input,
-            Some(VERIFY_ALL),
-            &precomputed,
-        )
-        .is_err()
+        bitcoinkernel::verify(script, Some(*value), &tx, input, Some(FLAGS), &precomputed).is_err()
     };
     let failed = if coins.len() > PARALLEL_INPUTS {
         (0..coins.len()).into_par_iter().find_first(fails)

@@ -257,3 +257,14 @@ fn the_first_failing_input_is_named_and_a_failure_is_not_cached() {
         Err(TxError::Script { input: 7 })
     );
 }
+
+#[test]
+fn a_pass_holds_only_for_the_outputs_that_were_spent() {
+    let (open, cache) = (coin(1), ScriptCache::default());
+    let (tx, mut locked) = (spend(&open), open.clone());
+    locked.output = output(1000, &[0]);
+    assert_eq!(cache.verify(&tx, &[open]), Ok(()));
+    let (spent, fault) = ([locked], Err(TxError::Script { input: 0 }));
+    assert_eq!(cache.verify(&tx, &spent), fault);
+    assert_eq!(cache.verify_once(&tx, &spent), fault);
+}

@@ -21,7 +21,7 @@ use secureprune_bitcoin::{
 };
 
 /// What each coin of a forged block is worth, unless the test says otherwise.
-const COIN_VALUE: Amount = Amount::from_sat(10_000_000);
+pub const COIN_VALUE: Amount = Amount::from_sat(10_000_000);
 
 static PROVER: LazyLock<Prover> = LazyLock::new(Prover::new);
 
@@ -94,11 +94,17 @@ impl Chain {
     /// Adds a block with a wrong accumulator, which holds a coin that no transaction made. Later
     /// blocks and snapshots agree with it.
     pub fn counterfeit(self) -> Self {
+        let outpoint = OutPoint::new(Hash::hash(b"counterfeit"), 0);
+        self.counterfeit_at(outpoint, open_output(COIN_VALUE))
+    }
+
+    /// The same, with this coin.
+    pub fn counterfeit_at(self, outpoint: OutPoint, output: TxOut) -> Self {
         let coin = Coin {
-            outpoint: OutPoint::new(Hash::hash(b"counterfeit"), 0),
+            outpoint,
             height: self.height() + 1,
             is_coinbase: false,
-            output: open_output(COIN_VALUE),
+            output,
         };
         self.push(vec![open_output(COIN_VALUE)], Some(coin))
     }

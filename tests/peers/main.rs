@@ -18,6 +18,7 @@ mod forks;
 mod joining;
 mod limits;
 mod proofs;
+mod provisional;
 mod relay;
 mod wire;
 

@@ -148,7 +148,6 @@ fn verify(tx: &Transaction, spent: Vec<Option<TxOut>>) -> Option<Result<(), TxEr
             output: output?,
         })
     });
-    // The outputs may be the caller's own, so the node's cache has no say in this.
     Some(ScriptCache::default().verify_once(tx, &coins.collect::<Option<Vec<_>>>()?))
 }
 
