@@ -55,6 +55,16 @@ impl Index {
         }
     }
 
+    /// Whether `block` follows the staged state's snapshot, and is not on the live chain.
+    pub fn rests_on_staged(&self, block: BlockId) -> bool {
+        let follows = |base: BlockId| {
+            let entry = self.headers.get(block.hash);
+            block.height > base.height && entry.is_some_and(|e| self.headers.contains(e, base))
+        };
+        self.staged().is_some_and(|staged| follows(staged.base()))
+            && self.depth(&self.live, block).is_none()
+    }
+
     /// Whether the staged state has `confirmations` validated blocks and more work than the live one,
     /// and no block before it waits to be settled.
     pub fn is_staged_ripe(&self, confirmations: u32) -> bool {
@@ -152,9 +162,9 @@ impl Writer<'_> {
             tip: Some(header),
         });
         let mut update = Update::default();
-        replaced
-            .iter()
-            .for_each(|state| update.clear_set(state.set()));
+        if let Some(replaced) = replaced {
+            self.give_up(&replaced, &mut update);
+        }
         self.commit_states(update, live, Some(staged)).map(Ok)
     }
 
@@ -164,8 +174,25 @@ impl Writer<'_> {
             return Ok(());
         };
         let mut update = Update::default();
-        update.clear_set(staged.set());
+        self.give_up(&staged, &mut update);
         self.commit_states(update, live, None)
+    }
+
+    /// Drops the staged state's coins, and all that was learnt from them: its blocks stay, but no
+    /// longer count as validated.
+    ///
+    /// Invalid marks stay too. A block's hash fixes the accumulator, and so the coins, on which its
+    /// children are tried. If those coins are false, the children are invalid by descent.
+    fn give_up(&mut self, staged: &State, update: &mut Update) {
+        update.clear_set(staged.set());
+        let tail: Vec<BlockId> = {
+            let index = self.chain.read();
+            let is_provisional = |block: &BlockId| index.rests_on_staged(*block);
+            index.held().filter(is_provisional).collect()
+        };
+        for block in tail {
+            self.forget_validation(block.hash);
+        }
     }
 
     /// Swaps the staged state in for the live one, and deletes what only the old one needed.

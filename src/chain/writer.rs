@@ -139,6 +139,18 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    /// Leaves a held block as it was before it was validated.
+    pub(super) fn forget_validation(&mut self, hash: BlockHash) {
+        let mut index = self.chain.index.write();
+        if index
+            .body_mut(hash)
+            .and_then(|body| body.undo.take())
+            .is_some()
+        {
+            self.unsaved.bodies.insert(hash);
+        }
+    }
+
     /// Acts on the verdict for a held block.
     pub(super) fn refuse(&mut self, hash: BlockHash, refusal: &Refusal) -> Result<(), StoreError> {
         if !refusal.is_mutation() {

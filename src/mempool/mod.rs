@@ -252,6 +252,11 @@ impl Mempool {
         self.graph.entries_of(&returned).cloned().collect()
     }
 
+    /// Forgets the fee rates seen so far, as when the coins that paid them may have been false.
+    pub fn forget_fee_history(&mut self) {
+        (self.floor, self.estimator) = Default::default();
+    }
+
     fn eviction_floor(&self, now: u64) -> FeeRate {
         self.floor.at(now, self.usage(), &self.policy)
     }

@@ -401,11 +401,8 @@ fn find_item(core: &Core, item: Inventory) -> Result<Option<Message>, StoreError
 /// We vouch for no block that is not validated, or only on a provisional snapshot.
 fn is_served(core: &Core, hash: BlockHash) -> bool {
     let index = core.chain.read();
-    let Some(entry) = index.headers.get(hash).filter(|_| index.is_validated(hash)) else {
-        return false;
-    };
-    let is_on = |state| index.depth(state, entry.id()).is_some();
-    is_on(index.live()) || !index.staged().is_some_and(is_on)
+    let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));
+    entry.is_some_and(|entry| !index.rests_on_staged(entry.id()))
 }
 
 #[cfg(test)]

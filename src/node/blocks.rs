@@ -195,7 +195,10 @@ impl Core {
     ) -> Result<T, StoreError> {
         let run = || {
             let mut mempool = self.mempool.lock();
-            let before = self.chain.read().active().clone();
+            let (before, was_provisional) = {
+                let index = self.chain.read();
+                (index.active().clone(), index.is_provisional())
+            };
             let outcome = change(writer)?;
             let after = self.chain.read().active().clone();
             let is_replaced = !after.is_same_set(&before);
@@ -211,6 +214,10 @@ impl Core {
                 let block = self.chain.needed_block(step.id)?;
                 mempool.block_connected(&block.block.transactions, &block.txids, step.id.height);
                 self.prover.follow(step);
+            }
+            if is_replaced && was_provisional {
+                mempool.forget_fee_history();
+                writer.drop_txindex()?;
             }
             let mut returned = Vec::new();
             if is_replaced || !disconnected.is_empty() {

@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use bitcoin::{Amount, OutPoint, TxOut, Txid};
+use secureprune_bitcoin::Coin;
 
 use super::State;
 use super::ledger::{Ledger, WalletTx};
 use crate::chain::Chain;
-use crate::mempool::Mempool;
-use crate::rules::COINBASE_MATURITY;
+use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
+use crate::rules::{COINBASE_MATURITY, transaction};
 use crate::store::StoreError;
 
 /// How an unconfirmed transaction stands.
@@ -58,15 +59,10 @@ impl Pending {
                 conflicts.extend(known.inputs().filter_map(|input| mempool.spender(&input)));
                 conflicts.sort_unstable();
                 conflicts.dedup();
-                standing.alive =
-                    conflicts.is_empty() && known.conflict.is_none() && !known.abandoned;
-                for input in known.inputs() {
-                    standing.alive = standing.alive
-                        && match parent(&input) {
-                            Some(parent) => parent.alive,
-                            None => mempool.contains(&input.txid) || chain.coin(input)?.is_some(),
-                        };
-                }
+                standing.alive = conflicts.is_empty()
+                    && known.conflict.is_none()
+                    && !known.abandoned
+                    && pending.is_valid(known, ledger, mempool, chain)?;
             }
             if standing.alive {
                 pending.spent.extend(known.inputs());
@@ -74,6 +70,42 @@ impl Pending {
             pending.standings.insert(txid, standing);
         }
         Ok(pending)
+    }
+
+    /// Whether all that `known` spends is there, and it may spend that. Having been in the mempool
+    /// does not show this: the coins there may have been those of a false snapshot.
+    fn is_valid(
+        &self,
+        known: &WalletTx,
+        ledger: &Ledger,
+        mempool: &Mempool,
+        chain: &Chain,
+    ) -> Result<bool, StoreError> {
+        let mut spent = Vec::new();
+        for outpoint in known.inputs() {
+            let coin = match (self.standings.get(&outpoint.txid), mempool.coin(&outpoint)) {
+                (_, Some(coin)) => Some(coin),
+                (None, None) => chain.coin(outpoint)?,
+                (Some(parent), None) => {
+                    let output = ledger.output(&outpoint).filter(|_| parent.alive);
+                    output.map(|output| Coin {
+                        outpoint,
+                        height: UNCONFIRMED_HEIGHT,
+                        is_coinbase: false,
+                        output: output.clone(),
+                    })
+                }
+            };
+            let Some(coin) = coin else {
+                return Ok(false);
+            };
+            spent.push(coin);
+        }
+        // Any coinbase will be mature at some height.
+        Ok(
+            transaction::check_inputs(&known.tx, &spent, u32::MAX).is_ok()
+                && chain.scripts().verify(&known.tx, &spent).is_ok(),
+        )
     }
 }
 

@@ -44,7 +44,8 @@ impl State {
         self.rescan(chain, Since::Height(u32::MAX))
     }
 
-    /// Disconnects and connects blocks, and says whether all that it needed were held.
+    /// Disconnects and connects blocks, and says whether all that it needed were held and validated.
+    /// Any other may be a snapshot's block, whose coins need not be what its chain's blocks make.
     fn walk(&mut self, chain: &Chain, now: u64) -> Result<bool, StoreError> {
         let (back, forward) = {
             let index = chain.read();
@@ -52,10 +53,13 @@ impl State {
                 return Ok(false);
             };
             let fork = index.headers.fork(ours, index.tip()).height;
-            (
-                places(&index, self.tip, fork + 1),
-                places(&index, index.tip().id(), fork + 1),
-            )
+            let back = places(&index, self.tip, fork + 1);
+            let forward = places(&index, index.tip().id(), fork + 1);
+            let mut all = back.iter().chain(&forward);
+            if !all.all(|place| index.is_validated(place.block)) {
+                return Ok(false);
+            }
+            (back, forward)
         };
         for place in back.into_iter().rev() {
             let Some(block) = read_block(chain, place)? else {

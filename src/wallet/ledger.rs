@@ -226,6 +226,10 @@ impl Ledger {
             self.restore(txid, known);
         }
         self.update(txid, |known| {
+            // A block comes with all that it spends, so it overrules what other coins have said.
+            if place.is_some() {
+                known.debits.clear();
+            }
             known.debits.extend(debits);
             // The witness may differ from the one seen before.
             (known.tx, known.place) = (tx, place);

@@ -1,5 +1,6 @@
 //! Chains and snapshots made without a node, so that a test can get any part of them wrong.
 
+use std::collections::HashSet;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -10,7 +11,7 @@ use bitcoin::opcodes::OP_TRUE;
 use bitcoin::script::Builder;
 use bitcoin::{
     Amount, BlockHash, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness, absolute,
-    transaction,
+    merkle_tree, transaction,
 };
 use secureprune_bitcoin::accumulator::{Product, Prover};
 use secureprune_bitcoin::message::Offer;
@@ -25,10 +26,11 @@ pub const COIN_VALUE: Amount = Amount::from_sat(10_000_000);
 
 static PROVER: LazyLock<Prover> = LazyLock::new(Prover::new);
 
-/// Blocks that hold only a coinbase. The first has height 1.
+/// The first block has height 1.
 #[derive(Clone, Default)]
 pub struct Chain {
     pub blocks: Vec<Block>,
+    /// Every coin that was ever made.
     coins: Vec<HintedCoin>,
     /// Goes into each coinbase, so that rival chains differ.
     miner: u64,
@@ -54,9 +56,10 @@ impl Chain {
 
     /// The chain as it was at `height`.
     pub fn until(&self, height: u32) -> Self {
+        let coins = self.coins.iter().filter(|it| it.coin.height <= height);
         Self {
             blocks: self.blocks[..height as usize].to_vec(),
-            coins: self.coins_at(height),
+            coins: coins.cloned().collect(),
             miner: self.miner,
         }
     }
@@ -106,35 +109,61 @@ impl Chain {
             is_coinbase: false,
             output,
         };
-        self.push(vec![open_output(COIN_VALUE)], Some(coin))
+        self.push(vec![open_output(COIN_VALUE)], Vec::new(), |coins| {
+            coins.push(HintedCoin::new(coin));
+        })
     }
 
     /// Adds a block whose coinbase has these outputs.
     pub fn pay(self, outputs: Vec<TxOut>) -> Self {
-        self.push(outputs, None)
+        self.push(outputs, Vec::new(), |_| ())
     }
 
-    fn push(mut self, outputs: Vec<TxOut>, extra: Option<Coin>) -> Self {
+    /// Adds a block with true proofs for these transactions, whatever their scripts say.
+    pub fn confirm(self, transactions: Vec<Transaction>) -> Self {
+        self.push(vec![open_output(COIN_VALUE)], transactions, |_| ())
+    }
+
+    /// `bend` may change the new coins before they are accumulated.
+    fn push(
+        mut self,
+        outputs: Vec<TxOut>,
+        mut transactions: Vec<Transaction>,
+        bend: impl FnOnce(&mut Vec<HintedCoin>),
+    ) -> Self {
         let height = self.height() + 1;
         let script = Builder::new().push_int(height.into());
         let input = TxIn {
             script_sig: script.push_slice(self.miner.to_le_bytes()).into_script(),
             ..TxIn::default()
         };
-        let transactions = vec![transaction(input, outputs)];
-        let txid = transactions[0].compute_txid();
-        let mut coins = Changes::of(&transactions, &[txid], height).created;
-        coins.extend(extra);
-        let primes = Coin::primes(&coins);
+        transactions.insert(0, transaction(input, outputs));
+        if transactions.len() > 1 {
+            commit_to_witnesses(&mut transactions);
+        }
+        let txids: Vec<_> = transactions.iter().map(Transaction::compute_txid).collect();
+        let Changes { spent, created } = Changes::of(&transactions, &txids, height);
+        let hints = Coin::primes(&created).into_iter().map(|prime| prime.hint());
+        let coins = created.into_iter().zip(hints);
+        let mut coins = Vec::from_iter(coins.map(|(coin, hint)| HintedCoin { coin, hint }));
+        bend(&mut coins);
+        let added: Vec<_> = coins.iter().map(HintedCoin::prime).collect();
+        let find = |outpoint| self.coins.iter().find(|it| it.coin.outpoint == outpoint);
+        let spent = Vec::from_iter(spent.into_iter().map(|it| find(it).unwrap().prime()));
+        let mut set = (!spent.is_empty()).then(|| product(&self.coins_at(height - 1)));
 
         let parent = self.blocks.last().map(|block| block.header);
         let previous = parent.map_or(Element::GENERATOR, |parent| parent.accumulator);
-        let step = PROVER.transition(None, &previous, &[], &primes).unwrap();
+        let step = PROVER
+            .transition(set.as_mut(), &previous, &spent, &added)
+            .unwrap();
         let mut header = Header {
             base: child_of(parent.map(|parent| parent.pow_header())),
             accumulator: step.accumulator,
         };
-        header.base.merkle_root = txid.to_raw_hash().into();
+        header.base.merkle_root = merkle_tree::calculate_root(txids.into_iter())
+            .unwrap()
+            .into();
         while !has_valid_work(&header.pow_header()) {
             header.base.nonce += 1;
         }
@@ -143,15 +172,18 @@ impl Chain {
             proofs: step.into(),
             transactions,
         });
-        let hints = primes.iter().map(|prime| prime.hint());
-        let coins = coins.into_iter().zip(hints);
-        self.coins
-            .extend(coins.map(|(coin, hint)| HintedCoin { coin, hint }));
+        self.coins.extend(coins);
         self
     }
 
     fn coins_at(&self, height: u32) -> Vec<HintedCoin> {
+        let blocks = self.blocks[..height as usize].iter();
+        let inputs = blocks
+            .flat_map(|it| &it.transactions)
+            .flat_map(|it| &it.input);
+        let spent: HashSet<_> = inputs.map(|input| input.previous_output).collect();
         let coins = self.coins.iter().filter(|it| it.coin.height <= height);
+        let coins = coins.filter(|it| !spent.contains(&it.coin.outpoint));
         coins.cloned().collect()
     }
 
@@ -179,14 +211,29 @@ impl Chain {
             coins: coins.len() as u64,
             chunks: chunks.iter().map(|chunk| ChunkInfo::of(chunk)).collect(),
         };
-        let mut product = Product::new();
-        product.insert(&coins.iter().map(HintedCoin::prime).collect::<Vec<_>>());
         Snapshot {
-            proof: manifest.prove(&PROVER, &product),
+            proof: manifest.prove(&PROVER, &product(&coins)),
             manifest,
             chunks,
         }
     }
+}
+
+fn product(coins: &[HintedCoin]) -> Product {
+    coins.iter().map(HintedCoin::prime).collect()
+}
+
+/// Gives the coinbase, which comes first, the commitment of BIP141.
+fn commit_to_witnesses(transactions: &mut [Transaction]) {
+    let others = transactions[1..].iter().map(Transaction::compute_wtxid);
+    let root = merkle_tree::calculate_root([Hash::all_zeros()].into_iter().chain(others));
+    let commitment = bitcoin::Block::compute_witness_commitment(&root.unwrap().into(), &[0; 32]);
+    let script = [&[0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed], &commitment[..]].concat();
+    transactions[0].input[0].witness = Witness::from_slice(&[[0; 32]]);
+    transactions[0].output.push(TxOut {
+        value: Amount::ZERO,
+        script_pubkey: script.into(),
+    });
 }
 
 #[derive(Clone)]
