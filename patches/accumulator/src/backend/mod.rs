@@ -1,22 +1,35 @@
-//! The two back ends, and the one place that chooses between them.
+//! The back ends, and the one place that chooses between them.
+//!
+//! All of the crate's `unsafe` is in the two that use vectors.
 
 #[cfg(target_arch = "x86_64")]
 #[expect(unsafe_code, reason = "vector instructions are found at run time")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+#[expect(unsafe_code, reason = "vector instructions are found at run time")]
 mod ifma;
+mod lucas;
 mod portable;
+mod primality;
+#[cfg(test)]
+mod primality_tests;
+mod search;
 mod sieve;
 #[cfg(test)]
 mod tests;
+mod words;
 
 use std::ffi::OsStr;
 use std::sync::LazyLock;
 
 use rug::Integer;
 
+pub(crate) use self::words::negated_inverse;
 use crate::group::Element;
+use crate::power;
 use crate::prime::Prime;
 
-/// Set to `portable`, this variable forces the GMP back end.
+/// Set to the name of a back end, this variable chooses it.
 const VARIABLE: &str = "SECUREPRUNE_BACKEND";
 
 /// What a back end provides. All of them give the same results, bit for bit.
@@ -36,16 +49,29 @@ pub(crate) trait Arithmetic: Copy + Send + Sync + 'static {
     /// Squares `target` so many `times`.
     fn square(self, target: &mut Self::Residue, times: usize);
 
-    /// The product of a few powers. No exponent is negative.
-    fn pow_product(self, terms: &[(&Element, &Integer)]) -> Element;
+    /// Multiplies each of `targets` by `factor`.
+    fn mul_each(self, targets: &mut [&mut Self::Residue], factor: &Self::Residue) {
+        for target in targets {
+            self.mul(target, factor);
+        }
+    }
 
-    /// The prime of each digest, on this thread.
-    fn to_primes(self, digests: &[[u8; 32]]) -> Vec<Prime>;
+    /// The time of [`Self::mul_each`] for so many `targets`, counted in products.
+    fn cost_of_each(targets: usize) -> f64 {
+        targets as f64
+    }
+
+    /// The product of a few powers. No exponent is negative.
+    fn pow_product(self, terms: &[(&Element, &Integer)]) -> Element {
+        power::sliding::pow_product(self, terms)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Backend {
-    Portable(portable::Gmp),
+    Portable(portable::Portable),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
     #[cfg(target_arch = "x86_64")]
     Ifma(ifma::Ifma),
 }
@@ -56,44 +82,89 @@ macro_rules! dispatch {
         match $backend {
             $crate::backend::Backend::Portable($math) => $body,
             #[cfg(target_arch = "x86_64")]
+            $crate::backend::Backend::Avx2($math) => $body,
+            #[cfg(target_arch = "x86_64")]
             $crate::backend::Backend::Ifma($math) => $body,
         }
     };
 }
 pub(crate) use dispatch;
 
-impl Backend {
-    const PORTABLE: Backend = Backend::Portable(portable::Gmp);
+/// Repeats `$body` with the constant `$index` set to each value. The kernels keep their arrays in
+/// registers only if every index is known at compile time.
+#[cfg(target_arch = "x86_64")]
+macro_rules! unroll {
+    ($index:ident in [$($value:literal),+] $body:block) => {
+        $({
+            const $index: usize = $value;
+            $body
+        })+
+    };
+}
+#[cfg(target_arch = "x86_64")]
+use unroll;
 
-    fn fastest() -> Backend {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(ifma) = ifma::Ifma::detect() {
-            return Backend::Ifma(ifma);
+/// Makes each of the functions, which take an [`Arithmetic`], into a test for each back end.
+#[cfg(test)]
+macro_rules! on_each_back_end {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            $crate::backend::on_each_back_end!(@ $test: portable, avx2, ifma);
         }
-        Backend::PORTABLE
+    )+};
+    (@ $test:ident: $($name:ident),+) => {$(
+        #[test]
+        fn $name() {
+            let backend = $crate::backend::Backend::named(stringify!($name));
+            if let Some(backend) = $crate::testing::or_skip(backend, stringify!($name)) {
+                $crate::backend::dispatch!(backend, |math| super::$test(math));
+            }
+        }
+    )+};
+}
+#[cfg(test)]
+pub(crate) use on_each_back_end;
+
+impl Backend {
+    const PORTABLE: Backend = Backend::Portable(portable::Portable);
+
+    /// Every back end that this CPU can run, slowest first.
+    pub(crate) fn available() -> Vec<Backend> {
+        let found = [
+            Some(Backend::PORTABLE),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(Backend::Avx2),
+            #[cfg(target_arch = "x86_64")]
+            ifma::Ifma::detect().map(Backend::Ifma),
+        ];
+        found.into_iter().flatten().collect()
+    }
+
+    /// The back end of this name, if the CPU can run it.
+    pub(crate) fn named(name: impl AsRef<OsStr>) -> Option<Backend> {
+        let is_meant = |backend: &Backend| name.as_ref().eq_ignore_ascii_case(backend.name());
+        Backend::available().into_iter().find(is_meant)
     }
 
     fn choose(setting: &OsStr) -> Backend {
-        if setting.eq_ignore_ascii_case("portable") {
-            return Backend::PORTABLE;
-        }
-        if !setting.is_empty() && !setting.eq_ignore_ascii_case("auto") {
-            tracing::warn!("ignoring {VARIABLE}={setting:?}: it takes `portable` or `auto`");
-        }
-        Backend::fastest()
-    }
-
-    /// Every back end that this CPU can run.
-    #[cfg(test)]
-    pub(crate) fn available() -> Vec<Backend> {
-        let mut all = vec![Backend::PORTABLE, Backend::fastest()];
-        all.dedup_by_key(|backend| backend.name());
-        all
+        Backend::named(setting).unwrap_or_else(|| {
+            let mut available = Backend::available();
+            if !setting.is_empty() && !setting.eq_ignore_ascii_case("auto") {
+                let names: Vec<_> = available.iter().map(|backend| backend.name()).collect();
+                tracing::warn!(
+                    "ignoring {VARIABLE}={setting:?}: on this processor it takes {} or auto",
+                    names.join(", ")
+                );
+            }
+            available.pop().unwrap_or(Backend::PORTABLE)
+        })
     }
 
     fn name(self) -> &'static str {
         match self {
             Backend::Portable(_) => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx2(_) => "avx2",
             #[cfg(target_arch = "x86_64")]
             Backend::Ifma(_) => "ifma",
         }
@@ -111,7 +182,7 @@ impl Backend {
     }
 
     pub(crate) fn to_primes(self, digests: &[[u8; 32]]) -> Vec<Prime> {
-        dispatch!(self, |math| math.to_primes(digests))
+        dispatch!(self, |math| search::first_primes(math, digests))
     }
 }
 
@@ -121,8 +192,8 @@ pub(crate) fn active() -> Backend {
     *ACTIVE
 }
 
-/// The back end in use: `ifma` on a CPU with AVX-512 IFMA, and `portable` (GMP) on any other or
-/// when the environment has `SECUREPRUNE_BACKEND=portable`. The choice is made once.
+/// The back end in use: `ifma` on a CPU with AVX-512 IFMA, `avx2` on one with AVX2 and FMA, and
+/// `portable` on any other. `SECUREPRUNE_BACKEND` can name a slower one. The choice is made once.
 pub fn backend_name() -> &'static str {
     active().name()
 }

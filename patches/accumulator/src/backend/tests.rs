@@ -1,45 +1,69 @@
-//! Every back end that this CPU has, against plain GMP.
+//! The choice of a back end, and each one's group arithmetic against plain GMP.
 
-use proptest::prelude::*;
+use proptest::prelude::{
+    ProptestConfig, Strategy, any, prop, prop_assert_eq, prop_oneof, proptest,
+};
 use proptest::test_runner::RngSeed;
+use rand::Rng;
 
 use super::*;
 use crate::group::MODULUS;
 use crate::power::buckets::Temporary;
-use crate::testing::{digests, element, number, plain_pow, rng};
+use crate::testing::{element, number, plain_pow, rng, two_to};
 
-fn next_prime(digest: &[u8; 32]) -> Integer {
-    Prime::from_hint(digest, 0).to_integer().next_prime()
-}
+on_each_back_end!(
+    long_chains_of_products_agree_with_gmp,
+    a_factor_for_any_number_of_targets_agrees_with_gmp,
+);
 
 #[test]
-fn the_variable_forces_the_portable_back_end() {
-    assert_eq!(Backend::choose("portable".as_ref()).name(), "portable");
-    for other in ["", "auto", "nonsense"] {
-        assert_eq!(
-            Backend::choose(other.as_ref()).name(),
-            Backend::fastest().name()
-        );
+fn the_variable_chooses_any_back_end_that_the_processor_has() {
+    let chosen = |setting: &str| Backend::choose(setting.as_ref()).name();
+    let names: Vec<_> = Backend::available()
+        .into_iter()
+        .map(Backend::name)
+        .collect();
+    assert!(["portable", "avx2", "ifma"].starts_with(&names));
+    for name in &names {
+        assert_eq!(chosen(name), *name);
+        assert_eq!(chosen(&name.to_uppercase()), *name);
+    }
+    for other in ["", "auto", "nonsense", "ifma"] {
+        assert_eq!(Some(&chosen(other)), names.last());
     }
 }
 
-#[test]
-fn batches_of_every_size_find_the_first_prime() {
-    let mut digests = digests(1, 1500);
-    digests.extend([[0; 32], [0xff; 32], digests[0], digests[0]]);
-    let expected: Vec<Integer> = digests.iter().map(next_prime).collect();
-    for backend in Backend::available() {
-        for count in (0..=34).chain([digests.len()]) {
-            let start = digests.len() - count;
-            let found = backend
-                .to_primes(&digests[start..])
-                .into_iter()
-                .map(Prime::to_integer);
-            assert_eq!(
-                found.collect::<Vec<_>>(),
-                expected[start..],
-                "{backend:?}, {count} digests"
-            );
+fn long_chains_of_products_agree_with_gmp(math: impl Arithmetic) {
+    let mut rng = rng(2);
+    let elements = [element(&mut rng), element(&mut rng)];
+    let mut expected = elements.map(Element::to_integer);
+    let mut residues = elements.map(|element| math.import(&element));
+    for step in 0..50_000 {
+        let (target, other) = (step % 2, 1 - step % 2);
+        let factor = residues[other].clone();
+        math.mul(&mut residues[target], &factor);
+        let times = rng.gen_range(0..3);
+        math.square(&mut residues[target], times);
+        let product = expected[target].clone() * &expected[other];
+        expected[target] = product.pow_mod(&two_to(times), &MODULUS).unwrap();
+        let found = math.export(&residues[target]);
+        assert_eq!(found, Element::from_residue(&expected[target]));
+    }
+}
+
+fn a_factor_for_any_number_of_targets_agrees_with_gmp(math: impl Arithmetic) {
+    let mut rng = rng(3);
+    let elements: Vec<Element> = (0..13).map(|_| element(&mut rng)).collect();
+    let mut expected: Vec<_> = elements.iter().map(|it| it.to_integer()).collect();
+    let mut residues: Vec<_> = elements.iter().map(|it| math.import(it)).collect();
+    for step in 0..2_000 {
+        let (count, source) = (step % 14, rng.gen_range(0..13));
+        let (factor, plain) = (residues[source].clone(), expected[source].clone());
+        let mut targets: Vec<_> = residues[..count].iter_mut().collect();
+        math.mul_each(&mut targets, &factor);
+        for (residue, expected) in residues.iter().zip(&mut expected).take(count) {
+            *expected = expected.clone() * &plain % &*MODULUS;
+            assert_eq!(math.export(residue), Element::from_residue(expected));
         }
     }
 }

@@ -3,6 +3,7 @@
 use rug::Integer;
 use rug::integer::Order;
 
+use crate::backend::negated_inverse;
 use crate::prime::{PRIME_BITS, Prime};
 
 /// A product of primes modulo one [`Verifier`](super::Verifier)'s challenge.
@@ -21,11 +22,9 @@ pub struct Fold {
 impl Fold {
     pub(super) fn new(challenge: &Prime) -> Fold {
         let challenge = challenge.to_words();
-        // Each of Newton's steps doubles the number of good bits, from one.
-        let newton = |x: u64, _| x.wrapping_mul(challenge[0].wrapping_mul(x).wrapping_add(2));
         Fold {
             challenge,
-            inverse: (0..6).fold(1, newton),
+            inverse: negated_inverse(challenge[0]),
             value: [1, 0, 0, 0],
             steps: 0,
             spoiled: false,

@@ -1,7 +1,6 @@
 //! Ways to raise elements to powers, over any back end.
 
 pub(crate) mod buckets;
-#[cfg(target_arch = "x86_64")]
 pub(crate) mod sliding;
 
 use gmp_mpfr_sys::gmp::limb_t;
@@ -34,6 +33,18 @@ impl<A: Arithmetic> Running<A> {
             Some(product) => math.mul(product, factor),
             None => self.0 = Some(factor.clone()),
         }
+    }
+
+    /// Multiplies each of `products` by `factor`.
+    fn mul_each<'a>(math: A, products: impl Iterator<Item = &'a mut Self>, factor: &A::Residue) {
+        let mut targets = Vec::with_capacity(products.size_hint().1.unwrap_or(0));
+        for product in products {
+            match &mut product.0 {
+                Some(target) => targets.push(target),
+                empty => *empty = Some(factor.clone()),
+            }
+        }
+        math.mul_each(&mut targets, factor);
     }
 
     fn absorb(&mut self, math: A, other: &Running<A>) {

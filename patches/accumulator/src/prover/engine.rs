@@ -9,16 +9,17 @@ use rug::Integer;
 use super::table::{self, Table, lock};
 use crate::backend::Backend;
 use crate::group::Element;
-use crate::power::{bits, buckets};
+use crate::power::bits;
+use crate::power::buckets::{Stop, to_the_end};
 use crate::prime::PRIME_BITS;
 
-/// One entry of the main table for 16 members: 16.5 bytes a member on disk and 20 in memory.
+/// One entry of the main table for 16 members: 16.5 bytes a member on disk and up to 24 in memory.
 const MAIN_STRIDE: u16 = 4096;
 
 /// A small set has too few main entries to fill wide buckets. A second table, with one entry for
 /// each member and no file, saves half the products at 1,000 members and a quarter at 100,000.
 const FINE_STRIDE: u16 = 256;
-/// Here that table takes 42 MB. Past it the saving is small, and the table is freed.
+/// Here that table takes up to 50 MB. Past it the saving is small, and the table is freed.
 const FINE_LIMIT: usize = (1 << 17) * PRIME_BITS;
 
 pub(super) struct Engine(Arc<Shared>);
@@ -106,22 +107,25 @@ impl Engine {
     }
 
     pub(super) fn pow(&self, exponent: &Integer) -> Element {
+        to_the_end(|stop| self.pow_unless(exponent, stop))
+    }
+
+    pub(super) fn pow_unless(&self, exponent: &Integer, stop: Stop<'_>) -> Option<Element> {
         let length = bits(exponent);
         let table = if self.0.fine.covers(length) {
             &self.0.fine
         } else {
             &self.0.main
         };
-        let power = table.pow(exponent);
+        let power = table.pow_unless(exponent, stop)?;
         self.prepare(length);
-        power
+        Some(power)
     }
 
     /// About how many products [`Engine::pow`] needs, or `None` if a table would have to grow first.
     pub(super) fn cost(&self, length: usize) -> Option<usize> {
-        let tables = [(&self.0.fine, FINE_STRIDE), (&self.0.main, MAIN_STRIDE)];
-        let (_, stride) = tables.into_iter().find(|(table, _)| table.covers(length))?;
-        Some(buckets::cost(stride.into(), length))
+        let mut tables = [&self.0.fine, &self.0.main].into_iter();
+        Some(tables.find(|table| table.covers(length))?.cost(length))
     }
 
     pub(super) fn memory(&self) -> usize {

@@ -105,9 +105,25 @@ impl Prover {
         tag: Tag,
         digest: &[u8; 32],
     ) -> Element {
+        buckets::to_the_end(|stop| self.prove_set_unless(set, result, tag, digest, stop))
+    }
+
+    /// [`Prover::prove_set`], which gives up once `stop` returns true. It asks many times a second
+    /// while it grows the table or raises g, on any of its threads.
+    pub fn prove_set_unless(
+        &self,
+        set: &Product,
+        result: &Element,
+        tag: Tag,
+        digest: &[u8; 32],
+        stop: impl Fn() -> bool + Sync,
+    ) -> Option<Element> {
+        if stop() {
+            return None;
+        }
         let challenge = poe::challenge(tag, &Element::GENERATOR, result, digest);
-        self.engine
-            .pow(&Integer::from(set.value() / &challenge.to_integer()))
+        let quotient = Integer::from(set.value() / &challenge.to_integer());
+        self.engine.pow_unless(&quotient, &stop)
     }
 
     /// Deletes `spent` from the accumulator `previous`, adds `added`, and proves both steps.
@@ -176,7 +192,7 @@ impl Prover {
         let lengths = lengths.into_iter().filter(|&length| length > 0);
         let own: usize = lengths
             .clone()
-            .map(|length| buckets::cost(stride, length))
+            .map(|length| dispatch!(self.backend, |math| buckets::cost(math, stride, length)))
             .sum();
         let from_g: Option<usize> = lengths
             .map(|length| self.engine.cost(length_of(rest.len()) + length))

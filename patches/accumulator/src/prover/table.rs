@@ -8,9 +8,10 @@ use rug::Integer;
 use super::file::TableFile;
 use crate::backend::{Arithmetic, Backend, dispatch};
 use crate::group::Element;
-use crate::power::{bits, buckets};
+use crate::power::bits;
+use crate::power::buckets::{self, Stop};
 
-/// The most squarings in one step of growth: 8 ms with IFMA, and 80 ms without.
+/// The most squarings in one step of growth: 8 ms with IFMA, and 80 ms with GMP.
 const STEP_BITS: usize = 65_536;
 
 /// A table over whichever back end is in use.
@@ -21,8 +22,16 @@ pub(super) trait Table: Send + Sync {
     /// Grows one short step towards `length` bits, or waits for the thread that is doing so.
     fn grow(&self, length: usize);
 
-    /// g^`exponent`. The table first grows as far as it must.
-    fn pow(&self, exponent: &Integer) -> Element;
+    /// g^`exponent`, unless it is told to `stop`. The table first grows as far as it must.
+    fn pow_unless(&self, exponent: &Integer, stop: Stop<'_>) -> Option<Element>;
+
+    #[cfg(test)]
+    fn pow(&self, exponent: &Integer) -> Element {
+        buckets::to_the_end(|stop| self.pow_unless(exponent, stop))
+    }
+
+    /// About how long a power of `length` bits takes, counted in products.
+    fn cost(&self, length: usize) -> usize;
 
     /// Frees the entries, unless the table is in the middle of a step. It can grow again.
     fn release(&self);
@@ -123,17 +132,22 @@ impl<A: Arithmetic> Table for Squarings<A> {
         self.step_done.notify_all();
     }
 
-    fn pow(&self, exponent: &Integer) -> Element {
+    fn pow_unless(&self, exponent: &Integer, stop: Stop<'_>) -> Option<Element> {
         let length = bits(exponent);
-        loop {
+        while !stop() {
             let entries = self.entries();
             if entries.len() >= length.div_ceil(self.stride) {
-                return buckets::pow(self.math, &entries, self.stride, exponent);
+                return buckets::pow(self.math, &entries, self.stride, exponent, stop);
             }
             // Growth would copy entries that are still held.
             drop(entries);
             self.grow(length);
         }
+        None
+    }
+
+    fn cost(&self, length: usize) -> usize {
+        buckets::cost(self.math, self.stride, length)
     }
 
     fn release(&self) {

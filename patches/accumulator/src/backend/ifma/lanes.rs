@@ -11,7 +11,8 @@ use std::arch::x86_64::{
 };
 use std::array;
 
-use super::vector::{LIMB_BITS, LIMB_MASK, Vector, from_lanes, unroll};
+use super::vector::{LIMB_BITS, LIMB_MASK, Vector, from_lanes};
+use crate::backend::unroll;
 
 pub(super) const LANES: usize = 16;
 pub(super) const LIMBS: usize = 5;

@@ -1,35 +1,41 @@
 //! The back end for CPUs with AVX-512 IFMA, which multiplies eight pairs of 52-bit limbs at once.
 //!
-//! All of the crate's `unsafe` is here and in [`vector`]. Nothing runs in constant time, and
-//! nothing needs to: an accumulator has no secrets.
+//! Nothing runs in constant time, and nothing needs to: an accumulator has no secrets.
 
 mod lanes;
 mod primality;
 mod residue;
-mod search;
 #[cfg(test)]
 mod tests;
 mod vector;
 
-use rug::Integer;
-
 use self::residue::Residue;
 use super::Arithmetic;
+use super::avx2::Avx2;
+use super::search::Primality;
+use super::sieve::Window;
+use super::words::Words;
 use crate::group::{Element, MODULUS};
-use crate::power;
 use crate::prime::Prime;
 
 /// Proof that this CPU has the instructions: only [`Ifma::detect`] makes one.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Ifma(());
+pub(crate) struct Ifma(Avx2);
 
 impl Ifma {
     pub(super) fn detect() -> Option<Ifma> {
         let found = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512ifma");
-        found.then_some(Ifma(()))
+        Avx2::detect().filter(|_| found).map(Ifma)
+    }
+}
+
+impl Primality for Ifma {
+    const BATCH: usize = primality::BASE_2_LANES;
+
+    fn sieve(self, start: &Prime) -> Window {
+        self.0.sieve(start)
     }
 
-    /// Whether each of `numbers`, odd and above 1, is a strong probable prime to base 2.
     fn strong_base_2(self, numbers: &[Words]) -> Vec<bool> {
         // SAFETY: `self` shows that the CPU has the features.
         in_batches(numbers, primality::BASE_2_LANES, |batch| unsafe {
@@ -37,7 +43,6 @@ impl Ifma {
         })
     }
 
-    /// Whether each of `numbers`, odd and above 1, is a strong Lucas probable prime.
     fn strong_lucas(self, numbers: &[Words]) -> Vec<bool> {
         // SAFETY: `self` shows that the CPU has the features.
         in_batches(numbers, primality::LUCAS_LANES, |batch| unsafe {
@@ -45,9 +50,6 @@ impl Ifma {
         })
     }
 }
-
-/// A 256-bit number, least significant word first.
-type Words = [u64; 4];
 
 /// Runs a test that answers with one bit for each of up to `lanes` numbers.
 fn in_batches(numbers: &[Words], lanes: usize, test: impl Fn(&[Words]) -> u16) -> Vec<bool> {
@@ -80,13 +82,5 @@ impl Arithmetic for Ifma {
     fn square(self, target: &mut Residue, times: usize) {
         // SAFETY: `self` shows that the CPU has the features.
         unsafe { target.square(times) }
-    }
-
-    fn pow_product(self, terms: &[(&Element, &Integer)]) -> Element {
-        power::sliding::pow_product(self, terms)
-    }
-
-    fn to_primes(self, digests: &[[u8; 32]]) -> Vec<Prime> {
-        search::first_primes(self, digests)
     }
 }

@@ -1,15 +1,11 @@
 //! The two halves of Baillie-PSW, on a batch of odd numbers above 1. Each answers with a bit a lane.
 //!
-//! Both tests write n ∓ 1 as d·2^s, and look at a sequence's terms d, 2d, 4d and so on. Walking
-//! down the bits of n ∓ 1 passes through all of those, so lanes with different s stay in step.
+//! These are the tests of [`crate::backend::primality`], with the verdicts kept in mask registers.
 
-use rug::Integer;
-use rug::integer::Order;
-use rug::ops::RemRounding;
-
-use super::Words;
-use super::lanes::{LANES, Limbs, Moduli, Numbers, R_BITS};
+use super::lanes::{LANES, Moduli, Numbers, R_BITS};
 use super::vector::to_limbs;
+use crate::backend::lucas::Lucas;
+use crate::backend::words::{Words, top_bit, twos_below};
 
 pub(super) const BASE_2_LANES: usize = LANES;
 
@@ -45,18 +41,6 @@ impl Twos {
     }
 }
 
-fn top_bit(number: &Words) -> usize {
-    let word = number.iter().rposition(|&word| word != 0).unwrap_or(0);
-    64 * word + number[word].ilog2() as usize
-}
-
-/// The s of n − 1.
-fn twos_below(number: &Words) -> usize {
-    let even = [number[0] - 1, number[1], number[2], number[3]];
-    let word = even.iter().position(|&word| word != 0).unwrap_or(0);
-    64 * word + even[word].trailing_zeros() as usize
-}
-
 /// Passes n if 2^d = 1, or 2^(d·2^r) = −1 for some r below s.
 #[target_feature(enable = "avx512f,avx512ifma")]
 pub(super) fn strong_base_2(batch: &[Words]) -> u16 {
@@ -89,67 +73,10 @@ pub(super) fn strong_base_2(batch: &[Words]) -> u16 {
     passed
 }
 
-/// What the Lucas test of one number starts from.
-///
-/// Selfridge's parameters are P = 1 and Q = (1 − D) / 4. If α and β are the roots of x² − x + Q,
-/// then γ = α/β has norm 1 and trace T = 1/Q − 2, and W(k) = γ^k + γ^−k needs two products a bit
-/// where U and V need four. D and Q are units, so the strong test carries over exactly:
-///
-/// - U(d) = 0 or V(d) = 0 means γ^d = ±1, that is (W(d), W(d + 1)) = ±(2, T);
-/// - V(d·2^r) = 0, for r ≥ 1, means W(d·2^(r−1)) = 0.
-struct Lucas {
-    n: Limbs,
-    /// n + 1.
-    index: Limbs,
-    twos: usize,
-    /// (W(0), W(1)) = (2, T).
-    first: [Limbs; 2],
-    /// The same in Montgomery form.
-    start: [Limbs; 2],
-}
-
-impl Lucas {
-    /// `None` if the search for parameters shows the number to be composite.
-    fn new(number: &Words) -> Option<Lucas> {
-        let n = Integer::from_digits(number, Order::Lsf);
-        let q = (1 - selfridge(&n)?) / 4;
-        let trace = (Integer::from(q).invert(&n).ok()? - 2u32).rem_euc(&n);
-        let limbs = |value: &Integer| {
-            let mut words = [0u64; 5];
-            value.write_digits(&mut words, Order::Lsf);
-            to_limbs(&words)
-        };
-        let index = Integer::from(&n + 1u32);
-        let first = [Integer::from(2), trace];
-        Some(Lucas {
-            n: to_limbs(number),
-            index: limbs(&index),
-            twos: index.find_one(0)? as usize,
-            first: first.each_ref().map(limbs),
-            start: first.map(|term| limbs(&((term << R_BITS) % &n))),
-        })
-    }
-}
-
-/// The first D of 5, −7, 9, −11, … with Jacobi symbol −1, or `None` for a number found composite.
-fn selfridge(n: &Integer) -> Option<i64> {
-    if n.is_perfect_square() {
-        return None;
-    }
-    let mut d = 5i64;
-    loop {
-        match Integer::from(d).jacobi(n) {
-            -1 => return Some(d),
-            0 if *n != d.abs() => return None,
-            _ => d = -d - 2 * d.signum(),
-        }
-    }
-}
-
 /// Passes n if U(d) = 0, or V(d·2^r) = 0 for some r below s.
 #[target_feature(enable = "avx512f,avx512ifma")]
 pub(super) fn strong_lucas(batch: &[Words]) -> u16 {
-    let tests: Vec<Option<Lucas>> = batch.iter().map(Lucas::new).collect();
+    let tests: Vec<Option<Lucas>> = batch.iter().map(|n| Lucas::new(n, R_BITS)).collect();
     let Some(filler) = tests.iter().flatten().next() else {
         return 0;
     };
@@ -165,12 +92,12 @@ pub(super) fn strong_lucas(batch: &[Words]) -> u16 {
             .and_then(Option::as_ref)
             .unwrap_or(filler)
     };
-    let n = Numbers::from_fn(|lane| test(lane).n);
+    let n = Numbers::from_fn(|lane| to_limbs(&test(lane).n));
     let moduli = Moduli::new(n);
-    let index = Numbers::from_fn(|lane| test(lane).index);
+    let index = Numbers::from_fn(|lane| to_limbs(&test(lane).index));
     let twos = Twos::from_fn(|lane| test(lane).twos);
-    let first = Numbers::from_fn(|lane| test(lane).first[lane / LUCAS_LANES]);
-    let mut terms = Numbers::from_fn(|lane| test(lane).start[lane / LUCAS_LANES]);
+    let first = Numbers::from_fn(|lane| to_limbs(&test(lane).first[lane / LUCAS_LANES]));
+    let mut terms = Numbers::from_fn(|lane| to_limbs(&test(lane).start[lane / LUCAS_LANES]));
     let minus_start = n.minus(&terms);
 
     let mut passed = 0;

@@ -21,9 +21,8 @@ use std::sync::LazyLock;
 use rug::Integer;
 use rug::integer::Order;
 
-use super::vector::{
-    LIMB_BITS, LIMB_MASK, MASK, Vector, ZERO, as_lanes, from_lanes, to_limbs, to_words, unroll,
-};
+use super::vector::{LIMB_BITS, LIMB_MASK, MASK, Vector, ZERO, as_lanes, from_lanes, to_limbs};
+use crate::backend::{unroll, words};
 use crate::group::MODULUS;
 
 const VECTORS: usize = 5;
@@ -113,7 +112,9 @@ impl Residue {
     }
 
     pub(super) fn to_integer(self) -> Integer {
-        Integer::from_digits(&to_words(as_lanes(&self.0).as_flattened()), Order::Lsf)
+        const WORDS: usize = (LIMBS * LIMB_BITS).div_ceil(64);
+        let words = words::from_limbs::<LIMB_BITS, WORDS>(as_lanes(&self.0).as_flattened());
+        Integer::from_digits(&words, Order::Lsf)
     }
 
     #[target_feature(enable = "avx512f,avx512ifma")]

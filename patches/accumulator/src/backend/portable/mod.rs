@@ -1,26 +1,41 @@
-//! The back end for any CPU: GMP.
+//! The back end for any CPU: safe Rust for primes, and GMP for the group.
 
-use rug::integer::IsPrime;
+mod montgomery;
+
 use rug::{Assign, Integer};
 
-use super::Arithmetic;
-use super::sieve::Candidates;
+use super::search::Primality;
+use super::sieve::{self, Window};
+use super::words::Words;
+use super::{Arithmetic, primality};
 use crate::group::{Element, MODULUS};
 use crate::prime::Prime;
 
-/// Since version 6.2, GMP runs Baillie-PSW in place of its first 24 Miller-Rabin rounds. Asking for
-/// exactly that many gives Baillie-PSW and nothing else.
-const BAILLIE_PSW_ONLY: u32 = 24;
-
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Gmp;
+pub(crate) struct Portable;
+
+impl Primality for Portable {
+    const BATCH: usize = primality::GROUPS;
+
+    fn sieve(self, start: &Prime) -> Window {
+        sieve::window(start)
+    }
+
+    fn strong_base_2(self, numbers: &[Words]) -> Vec<bool> {
+        primality::strong_base_2(self, numbers)
+    }
+
+    fn strong_lucas(self, numbers: &[Words]) -> Vec<bool> {
+        primality::strong_lucas(self, numbers)
+    }
+}
 
 fn raise(base: &mut Integer, exponent: &Integer) {
     base.pow_mod_mut(exponent, &MODULUS)
         .expect("only a negative exponent can fail");
 }
 
-impl Arithmetic for Gmp {
+impl Arithmetic for Portable {
     type Residue = Integer;
 
     const RESIDUE_SIZE: usize = size_of::<Integer>() + Element::SIZE;
@@ -50,18 +65,5 @@ impl Arithmetic for Gmp {
             self.mul(&mut product, &power);
         }
         self.export(&product)
-    }
-
-    fn to_primes(self, digests: &[[u8; 32]]) -> Vec<Prime> {
-        let first_prime = |digest| {
-            let mut candidates = Candidates::new(digest);
-            loop {
-                let candidate = candidates.advance();
-                if candidate.to_integer().is_probably_prime(BAILLIE_PSW_ONLY) != IsPrime::No {
-                    return candidate;
-                }
-            }
-        };
-        digests.iter().map(first_prime).collect()
     }
 }

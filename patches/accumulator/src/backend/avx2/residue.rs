@@ -1,0 +1,254 @@
+//! Products modulo N, with the 45 limbs of one number spread over twelve vectors. B is 2^47.
+//!
+//! As N never changes, the upper half of a product is folded down with a [`Matrix`] of B^i mod N,
+//! and no step waits for another. The same kind of matrix, made for one factor, multiplies by that
+//! factor in less than half the work of a product.
+//!
+//! # Bounds
+//!
+//! A limb is at most L = 2^46 + 64 in magnitude, and a residue's top limb at most 2^31.
+//!
+//! - A column sums at most 46 products of limbs, and 46·(L² + B/2) < 2^98, as [`Sum`] requires. A
+//!   square has half as many, each twice as large.
+//! - So `high` is at most 23.1·2^46, and `low`, with a limb that it starts from, 47.1·2^46. Their
+//!   sum is below 2^53 = 128·2^46, as [`Carrier`] requires.
+//! - The rows of a matrix sum to less than 26·N in magnitude, so its result is below
+//!   26·N·L + B^44 < 2^30.4·B^44. That bounds the top limb again.
+
+use std::arch::x86_64::{
+    _MM_HINT_T0, _mm_prefetch, _mm256_add_pd as add, _mm256_fmadd_pd as mul_add,
+    _mm256_mul_pd as mul, _mm256_permute4x64_pd as permute, _mm256_round_pd,
+};
+use std::array;
+use std::sync::LazyLock;
+
+use rug::Integer;
+use rug::integer::Order;
+
+use super::vector::{
+    BASE, Carrier, LIMB_BITS, Sum, Vector, ZERO, as_limbs, from_lanes, load, round_product, splat,
+};
+use crate::backend::{unroll, words};
+use crate::group::MODULUS;
+
+pub(super) const LIMBS: usize = 45;
+const VECTORS: usize = LIMBS.div_ceil(4);
+
+/// The vectors of a product, which has 90 limbs.
+const WIDE: usize = 2 * VECTORS - 1;
+
+/// Twelve registers hold this many sums, and leave room for the factors.
+const SUMS: usize = 6;
+
+/// A number that stands for its class modulo N. It may be negative. The three spare lanes are zero.
+#[derive(Clone, Copy)]
+pub(crate) struct Residue([Vector; VECTORS]);
+
+/// A number of 44 limbs, below 2N in magnitude.
+type Row = [Vector; VECTORS - 1];
+
+/// Row i is congruent to t·B^i, for some t.
+pub(super) struct Matrix<const ROWS: usize>([Row; ROWS]);
+
+struct Constants {
+    /// For t = B^44. Each row is at most N/2 in magnitude.
+    fold: Matrix<{ LIMBS + 1 }>,
+    minus_n: Row,
+    /// B^43 / N, too small by less than 2^−52 of itself.
+    reciprocal: f64,
+}
+
+static CONSTANTS: LazyLock<Constants> = LazyLock::new(|| {
+    let power = |limbs: usize| Integer::from(1) << (limbs * LIMB_BITS);
+    let half = Integer::from(&*MODULUS >> 1);
+    let row = |value: Integer| *Residue::new(&value).lower();
+    let fold = |i| row((power(LIMBS - 1 + i) + &half) % &*MODULUS - &half);
+    let reciprocal = (power(LIMBS + 1) / &*MODULUS).to_f64() / (BASE * BASE * BASE);
+    Constants {
+        fold: Matrix(array::from_fn(fold)),
+        minus_n: row(-MODULUS.clone()),
+        reciprocal,
+    }
+});
+
+impl Residue {
+    /// `value` must be at most 2^31·B^44 in magnitude.
+    pub(super) fn new(value: &Integer) -> Residue {
+        let digits = words::to_limbs::<LIMB_BITS, LIMBS>(&value.to_digits(Order::Lsf));
+        let (sign, mut carry) = (value.cmp0() as i64, 0);
+        Residue::from_limbs(digits.map(|digit| {
+            let column = digit as i64 + carry;
+            carry = (column + (1 << (LIMB_BITS - 1))) >> LIMB_BITS;
+            sign * (column - (carry << LIMB_BITS))
+        }))
+    }
+
+    pub(super) fn from_limbs(limbs: [i64; LIMBS]) -> Residue {
+        let limb = |i: usize| limbs.get(i).map_or(0.0, |&limb| limb as f64);
+        Residue(array::from_fn(|k| {
+            from_lanes(array::from_fn(|lane| limb(4 * k + lane)))
+        }))
+    }
+
+    pub(super) fn limbs(&self) -> &[f64] {
+        as_limbs(&self.0)
+    }
+
+    pub(super) fn to_integer(self) -> Integer {
+        let limbs = self.limbs().iter().rev();
+        limbs.fold(Integer::new(), |sum, &limb| {
+            (sum << LIMB_BITS) + limb as i64
+        })
+    }
+
+    fn lower(&self) -> &Row {
+        self.0.first_chunk().expect("a row is the shorter")
+    }
+
+    /// Starts to bring it into the cache.
+    #[inline]
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn prefetch(&self) {
+        for k in [0, 2, 4, 6, 8, 10, 11] {
+            _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(&self.0[k]).cast());
+        }
+    }
+
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn mul(&mut self, factor: &Residue) {
+        self.set_to_product::<false>(factor);
+    }
+
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn square(&mut self, times: usize) {
+        for _ in 0..times {
+            let mut doubled = *self;
+            for vector in &mut doubled.0 {
+                *vector = add(*vector, *vector);
+            }
+            self.set_to_product::<true>(&doubled);
+        }
+    }
+
+    /// For a `SQUARE`, `factor` is `self` with each limb doubled.
+    #[inline]
+    #[target_feature(enable = "avx2,fma")]
+    fn set_to_product<const SQUARE: bool>(&mut self, factor: &Residue) {
+        let mut padded = [ZERO; VECTORS + 1];
+        padded[1..].copy_from_slice(&self.0);
+        let (mut wide, mut carrier) = ([ZERO; WIDE], Carrier::NEW);
+        unroll!(FIRST in [0, 6, 12, 18] {
+            let sums = columns::<SQUARE, FIRST>(&padded, factor);
+            for (limbs, sum) in wide[FIRST..].iter_mut().zip(sums) {
+                *limbs = carrier.next(sum.low, sum.high());
+            }
+        });
+        let (lower, upper) = wide.split_first_chunk().expect("a row is the shorter");
+        *self = CONSTANTS.fold.apply(as_limbs(upper), lower);
+    }
+}
+
+/// The vectors of a product from `FIRST` on. `padded` is one factor, after a vector of zeros.
+///
+/// Vector m takes limb i of `factor` times the other's limbs from 4m − i. A square takes only those
+/// from limb i upward: that one at half weight, since `factor` is doubled.
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+fn columns<const SQUARE: bool, const FIRST: usize>(
+    padded: &[Vector; VECTORS + 1],
+    factor: &Residue,
+) -> [Sum; SUMS] {
+    const EDGES: [Vector; 2] = [
+        from_lanes([0.5, 1.0, 1.0, 1.0]),
+        from_lanes([0.0, 0.0, 0.5, 1.0]),
+    ];
+    let (padded, factor) = (as_limbs(padded), factor.limbs());
+    let mut sums = [Sum::ZERO; SUMS];
+    unroll!(PAIR in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22] {
+        unroll!(HALF in [0, 1] {
+            const I: usize = 2 * PAIR + HALF;
+            let limb = splat(factor[I]);
+            unroll!(K in [0, 1, 2, 3, 4, 5] {
+                let m = FIRST + K;
+                let overlaps = I < LIMBS && (I / 4..I / 4 + VECTORS).contains(&m);
+                if overlaps && (!SQUARE || PAIR <= m) {
+                    let is_edge = SQUARE && PAIR == m;
+                    let limb = if is_edge { mul(limb, EDGES[HALF]) } else { limb };
+                    sums[K].add(limb, load(padded, 4 + 4 * m - I));
+                }
+            });
+        });
+    });
+    sums
+}
+
+impl<const ROWS: usize> Matrix<ROWS> {
+    /// `start` + Σ `limbs`(i)·row(i).
+    #[inline(never)]
+    #[target_feature(enable = "avx2,fma")]
+    fn apply(&self, limbs: &[f64], start: &Row) -> Residue {
+        let (mut result, mut carrier) = ([ZERO; VECTORS], Carrier::NEW);
+        unroll!(FIRST in [0, 6] {
+            const COUNT: usize = if FIRST == 0 { SUMS } else { VECTORS - 1 - SUMS };
+            let mut sums: [Sum; COUNT] = array::from_fn(|k| Sum::new(start[FIRST + k]));
+            for (&limb, row) in limbs[..ROWS].iter().zip(&self.0) {
+                for (sum, vector) in sums.iter_mut().zip(&row[FIRST..]) {
+                    sum.add(splat(limb), *vector);
+                }
+            }
+            for (limbs, sum) in result[FIRST..].iter_mut().zip(sums) {
+                *limbs = carrier.next(sum.low, sum.high());
+            }
+        });
+        result[VECTORS - 1] = carrier.next(ZERO, ZERO);
+        Residue(result)
+    }
+}
+
+impl Matrix<LIMBS> {
+    /// The matrix for t = `factor`.
+    ///
+    /// Each row is the last one times B, less the nearest multiple of N. The top two limbs give that
+    /// multiple to within 2^−51 of itself. So row 0, whose multiple is below 2^51.4, is at most
+    /// 1.9·N; row 1 is at most 0.62·N, and the rest at most 0.54·N. Those fit in 44 limbs, so what
+    /// lies above cancels, and is not worked out.
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn of(factor: &Residue) -> Self {
+        let Constants {
+            minus_n,
+            reciprocal,
+            ..
+        } = &*CONSTANTS;
+        let mut rows = [[ZERO; VECTORS - 1]; LIMBS];
+
+        let &[.., second, top] = &factor.limbs()[..LIMBS] else {
+            unreachable!("a residue has more than two limbs");
+        };
+        const TO_NEAREST: i32 = 8;
+        let multiple = splat(top.mul_add(BASE, second) * reciprocal);
+        let (multiple, mut carrier) = (_mm256_round_pd::<TO_NEAREST>(multiple), Carrier::NEW);
+        for k in 0..VECTORS - 1 {
+            let mut sum = Sum::new(factor.0[k]);
+            sum.add(multiple, minus_n[k]);
+            rows[0][k] = carrier.next(sum.low, sum.high());
+        }
+
+        for i in 1..LIMBS {
+            let last = rows[i - 1][VECTORS - 2];
+            let leading = mul_add(permute::<0xff>(last), splat(BASE), permute::<0xaa>(last));
+            let (multiple, mut carrier) = (round_product(leading, *reciprocal), Carrier::NEW);
+            for k in 0..VECTORS - 1 {
+                let mut sum = Sum::ZERO;
+                sum.add(multiple, minus_n[k]);
+                rows[i][k] = carrier.next(sum.low, add(sum.high(), rows[i - 1][k]));
+            }
+        }
+        Matrix(rows)
+    }
+
+    /// Multiplies `target` by t.
+    #[target_feature(enable = "avx2,fma")]
+    pub(super) fn mul(&self, target: &mut Residue) {
+        *target = self.apply(target.limbs(), &[ZERO; VECTORS - 1]);
+    }
+}
