@@ -63,7 +63,9 @@ impl Chain {
             });
         Ok(checked.map(|spends| Draft {
             spent: spends.taken(&[]).iter().map(|coin| coin.prime()).collect(),
-            added: Coin::primes(&Changes::of(transactions, &txids, height).created),
+            added: self
+                .primes
+                .find(&Changes::of(transactions, &txids, height).created),
             inputs: spends.inputs,
             txids,
         }))

@@ -39,6 +39,7 @@ pub use trial::{Connected, Trial};
 pub use view::CoinsView;
 pub use writer::{Intact, Received, Writer};
 
+use crate::rules::primes::PrimeCache;
 use crate::rules::scripts::ScriptCache;
 use crate::store::records::{self, Body, FileId, Location};
 use crate::store::{Durability, Store, StoreError};
@@ -50,6 +51,7 @@ pub struct Chain {
     unsaved: Mutex<writer::Unsaved>,
     cache: Mutex<BlockCache>,
     scripts: ScriptCache,
+    primes: PrimeCache,
     /// Blocks are filed by this many heights, so that pruning deletes whole files.
     segment_length: u32,
 }
@@ -78,6 +80,7 @@ impl Chain {
             unsaved: Mutex::default(),
             cache: Mutex::default(),
             scripts: ScriptCache::default(),
+            primes: PrimeCache::default(),
             segment_length: interval.max(1),
         })
     }
@@ -97,6 +100,10 @@ impl Chain {
 
     pub fn scripts(&self) -> &ScriptCache {
         &self.scripts
+    }
+
+    pub fn primes(&self) -> &PrimeCache {
+        &self.primes
     }
 
     /// Adds headers in order, up to the first that is refused. The clock reads `now`.

@@ -51,7 +51,11 @@ pub fn validate(
             }
         })
         .collect();
-    let find_primes = || Coin::primes(run.iter().flat_map(|candidate| &candidate.added));
+    let find_primes = || {
+        chain
+            .primes
+            .find_once(run.iter().flat_map(|candidate| &candidate.added))
+    };
     let check_rules = || check_rules(chain, &run, &coins);
     // Waking other threads costs more than a few empty blocks do.
     let (checked, primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {

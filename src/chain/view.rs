@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bitcoin::{BlockHash, OutPoint};
-use secureprune_bitcoin::{Coin, Header, HintedCoin};
+use secureprune_bitcoin::{Header, HintedCoin};
 
 use super::select::Route;
 use super::{BlockId, Chain, State};
@@ -74,7 +74,7 @@ impl Chain {
             let (spent, added) = block.lists(id.height);
             view.changes
                 .extend(spent.into_iter().map(|outpoint| (outpoint, None)));
-            let primes = Coin::primes(&added);
+            let primes = self.primes.find_once(&added);
             for (coin, prime) in added.into_iter().zip(primes) {
                 view.changes.insert(
                     coin.outpoint,

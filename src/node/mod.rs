@@ -6,6 +6,7 @@ mod core;
 mod events;
 mod install;
 mod keeper;
+mod lookahead;
 mod shutdown;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use self::core::{Core, Settings};
 pub use self::events::{Event, Events};
 pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::keeper::SnapshotStatus;
+use self::lookahead::Lookahead;
 pub use self::shutdown::Shutdown;
 use crate::config::Config;
 use crate::net;
@@ -37,6 +39,7 @@ pub struct Node {
     pub wallets: Wallets,
     pub net: net::Handle,
     keeper: Keeper,
+    lookahead: Lookahead,
     /// Last, so that the lock outlives everything that writes.
     _datadir: DataDir,
 }
@@ -71,12 +74,14 @@ impl Node {
         let wallets = Wallets::open(Arc::clone(&core), &core.directory, &config)?;
         let net = net::start(Arc::clone(&core), &config, runtime)?;
         let keeper = Keeper::start(&core).context("cannot start the snapshot thread")?;
+        let lookahead = Lookahead::start(&core).context("cannot start the thread for primes")?;
         Ok(Self {
             config,
             core,
             wallets,
             net,
             keeper,
+            lookahead,
             _datadir: datadir,
         })
     }
@@ -87,6 +92,7 @@ impl Node {
         core.shutdown.request();
         self.net.shutdown();
         self.keeper.stop();
+        self.lookahead.stop();
         self.wallets.shutdown();
         core.events.clear();
         if self.config.mempool.persist

@@ -7,6 +7,8 @@ pub mod block;
 mod error;
 pub mod header;
 pub mod locks;
+pub mod primes;
+mod recent;
 pub mod scripts;
 pub mod sigops;
 #[cfg(test)]

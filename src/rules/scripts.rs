@@ -1,29 +1,24 @@
 //! Script checks, by Bitcoin Core's own interpreter.
 
-use std::collections::HashSet;
-
 use bitcoin::Transaction;
 use bitcoin::consensus::serialize;
 use bitcoinkernel::{PrecomputedTransactionData, ScriptPubkey, TxOut, VERIFY_ALL};
-use parking_lot::RwLock;
 use rayon::prelude::*;
 use secureprune_bitcoin::Coin;
 use sha2::{Digest, Sha256};
 
 use super::TxError;
+use super::recent::Recent;
 
 /// A transaction with more inputs than this has them checked on all cores.
 const PARALLEL_INPUTS: usize = 8;
-/// The cache holds between one and two generations of this many transactions.
-const GENERATION: usize = 100_000;
-
 /// The script rules. They are the same at every height.
 const FLAGS: u32 = VERIFY_ALL;
 
 /// Remembers the transactions whose scripts passed, so that a block skips what the mempool checked.
 #[derive(Default)]
 pub struct ScriptCache {
-    generations: RwLock<[HashSet<Key>; 2]>,
+    passes: Recent<()>,
 }
 
 /// A hash of all that the interpreter is given.
@@ -45,12 +40,7 @@ fn key(flags: u32, transaction: &[u8], spent: &[Coin]) -> Key {
 impl ScriptCache {
     /// Checks every input of `tx`, which spends `spent`, and remembers a pass.
     pub fn verify(&self, tx: &Transaction, spent: &[Coin]) -> Result<(), TxError> {
-        let key = self.check(tx, spent)?;
-        let mut generations = self.generations.write();
-        if generations[0].len() >= GENERATION {
-            generations[1] = std::mem::take(&mut generations[0]);
-        }
-        generations[0].insert(key);
+        self.passes.insert(self.check(tx, spent)?, ());
         Ok(())
     }
 
@@ -62,8 +52,7 @@ impl ScriptCache {
     fn check(&self, tx: &Transaction, spent: &[Coin]) -> Result<Key, TxError> {
         let bytes = serialize(tx);
         let key = key(FLAGS, &bytes, spent);
-        let known = self.generations.read().iter().any(|g| g.contains(&key));
-        if !known {
+        if self.passes.get(&key).is_none() {
             interpret(&bytes, spent).map_err(|input| TxError::Script { input })?;
         }
         Ok(key)

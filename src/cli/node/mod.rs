@@ -14,6 +14,7 @@ use std::{fs, thread};
 
 use anyhow::Context as _;
 use rustix::process::{Resource, getrlimit, setrlimit};
+use secureprune_accumulator::backend_name;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
@@ -70,6 +71,7 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
         env!("CARGO_PKG_VERSION"),
         config.chain_dir.display()
     );
+    info!("Using the {} arithmetic back end", backend_name());
     config.notes.iter().for_each(|note| info!("{note}"));
     allow_more_files();
 

@@ -1,0 +1,189 @@
+//! Searching for the primes of the mempool's coins ahead of the block that will make them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::transition::Changes;
+
+use super::{Core, Event};
+use crate::mempool::Entry;
+use crate::rules::MAX_BLOCK_WEIGHT;
+
+/// After a new tip the search waits this long, since more blocks may follow and void its work.
+const PAUSE: Duration = Duration::from_millis(50);
+/// Coins in one search. So few stay on this thread, and leave the cores to validation.
+const BATCH: usize = 32;
+
+enum News {
+    Tip,
+    Transaction(Entry),
+    Stop,
+}
+
+/// The coins that the next block is likely to make, and that have not been searched for.
+#[derive(Default)]
+struct Backlog {
+    coins: VecDeque<Coin>,
+    height: u32,
+    /// The weight that may still be taken up at this height. It bounds the work that is wasted.
+    room: u64,
+}
+
+impl Backlog {
+    /// The best of the mempool, a block's worth, with room for as much again.
+    fn of(core: &Core) -> Self {
+        let mempool = core.mempool.lock();
+        let mut backlog = Self {
+            coins: VecDeque::new(),
+            height: core.chain.read().tip().height + 1,
+            room: MAX_BLOCK_WEIGHT,
+        };
+        let _ = mempool.entries().try_for_each(|entry| backlog.add(entry));
+        backlog.room += MAX_BLOCK_WEIGHT;
+        backlog
+    }
+
+    /// `None` if there is no room.
+    fn add(&mut self, entry: &Entry) -> Option<()> {
+        self.room = self.room.checked_sub(entry.weight)?;
+        let changes = Changes::of(std::slice::from_ref(&entry.tx), &[entry.txid], self.height);
+        self.coins.extend(changes.created);
+        Some(())
+    }
+
+    fn search_some(&mut self, core: &Core) {
+        let batch: Vec<Coin> = self.coins.drain(..BATCH.min(self.coins.len())).collect();
+        core.chain.primes().find(&batch);
+    }
+}
+
+/// The thread that does this. A prime depends on its coin's height, so each tip starts it afresh.
+pub struct Lookahead {
+    news: Sender<News>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Lookahead {
+    pub fn start(core: &Arc<Core>) -> std::io::Result<Self> {
+        let (news, heard) = mpsc::channel();
+        let sender = news.clone();
+        core.events.subscribe(move |event| {
+            let _ = match event {
+                Event::TipChanged(_) => sender.send(News::Tip),
+                Event::TransactionAccepted(entry) => sender.send(News::Transaction(entry.clone())),
+                _ => Ok(()),
+            };
+        });
+        let core = Arc::clone(core);
+        let builder = thread::Builder::new().name("primes".into());
+        let thread = builder.spawn(move || while follow_tip(&core, &heard).is_some() {})?;
+        Ok(Self {
+            news,
+            thread: Mutex::new(Some(thread)),
+        })
+    }
+
+    pub fn stop(&self) {
+        let _ = self.news.send(News::Stop);
+        if let Some(thread) = self.thread.lock().take() {
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Searches until the tip changes. `None` if it is to stop.
+fn follow_tip(core: &Core, heard: &Receiver<News>) -> Option<()> {
+    thread::sleep(PAUSE);
+    let mut is_quiet = true;
+    for news in heard.try_iter() {
+        match news {
+            News::Tip => is_quiet = false,
+            News::Transaction(_) => {}
+            News::Stop => return None,
+        }
+    }
+    if !is_quiet {
+        return Some(());
+    }
+    let mut backlog = Backlog::of(core);
+    loop {
+        let news = match backlog.coins.is_empty() {
+            true => Some(heard.recv().ok()?),
+            false => heard.try_recv().ok(),
+        };
+        match news {
+            None => backlog.search_some(core),
+            Some(News::Transaction(entry)) => _ = backlog.add(&entry),
+            Some(News::Tip) => return Some(()),
+            Some(News::Stop) => return None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering;
+
+    use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
+    use secureprune_bitcoin::retention::Retention;
+    use secureprune_regtest::wait_until;
+
+    use super::*;
+    use crate::config::Prune;
+    use crate::miner::{Recipe, mine};
+    use crate::node::Settings;
+    use crate::store::Durability;
+
+    #[test]
+    fn each_prime_is_searched_for_once_and_the_mempools_before_the_block() {
+        let directory = tempfile::tempdir().unwrap();
+        let settings = Settings {
+            retention: Retention::new(1000, 500).unwrap(),
+            prune: Prune::Archive,
+            txindex: false,
+            mempool: Default::default(),
+            durability: Durability::Unsynced,
+        };
+        let core = Arc::new(Core::open(directory.path(), settings).unwrap());
+        let searches = || core.chain.primes().searches.load(Ordering::Relaxed);
+        let script_pubkey = ScriptBuf::from(vec![0x51]).to_p2wsh();
+        let recipe = Recipe::Mempool(script_pubkey.clone());
+        let blocks = Vec::from_iter((0..101).map(|_| mine(&core, &recipe).unwrap()));
+        assert_eq!(searches(), 101);
+
+        let lookahead = Lookahead::start(&core).unwrap();
+        let reward = core.chain.block(blocks[0]).unwrap().unwrap().txids[0];
+        let output = TxOut {
+            value: Amount::from_sat(124_990_000),
+            script_pubkey,
+        };
+        let payment = Transaction {
+            version: bitcoin::transaction::Version::TWO,
+            lock_time: bitcoin::absolute::LockTime::ZERO,
+            input: vec![TxIn {
+                previous_output: OutPoint::new(reward, 0),
+                witness: Witness::from_slice(&[[0x51]]),
+                ..TxIn::default()
+            }],
+            output: vec![output; 40],
+        };
+        core.accept_transaction(payment, Default::default())
+            .unwrap();
+        wait_until("the search", || Ok(searches() == 101 + 40)).unwrap();
+
+        // A block without it gives its coins another height, and so other primes.
+        mine(&core, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
+        wait_until("the next search", || Ok(searches() == 102 + 80)).unwrap();
+        lookahead.stop();
+        let hash = mine(&core, &recipe).unwrap();
+        assert_eq!(core.chain.block(hash).unwrap().unwrap().txids.len(), 2);
+        assert_eq!(searches(), 103 + 80);
+        core.events.clear();
+    }
+}

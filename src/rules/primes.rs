@@ -1,0 +1,55 @@
+//! The search for new coins' primes, done once for each coin.
+
+use secureprune_accumulator::{Prime, to_primes};
+use secureprune_bitcoin::Coin;
+
+use super::recent::Recent;
+
+/// Remembers the primes found before a block comes: by the miner, and ahead for the mempool.
+///
+/// The key is the digest that the search starts from, so it covers the whole coin with its height.
+/// Only this node's own searches enter it, and never a peer's hints.
+#[derive(Default)]
+pub struct PrimeCache {
+    hints: Recent<u16>,
+    /// How many searches it has run.
+    #[cfg(test)]
+    pub searches: std::sync::atomic::AtomicUsize,
+}
+
+impl PrimeCache {
+    /// The prime of each coin, in order. Those that take a search are remembered.
+    pub fn find<'a>(&self, coins: impl IntoIterator<Item = &'a Coin>) -> Vec<Prime> {
+        self.search(coins, |digest, prime| {
+            self.hints.insert(digest, prime.hint())
+        })
+    }
+
+    /// Like [`Self::find`], for the coins of a block, which are unlikely to come again.
+    pub fn find_once<'a>(&self, coins: impl IntoIterator<Item = &'a Coin>) -> Vec<Prime> {
+        self.search(coins, |_, _| ())
+    }
+
+    fn search<'a>(
+        &self,
+        coins: impl IntoIterator<Item = &'a Coin>,
+        on_found: impl Fn([u8; 32], Prime),
+    ) -> Vec<Prime> {
+        let (mut primes, mut places, mut digests) = (Vec::new(), Vec::new(), Vec::new());
+        for digest in coins.into_iter().map(Coin::digest) {
+            let hint = self.hints.get(&digest);
+            if hint.is_none() {
+                places.push(primes.len());
+                digests.push(digest);
+            }
+            primes.push(Prime::from_hint(&digest, hint.unwrap_or(0)));
+        }
+        #[cfg(test)]
+        (self.searches).fetch_add(digests.len(), std::sync::atomic::Ordering::Relaxed);
+        for ((prime, digest), place) in to_primes(&digests).into_iter().zip(digests).zip(places) {
+            on_found(digest, prime);
+            primes[place] = prime;
+        }
+        primes
+    }
+}
