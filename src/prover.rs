@@ -146,8 +146,13 @@ impl SetProver {
         run_in(&MINING, || prove(Some(self.product(view)?)))
     }
 
-    /// The proof of a snapshot, from the coins in its file. It has been verified.
-    pub fn prove_snapshot(&self, file: &SnapshotFile) -> Result<Element, CheckError> {
+    /// The proof of a snapshot, from the coins in its file. It has been verified. `None` if it
+    /// was told to `stop` first.
+    pub fn prove_snapshot(
+        &self,
+        file: &SnapshotFile,
+        stop: impl Fn() -> bool + Sync,
+    ) -> Result<Option<Element>, CheckError> {
         let (folded, product) = match in_background(|| self.recall(file.block.hash)) {
             Some(product) => (file.check()?, product),
             None => {
@@ -159,8 +164,10 @@ impl SetProver {
                 (file.fold(|coin| coin.prime(), gather)?, product)
             }
         };
-        let proof = in_background(|| file.manifest.prove(&self.engine, &product));
-        folded.verify(&proof)?;
+        let proof = in_background(|| file.manifest.prove_unless(&self.engine, &product, &stop));
+        if let Some(proof) = &proof {
+            folded.verify(proof)?;
+        }
         Ok(proof)
     }
 }

@@ -111,7 +111,8 @@ impl Core {
             PathBuf::from(name)
         });
         let written = snapshot::build(&view, header, &incomplete, &scratch).and_then(|file| {
-            file.write_proof(&self.prover.prove_snapshot(&file).map_err(own_fault)?)?;
+            let proof = self.prover.prove_snapshot(&file, || false);
+            file.write_proof(&proof.map_err(own_fault)?.expect("nothing stops it"))?;
             self.settings.durability.publish(&incomplete, path)?;
             Ok(file.manifest)
         });

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::snapshot::ManifestHash;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use super::{Core, Event};
 use crate::chain::{BlockId, Index};
@@ -264,16 +264,22 @@ impl Core {
 
     fn prove_snapshot(&self, snapshot: &Arc<Snapshot>) -> Result<(), StoreError> {
         let started = Instant::now();
-        let proof = match self.prover.prove_snapshot(snapshot) {
+        let height = snapshot.block.height;
+        let is_needless = || snapshot.proof().is_some() || self.shutdown.is_requested();
+        debug!("Proving the snapshot at height {height}");
+        let proof = match self.prover.prove_snapshot(snapshot, is_needless) {
             Err(error) if error.is_damage() => return self.discard_damaged(snapshot),
             other => other.map_err(own_fault)?,
         };
-        self.snapshots.set_proof(snapshot, proof)?;
-        info!(
-            "Proved the snapshot at height {} in {:.1?}",
-            snapshot.block.height,
-            started.elapsed()
-        );
+        let time = started.elapsed();
+        if let Some(proof) = proof {
+            self.snapshots.set_proof(snapshot, proof)?;
+            info!("Proved the snapshot at height {height} in {time:.1?}");
+        } else if snapshot.proof().is_some() {
+            info!(
+                "Stopped proving the snapshot at height {height} after {time:.1?}: a peer has sent its proof"
+            );
+        }
         Ok(())
     }
 

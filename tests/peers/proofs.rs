@@ -1,13 +1,17 @@
 //! The miner releases a snapshot's proof, others take it, and nobody depends on getting it.
 
+use std::fs;
+use std::process::Command;
+
+use rustix::fs::{Mode, OFlags, open};
 use secureprune_bitcoin::message::Message;
-use secureprune_regtest::{Node, json, wait_until};
+use secureprune_regtest::{Node, json, wait_for, wait_until};
 
 use crate::peer::Peer;
 use crate::script::Script;
 use crate::{
-    HONEST, HONEST_STATE, SNAPSHOT, assert_dropped_nobody, assert_reaches, call, impatient, mine,
-    patient, settled_snapshots, state,
+    HONEST, HONEST_STATE, SNAPSHOT, assert_dropped_nobody, assert_reaches, call, common, holding,
+    impatient, mine, patient, settled_snapshots, state,
 };
 
 fn has_proved(node: &Node, height: u32) -> bool {
@@ -73,4 +77,35 @@ fn a_node_prunes_though_it_is_given_a_wrong_proof() {
     Peer::connect(&node, script).assert_dropped("proof fails");
     assert_eq!(settled_snapshots(&node)[0]["proved"], false);
     assert_prunes_unaided(&node);
+}
+
+#[test]
+fn a_node_stops_proving_when_a_peers_proof_comes() {
+    let node = holding(patient(), &HONEST.until(9));
+    // With a pipe for its table, the prover waits until this end is closed.
+    let table = node.datadir().join("regtest/prover/table.dat");
+    fs::create_dir_all(table.parent().unwrap()).unwrap();
+    common::succeeds(Command::new("mkfifo").arg(&table));
+    let _blocks = Peer::connect(&node, Script::archive(&HONEST.until(15)));
+    let pipe = wait_for("the prover to read its table", || {
+        Ok(open(
+            &table,
+            OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC,
+            Mode::empty(),
+        )
+        .ok())
+    });
+    let pipe = pipe.unwrap();
+
+    let _proof = Peer::connect(&node, Script::default().offering(&HONEST.snapshot(10)));
+    wait_until("the peer's proof", || {
+        Ok(call(&node, "getsnapshotinfo", json!([]))["snapshots"][0]["proved"] == true)
+    })
+    .unwrap();
+    fs::remove_file(&table).unwrap();
+    drop(pipe);
+    node.wait_for_log("Stopped proving the snapshot at height 10 ")
+        .unwrap();
+    node.wait_for_prune(10).unwrap();
+    assert!(!has_proved(&node, 10));
 }

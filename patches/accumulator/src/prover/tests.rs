@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256};
@@ -221,4 +222,27 @@ fn a_released_table_is_empty_and_grows_again() {
     table.release();
     assert_eq!(table.memory(), 0);
     assert_eq!(table.pow(&exponent), expected);
+}
+
+#[test]
+fn a_proof_can_be_stopped_while_the_table_grows_or_is_used() {
+    let primes = primes(7, 3000);
+    let (set, digest) = (primes.iter().copied().collect(), poe::digest(&primes));
+    let result = Element::GENERATOR.pow(&primes);
+    let prove = |prover: &Prover, patience: usize| {
+        let asked = AtomicUsize::new(0);
+        let stop = || asked.fetch_add(1, Ordering::Relaxed) >= patience;
+        let proof = prover.prove_set_unless(&set, &result, Tag::Snapshot, &digest, stop);
+        (proof, asked.into_inner())
+    };
+    let prover = Prover::new();
+    assert_eq!(prove(&prover, 3).0, None);
+    assert!(prover.engine.cost(length_of(3000)).is_none());
+
+    prover.warm_up(3000);
+    let (proof, asked) = prove(&prover, usize::MAX);
+    let expected = poe::prove(Tag::Snapshot, &Element::GENERATOR, &result, &primes);
+    assert_eq!(proof, Some(expected));
+    assert!(asked > 4);
+    assert_eq!(prove(&prover, asked - 1).0, None);
 }

@@ -94,6 +94,17 @@ impl Manifest {
         )
     }
 
+    /// [`Manifest::prove`], which gives up once `stop` returns true: when a peer's proof has come, say.
+    pub fn prove_unless(
+        &self,
+        prover: &Prover,
+        coins: &Product,
+        stop: impl Fn() -> bool + Sync,
+    ) -> Option<Element> {
+        let (result, digest) = (&self.header.accumulator, &self.hash().0);
+        prover.prove_set_unless(coins, result, Tag::Snapshot, digest, stop)
+    }
+
     /// The bytes of all chunks together.
     pub fn total_bytes(&self) -> u64 {
         self.chunks
