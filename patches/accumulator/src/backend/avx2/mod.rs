@@ -122,8 +122,7 @@ impl Arithmetic for Avx2 {
         unsafe {
             targets.iter().for_each(|target| target.prefetch());
             if Self::cost_of_each(targets.len()) < targets.len() as f64 {
-                let matrix = Matrix::of(factor);
-                targets.iter_mut().for_each(|target| matrix.mul(target));
+                Matrix::mul_each(targets, factor);
             } else {
                 targets.iter_mut().for_each(|target| target.mul(factor));
             }

@@ -15,18 +15,21 @@
 //! - The rows of a matrix sum to less than 26·N in magnitude, so its result is below
 //!   26·N·L + B^44 < 2^30.4·B^44. That bounds the top limb again.
 
+use std::arch::asm;
 use std::arch::x86_64::{
     _MM_HINT_T0, _mm_prefetch, _mm256_add_pd as add, _mm256_fmadd_pd as mul_add,
     _mm256_mul_pd as mul, _mm256_permute4x64_pd as permute, _mm256_round_pd,
 };
 use std::array;
+use std::mem::MaybeUninit;
 use std::sync::LazyLock;
 
 use rug::Integer;
 use rug::integer::Order;
 
 use super::vector::{
-    BASE, Carrier, LIMB_BITS, Sum, Vector, ZERO, as_limbs, from_lanes, load, round_product, splat,
+    BASE, Carrier, LIMB_BITS, Sum, Vector, ZERO, as_limbs, from_lanes, round_product, splat,
+    split_product,
 };
 use crate::backend::{unroll, words};
 use crate::group::MODULUS;
@@ -48,6 +51,7 @@ pub(crate) struct Residue([Vector; VECTORS]);
 type Row = [Vector; VECTORS - 1];
 
 /// Row i is congruent to t·B^i, for some t.
+#[repr(transparent)]
 pub(super) struct Matrix<const ROWS: usize>([Row; ROWS]);
 
 struct Constants {
@@ -152,7 +156,7 @@ impl Residue {
 ///
 /// Vector m takes limb i of `factor` times the other's limbs from 4m − i. A square takes only those
 /// from limb i upward: that one at half weight, since `factor` is doubled.
-#[inline]
+#[inline(never)]
 #[target_feature(enable = "avx2,fma")]
 fn columns<const SQUARE: bool, const FIRST: usize>(
     padded: &[Vector; VECTORS + 1],
@@ -162,7 +166,7 @@ fn columns<const SQUARE: bool, const FIRST: usize>(
         from_lanes([0.5, 1.0, 1.0, 1.0]),
         from_lanes([0.0, 0.0, 0.5, 1.0]),
     ];
-    let (padded, factor) = (as_limbs(padded), factor.limbs());
+    let factor = factor.limbs();
     let mut sums = [Sum::ZERO; SUMS];
     unroll!(PAIR in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22] {
         unroll!(HALF in [0, 1] {
@@ -171,10 +175,22 @@ fn columns<const SQUARE: bool, const FIRST: usize>(
             unroll!(K in [0, 1, 2, 3, 4, 5] {
                 let m = FIRST + K;
                 let overlaps = I < LIMBS && (I / 4..I / 4 + VECTORS).contains(&m);
-                if overlaps && (!SQUARE || PAIR <= m) {
+                if overlaps && !(SQUARE && (m + 1..).contains(&PAIR)) {
                     let is_edge = SQUARE && PAIR == m;
                     let limb = if is_edge { mul(limb, EDGES[HALF]) } else { limb };
-                    sums[K].add(limb, load(padded, 4 + 4 * m - I));
+                    let others;
+                    // As an intrinsic, the load would be kept for its next use, and spilled.
+                    // SAFETY: for such an m, 4 + 4m − I is from 1 to 48, and there are 52 limbs.
+                    unsafe {
+                        asm!(
+                            "vmovupd {others}, [{padded} + {offset}]",
+                            others = out(ymm_reg) others,
+                            padded = in(reg) padded,
+                            offset = const 8 * ((4 + 4 * (FIRST + K)) as isize - I as isize),
+                            options(nostack, preserves_flags, readonly),
+                        );
+                    }
+                    sums[K].add(limb, others);
                 }
             });
         });
@@ -184,71 +200,87 @@ fn columns<const SQUARE: bool, const FIRST: usize>(
 
 impl<const ROWS: usize> Matrix<ROWS> {
     /// `start` + Σ `limbs`(i)·row(i).
-    #[inline(never)]
+    #[inline]
     #[target_feature(enable = "avx2,fma")]
     fn apply(&self, limbs: &[f64], start: &Row) -> Residue {
+        let limbs = limbs.first_chunk().expect("each row has its limb");
+        let lower = self.sums::<0, SUMS>(limbs, start);
+        let upper = self.sums::<SUMS, { VECTORS - 1 - SUMS }>(limbs, start);
         let (mut result, mut carrier) = ([ZERO; VECTORS], Carrier::NEW);
-        unroll!(FIRST in [0, 6] {
-            const COUNT: usize = if FIRST == 0 { SUMS } else { VECTORS - 1 - SUMS };
-            let mut sums: [Sum; COUNT] = array::from_fn(|k| Sum::new(start[FIRST + k]));
-            for (&limb, row) in limbs[..ROWS].iter().zip(&self.0) {
-                for (sum, vector) in sums.iter_mut().zip(&row[FIRST..]) {
-                    sum.add(splat(limb), *vector);
-                }
-            }
-            for (limbs, sum) in result[FIRST..].iter_mut().zip(sums) {
-                *limbs = carrier.next(sum.low, sum.high());
-            }
-        });
+        for k in 0..SUMS {
+            result[k] = carrier.next(lower[k].low, lower[k].high());
+        }
+        for (k, sum) in upper.iter().enumerate() {
+            result[SUMS + k] = carrier.next(sum.low, sum.high());
+        }
         result[VECTORS - 1] = carrier.next(ZERO, ZERO);
         Residue(result)
+    }
+
+    /// `COUNT` vectors of that, from `FIRST` on. Inlined, it would lose registers to its caller.
+    #[inline(never)]
+    #[target_feature(enable = "avx2,fma")]
+    fn sums<const FIRST: usize, const COUNT: usize>(
+        &self,
+        limbs: &[f64; ROWS],
+        start: &Row,
+    ) -> [Sum; COUNT] {
+        let mut sums = [Sum::ZERO; COUNT];
+        for (sum, start) in sums.iter_mut().zip(&start[FIRST..]) {
+            sum.low = *start;
+        }
+        for (&limb, row) in limbs.iter().zip(&self.0) {
+            for (sum, vector) in sums.iter_mut().zip(&row[FIRST..]) {
+                sum.add(splat(limb), *vector);
+            }
+        }
+        sums
     }
 }
 
 impl Matrix<LIMBS> {
-    /// The matrix for t = `factor`.
+    /// Multiplies each of `targets` by `factor`, through the matrix for t = `factor`.
     ///
     /// Each row is the last one times B, less the nearest multiple of N. The top two limbs give that
     /// multiple to within 2^−51 of itself. So row 0, whose multiple is below 2^51.4, is at most
     /// 1.9·N; row 1 is at most 0.62·N, and the rest at most 0.54·N. Those fit in 44 limbs, so what
     /// lies above cancels, and is not worked out.
     #[target_feature(enable = "avx2,fma")]
-    pub(super) fn of(factor: &Residue) -> Self {
+    pub(super) fn mul_each(targets: &mut [&mut Residue], factor: &Residue) {
+        const TO_NEAREST: i32 = 8;
         let Constants {
             minus_n,
             reciprocal,
             ..
         } = &*CONSTANTS;
-        let mut rows = [[ZERO; VECTORS - 1]; LIMBS];
+        let leading = factor.limbs()[LIMBS - 1].mul_add(BASE, factor.limbs()[LIMBS - 2]);
+        let multiple = _mm256_round_pd::<TO_NEAREST>(splat(leading * reciprocal));
 
-        let &[.., second, top] = &factor.limbs()[..LIMBS] else {
-            unreachable!("a residue has more than two limbs");
-        };
-        const TO_NEAREST: i32 = 8;
-        let multiple = splat(top.mul_add(BASE, second) * reciprocal);
-        let (multiple, mut carrier) = (_mm256_round_pd::<TO_NEAREST>(multiple), Carrier::NEW);
-        for k in 0..VECTORS - 1 {
-            let mut sum = Sum::new(factor.0[k]);
-            sum.add(multiple, minus_n[k]);
-            rows[0][k] = carrier.next(sum.low, sum.high());
+        // Zeroing 16 kB and moving them would take as long as a product.
+        let mut rows = [MaybeUninit::<Row>::uninit(); LIMBS];
+        let [first, rest @ ..] = &mut rows;
+        let mut carrier = Carrier::NEW;
+        let mut limbs = *factor.lower();
+        for (limbs, n) in limbs.iter_mut().zip(minus_n) {
+            let (low, high) = split_product(multiple, *n);
+            *limbs = carrier.next(add(low, *limbs), high);
         }
-
-        for i in 1..LIMBS {
-            let last = rows[i - 1][VECTORS - 2];
-            let leading = mul_add(permute::<0xff>(last), splat(BASE), permute::<0xaa>(last));
+        let mut last = &*first.write(limbs);
+        for row in rest {
+            let top = last[VECTORS - 2];
+            let leading = mul_add(permute::<0xff>(top), splat(BASE), permute::<0xaa>(top));
             let (multiple, mut carrier) = (round_product(leading, *reciprocal), Carrier::NEW);
+            let mut limbs = [ZERO; VECTORS - 1];
             for k in 0..VECTORS - 1 {
-                let mut sum = Sum::ZERO;
-                sum.add(multiple, minus_n[k]);
-                rows[i][k] = carrier.next(sum.low, add(sum.high(), rows[i - 1][k]));
+                let (low, high) = split_product(multiple, minus_n[k]);
+                limbs[k] = carrier.next(low, add(high, last[k]));
             }
+            last = row.write(limbs);
         }
-        Matrix(rows)
-    }
-
-    /// Multiplies `target` by t.
-    #[target_feature(enable = "avx2,fma")]
-    pub(super) fn mul(&self, target: &mut Residue) {
-        *target = self.apply(target.limbs(), &[ZERO; VECTORS - 1]);
+        // SAFETY: every row is written, and a matrix is laid out as its rows.
+        let matrix: &Self = unsafe { &*rows.as_ptr().cast() };
+        for target in targets {
+            **target = matrix.apply(target.limbs(), &[ZERO; VECTORS - 1]);
+        }
     }
 }

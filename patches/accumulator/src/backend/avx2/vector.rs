@@ -1,13 +1,13 @@
 //! Exact integer arithmetic in vectors of four doubles, on signed limbs of 47 bits. B is 2^47.
 //!
-//! Every value here is an integer that a double holds exactly. The only roundings are the two that
+//! Every value here is an integer that a double holds exactly. The only roundings are those that
 //! split a number at B, and their bounds need rounding to nearest: see [`Rounding`].
 
 use std::arch::asm;
 use std::arch::x86_64::{
     __m256d, _mm256_add_pd as add, _mm256_fmadd_pd as mul_add, _mm256_fmsub_pd as mul_sub,
-    _mm256_fnmadd_pd as sub_product, _mm256_loadu_pd, _mm256_permute2f128_pd, _mm256_shuffle_pd,
-    _mm256_sub_pd as sub,
+    _mm256_fnmadd_pd as sub_product, _mm256_mul_pd as mul, _mm256_permute2f128_pd,
+    _mm256_shuffle_pd, _mm256_sub_pd as sub,
 };
 use std::mem;
 
@@ -36,14 +36,6 @@ pub(super) fn as_limbs(vectors: &[Vector]) -> &[f64] {
     unsafe { std::slice::from_raw_parts(vectors.as_ptr().cast(), 4 * vectors.len()) }
 }
 
-/// The four limbs from `start`.
-#[inline]
-#[target_feature(enable = "avx2,fma")]
-pub(super) fn load(limbs: &[f64], start: usize) -> Vector {
-    // SAFETY: the slice has four doubles, and the load needs no alignment.
-    unsafe { _mm256_loadu_pd(limbs[start..start + 4].as_ptr()) }
-}
-
 /// The lanes of `vector`, one place higher, over the top lane of `below`.
 #[inline]
 #[target_feature(enable = "avx2,fma")]
@@ -63,14 +55,10 @@ pub(super) struct Sum {
 }
 
 impl Sum {
-    pub(super) const ZERO: Sum = Sum::new(ZERO);
-
-    pub(super) const fn new(low: Vector) -> Sum {
-        Sum {
-            offset_high: splat(ROUNDER * BASE),
-            low,
-        }
-    }
+    pub(super) const ZERO: Sum = Sum {
+        offset_high: splat(ROUNDER * BASE),
+        low: ZERO,
+    };
 
     /// Adds a·b. The first fused step rounds it to a multiple of B, and the second finds exactly
     /// what that left out. As intrinsics, the compiler would reorder these and spill.
@@ -124,6 +112,17 @@ impl Carrier {
         let rest = sub_product(carry, splat(BASE), column);
         add(rest, raise(carry, mem::replace(&mut self.carry, carry)))
     }
+}
+
+/// a·b as low + B·high, with low at most B/2. The product must be within 2^98 of zero.
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+pub(super) fn split_product(a: Vector, b: Vector) -> (Vector, Vector) {
+    let high = sub(
+        mul_add(mul(a, splat(1.0 / BASE)), b, splat(ROUNDER)),
+        splat(ROUNDER),
+    );
+    (mul_sub(a, b, mul(high, splat(BASE))), high)
 }
 
 /// The integer nearest to a·b, which must be within 2^51 of zero.
