@@ -153,7 +153,7 @@ fn gather<'a>(
     let view = {
         let index = core.chain.read();
         if index.is_provisional() {
-            let validated = index.active().tip().height - index.active().base().height;
+            let validated = index.confirmations(index.active());
             let missing = core
                 .settings
                 .retention

@@ -13,6 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         States::decode(bytes).map(|states| states.encode()),
         records::decode_coin(outpoints[0], bytes).map(|coin| records::encode_coin(&coin)),
         records::decode_undo(&outpoints, bytes).map(|coins| records::encode_undo(&coins)),
+        records::decode_hints(bytes).map(|hints| records::encode_hints(&hints)),
         records::decode_hash(bytes).map(|hash| hash.to_byte_array().into()),
         records::decode_length(bytes).map(|length| length.to_le_bytes().into()),
         key::hash_of(bytes).map(|hash| key::of(bytes[0], hash).into()),

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bitcoin::{BlockHash, OutPoint, Txid};
 use secureprune_bitcoin::{Block, Coin, DecodeError, Mutation, transition};
 
-use super::HeaderRefusal;
+use super::{BlockId, HeaderRefusal};
 use crate::rules::BlockError;
 
 /// A decoded block.
@@ -26,6 +26,14 @@ impl FullBlock {
             txids,
             block,
             size,
+        }
+    }
+
+    /// Its parent, given its own place.
+    pub(super) fn parent(&self, id: BlockId) -> BlockId {
+        BlockId {
+            hash: self.block.header.base.prev_blockhash,
+            height: id.height - 1,
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the node knows of the chain, in memory.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use bitcoin::{BlockHash, Work};
@@ -21,6 +21,8 @@ pub struct Index {
     bodies: HashMap<BlockHash, (Body, u64)>,
     ranks: BTreeSet<Rank>,
     arrivals: u64,
+    /// The validated blocks whose scripts and primes a join has taken on trust.
+    pub(super) skipped: HashSet<BlockHash>,
     /// The latest blocks that passed every rule but their proofs.
     pub(super) disputed: VecDeque<Arc<FullBlock>>,
 }
@@ -49,6 +51,7 @@ impl Index {
             bodies: HashMap::new(),
             ranks: BTreeSet::new(),
             arrivals: 0,
+            skipped: contents.skipped.into_iter().collect(),
             disputed: VecDeque::new(),
         };
         let ends = index
@@ -64,6 +67,8 @@ impl Index {
         for (hash, body) in contents.bodies {
             index.place_body(hash, body, 0);
         }
+        let bodies = &index.bodies;
+        index.skipped.retain(|hash| bodies.contains_key(hash));
         Ok(index)
     }
 
@@ -144,7 +149,7 @@ impl Index {
         self.bodies.contains_key(&hash)
     }
 
-    /// Whether the block is held and has passed every rule.
+    /// Whether the block is held and has passed every rule, or all that a join does not skip.
     pub fn is_validated(&self, hash: BlockHash) -> bool {
         self.body(hash).is_some_and(|body| body.undo.is_some())
     }

@@ -65,11 +65,11 @@ impl Index {
             && self.depth(&self.live, block).is_none()
     }
 
-    /// Whether the staged state has `confirmations` validated blocks and more work than the live one,
-    /// and no block before it waits to be settled.
+    /// Whether the staged state has `confirmations` fully validated blocks and more work than the
+    /// live one, and no block before it waits to be settled.
     pub fn is_staged_ripe(&self, confirmations: u32) -> bool {
         self.staged().is_some_and(|staged| {
-            staged.tip().height - staged.base().height >= confirmations
+            self.confirmations(staged) >= confirmations
                 && self.dispute_before(staged.base().hash).is_none()
                 && self.tip_of(staged).work > self.tip_of(&self.live).work
         })

@@ -9,6 +9,7 @@ mod draft;
 mod index;
 mod lifecycle;
 mod select;
+mod skipping;
 mod spends;
 mod state;
 mod tree;
@@ -33,9 +34,10 @@ use cache::BlockCache;
 pub use dispute::Ruling;
 pub use index::Index;
 pub use lifecycle::{InvalidateError, StageError};
+pub use skipping::Burial;
 pub use state::{Slot, State};
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
-pub use trial::{Connected, Trial};
+pub use trial::{Attempt, Connected, Trial};
 pub use view::CoinsView;
 pub use writer::{Intact, Received, Writer};
 
@@ -166,6 +168,11 @@ impl Chain {
             return Ok(None);
         };
         Ok(Some(records::decode_undo(&block.spent(), &bytes)?))
+    }
+
+    /// The hints of the coins that a validated block made. Empty if they were not kept.
+    pub fn hints(&self, hash: BlockHash) -> Result<Vec<u16>, StoreError> {
+        self.store.hints(hash)
     }
 
     fn read_record(

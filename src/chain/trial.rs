@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_accumulator::Prime;
-use secureprune_bitcoin::HintedCoin;
+use secureprune_bitcoin::{Header, HintedCoin};
 
 use super::select::{self, Route};
-use super::validate::{Valid, validate};
-use super::{BlockId, Chain, FullBlock, Refusal, Slot, State, Writer};
+use super::validate::{Scrutiny, Task, Valid, validate};
+use super::{BlockId, Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
 use crate::store::{StoreError, Update, failpoint};
 
 /// A run of blocks ends at this many blocks, or once it has this many bytes.
@@ -45,22 +45,29 @@ struct Change {
 }
 
 /// The outcome of [`Writer::try_next`].
+#[derive(Default)]
 pub struct Attempt {
     /// None if the chain broke off before it was any better.
     pub trial: Option<Trial>,
     pub refused: Option<(BlockHash, Refusal)>,
+    /// The blocks that came with hints that are not those of their coins.
+    pub false_hints: Vec<BlockHash>,
 }
 
 impl Writer<'_> {
     /// Validates the next stretch of the best chain that a state can reach, if there is one. A block
-    /// that it refuses is already marked or dropped.
-    pub fn try_next(&mut self) -> Result<Option<Attempt>, StoreError> {
+    /// that it refuses is already marked or dropped. With a `burial`, the staged state may skip.
+    pub fn try_next(&mut self, burial: Option<Burial>) -> Result<Option<Attempt>, StoreError> {
         let next = {
             let index = self.chain.read();
-            let route = |(slot, state)| Some((slot, select::route(&index, state)?, state.clone()));
-            index.states().find_map(route)
+            index.states().find_map(|(slot, state)| {
+                let route = select::route(&index, state)?;
+                let burial = burial.filter(|_| slot == Slot::Staged);
+                let buried = burial.map_or(0, |burial| index.buried_height(state, &route, burial));
+                Some((slot, route, buried, state.clone()))
+            })
         };
-        let Some((slot, Route { back, forward }, state)) = next else {
+        let Some((slot, Route { back, forward }, buried, state)) = next else {
             return Ok(None);
         };
         let mut trial = Trial {
@@ -74,35 +81,32 @@ impl Writer<'_> {
             trial.disconnect(self.chain, id)?;
         }
 
-        let (mut rest, mut refused) = (forward.as_slice(), None);
-        while !rest.is_empty() && refused.is_none() && !trial.is_ahead() {
-            let run = self.load_run(rest)?;
+        let (mut rest, mut attempt) = (forward.as_slice(), Attempt::default());
+        while !rest.is_empty() && attempt.refused.is_none() && !trial.is_ahead() {
+            let run = self.load_run(rest, buried)?;
             if run.is_empty() {
                 break;
             }
             let coins = |outpoint| trial.coin(self.chain, outpoint);
-            let (valid, refusal) = validate(self.chain, run, trial.state.accumulator(), coins)?;
-            rest = &rest[valid.len()..];
-            for block in valid {
-                self.save_undo(block.id.hash, &block.spent)?;
+            let verdicts = validate(self.chain, run, trial.state.accumulator(), coins)?;
+            attempt.false_hints.extend(verdicts.false_hints);
+            rest = &rest[verdicts.valid.len()..];
+            for block in verdicts.valid {
+                self.record_validation(&block)?;
                 trial.connect(block);
             }
-            if let Some((refusal, id)) = refusal.zip(rest.first()) {
-                self.refuse(id.hash, &refusal)?;
-                refused = Some((id.hash, refusal));
+            if let Some((refusal, id)) = verdicts.refusal.zip(rest.first()) {
+                attempt.refused = Some((id.hash, self.refuse(id.hash, refusal)?));
             }
         }
         failpoint::hit("connect.validated")?;
-        let trial = (rest.is_empty() || trial.is_ahead()).then_some(trial);
-        Ok(Some(Attempt { trial, refused }))
+        attempt.trial = (rest.is_empty() || trial.is_ahead()).then_some(trial);
+        Ok(Some(attempt))
     }
 
-    /// The first few of `blocks`. It stops short at one that the disk has damaged, which is dropped
-    /// so that it is fetched again.
-    fn load_run(
-        &mut self,
-        blocks: &[BlockId],
-    ) -> Result<Vec<(BlockId, Arc<FullBlock>)>, StoreError> {
+    /// The first few of `blocks`, to be skipped up to the height `buried`. It stops short at one that
+    /// the disk has damaged, which is dropped so that it is fetched again.
+    fn load_run(&mut self, blocks: &[BlockId], buried: u32) -> Result<Vec<Task>, StoreError> {
         let (mut run, mut bytes) = (Vec::new(), 0);
         for id in blocks.iter().take(RUN_BLOCKS) {
             let block = match self.chain.needed_block(*id) {
@@ -114,7 +118,15 @@ impl Writer<'_> {
                 other => other?,
             };
             bytes += block.size;
-            run.push((*id, block));
+            let scrutiny = match id.height <= buried {
+                true => Scrutiny::Buried(self.hints(id.hash)?),
+                false => Scrutiny::Full,
+            };
+            run.push(Task {
+                id: *id,
+                block,
+                scrutiny,
+            });
             if bytes >= RUN_BYTES {
                 break;
             }
@@ -153,21 +165,12 @@ impl Trial {
 
     fn disconnect(&mut self, chain: &Chain, id: BlockId) -> Result<(), StoreError> {
         let block = chain.needed_block(id)?;
-        let restored = chain
-            .spent_coins(&block)?
-            .ok_or_else(|| missing("undo data", id))?;
+        let restored = chain.needed_undo(id, &block)?;
         let (_, added) = block.lists(id.height);
         self.exchange(added.iter().map(|coin| coin.outpoint), restored);
 
-        let parent = BlockId {
-            hash: block.block.header.base.prev_blockhash,
-            height: id.height - 1,
-        };
-        let header = if parent == self.state.base() {
-            self.state.record.base
-        } else {
-            Some(chain.needed_block(parent)?.block.header)
-        };
+        let parent = block.parent(id);
+        let header = chain.needed_header(&self.state, parent)?;
         self.state.set_tip(parent, header);
         self.disconnected.push(id);
         failpoint::hit("reorg.disconnected")
@@ -208,6 +211,28 @@ impl Chain {
     /// A block that must be held, because the writer is locked and it is above a state's base.
     pub fn needed_block(&self, id: BlockId) -> Result<Arc<FullBlock>, StoreError> {
         self.block(id.hash)?.ok_or_else(|| missing("body", id))
+    }
+
+    /// The coins that such a block spent, if it is on a state's chain.
+    pub(super) fn needed_undo(
+        &self,
+        id: BlockId,
+        block: &FullBlock,
+    ) -> Result<Vec<HintedCoin>, StoreError> {
+        self.spent_coins(block)?
+            .ok_or_else(|| missing("undo data", id))
+    }
+
+    /// The header, with its accumulator, of the base of `state` or a block above. Genesis has none.
+    pub(super) fn needed_header(
+        &self,
+        state: &State,
+        id: BlockId,
+    ) -> Result<Option<Header>, StoreError> {
+        if id == state.base() {
+            return Ok(state.record.base);
+        }
+        Ok(Some(self.needed_block(id)?.block.header))
     }
 }
 

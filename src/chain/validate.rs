@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use bitcoin::OutPoint;
+use bitcoin::{BlockHash, OutPoint};
 use rayon::prelude::*;
 use secureprune_accumulator::{Element, Prime, poe};
 use secureprune_bitcoin::{Coin, HintedCoin, transition};
@@ -14,70 +14,170 @@ use super::{BlockId, Chain, FullBlock, Refusal};
 use crate::rules::{self, BlockError};
 use crate::store::StoreError;
 
-/// A block that has passed every rule, and what it does to the coin set.
+/// A block to validate.
+pub struct Task {
+    pub id: BlockId,
+    pub block: Arc<FullBlock>,
+    pub scrutiny: Scrutiny,
+}
+
+pub enum Scrutiny {
+    Full,
+    /// Its scripts are not run, and these hints, if there are any, stand in for the search.
+    Buried(Vec<u16>),
+}
+
+/// A block that has passed, and what it does to the coin set.
 pub struct Valid {
     pub id: BlockId,
     pub block: Arc<FullBlock>,
+    pub is_skipped: bool,
     pub spent: Vec<HintedCoin>,
     pub added: Vec<HintedCoin>,
     pub spent_primes: Vec<Prime>,
     pub added_primes: Vec<Prime>,
 }
 
-/// A block and its S_d and S_a.
+pub struct Verdicts {
+    /// The blocks that pass, from the first on.
+    pub valid: Vec<Valid>,
+    /// What is wrong with the next.
+    pub refusal: Option<Refusal>,
+    /// The blocks whose hints were false. That is not held against the blocks.
+    pub false_hints: Vec<BlockHash>,
+}
+
+/// A task with its block's S_d and S_a.
 struct Candidate {
     id: BlockId,
     block: Arc<FullBlock>,
+    is_skipped: bool,
+    hints: Vec<u16>,
     spent: Vec<OutPoint>,
     added: Vec<Coin>,
 }
 
-/// Validates `blocks`, which follow one another from a state with `coins` and `accumulator`.
-/// Returns those that pass, and what is wrong with the next.
+impl Candidate {
+    fn new(
+        Task {
+            id,
+            block,
+            scrutiny,
+        }: Task,
+    ) -> Self {
+        let (spent, added) = block.lists(id.height);
+        let (is_skipped, hints) = match scrutiny {
+            Scrutiny::Full => (false, Vec::new()),
+            Scrutiny::Buried(hints) => (true, hints),
+        };
+        Self {
+            id,
+            block,
+            is_skipped,
+            hints,
+            spent,
+            added,
+        }
+    }
+
+    fn has_hints(&self) -> bool {
+        !self.hints.is_empty() && self.hints.len() == self.added.len()
+    }
+}
+
+/// Validates `tasks`, whose blocks follow one another from a state with `coins` and `accumulator`.
 pub fn validate(
     chain: &Chain,
-    blocks: Vec<(BlockId, Arc<FullBlock>)>,
+    tasks: Vec<Task>,
     accumulator: Element,
     coins: impl Coins,
-) -> Result<(Vec<Valid>, Option<Refusal>), StoreError> {
-    let run: Vec<Candidate> = (blocks.into_iter())
-        .map(|(id, block)| {
-            let (spent, added) = block.lists(id.height);
-            Candidate {
-                id,
-                block,
-                spent,
-                added,
-            }
-        })
-        .collect();
-    let find_primes = || {
-        chain
-            .primes
-            .find_once(run.iter().flat_map(|candidate| &candidate.added))
-    };
+) -> Result<Verdicts, StoreError> {
+    let run: Vec<Candidate> = tasks.into_iter().map(Candidate::new).collect();
+    let hinted_primes = || find_primes(chain, &run, Candidate::has_hints);
     let check_rules = || check_rules(chain, &run, &coins);
     // Waking other threads costs more than a few empty blocks do.
-    let (checked, primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {
-        (check_rules(), find_primes())
+    let (checked, mut primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {
+        (check_rules(), hinted_primes())
     } else {
-        rayon::join(check_rules, find_primes)
+        rayon::join(check_rules, hinted_primes)
     };
     let (spends, broken) = checked?;
 
-    let mut valid = Vec::with_capacity(spends.len());
-    let mut unclaimed = primes.as_slice();
-    for (candidate, spends) in run.into_iter().zip(spends) {
-        let (own, rest) = unclaimed.split_at(candidate.added.len());
-        unclaimed = rest;
-        valid.push(with_primes(candidate, spends, own, &primes));
+    let mut valid = proven(&run, &spends, &primes, accumulator);
+    // A failing proof may be the hints' fault. One search for the whole run settles that, however
+    // many of its hints are false.
+    if valid.len() < spends.len() && run[valid.len()].has_hints() {
+        let failed = run[valid.len()].id.height;
+        primes = find_primes(chain, &run, |it| it.has_hints() && it.id.height < failed);
+        valid = proven(&run, &spends, &primes, accumulator);
     }
-    let proven = count_proven(&valid, accumulator);
-    if proven < valid.len() {
-        valid.truncate(proven);
-        return Ok((valid, Some(Refusal::Proof)));
+    let is_false = |(candidate, own): &(&Candidate, &[Prime])| {
+        !candidate.hints.is_empty()
+            && !own
+                .iter()
+                .map(Prime::hint)
+                .eq(candidate.hints.iter().copied())
+    };
+    let false_hints = shares(&run, &primes).filter(is_false);
+    Ok(Verdicts {
+        false_hints: false_hints
+            .map(|(candidate, _)| candidate.id.hash)
+            .collect(),
+        refusal: match valid.len() < spends.len() {
+            true => Some(Refusal::Proof),
+            false => broken.map(Refusal::Invalid),
+        },
+        valid,
+    })
+}
+
+/// The primes of all the coins that `run` adds: from the hints where `is_hinted`, and else by search.
+fn find_primes(
+    chain: &Chain,
+    run: &[Candidate],
+    is_hinted: impl Fn(&Candidate) -> bool,
+) -> Vec<Prime> {
+    let unknown = run.iter().filter(|candidate| !is_hinted(candidate));
+    let found = chain
+        .primes
+        .find_once(unknown.flat_map(|candidate| &candidate.added));
+    let (mut found, mut primes) = (found.into_iter(), Vec::new());
+    for candidate in run {
+        if is_hinted(candidate) {
+            let coins = candidate.added.iter().zip(&candidate.hints);
+            primes.extend(coins.map(|(coin, hint)| Prime::from_hint(&coin.digest(), *hint)));
+        } else {
+            primes.extend(found.by_ref().take(candidate.added.len()));
+        }
     }
-    Ok((valid, broken.map(Refusal::Invalid)))
+    primes
+}
+
+/// Each block with its share of the run's `primes`.
+fn shares<'a>(
+    run: &'a [Candidate],
+    mut primes: &'a [Prime],
+) -> impl Iterator<Item = (&'a Candidate, &'a [Prime])> {
+    run.iter().map(move |candidate| {
+        let (own, rest) = primes.split_at(candidate.added.len());
+        primes = rest;
+        (candidate, own)
+    })
+}
+
+/// The blocks, from the first on, that have `spends` and carry two passing proofs.
+fn proven(
+    run: &[Candidate],
+    spends: &[Spends],
+    primes: &[Prime],
+    accumulator: Element,
+) -> Vec<Valid> {
+    let blocks = shares(run, primes).zip(spends);
+    let blocks =
+        blocks.map(|((candidate, own), spends)| with_primes(candidate, spends, own, primes));
+    let mut valid: Vec<Valid> = blocks.collect();
+    valid.truncate(count_proven(&valid, accumulator));
+    valid
 }
 
 /// Bitcoin's own rules. Returns the spends of the blocks that pass, and the fault of the next.
@@ -124,9 +224,20 @@ fn first_bad_script(
     spends: &[Spends],
 ) -> Option<(usize, BlockError)> {
     let mut jobs = Vec::new();
-    for (position, (Candidate { block, .. }, spends)) in run.iter().zip(spends).enumerate() {
+    for (
+        position,
+        (
+            Candidate {
+                block, is_skipped, ..
+            },
+            spends,
+        ),
+    ) in run.iter().zip(spends).enumerate()
+    {
+        let index = chain.read();
         // A block that comes back in a reorg has passed before.
-        if !chain.read().is_validated(block.hash) {
+        let has_passed = index.is_validated(block.hash) && !index.is_skipped(block.hash);
+        if !has_passed && !is_skipped {
             let transactions = block.block.transactions.iter().zip(&block.txids);
             jobs.extend(
                 transactions
@@ -145,12 +256,13 @@ fn first_bad_script(
 }
 
 /// Joins a block's coins with their primes. `own` are those of its S_a, `all` those of the run's.
-fn with_primes(candidate: Candidate, spends: Spends, own: &[Prime], all: &[Prime]) -> Valid {
+fn with_primes(candidate: &Candidate, spends: &Spends, own: &[Prime], all: &[Prime]) -> Valid {
     let spent = spends.taken(all);
-    let added = candidate.added.into_iter().zip(own);
+    let added = candidate.added.iter().cloned().zip(own);
     Valid {
         id: candidate.id,
-        block: candidate.block,
+        block: Arc::clone(&candidate.block),
+        is_skipped: candidate.is_skipped,
         spent_primes: spent.iter().map(HintedCoin::prime).collect(),
         added_primes: own.to_vec(),
         spent,

@@ -1,15 +1,16 @@
 //! The one owner of changes to the chain: taking blocks in, and committing.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use parking_lot::MutexGuard;
-use secureprune_bitcoin::{Block, HintedCoin};
+use secureprune_bitcoin::Block;
 
+use super::validate::Valid;
 use super::{BlockId, Chain, FullBlock, HeaderRefusal, Index, Refusal, Slot, State, Trial};
-use crate::rules;
+use crate::rules::{self, BlockError};
 use crate::store::records::{self, Body, FileId, States};
 use crate::store::{StoreError, Update};
 
@@ -21,6 +22,9 @@ const DISPUTES: usize = 8;
 pub(super) struct Unsaved {
     headers: Vec<Header>,
     bodies: HashSet<BlockHash>,
+    hints: HashMap<BlockHash, Vec<u16>>,
+    /// The blocks that have become skipped, or ceased to be.
+    skipped: HashSet<BlockHash>,
     /// A commit has failed, so the index may be ahead of the store for good.
     is_stopped: bool,
 }
@@ -42,6 +46,7 @@ pub struct Received {
 pub struct Intact {
     block: FullBlock,
     bytes: Vec<u8>,
+    hints: Vec<u16>,
 }
 
 impl Intact {
@@ -50,7 +55,17 @@ impl Intact {
         let block = Block::from_bytes(&bytes).map_err(Refusal::Undecodable)?;
         let txids = block.checked_txids().map_err(Refusal::Mutated)?;
         let block = FullBlock::new(block, txids, bytes.len());
-        Ok(Self { block, bytes })
+        let hints = Vec::new();
+        Ok(Self {
+            block,
+            bytes,
+            hints,
+        })
+    }
+
+    /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
+    pub fn with_hints(self, hints: Vec<u16>) -> Self {
+        Self { hints, ..self }
     }
 }
 
@@ -73,7 +88,11 @@ impl<'a> Writer<'a> {
         intact: Intact,
         now: u64,
     ) -> Result<Result<Received, Refusal>, StoreError> {
-        let Intact { block, bytes } = intact;
+        let Intact {
+            block,
+            bytes,
+            hints,
+        } = intact;
         let id = match self.keep_header(block.block.header.pow_header(), now) {
             Ok(id) => id,
             Err(refusal) => return Ok(Err(refusal.into())),
@@ -104,6 +123,7 @@ impl<'a> Writer<'a> {
         self.chain.cache.lock().insert(Arc::new(block));
         self.chain.index.write().add_body(id.hash, body);
         self.unsaved.bodies.insert(id.hash);
+        self.unsaved.hints.insert(id.hash, hints);
         Ok(Ok(Received { id, is_new: true }))
     }
 
@@ -122,39 +142,71 @@ impl<'a> Writer<'a> {
         headers.get(hash).map(|entry| entry.id())
     }
 
-    pub(super) fn save_undo(
-        &mut self,
-        hash: BlockHash,
-        spent: &[HintedCoin],
-    ) -> Result<(), StoreError> {
+    /// The hints that came with a held block, or that its validation found.
+    pub(super) fn hints(&self, hash: BlockHash) -> Result<Vec<u16>, StoreError> {
+        match self.unsaved.hints.get(&hash) {
+            Some(hints) => Ok(hints.clone()),
+            None => self.chain.hints(hash),
+        }
+    }
+
+    /// Keeps the undo data and the hints of a block that has passed, and whether it was skipped.
+    pub(super) fn record_validation(&mut self, valid: &Valid) -> Result<(), StoreError> {
+        let hash = valid.id.hash;
         let body = self.chain.read().body(hash).copied();
         if let Some(body) = body.filter(|body| body.undo.is_none()) {
-            let file = FileId::Undo(body.segment);
-            let undo = Some(self.chain.store.append(file, records::encode_undo(spent))?);
+            let (file, undo) = (
+                FileId::Undo(body.segment),
+                records::encode_undo(&valid.spent),
+            );
+            let undo = Some(self.chain.store.append(file, undo)?);
+            self.set_skipped(hash, valid.is_skipped);
             if let Some(body) = self.chain.index.write().body_mut(hash) {
                 body.undo = undo;
             }
             self.unsaved.bodies.insert(hash);
+            let hints = valid.added.iter().map(|coin| coin.hint);
+            self.unsaved.hints.insert(hash, hints.collect());
+        } else if !valid.is_skipped {
+            self.set_skipped(hash, false);
         }
         Ok(())
     }
 
-    /// Leaves a held block as it was before it was validated.
+    fn set_skipped(&mut self, hash: BlockHash, is_skipped: bool) {
+        let skipped = &mut self.chain.index.write().skipped;
+        let is_change = match is_skipped {
+            true => skipped.insert(hash),
+            false => skipped.remove(&hash),
+        };
+        self.unsaved.skipped.extend(is_change.then_some(hash));
+    }
+
+    /// Leaves a held block as it was before it was validated. Its hints go: nobody is left to blame
+    /// for them.
     pub(super) fn forget_validation(&mut self, hash: BlockHash) {
-        let mut index = self.chain.index.write();
-        if index
-            .body_mut(hash)
-            .and_then(|body| body.undo.take())
-            .is_some()
-        {
+        let undo = (self.chain.index.write().body_mut(hash)).and_then(|body| body.undo.take());
+        if undo.is_some() {
             self.unsaved.bodies.insert(hash);
+            self.unsaved.hints.insert(hash, Vec::new());
+            self.set_skipped(hash, false);
         }
     }
 
-    /// Acts on the verdict for a held block.
-    pub(super) fn refuse(&mut self, hash: BlockHash, refusal: &Refusal) -> Result<(), StoreError> {
+    /// Acts on the verdict for a held block, and returns it in its final form.
+    pub(super) fn refuse(
+        &mut self,
+        hash: BlockHash,
+        refusal: Refusal,
+    ) -> Result<Refusal, StoreError> {
+        // These proofs have passed with other factors than the coins' primes. So no relay has spoiled
+        // them: the accumulator is wrong.
+        let refusal = match refusal {
+            Refusal::Proof if self.chain.read().is_skipped(hash) => BlockError::Accumulator.into(),
+            other => other,
+        };
         if !refusal.is_mutation() {
-            return self.mark_failed(hash);
+            return self.mark_failed(hash).map(|()| refusal);
         }
         let block = self.chain.block(hash)?;
         self.drop_body(hash)?;
@@ -163,7 +215,7 @@ impl<'a> Writer<'a> {
         block
             .into_iter()
             .for_each(|block| disputed.push_front(block));
-        Ok(())
+        Ok(refusal)
     }
 
     pub(super) fn drop_body(&mut self, hash: BlockHash) -> Result<(), StoreError> {
@@ -180,6 +232,8 @@ impl<'a> Writer<'a> {
         let body = self.chain.index.write().remove_body(hash);
         self.chain.cache.lock().remove(hash);
         self.unsaved.bodies.insert(hash);
+        self.unsaved.hints.insert(hash, Vec::new());
+        self.set_skipped(hash, false);
         body
     }
 
@@ -204,7 +258,13 @@ impl<'a> Writer<'a> {
 
     /// Commits the blocks and headers that have come since the last commit.
     pub fn save(&mut self) -> Result<(), StoreError> {
-        if self.unsaved.bodies.is_empty() && self.unsaved.headers.is_empty() {
+        let Unsaved {
+            headers,
+            bodies,
+            skipped,
+            ..
+        } = &*self.unsaved;
+        if headers.is_empty() && bodies.is_empty() && skipped.is_empty() {
             return Ok(());
         }
         self.commit(Update::default(), |_| ())
@@ -251,6 +311,12 @@ impl<'a> Writer<'a> {
         }
         for hash in self.unsaved.bodies.drain() {
             update.set_body(hash, self.chain.read().body(hash));
+        }
+        for (hash, hints) in self.unsaved.hints.drain() {
+            update.set_hints(hash, &hints);
+        }
+        for hash in self.unsaved.skipped.drain() {
+            update.set_skipped(hash, self.chain.read().is_skipped(hash));
         }
         let prepared = self.chain.store.prepare(update)?;
         let mut index = self.chain.index.write();

@@ -26,6 +26,7 @@ pub const SUPPORTED: &[(&str, &str)] = &[
     ("snapshotinterval=<n>", "Blocks between snapshots (default: 1000)"),
     ("snapshotconfirmations=<n>", "Blocks that confirm a snapshot (default: 500)"),
     ("rejoin", "Join again by snapshot when blocks cannot reach the best chain (default: on)"),
+    ("assumevalid=0", "When joining, check the scripts and primes of buried blocks too"),
     ("txindex", "Index the transactions of the blocks held; alone, it implies -prune=0"),
     ("listen", "Accept peers (default: on, unless -connect comes without -port or -bind)"),
     ("port=<port>", "The port for peers (default: 18444)"),
@@ -79,7 +80,7 @@ pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 
 /// Core's options that have nothing to act on here. Each is accepted, and named in the log.
 const IGNORED: &str = "\
-    acceptstalefeeestimates alertnotify allowignoredconf asmap assumevalid avoidpartialspends \
+    acceptstalefeeestimates alertnotify allowignoredconf asmap avoidpartialspends \
     banscore blockfilterindex blockmaxsize blockmaxweight blockreconstructionextratxn \
     blockreservedweight blocksdir blocksonly blocksxor blockversion bytespersigop \
     capturemessages checkaddrman checkblockindex checkblocks checklevel checkmempool checkpoints \

@@ -85,6 +85,8 @@ pub struct Config {
     /// k.
     pub snapshot_confirmations: NonZeroU32,
     pub rejoin: bool,
+    /// A join may skip the buried blocks of its tail.
+    pub assume_valid: bool,
     pub txindex: bool,
     /// Seconds since 1970.
     pub mock_time: Option<u64>,
@@ -140,6 +142,7 @@ impl Config {
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),
+            assume_valid: read_assume_valid(&settings, &mut notes),
             txindex,
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
             net: NetConfig::read(&settings)?,
@@ -200,6 +203,23 @@ fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), Con
         ));
     }
     Ok(())
+}
+
+/// As in Core, the hash zero turns it off, however many of its digits are written. Any other value
+/// leaves it on: the blocks to skip follow from k, and not from a hash.
+fn read_assume_valid(settings: &Settings, notes: &mut Vec<String>) -> bool {
+    let Some(text) = settings.get("assumevalid").map(|setting| setting.text()) else {
+        return true;
+    };
+    let is_on = text.trim_start_matches("0x").contains(|digit| digit != '0');
+    if is_on && text != "1" {
+        notes.push(
+            "-assumevalid: the hash is not used; a join skips the scripts of the blocks that \
+             -snapshotconfirmations bury"
+                .into(),
+        );
+    }
+    is_on
 }
 
 fn read_prune(

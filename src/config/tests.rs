@@ -448,3 +448,22 @@ fn the_migration_page_lists_exactly_these_flags() {
         .collect();
     assert_eq!(listed, Vec::from_iter(flags::ignored()));
 }
+
+#[test]
+fn only_the_hash_zero_turns_assumevalid_off() {
+    let (zero, hash) = ("0".repeat(64), "0f".repeat(32));
+    for off in [
+        "-assumevalid=0",
+        "-noassumevalid",
+        "-assumevalid=",
+        &format!("-assumevalid={zero}"),
+    ] {
+        assert!(!regtest("", off).assume_valid, "{off}");
+    }
+    assert!(!regtest("assumevalid=0\n", "").assume_valid);
+    assert!(regtest("", "").assume_valid);
+    assert!(regtest("assumevalid=0\n", "-assumevalid=1").assume_valid);
+    let config = regtest("", &format!("-assumevalid={hash}"));
+    assert!(config.assume_valid);
+    assert_eq!(notes_with(&config, "the hash is not used"), 1);
+}

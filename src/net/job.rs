@@ -14,7 +14,7 @@ use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
 use super::{PeerId, limits};
 use crate::chain::{Received, Refusal};
 use crate::mempool::{AcceptOptions, Reject};
-use crate::node::{Core, InstallError};
+use crate::node::{Core, InstallError, Outlook};
 use crate::snapshot::{Download, DownloadError};
 use crate::store::{self, StoreError};
 
@@ -23,8 +23,9 @@ pub enum Job {
         peer: PeerId,
         hash: BlockHash,
         bytes: Vec<u8>,
+        hints: Vec<u16>,
     },
-    Advance,
+    Advance(Outlook),
     Settle(BlockHash),
     DropStaged,
     OpenDownload {
@@ -68,6 +69,7 @@ pub enum Job {
 /// Something that a peer has asked for, and that takes a job to find.
 pub enum Wanted {
     Item(Inventory),
+    Hints(BlockHash),
     Mempool,
     Manifest(ManifestHash),
     Chunk(ManifestHash, u32),
@@ -150,7 +152,7 @@ impl Job {
         match self {
             // Both need the chain's writer. In two lanes they would take it in turns, and validate
             // one block at a time; in one, blocks queue up and are validated in runs.
-            Self::StoreBlock { .. } | Self::Advance => Lane::Blocks,
+            Self::StoreBlock { .. } | Self::Advance(_) => Lane::Blocks,
             Self::Settle(_) | Self::DropStaged => Lane::Chain,
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
@@ -165,12 +167,17 @@ impl Job {
 
     pub fn run(self, core: &Core) -> Result<Outcome, StoreError> {
         Ok(match self {
-            Self::StoreBlock { peer, hash, bytes } => Outcome::BlockStored {
+            Self::StoreBlock {
                 peer,
                 hash,
-                verdict: core.receive_block(bytes)?,
+                bytes,
+                hints,
+            } => Outcome::BlockStored {
+                peer,
+                hash,
+                verdict: core.receive_block(bytes, hints)?,
             },
-            Self::Advance => core.advance().map(|()| Outcome::Advanced)?,
+            Self::Advance(outlook) => core.advance_with(outlook).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => core.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => core.drop_staged().map(|()| Outcome::Advanced)?,
             Self::OpenDownload { manifest, on_offer } => open_download(core, *manifest, &on_offer)?,
@@ -317,6 +324,7 @@ pub fn reply_size(message: &Message) -> usize {
     64 + match message {
         Message::Block(bytes) | Message::Chunk { bytes, .. } => bytes.len(),
         Message::Tx(transaction) => transaction.total_size(),
+        Message::Hints { hints, .. } => 2 * hints.len(),
         Message::Headers(headers) => 81 * headers.len(),
         Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
         Message::Manifest { manifest, .. } => manifest.head_size() as usize,
@@ -338,6 +346,11 @@ fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, Stor
                 (None, Some(Message::NotFound(missing))) => missing.push(item),
                 (None, _) => replies.push(Message::NotFound(vec![item])),
             },
+            Wanted::Hints(block) => {
+                let hints = is_served(core, block).then(|| core.chain.hints(block));
+                let hints = hints.transpose()?.unwrap_or_default();
+                replies.push(Message::Hints { block, hints });
+            }
             Wanted::Mempool => {
                 let pool = core.mempool.lock();
                 let txids = pool

@@ -19,7 +19,7 @@ pub const MESSAGE_COST: usize = 1_024;
 pub const REPLY_BYTES: usize = 512 * 1_024;
 /// A peer with this many bytes waiting for it is not reading.
 pub const SEND_BYTES: usize = 10_000_000;
-/// Blocks and transactions that one peer has asked for and not yet been sent.
+/// Blocks, their hints and transactions that one peer has asked for and not yet been sent.
 pub const QUEUED_ITEMS: usize = 50_000;
 /// The same for all other requests: headers, manifests, chunks and pings.
 pub const QUEUED_REQUESTS: usize = 1_024;
@@ -152,7 +152,10 @@ mod tests {
             ("Received from a peer and not yet dealt with", RECEIVE_BYTES),
             ("Answers that a peer has not read", REPLY_BYTES),
             ("All that a peer has not read", SEND_BYTES),
-            ("Blocks and transactions that a peer awaits", QUEUED_ITEMS),
+            (
+                "Blocks, hints and transactions that a peer awaits",
+                QUEUED_ITEMS,
+            ),
             ("Coin proofs that a peer awaits", QUEUED_COIN_PROOFS),
             ("Other answers that a peer awaits", QUEUED_REQUESTS),
             ("Coin proofs at once", COIN_PROOF_BURST as usize),

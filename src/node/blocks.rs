@@ -6,7 +6,8 @@ use tracing::{debug, info, warn};
 
 use super::{Core, Event};
 use crate::chain::{
-    BlockId, HeaderRefusal, Intact, InvalidateError, Received, Refusal, Ruling, Trial, Writer,
+    Attempt, BlockId, Burial, HeaderRefusal, Index, Intact, InvalidateError, Received, Refusal,
+    Ruling, Trial, Writer,
 };
 use crate::store::StoreError;
 
@@ -25,10 +26,26 @@ pub enum Submitted {
     Refused(Refusal),
 }
 
+/// What the peers promise a join, beyond the blocks that are held.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Outlook {
+    #[default]
+    Unknown,
+    /// The blocks up to this one.
+    Towards(BlockHash),
+    /// Too few to confirm the blocks that it has skipped.
+    Stalled,
+}
+
 impl Core {
     /// Decodes a block, applies the rules that need no coins, and holds it for [`Self::advance`].
-    pub fn receive_block(&self, bytes: Vec<u8>) -> Result<Result<Received, Refusal>, StoreError> {
-        match Intact::decode(bytes) {
+    /// `hints` are those that came with it, if any.
+    pub fn receive_block(
+        &self,
+        bytes: Vec<u8>,
+        hints: Vec<u16>,
+    ) -> Result<Result<Received, Refusal>, StoreError> {
+        match Intact::decode(bytes).map(|block| block.with_hints(hints)) {
             Ok(block) => self
                 .shutdown
                 .check(self.chain.writer().receive(block, self.clock.now())),
@@ -39,8 +56,13 @@ impl Core {
     /// Moves each state to the best chain that the held blocks allow, and swaps the staged state in
     /// when it is ripe. Verdicts come as events.
     pub fn advance(&self) -> Result<(), StoreError> {
+        self.advance_with(Outlook::Unknown)
+    }
+
+    /// [`Self::advance`], for a caller who knows what is still to come.
+    pub fn advance_with(&self, outlook: Outlook) -> Result<(), StoreError> {
         let mut writer = self.chain.writer();
-        while !self.shutdown.is_requested() && self.step(&mut writer, &mut |_, _| ())? {
+        while !self.shutdown.is_requested() && self.step(&mut writer, outlook, &mut |_, _| ())? {
             writer.give_way();
         }
         Ok(())
@@ -69,7 +91,7 @@ impl Core {
                 verdict = Some(refusal.clone());
             }
         };
-        while self.step(&mut writer, &mut note)? {}
+        while self.step(&mut writer, Outlook::Unknown, &mut note)? {}
         Ok(match verdict {
             Some(refusal) => Submitted::Refused(refusal),
             None if !is_new => Submitted::Duplicate,
@@ -109,7 +131,7 @@ impl Core {
             Err(InvalidateError::Store(fault)) => self.shutdown.check(Err(fault))?,
             other => other?,
         }
-        while self.step(&mut writer, &mut |_, _| ())? {}
+        while self.step(&mut writer, Outlook::Unknown, &mut |_, _| ())? {}
         self.events.publish(&Event::StatesChanged);
         Ok(())
     }
@@ -136,7 +158,7 @@ impl Core {
             Ruling::Repaired(bytes) => {
                 info!("Block {hash} came with spoiled proofs; connecting it with our own");
                 self.chain.writer().close_dispute(hash);
-                if self.receive_block(bytes)?.is_ok() {
+                if self.receive_block(bytes, Vec::new())?.is_ok() {
                     self.advance()?;
                 }
             }
@@ -148,12 +170,22 @@ impl Core {
     pub(super) fn step(
         &self,
         writer: &mut Writer<'_>,
+        outlook: Outlook,
         on_refusal: &mut dyn FnMut(BlockHash, &Refusal),
     ) -> Result<bool, StoreError> {
-        let (is_useless, is_ripe) = {
+        let k = self.settings.retention.confirmations();
+        let (is_useless, is_ripe, is_owing) = {
             let index = self.chain.read();
-            let is_ripe = index.is_staged_ripe(self.settings.retention.confirmations());
-            (index.is_staged_useless(), is_ripe)
+            // Whether the staged state must make up for a block that it has skipped.
+            let is_owing = index.staged().is_some_and(|staged| {
+                let is_stuck = outlook == Outlook::Stalled && index.confirmations(staged) < k;
+                (is_stuck || !self.settings.assume_valid) && index.last_skipped(staged).is_some()
+            });
+            (
+                index.is_staged_useless(),
+                index.is_staged_ripe(k) && !is_owing,
+                is_owing,
+            )
         };
         if is_useless {
             info!(
@@ -162,16 +194,16 @@ impl Core {
             self.transact(writer, None, Writer::drop_staged)?;
         } else if is_ripe {
             self.transact(writer, None, Writer::promote)?;
-            let (base, tip) = {
-                let index = self.chain.read();
-                (index.live().base().height, index.live().tip().height)
-            };
-            info!(
-                "Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}"
-            );
-        } else if let Some(attempt) = self.shutdown.check(writer.try_next())? {
+            log_join(&self.chain.read());
+        } else if let Some(attempt) = self
+            .shutdown
+            .check(self.attempt(writer, outlook, is_owing))?
+        {
             if let Some(trial) = &attempt.trial {
                 self.transact(writer, Some(trial), |writer| writer.apply(trial))?;
+            }
+            for hash in attempt.false_hints {
+                self.events.publish(&Event::FalseHints(hash));
             }
             if let Some((hash, refusal)) = attempt.refused {
                 warn!("Refused block {hash}: {refusal}");
@@ -183,6 +215,27 @@ impl Core {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    /// Validates the next blocks that a state can reach; or else, if the staged one `is_owing`, the
+    /// last that it has skipped.
+    fn attempt(
+        &self,
+        writer: &mut Writer<'_>,
+        outlook: Outlook,
+        is_owing: bool,
+    ) -> Result<Option<Attempt>, StoreError> {
+        let burial = self.settings.assume_valid.then(|| Burial {
+            depth: self.settings.retention.confirmations(),
+            goal: match outlook {
+                Outlook::Towards(tip) => Some(tip),
+                Outlook::Unknown | Outlook::Stalled => None,
+            },
+        });
+        match writer.try_next(burial)? {
+            None if is_owing => writer.check_last_skipped(),
+            attempt => Ok(attempt),
+        }
     }
 
     /// Runs `change`, which may move or replace the active state, with the mempool in step, and
@@ -271,6 +324,19 @@ impl Core {
         }
         Ok(transactions)
     }
+}
+
+fn log_join(index: &Index) {
+    if let Some(skipped) = index.skipped_heights(index.live()) {
+        info!(
+            "Skipped the scripts of blocks {} to {}, and took their hints from peers where it could: \
+             they are buried as deep as a snapshot. -assumevalid=0 checks them too",
+            skipped.start(),
+            skipped.end()
+        );
+    }
+    let (base, tip) = (index.live().base().height, index.live().tip().height);
+    info!("Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}");
 }
 
 /// A line for every block would grow the log faster than the headers, on a node that is meant to

@@ -20,6 +20,8 @@ use crate::store::{self, Durability, StoreError};
 pub struct Settings {
     pub retention: Retention,
     pub prune: Prune,
+    /// A join may skip the buried blocks of its tail.
+    pub assume_valid: bool,
     pub txindex: bool,
     pub mempool: Policy,
     pub durability: Durability,

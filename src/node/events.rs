@@ -30,6 +30,8 @@ pub enum Event {
         hash: BlockHash,
         refusal: Refusal,
     },
+    /// The hints that came with this block are not those of its coins.
+    FalseHints(BlockHash),
     /// It has entered the mempool, for the first time or after a reorg.
     TransactionAccepted(mempool::Entry),
     /// The snapshots held, their proofs or the first block held have changed.

@@ -72,7 +72,7 @@ impl Core {
             provisional
                 .zip(index.staged())
                 .map(|(snapshot, staged)| SnapshotStatus {
-                    confirmations: staged.tip().height - snapshot.block.height,
+                    confirmations: index.confirmations(staged),
                     is_confirmed: false,
                     is_provisional: true,
                     snapshot,

@@ -146,6 +146,7 @@ mod tests {
         let settings = Settings {
             retention: Retention::new(1000, 500).unwrap(),
             prune: Prune::Archive,
+            assume_valid: true,
             txindex: false,
             mempool: Default::default(),
             durability: Durability::Unsynced,

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use secureprune_bitcoin::retention::Retention;
 use tracing::{info, warn};
 
-pub use self::blocks::Submitted;
+pub use self::blocks::{Outlook, Submitted};
 pub use self::clock::Clock;
 pub use self::core::{Core, Settings};
 pub use self::events::{Event, Events};
@@ -113,6 +113,7 @@ impl Settings {
                 config.snapshot_confirmations.get(),
             )?,
             prune: config.prune,
+            assume_valid: config.assume_valid,
             txindex: config.txindex,
             mempool: (&config.mempool).into(),
             durability: Durability::Synced,

@@ -48,6 +48,7 @@ pub struct Contents {
     pub headers: Vec<Header>,
     pub bodies: HashMap<BlockHash, Body>,
     pub failed: Vec<BlockHash>,
+    pub skipped: Vec<BlockHash>,
     /// None in a new store.
     pub states: Option<States>,
 }
@@ -82,8 +83,14 @@ impl Store {
                 .bodies
                 .insert(key::hash_of(&key)?, Body::decode(&value)?);
         }
-        for row in database::rows(&self.db, key::FAILED) {
-            contents.failed.push(key::hash_of(&row?.0)?);
+        let marks = [
+            (key::FAILED, &mut contents.failed),
+            (key::SKIPPED, &mut contents.skipped),
+        ];
+        for (mark, blocks) in marks {
+            for row in database::rows(&self.db, mark) {
+                blocks.push(key::hash_of(&row?.0)?);
+            }
         }
         if let Some(value) = self.db.get([key::STATES])? {
             contents.states = Some(States::decode(&value)?);
@@ -183,6 +190,12 @@ impl Store {
         self.db.flush()?;
         self.db.cancel_all_background_work(true);
         Ok(())
+    }
+
+    /// The hints that are stored for a block, if any.
+    pub fn hints(&self, block: BlockHash) -> Result<Vec<u16>, StoreError> {
+        let value = self.db.get_pinned(key::of(key::HINTS, block))?;
+        Ok(records::decode_hints(value.as_deref().unwrap_or_default())?)
     }
 
     /// The block that the transaction index names for `txid`.

@@ -19,6 +19,8 @@ pub mod key {
 
     use super::{BadRecord, SetId, Take, decode};
 
+    /// Then the hash of a block that a join has connected without its scripts and its search.
+    pub const SKIPPED: u8 = b'a';
     /// Then a block hash. The value is a [`super::Body`].
     pub const BODY: u8 = b'b';
     /// Then a set, a txid and a big-endian output index, so that coins sort as in a snapshot.
@@ -29,6 +31,9 @@ pub mod key {
     pub const INDEXED_TIP: u8 = b'i';
     /// Then a big-endian number. The value is an [`super::Append`].
     pub const JOURNAL: u8 = b'j';
+    /// Then the hash of a held block. The value is the hints of its S_a: a peer's word until the block
+    /// is validated. A block need not have this row.
+    pub const HINTS: u8 = b'p';
     /// The value is the [`super::States`].
     pub const STATES: u8 = b's';
     /// Then a txid. The value is a block hash.
@@ -344,6 +349,16 @@ pub fn decode_undo(outpoints: &[OutPoint], bytes: &[u8]) -> Result<Vec<HintedCoi
             .iter()
             .map(|outpoint| compact::read_coin(input, *outpoint).ok())
             .collect()
+    })
+}
+
+pub fn encode_hints(hints: &[u16]) -> Vec<u8> {
+    hints.iter().flat_map(|hint| hint.to_le_bytes()).collect()
+}
+
+pub fn decode_hints(bytes: &[u8]) -> Result<Vec<u16>, BadRecord> {
+    decode("list of hints", bytes, |input| {
+        Some(std::iter::from_fn(|| input.array().map(u16::from_le_bytes)).collect())
     })
 }
 

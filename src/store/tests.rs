@@ -88,6 +88,8 @@ fn the_bytes_of_format_1_are_pinned() {
     update.set_body(hash, Some(&body));
     update.set_coin(SetId::ALL[1], coin(258).coin.outpoint, Some(&coin(258)));
     update.set_failed(hash, true);
+    update.set_skipped(hash, true);
+    update.set_hints(hash, &[0x0103, 7]);
     update.set_states(&states);
     update.index_transaction(coin(0).coin.outpoint.txid, hash);
     update.set_indexed_tip(Some(hash));
@@ -98,6 +100,7 @@ fn the_bytes_of_format_1_are_pinned() {
     let short = bitcoin::consensus::encode::serialize_hex(&genesis());
     let long = format!("{short}{}02", "00".repeat(255));
     let expected = [
+        format!("61{block}"),
         format!(
             "62{block} 0a000000 01000000 0000000000000000 03000000 ba7816bf 0000000000000000 1b000000 8505cb67"
         ),
@@ -107,6 +110,7 @@ fn the_bytes_of_format_1_are_pinned() {
         "6a0000000000000000 01 0a000000 0000000000000000 616263".to_owned(),
         format!("6a0000000000000001 00 00000000 0000000000000000 {short}"),
         format!("6a0000000000000002 02 0a000000 0000000000000000 {coin}"),
+        format!("70{block} 0301 0700"),
         format!(
             "73 {} 0101 0200000000000000 04000000 03000000 {long} 05000000 {long}",
             "00".repeat(22)

@@ -49,6 +49,16 @@ impl Update {
         self.set(&key::of(key::FAILED, hash), failed.then_some([]));
     }
 
+    pub fn set_skipped(&mut self, hash: BlockHash, skipped: bool) {
+        self.set(&key::of(key::SKIPPED, hash), skipped.then_some([]));
+    }
+
+    /// With no hints there is no row.
+    pub fn set_hints(&mut self, hash: BlockHash, hints: &[u16]) {
+        let value = (!hints.is_empty()).then(|| records::encode_hints(hints));
+        self.set(&key::of(key::HINTS, hash), value);
+    }
+
     pub fn set_states(&mut self, states: &States) {
         self.batch.put([key::STATES], states.encode());
     }

@@ -1,4 +1,4 @@
-//! Data directories that the node must not touch, and the size of one that it owns.
+//! Data directories that the node must not touch, one from a release, and the size of one that it owns.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use secureprune_regtest::{json, wait_until};
 
-use crate::{call, common, mine, settled_snapshots};
+use crate::{call, common, mine, settled_snapshots, state};
 
 /// Every file below `path` with its bytes.
 fn contents(path: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
@@ -99,4 +99,32 @@ fn size_on_disk_agrees_with_the_files() {
         Ok(call(&node, "getblockchaininfo", json!([]))["size_on_disk"] == bytes)
     })
     .unwrap();
+}
+
+/// The directory was written by commit ee12c5c, which kept no hints for blocks.
+#[test]
+fn a_released_directory_opens_whole_and_serves_a_newcomer() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/chain/data/format-1");
+    let builder = common::node().snapshots(10, 5);
+    let mut node = builder.clone().build().unwrap();
+    for (path, bytes) in contents(&fixture) {
+        let copy = node
+            .datadir()
+            .join("regtest")
+            .join(path.strip_prefix(&fixture).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::write(copy, bytes).unwrap();
+    }
+    node.start().unwrap();
+    let tip = "5f2390abc88f620597b9a147782e78bd8339587df892e46004ef70279f680a7d";
+    let muhash = "db0eeced9ffaff3c76ec9adaddde6d5e298282efcc6e6cf8acb4e93752c0dc4f";
+    assert_eq!(state(&node), (tip.parse().unwrap(), muhash.into()));
+    assert_eq!(settled_snapshots(&node), [20, 10]);
+
+    let newcomer = builder.start().unwrap();
+    newcomer.connect(&node).unwrap();
+    newcomer.wait_for_log("Joined").unwrap();
+    mine(&node, 1);
+    newcomer.wait_for_tip_of(&node).unwrap();
+    assert_eq!(state(&newcomer), state(&node));
 }

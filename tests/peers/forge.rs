@@ -54,6 +54,12 @@ impl Chain {
         headers.collect()
     }
 
+    /// The hints of the coins that the block at `height` makes.
+    pub fn hints(&self, height: u32) -> Vec<u16> {
+        let coins = self.coins.iter().filter(|it| it.coin.height == height);
+        coins.map(|coin| coin.hint).collect()
+    }
+
     /// The chain as it was at `height`.
     pub fn until(&self, height: u32) -> Self {
         let coins = self.coins.iter().filter(|it| it.coin.height <= height);
@@ -122,6 +128,14 @@ impl Chain {
     /// Adds a block with true proofs for these transactions, whatever their scripts say.
     pub fn confirm(self, transactions: Vec<Transaction>) -> Self {
         self.push(vec![open_output(COIN_VALUE)], transactions, |_| ())
+    }
+
+    /// Adds an invalid block whose accumulator has, for its coin, a factor that is not that coin's
+    /// prime. Its proofs pass with that factor's hint, and only with that.
+    pub fn misfactor(self) -> Self {
+        self.push(vec![open_output(COIN_VALUE)], Vec::new(), |coins| {
+            coins[0].hint += 2
+        })
     }
 
     /// `bend` may change the new coins before they are accumulated.

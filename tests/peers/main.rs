@@ -20,6 +20,7 @@ mod limits;
 mod proofs;
 mod provisional;
 mod relay;
+mod skipping;
 mod wire;
 
 use std::sync::LazyLock;

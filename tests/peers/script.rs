@@ -1,5 +1,8 @@
 //! What a scripted peer holds, and how it answers.
 
+use std::collections::HashMap;
+
+use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::Block;
@@ -21,6 +24,8 @@ pub struct Script {
     pub list: SnapList,
     /// What it does hold.
     pub snapshots: Vec<Snapshot>,
+    /// By block. With none for a block it ignores `gethints`, as a node that lacks the message does.
+    pub hints: HashMap<BlockHash, Vec<u16>>,
     filter: Option<Filter>,
     hook: Option<Hook>,
 }
@@ -46,6 +51,13 @@ impl Script {
     pub fn offering(mut self, snapshot: &Snapshot) -> Self {
         self.list.offers.insert(0, snapshot.offer());
         self.snapshots.push(snapshot.clone());
+        self
+    }
+
+    /// Answers `gethints` for the blocks of `chain`.
+    pub fn hinting(mut self, chain: &Chain) -> Self {
+        let hints = |height| (chain.hash(height), chain.hints(height));
+        self.hints.extend((1..=chain.height()).map(hints));
         self
     }
 
@@ -92,6 +104,13 @@ impl Script {
             }
             Message::GetData(ref items) => {
                 return items.iter().filter_map(|item| self.block(*item)).collect();
+            }
+            Message::GetHints(ref blocks) => {
+                let answer = |&block| {
+                    let hints = self.hints.get(&block)?.clone();
+                    Some(Message::Hints { block, hints })
+                };
+                return blocks.iter().filter_map(answer).collect();
             }
             Message::GetManifest(hash) => self.about(hash, |snapshot| Message::Manifest {
                 manifest: snapshot.manifest.clone().into(),

@@ -73,7 +73,9 @@ pub enum ProofError {
 /// The block's two claims, deletion first, so that [`poe::verify_all`] can check many blocks at once.
 ///
 /// `previous` is the parent's accumulator. `spent` and `created` are the primes of [`Changes`], in
-/// order; those of `created` must come from [`Coin::primes`], never from a peer's hints.
+/// order. Those of `created` must come from [`Coin::primes`]: a miner can commit to a factor that is
+/// not the coin's prime, and only the search shows that. A peer's hints will do only where the block's
+/// accumulator is trusted already, as a joiner trusts one that k blocks bury.
 pub fn claims<'a>(
     block: &Block,
     previous: &Element,

@@ -76,8 +76,9 @@ impl Logic {
         timely.flat_map(|peer| peer.debt.open()).collect()
     }
 
-    /// Shares out `blocks`, which ascend along one chain, among the peers that hold them.
-    pub(super) fn fetch_blocks(&mut self, index: &Index, blocks: &[BlockId]) {
+    /// Shares out `blocks`, which ascend along one chain, among the peers that hold them. Those up to
+    /// the height `hinted` are asked for with their hints.
+    pub(super) fn fetch_blocks(&mut self, index: &Index, blocks: &[BlockId], hinted: u32) {
         let Some(last) = blocks.last().and_then(|last| index.headers.get(last.hash)) else {
             return;
         };
@@ -92,17 +93,23 @@ impl Logic {
             };
             let held = peer.claims.first_block..=index.headers.fork(best, last).height;
             let held = blocks.iter().filter(|block| held.contains(&block.height));
-            let new = held
-                .map(|block| block.hash)
-                .filter(|hash| underway.insert(Item::Block(*hash)));
-            let hashes: Vec<_> = new.take(room).collect();
-            if !hashes.is_empty() {
-                hashes
-                    .iter()
-                    .for_each(|h| peer.debt.add(Item::Block(*h), self.now, self.patience));
-                let items = hashes.into_iter().map(Inventory::WitnessBlock).collect();
+            let new = held.filter(|block| underway.insert(Item::Block(block.hash)));
+            let new: Vec<_> = new.take(room).collect();
+            let buried = new.iter().filter(|block| block.height <= hinted);
+            let buried: Vec<_> = buried.map(|block| block.hash).collect();
+            // Answers come in order, so the hints are here before their blocks, or never.
+            if !buried.is_empty() {
                 self.actions
-                    .push(Action::Send(*id, Message::GetData(items)));
+                    .push(Action::Send(*id, Message::GetHints(buried)));
+            }
+            if !new.is_empty() {
+                for block in &new {
+                    peer.debt
+                        .add(Item::Block(block.hash), self.now, self.patience);
+                }
+                let items = new.iter().map(|block| Inventory::WitnessBlock(block.hash));
+                self.actions
+                    .push(Action::Send(*id, Message::GetData(items.collect())));
             }
         }
     }
@@ -110,6 +117,10 @@ impl Logic {
     pub(super) fn on_block(&mut self, id: PeerId, bytes: Vec<u8>) -> Result<(), Cause> {
         let header = Header::peek_pow_header(&bytes).ok_or(Cause::NoHeader)?;
         let hash = header.block_hash();
+        let hints = self
+            .peers
+            .get_mut(&id)
+            .map(|peer| peer.debt.take_hints(hash));
         let was_owed = self.note_delivery(id, Item::Block(hash), bytes.len());
         if !was_owed && (self.take_headers(id, &[header])?.is_some() || !self.is_welcome(hash)) {
             return Ok(());
@@ -131,6 +142,7 @@ impl Logic {
             peer: id,
             hash,
             bytes,
+            hints: hints.unwrap_or_default(),
         });
         Ok(())
     }
@@ -212,6 +224,13 @@ impl Logic {
         }
     }
 
+    /// Hints are kept only with the block that the same peer sent.
+    pub(super) fn on_false_hints(&mut self, hash: BlockHash) {
+        if let Some(&id) = self.blocks.senders.get(&hash) {
+            self.drop_peer(id, &Cause::FalseHints(hash));
+        }
+    }
+
     /// A peer that has pruned a block says so first. One that still claims it is passed over.
     pub(super) fn on_blocks_denied(
         &mut self,
@@ -243,7 +262,7 @@ impl Logic {
 
     /// Has the blocks that have come validated.
     pub(super) fn validate(&mut self) {
-        if self.blocks.needs_advance && self.change_chain(Job::Advance) {
+        if self.blocks.needs_advance && self.change_chain(Job::Advance(self.join.outlook())) {
             self.blocks.needs_advance = false;
         }
     }

@@ -51,6 +51,8 @@ pub enum Cause {
     NoHeader,
     #[error("it sent a bad copy of block {0}: {1}")]
     BadBlock(BlockHash, Refusal),
+    #[error("its hints for block {0} are false")]
+    FalseHints(BlockHash),
     #[error("its offer of a snapshot at height {0} is false: {1}")]
     FalseOffer(u32, &'static str),
     #[error("it sent a manifest that was not asked for")]
@@ -94,6 +96,7 @@ impl Cause {
             Self::BadHeader(_)
             | Self::NoHeader
             | Self::BadBlock(..)
+            | Self::FalseHints(_)
             | Self::FalseOffer(..)
             | Self::WrongManifest
             | Self::FalseSnapshot(_)

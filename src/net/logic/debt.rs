@@ -33,6 +33,8 @@ struct Owed {
     is_paid: bool,
     /// Another peer has sent it, or this one has answered a later ping.
     is_overtaken: bool,
+    /// The hints that have come ahead of a block. They are never owed, so nothing waits for them.
+    hints: Vec<u16>,
 }
 
 /// Only an answer to the oldest request makes room for more. So a peer can neither hide one
@@ -78,16 +80,32 @@ impl Debt {
             asked_at: now,
             is_paid: false,
             is_overtaken: false,
+            hints: Vec::new(),
         });
+    }
+
+    fn unpaid(&mut self, item: Item) -> Option<&mut Owed> {
+        let mut owed = self.owed.iter_mut();
+        owed.find(|owed| owed.item == item && !owed.is_paid)
+    }
+
+    /// Keeps `hints` until `block` comes, if the peer owes it.
+    pub fn note_hints(&mut self, block: BlockHash, hints: Vec<u16>) {
+        if let Some(owed) = self.unpaid(Item::Block(block)) {
+            owed.hints = hints;
+        }
+    }
+
+    /// The hints for a block that is about to be paid.
+    pub fn take_hints(&mut self, block: BlockHash) -> Vec<u16> {
+        let owed = self.unpaid(Item::Block(block));
+        owed.map(|owed| std::mem::take(&mut owed.hints))
+            .unwrap_or_default()
     }
 
     /// Notes an answer of `bytes`. False if the item was not owed.
     pub fn pay(&mut self, item: Item, bytes: usize, now: Duration, patience: Patience) -> bool {
-        let Some(owed) = self
-            .owed
-            .iter_mut()
-            .find(|owed| owed.item == item && !owed.is_paid)
-        else {
+        let Some(owed) = self.unpaid(item) else {
             return false;
         };
         owed.is_paid = true;

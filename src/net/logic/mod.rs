@@ -62,6 +62,7 @@ pub enum Input {
     /// The states, the snapshots held or the first block held may have changed.
     CoreChanged,
     BlockRefused(BlockHash, Refusal),
+    FalseHints(BlockHash),
     TransactionAccepted(Txid),
 }
 
@@ -84,6 +85,7 @@ impl Input {
             Event::BlockRefused { hash, refusal } => {
                 Some(Self::BlockRefused(*hash, refusal.clone()))
             }
+            Event::FalseHints(hash) => Some(Self::FalseHints(*hash)),
             Event::TransactionAccepted(entry) => Some(Self::TransactionAccepted(entry.txid)),
             _ => None,
         }
@@ -169,6 +171,7 @@ impl Logic {
             Input::Done(outcome) => self.on_outcome(outcome),
             Input::CoreChanged => self.offers.mark_stale(),
             Input::BlockRefused(hash, refusal) => self.on_block_refused(hash, refusal),
+            Input::FalseHints(hash) => self.on_false_hints(hash),
             Input::TransactionAccepted(txid) => self.on_transaction_accepted(txid),
         }
     }
@@ -202,6 +205,7 @@ impl Logic {
             Message::GetAddr => self.on_get_addresses(id),
             Message::Headers(headers) => self.on_headers(id, &headers)?,
             Message::Block(bytes) => self.on_block(id, bytes)?,
+            Message::Hints { block, hints } => peer.debt.note_hints(block, hints),
             Message::Tx(transaction) => self.on_transaction(id, transaction),
             Message::Inv(items) => {
                 self.on_transactions_announced(id, items.iter().filter_map(txid));
@@ -223,6 +227,10 @@ impl Logic {
             Message::NoSnapshot(manifest) => self.on_no_snapshot(id, manifest)?,
             Message::GetData(items) => {
                 let mut requests = items.into_iter().map(|item| Wanted::Item(item).into());
+                requests.try_for_each(|request| peer.service.push(request))?;
+            }
+            Message::GetHints(blocks) => {
+                let mut requests = blocks.into_iter().map(|block| Wanted::Hints(block).into());
                 requests.try_for_each(|request| peer.service.push(request))?;
             }
             Message::Ping(nonce) => peer.service.push(Request::Ping(nonce))?,

@@ -33,7 +33,7 @@ impl Request {
     /// Which of [`Service::counts`] it goes under, and the limit of that.
     fn class(&self) -> (usize, usize) {
         match self {
-            Self::Stored(Wanted::Item(_)) => (0, limits::QUEUED_ITEMS),
+            Self::Stored(Wanted::Item(_) | Wanted::Hints(_)) => (0, limits::QUEUED_ITEMS),
             Self::CoinProof(_) => (1, limits::QUEUED_COIN_PROOFS),
             _ => (2, limits::QUEUED_REQUESTS),
         }

@@ -19,6 +19,7 @@ pub enum Feat {
     Reorg,
     Join,
     Rejoin,
+    JoinSkippedBlocks,
     LeaseHeldBlocks,
     Restart,
     LiarDropped,
@@ -64,8 +65,8 @@ pub struct Audit {
 }
 
 impl Audit {
-    /// The live chain only gains work, and each block that it lacks is behind a snapshot that is
-    /// confirmed and passes verification from its file.
+    /// The live chain only gains work, its last k blocks are validated in full, and each block that it
+    /// lacks is behind a snapshot that is confirmed and passes verification from its file.
     pub fn check_safety(&mut self, core: &Core, tally: &mut Tally) {
         let index = core.chain.read();
         let tip = index.tip_of(index.live());
@@ -86,6 +87,19 @@ impl Audit {
             _ if fork < before.height => tally.count(Feat::Reorg),
             _ if gap > self.gap => tally.count(Feat::Prune),
             _ => {}
+        }
+        if let Some(skipped) = index.last_skipped(index.live()) {
+            assert!(
+                core.settings
+                    .retention
+                    .is_confirmed(skipped.height, tip.height),
+                "block {} is skipped at height {}",
+                skipped.height,
+                tip.height
+            );
+            if gap > fork {
+                tally.count(Feat::JoinSkippedBlocks);
+            }
         }
         self.gap = gap;
         if gap == 0 {

@@ -67,6 +67,7 @@ impl Host {
         let settings = node::Settings {
             retention: self.retention,
             prune: self.prune,
+            assume_valid: true,
             txindex: false,
             mempool: Policy::default(),
             durability: Durability::Unsynced,

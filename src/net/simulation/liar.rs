@@ -31,6 +31,7 @@ pub enum Lie {
     EndlessManifests,
     JunkProof,
     WrongChunks,
+    FalseHints,
     WithheldLastChunk,
     HugeSnapshots,
     HighSnapshots,
@@ -49,7 +50,7 @@ pub enum Lie {
 }
 
 impl Lie {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::SpoiledProofs,
         Self::MutatedBlocks,
         Self::WithheldBlocks,
@@ -59,6 +60,7 @@ impl Lie {
         Self::EndlessManifests,
         Self::JunkProof,
         Self::WrongChunks,
+        Self::FalseHints,
         Self::WithheldLastChunk,
         Self::HugeSnapshots,
         Self::HighSnapshots,
@@ -175,6 +177,7 @@ impl Liar {
             Message::Manifest { proof, .. } if self.tells(Lie::JunkProof) => {
                 **proof = Element::GENERATOR;
             }
+            Message::Hints { hints, .. } if self.tells(Lie::FalseHints) => *hints.last_mut()? ^= 2,
             Message::Chunk { bytes, .. } if self.tells(Lie::WrongChunks) => bytes[0] ^= 1,
             Message::Chunk {
                 manifest, index, ..

@@ -28,7 +28,8 @@ pub const METHODS: &[Method] = &[
     Method {
         name: "getsnapshotinfo",
         params: &[],
-        about: "The snapshots held, newest first, the one being built, and the progress of a join.",
+        about: "The snapshots held, newest first, the one being built, the progress of a join, \
+                and the blocks whose scripts it skipped.",
         run: getsnapshotinfo,
     },
     Method {
@@ -64,12 +65,17 @@ fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult {
     // In this order, an answer with no join and no build lists what they left.
     let join = ctx.node.net.join_progress();
     let building = ctx.core.snapshot_in_progress();
+    let skipped = {
+        let index = ctx.core.chain.read();
+        index.skipped_heights(index.staged().unwrap_or(index.live()))
+    };
     Ok(json!({
         "interval": ctx.node.config.snapshot_interval,
         "confirmations": ctx.node.config.snapshot_confirmations,
         "snapshots": ctx.core.snapshot_status().iter().map(describe).collect::<Value>(),
         "building": building,
         "join": join,
+        "skipped": skipped.map(|all| json!({"first": all.start(), "last": all.end()})),
     }))
 }
 

@@ -1,4 +1,4 @@
-//! Peer messages: those of Bitcoin that securePrune uses, and its own for snapshots and coin proofs.
+//! Peer messages: those of Bitcoin that securePrune uses, and its own for joining and coin proofs.
 
 mod frame;
 mod payload;
@@ -32,6 +32,10 @@ pub const MAX_ADDRESSES: usize = 1_000;
 pub const MAX_USER_AGENT: usize = 256;
 /// The most offers in `snaplist`.
 pub const MAX_OFFERS: usize = 8;
+/// The most blocks in `gethints`.
+pub const MAX_HINT_REQUESTS: usize = 1_000;
+/// The most hints in `hints`: a block has room for no more outputs, at nine bytes each.
+pub const MAX_HINTS: usize = 111_111;
 
 /// A snapshot that a peer says it can serve.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -125,6 +129,17 @@ pub enum Message {
     GetCoinProof(Request),
     /// Answers `getcoinproof`; `None` where the peer cannot or will not.
     CoinProof(Option<Box<CoinProof>>),
+    /// Asks for `hints` of each of these blocks. Not every node knows this message, so send it just
+    /// before the `getdata` for the blocks: hints that have not come before their block will not come.
+    GetHints(Vec<BlockHash>),
+    /// Answers `gethints`, for one block.
+    Hints {
+        /// The block.
+        block: BlockHash,
+        /// The hint of each coin that it creates, in the order of
+        /// [`Changes::created`](crate::transition::Changes::created). Empty if the sender has none.
+        hints: Vec<u16>,
+    },
     /// Any other command. Receivers ignore it.
     Unknown {
         /// The command: up to 12 ASCII characters.
@@ -162,6 +177,8 @@ impl Message {
             Self::NoSnapshot(_) => "nosnapshot",
             Self::GetCoinProof(_) => "getcoinproof",
             Self::CoinProof(_) => "coinproof",
+            Self::GetHints(_) => "gethints",
+            Self::Hints { .. } => "hints",
             Self::Unknown { command, .. } => command,
         }
     }

@@ -5,8 +5,8 @@ use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::{
-    MAX_ADDRESSES, MAX_HEADERS, MAX_INVENTORY, MAX_LOCATOR, MAX_OFFERS, MAX_USER_AGENT, Message,
-    Offer, SnapList,
+    MAX_ADDRESSES, MAX_HEADERS, MAX_HINT_REQUESTS, MAX_HINTS, MAX_INVENTORY, MAX_LOCATOR,
+    MAX_OFFERS, MAX_USER_AGENT, Message, Offer, SnapList,
 };
 use crate::coinproof::{CoinProof, Request};
 use crate::encoding::{DecodeError, Input, Output, read_all};
@@ -68,6 +68,13 @@ impl Message {
             "getcoinproof" => Self::GetCoinProof(Request::read(input)?),
             "coinproof" if input.is_empty() => Self::CoinProof(None),
             "coinproof" => Self::CoinProof(Some(CoinProof::read(input)?.into())),
+            "gethints" => {
+                Self::GetHints(input.list("the block count", MAX_HINT_REQUESTS, Input::stock)?)
+            }
+            "hints" => Self::Hints {
+                block: input.stock()?,
+                hints: input.list("the hint count", MAX_HINTS, Input::stock)?,
+            },
             _ => Self::Unknown {
                 command: command.into(),
                 payload: std::mem::take(input).to_vec(),
@@ -123,6 +130,11 @@ impl Message {
             }
             Self::GetCoinProof(request) => out.extend(request.to_bytes()),
             Self::CoinProof(Some(proof)) => out.extend(proof.to_bytes()),
+            Self::GetHints(blocks) => out.put_list(blocks, Output::put),
+            Self::Hints { block, hints } => {
+                out.put(block);
+                out.put_list(hints, |out, hint| out.extend(hint.to_le_bytes()));
+            }
         }
     }
 }

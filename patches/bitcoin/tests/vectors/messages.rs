@@ -152,6 +152,19 @@ fn our_messages_have_the_specified_bytes() {
             Message::GetCoinProof(Request::Absent(coin.clone())),
             [vec![1], coin.to_bytes()].concat(),
         ),
+        (
+            "gethints",
+            Message::GetHints(vec![block_hash; 2]),
+            [&[2][..], &[4; 64]].concat(),
+        ),
+        (
+            "hints",
+            Message::Hints {
+                block: block_hash,
+                hints: vec![0x0103, 7],
+            },
+            [&[4; 32][..], &[2, 3, 1, 7, 0]].concat(),
+        ),
         ("coinproof", Message::CoinProof(None), vec![]),
         (
             "coinproof",
@@ -177,6 +190,8 @@ fn a_count_over_its_limit_is_refused_before_any_item() {
         ("snaplist", 4, 8),
         ("chunk", 36, 4_000_000),
         ("getcoinproof", 1, 1_000),
+        ("gethints", 0, 1_000),
+        ("hints", 32, 111_111),
         ("version", 80, 256),
     ] {
         let claim = |count| {

@@ -13,11 +13,11 @@ use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::{info, warn};
 
 use super::Logic;
-use crate::chain::{BlockId, Index};
+use crate::chain::{BlockId, Index, State};
 use crate::net::PeerId;
 use crate::net::job::Job;
 use crate::net::report::Progress;
-use crate::node::Core;
+use crate::node::{Core, Outlook};
 use route::{Route, Survey, Way};
 
 #[derive(Default)]
@@ -81,6 +81,11 @@ impl Join {
         }
     }
 
+    pub fn outlook(&self) -> Outlook {
+        self.route
+            .map_or(Outlook::Unknown, |route| Outlook::Towards(route.tip))
+    }
+
     /// A header that must not be forgotten, even if its peer has gone.
     pub fn header_in_use(&self) -> Option<BlockHash> {
         self.route
@@ -117,7 +122,7 @@ impl Logic {
         survey
             .blocks
             .iter()
-            .for_each(|blocks| self.fetch_blocks(&index, blocks));
+            .for_each(|blocks| self.fetch_blocks(&index, blocks, 0));
         if !self.join.is_installing {
             self.take_route(&index, survey.route);
         }
@@ -183,6 +188,13 @@ impl Logic {
         let Some(tip) = index.headers.get(route.tip) else {
             return;
         };
+        let settings = &self.core.settings;
+        let buried = match settings.assume_valid && route.way != Way::Genesis {
+            true => tip
+                .height
+                .saturating_sub(settings.retention.confirmations()),
+            false => 0,
+        };
         let state = match route.way {
             Way::Genesis => Some(index.live()),
             Way::Tail => index.staged(),
@@ -194,7 +206,7 @@ impl Logic {
                 }
                 if self.download(offer) && !self.blocks.strays.are_too_many {
                     let tail = self.blocks.missing(index, offer.height, offer.height, tip);
-                    self.fetch_blocks(index, &tail);
+                    self.fetch_blocks(index, &tail, buried);
                 }
                 return;
             }
@@ -204,13 +216,37 @@ impl Logic {
         if let Some(next) = missing.first().filter(|_| !self.blocks.is_busy()) {
             self.join.awaited = self.holders(index, *next).collect();
         }
-        self.fetch_blocks(index, &missing);
+        self.fetch_blocks(index, &missing, buried);
     }
 
     fn holders(&self, index: &Index, block: BlockId) -> impl Iterator<Item = PeerId> {
         self.ready()
             .filter(move |(_, peer)| peer.holds(index, block))
             .map(|(id, _)| id)
+    }
+
+    /// Whether all the peers that the route is waiting for are late.
+    fn is_held_up(&self) -> bool {
+        let awaited = self.join.awaited.iter().filter_map(|id| self.peers.get(id));
+        awaited.map(|peer| peer.debt.is_late(self.now)).min() == Some(true)
+    }
+
+    /// Whether `staged` has skipped a block on the strength of headers whose blocks do not come.
+    fn is_stalled(&self, index: &Index, staged: &State) -> bool {
+        let Some(skipped) = index.last_skipped(staged) else {
+            return false;
+        };
+        let is_enough = |tip| {
+            self.core
+                .settings
+                .retention
+                .is_confirmed(skipped.height, tip)
+        };
+        let route = self.join.route.filter(|route| route.way == Way::Tail);
+        let goal = route.and_then(|route| index.headers.get(route.tip));
+        let is_coming = goal.is_some_and(|goal| is_enough(goal.height)) && !self.is_held_up();
+        let is_busy = self.join.is_installing || self.blocks.is_busy();
+        !is_enough(staged.tip().height) && !is_coming && !is_busy
     }
 
     /// Settles what holds the staged state up, or gives it up once no peer can take it further.
@@ -227,6 +263,13 @@ impl Logic {
             .and_then(|s| index.dispute_before(s.base().hash))
         {
             self.change_chain(Job::Settle(disputed));
+        }
+        if let Some(staged) = index.staged().filter(|s| self.is_stalled(index, s)) {
+            info!(
+                "The blocks after height {} do not come; checking as many skipped ones as it takes",
+                staged.tip().height
+            );
+            self.change_chain(Job::Advance(Outlook::Stalled));
         }
         match doubtful {
             Some(staged) if !self.join.is_installing => {

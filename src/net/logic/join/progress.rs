@@ -44,8 +44,7 @@ impl Logic {
         };
         let staged = index.staged();
         progress.provisional = staged.is_some();
-        let awaited = || self.join.awaited.iter().filter_map(|id| self.peers.get(id));
-        let is_held_up = awaited().map(|peer| peer.debt.is_late(self.now)).min() == Some(true);
+        let is_held_up = self.is_held_up();
 
         if let Some(offer) = self.join.offer() {
             progress.height = Some(offer.height);
@@ -65,7 +64,8 @@ impl Logic {
         let way = self.join.route.map(|route| route.way);
         if let Some(staged) = staged {
             let (base, tip) = (staged.base(), staged.tip());
-            (progress.height, progress.blocks) = (Some(base.height), tip.height - base.height);
+            (progress.height, progress.blocks) = (Some(base.height), index.confirmations(staged));
+            progress.blocks_skipped = tip.height - base.height - progress.blocks;
             if let Some(snapshot) = self
                 .core
                 .snapshots
@@ -79,7 +79,7 @@ impl Logic {
             let route = self.join.route.filter(|route| route.way == Way::Tail);
             let target = route.and_then(|route| index.headers.get(route.tip));
             if target.is_some_and(|target| target.height > tip.height) && !is_held_up
-                || progress.blocks >= k && self.blocks.is_busy()
+                || (progress.blocks >= k || progress.blocks_skipped > 0) && self.blocks.is_busy()
             {
                 progress.state = Stage::Validating;
             } else {
@@ -139,6 +139,7 @@ fn log(progress: &Progress) {
         chunks_total,
         blocks,
         blocks_needed,
+        blocks_skipped,
         ..
     } = progress;
     let height = progress.height.unwrap_or(0);
@@ -152,7 +153,8 @@ fn log(progress: &Progress) {
         }
         (Stage::Validating, _) => {
             info!(
-                "Validating the blocks after height {height}: {blocks} done, {blocks_needed} confirm it"
+                "Validating the blocks after height {height}: {blocks_skipped} without scripts, \
+                 {blocks} in full, {blocks_needed} confirm it"
             );
         }
         (Stage::Downloading | Stage::Waiting, _) => {}
