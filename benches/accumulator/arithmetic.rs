@@ -6,7 +6,7 @@ use secureprune_bitcoin::coinproof::{CoinProof, UnspentProof};
 
 use crate::fixture::{self, CoinSet, digests};
 use crate::plain;
-use crate::report::{self, Target, with_ifma};
+use crate::report::{self, Target, by_back_end};
 use crate::timing::{fastest, fastest_of_both};
 
 pub fn run() -> Result<()> {
@@ -15,7 +15,7 @@ pub fn run() -> Result<()> {
     primes()?;
     let power = one_power(&set)?;
     block(&set, 1, Target::None)?;
-    block(&set, 100, with_ifma(10.0))?;
+    block(&set, 100, by_back_end(&[("ifma", 10.0)]))?;
     coin_proof(&set, power)
 }
 
@@ -34,7 +34,8 @@ fn primes() -> Result<()> {
         is_same && found == found_singly,
         "the primes differ from GMP's"
     );
-    report::speedup("to_prime, 1,000 coins", reference, batch, with_ifma(10.0));
+    let target = by_back_end(&[("ifma", 10.0), ("avx2", 6.0), ("portable", 2.0)]);
+    report::speedup("to_prime, 1,000 coins", reference, batch, target);
     report::speedup(
         "to_prime, 1,000 coins one by one",
         reference,

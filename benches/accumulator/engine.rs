@@ -67,7 +67,12 @@ pub fn against_plain(fixture: &Fixture) -> Result<()> {
     let portable = if backend_name() == "portable" {
         ours
     } else {
-        report::speedup("A′", reference, ours, report::with_ifma(50.0));
+        report::speedup(
+            "A′",
+            reference,
+            ours,
+            report::by_back_end(&[("ifma", 50.0)]),
+        );
         portable_intermediate(fixture, &element)?
     };
     report::speedup(

@@ -41,8 +41,10 @@ struct Options {
 enum Part {
     /// Primes, powers and the check of a block's proofs
     Arithmetic,
-    /// A′ on both back ends, on more cores, and coin proofs
+    /// A′ on this back end and the portable one, on more cores, and coin proofs
     Prover,
+    /// A snapshot check at 100,000 coins
+    Snapshot,
     /// A′ and a snapshot check at a million coins
     Scale,
     /// Proving and checking blocks of 10 to 5,000 inputs and outputs
@@ -68,9 +70,10 @@ fn main() -> Result<()> {
         match part {
             Part::Arithmetic => arithmetic::run()?,
             Part::Prover => engine::against_plain(&fixture)?,
+            Part::Snapshot => snapshot::run(fixture.medium())?,
             Part::Scale => {
                 engine::at_scale(&fixture)?;
-                snapshot::run(&fixture)?;
+                snapshot::run(fixture.large())?;
             }
             Part::Sweep => engine::sweep(&fixture)?,
             Part::Empty => node::empty_blocks()?,

@@ -107,11 +107,8 @@ pub fn amount(work: &str, value: f64, unit: &str, target: Target) {
     );
 }
 
-/// The target for the vector back end, which the portable one is not held to.
-pub fn with_ifma(ratio: f64) -> Target {
-    if backend_name() == "ifma" {
-        Target::AtLeast(ratio)
-    } else {
-        Target::None
-    }
+/// The target of the back end in use, among `targets` by name.
+pub fn by_back_end(targets: &[(&str, f64)]) -> Target {
+    let found = targets.iter().find(|(name, _)| *name == backend_name());
+    found.map_or(Target::None, |(_, ratio)| Target::AtLeast(*ratio))
 }

@@ -9,9 +9,9 @@ use secureprune_bitcoin::HintedCoin;
 use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo, FileHead, Manifest, verify_file};
 use tempfile::NamedTempFile;
 
-use crate::fixture::{self, CoinSet, Fixture, HEIGHT};
+use crate::fixture::{self, CoinSet, HEIGHT};
 use crate::plain;
-use crate::report::{self, with_ifma};
+use crate::report::{self, by_back_end};
 use crate::timing::fastest;
 
 /// The plain way is linear in the coins, and would take minutes on all of them.
@@ -39,8 +39,7 @@ fn write(set: &CoinSet) -> Result<NamedTempFile> {
     Ok(file)
 }
 
-pub fn run(fixture: &Fixture) -> Result<()> {
-    let set = fixture.large();
+pub fn run(set: &CoinSet) -> Result<()> {
     let coins = set.primes.len();
     let file = write(set)?;
     let (ours, summary) = fastest(1, || anyhow::Ok(verify_file(File::open(file.path())?)?))?;
@@ -63,7 +62,7 @@ pub fn run(fixture: &Fixture) -> Result<()> {
         &work,
         sample * coins as f64 / SAMPLE as f64,
         ours,
-        with_ifma(1000.0),
+        by_back_end(&[("ifma", 1000.0), ("avx2", 1000.0)]),
     );
     Ok(())
 }

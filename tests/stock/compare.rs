@@ -40,6 +40,15 @@ fn a_small_run_measures_both_programs_on_the_same_coins() {
     let fetched = |node| at_end("joins", node, "bytes_downloaded");
     assert!(fetched("secureprune_pruned") < fetched("core_full"));
     assert!(fetched("core_full") < fetched("secureprune_archive"));
+    assert!(fetched("secureprune_no_assumevalid") < fetched("core_assumevalid"));
+    let backend = results["machine"]["backend"].as_str().unwrap();
+    for words in [
+        &format!("on the {backend} back end"),
+        "off on both",
+        "to sync from genesis",
+    ] {
+        assert!(summary.contains(words), "{summary}");
+    }
 
     let size = |side: &str| results["block_costs"][side]["median_bytes"].as_u64();
     assert_eq!(size("secureprune"), size("core").map(|bytes| bytes + 1_024));

@@ -32,6 +32,7 @@ impl Programs<'_> {
             Contestant::CoreFull | Contestant::CoreAssumeValid => core,
             Contestant::CorePruned => core.flags(["-prune=1", "-fastprune"]),
             Contestant::Pruned => ours,
+            Contestant::NoAssumeValid => ours.flag("-assumevalid=0"),
             Contestant::Archive => ours.archive(),
         }
     }
@@ -106,7 +107,7 @@ impl<'a> Field<'a> {
         match contestant {
             Contestant::CoreFull | Contestant::CoreAssumeValid => &self.core_full,
             Contestant::CorePruned => &self.core_pruned,
-            Contestant::Pruned => &self.pruned,
+            Contestant::Pruned | Contestant::NoAssumeValid => &self.pruned,
             Contestant::Archive => &self.archive,
         }
     }

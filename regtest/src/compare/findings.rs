@@ -1,6 +1,8 @@
 //! The comparison's answer, in words. Each sentence is worded by the figures, whichever way they fall.
 
-use super::Contestant::{self, CoreFull, CorePruned, Pruned};
+use super::Contestant::{
+    self, Archive, CoreAssumeValid, CoreFull, CorePruned, NoAssumeValid, Pruned,
+};
 use super::grow::BlockCosts;
 use super::plan::Moment;
 use super::results::Results;
@@ -8,12 +10,12 @@ use super::trials::Outcome;
 use crate::report::units::{bytes, count, faster_or_slower, less_or_more, seconds};
 
 pub(super) fn findings(results: &Results) -> Vec<String> {
-    let mut findings = vec![disk(results), joining(results)];
+    let mut findings = vec![disk(results), joining(results), like_for_like(results)];
     findings.extend(results.trials.first().map(|trial| {
         let (ours, core) = (verdict(&trial.secureprune), verdict(&trial.core));
         format!("{} securePrune: {ours}. Core: {core}.", trial.question)
     }));
-    findings.extend([costs(&results.block_costs), crossovers(results)]);
+    findings.extend([costs(results), crossovers(results)]);
     findings
 }
 
@@ -62,18 +64,36 @@ fn joining(results: &Results) -> String {
     )
 }
 
-fn costs(
-    BlockCosts {
+fn like_for_like(results: &Results) -> String {
+    let against = |ours, core| {
+        let [ours, core] = [ours, core].map(|node| results.worst_join_seconds(node));
+        format!(
+            "{} against {}, {}",
+            seconds(ours),
+            seconds(core),
+            faster_or_slower(ours, core)
+        )
+    };
+    format!(
+        "Like for like at the worst moment. With `-assumevalid` on both sides: {}. With it off on both: {}.",
+        against(Pruned, CoreAssumeValid),
+        against(NoAssumeValid, CoreFull),
+    )
+}
+
+fn costs(results: &Results) -> String {
+    let BlockCosts {
         core,
         secureprune: ours,
-    }: &BlockCosts,
-) -> String {
+    } = &results.block_costs;
     format!(
-        "Costs: a block takes {:.2}× Core's time to validate and {:.1}× to mine, and is {} bytes longer. \
-         Mining time grows with the coin set.",
+        "Costs, on the {} back end: a block takes {:.2}× Core's time to validate and {:.1}× to mine, and is {} bytes \
+         longer. An archive node takes {:.2}× Core's time to sync from genesis. Mining time grows with the coin set.",
+        results.machine.backend,
         ours.median_validate_seconds / core.median_validate_seconds,
         ours.median_mine_seconds / core.median_mine_seconds,
         count(ours.median_bytes.saturating_sub(core.median_bytes)),
+        results.worst_join_seconds(Archive) / results.worst_join_seconds(CoreFull),
     )
 }
 

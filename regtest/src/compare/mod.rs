@@ -98,6 +98,8 @@ enum Contestant {
     CoreAssumeValid,
     #[serde(rename = "secureprune_pruned")]
     Pruned,
+    #[serde(rename = "secureprune_no_assumevalid")]
+    NoAssumeValid,
     #[serde(rename = "secureprune_archive")]
     Archive,
 }
@@ -112,7 +114,7 @@ impl Contestant {
     ];
 
     fn is_core(self) -> bool {
-        !matches!(self, Self::Pruned | Self::Archive)
+        !matches!(self, Self::Pruned | Self::NoAssumeValid | Self::Archive)
     }
 
     fn name(self) -> &'static str {
@@ -121,6 +123,7 @@ impl Contestant {
             Self::CorePruned => "Core pruned",
             Self::CoreAssumeValid => "Core -assumevalid",
             Self::Pruned => "securePrune pruned",
+            Self::NoAssumeValid => "securePrune -assumevalid=0",
             Self::Archive => "securePrune archive",
         }
     }

@@ -34,7 +34,7 @@ fn setting(results: &Results) -> String {
         .map(|load| format!(", load {load:.1} at the start"));
     format!(
         "{} blocks, with {} two-in, two-out payments in each from height {}; Δs = {}, k = {}, seed {}. \
-         All nodes ended with the same {} coins. Bitcoin Core `{}`; {} arithmetic; {} cores of {}{}. The run took {}.",
+         All nodes ended with the same {} coins. Bitcoin Core `{}`; the {} back end; {} cores of {}{}. The run took {}.",
         count(options.blocks),
         count(options.payments),
         options.first_payment_height(),
@@ -144,10 +144,12 @@ fn joining(page: &mut Page, results: &Results) -> Result<()> {
     ));
     let skipped = results.worst_height.saturating_sub(ASSUMEVALID_DEPTH);
     page.text(format!(
-        "Each row is the median of {}. `-assumevalid` skips nothing within {} blocks of the tip, so here it skips the scripts of {}.",
+        "Each row is the median of {}. Core's `-assumevalid` skips nothing within {} blocks of the tip, so here it skips the scripts of {}. \
+         Our pruned newcomer skips the scripts and the search for primes in all but the last {} blocks, unless it has `-assumevalid=0`.",
         results.parameters.repeats,
         count(ASSUMEVALID_DEPTH),
         if skipped == 0 { "no block".into() } else { format!("the first {} blocks", count(skipped)) },
+        count(results.parameters.snapshot_confirmations),
     ));
     let mut plot = Plot::lines("Time to join at the worst moments", HEIGHT_AXIS, "Time (s)");
     for node in [CoreFull, Pruned] {
@@ -302,7 +304,7 @@ fn method(page: &mut Page, results: &Results) {
          loopback: Core's full node, our pruned node, or, for an archive newcomer, our archive node."
             .into(),
         "The guarantees differ. Core's newcomer checks every block since genesis. Ours checks the snapshot against \
-         the headers and every block after it, and trusts that most of the hash power did not build k blocks on an \
+         the headers, the proofs of every block after it and the last k blocks in full, and trusts that most of the hash power did not build k blocks on an \
          invalid state."
             .into(),
     ]);

@@ -48,11 +48,11 @@ impl Options {
     /// The last best and worst moments get full rounds. Some earlier worst moments get one quick
     /// round each, which shows how join time grows and at what length we overtake Core.
     pub(super) fn round_at(&self, height: u32) -> Option<Round> {
-        use Contestant::{Archive, CoreAssumeValid, CoreFull, Pruned};
+        use Contestant::{Archive, CoreAssumeValid, CoreFull, NoAssumeValid, Pruned};
         let (moment, contestants, repeats): (_, &[_], _) = if height == self.worst_height() {
             (
                 Moment::Worst,
-                &[CoreFull, CoreAssumeValid, Pruned, Archive],
+                &[CoreFull, CoreAssumeValid, Pruned, NoAssumeValid, Archive],
                 self.repeats,
             )
         } else if height == self.best_height() {

@@ -72,6 +72,16 @@ impl Results<'_> {
         found.expect("every resident is weighed at every worst moment")
     }
 
+    /// A newcomer's time at the last worst moment.
+    pub(super) fn worst_join_seconds(&self, node: Contestant) -> f64 {
+        let found = self
+            .joins_of(node)
+            .find(|join| join.height == self.worst_height);
+        found
+            .expect("every contestant that joins is timed there")
+            .seconds
+    }
+
     /// The joins of Core and of our pruned node, at each height where they were timed.
     pub(super) fn join_pairs(&self) -> impl Iterator<Item = (&Join, &Join)> {
         self.joins_of(Contestant::CoreFull)
