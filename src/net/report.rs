@@ -76,10 +76,10 @@ pub struct Progress {
     pub height: Option<u32>,
     pub chunks: u32,
     pub chunks_total: u32,
-    /// The blocks validated in full on top of the snapshot, and the number that confirms it.
+    /// The blocks validated on top of the snapshot, and the number that confirms it.
     pub blocks: u32,
     pub blocks_needed: u32,
-    /// The buried blocks before those, whose scripts were skipped.
+    /// Those of them whose scripts were skipped. Each makes one more needed.
     pub blocks_skipped: u32,
     /// A verified snapshot is in place, and not yet trusted.
     pub provisional: bool,

@@ -47,20 +47,22 @@ fn long_headers_with_an_early_snapshot_and_k_blocks_do_not_replace_the_chain() {
 
 #[test]
 fn a_node_mines_on_and_restarts_while_it_holds_the_bait() {
-    let mut node = holding(patient(), &HONEST);
-    let bait = HONEST.fork(7).grow_to(25);
-    let script = Script::pruned(&bait, &bait.snapshot(20)).with_bare_headers_to(90);
-    let liar = Peer::connect(&node, script);
-    // The bait then has k validated blocks, and as much work as the node's own chain.
-    wait_until("the bait's tail", || {
-        Ok(call(&node, "getsnapshotinfo", json!([]))["join"]["blocks"] == 5)
-    })
-    .unwrap();
-    assert_eq!(state(&node), *HONEST_STATE);
-    drop(liar);
-    node.restart().unwrap();
-    mine(&node, 1, 0);
-    assert_eq!(node.rpc().block_hash(25).unwrap(), HONEST_STATE.0);
+    for flag in ["-assumevalid=0", "-assumevalid=1"] {
+        let mut node = holding(patient().flag(flag), &HONEST);
+        let bait = HONEST.fork(7).grow_to(25);
+        let script = Script::pruned(&bait, &bait.snapshot(20)).with_bare_headers_to(90);
+        let liar = Peer::connect(&node, script);
+        // The bait then has k validated blocks, and as much work as the node's own chain.
+        wait_until("the bait's tail", || {
+            Ok(call(&node, "getsnapshotinfo", json!([]))["join"]["blocks"] == 5)
+        })
+        .unwrap();
+        assert_eq!(state(&node), *HONEST_STATE);
+        drop(liar);
+        node.restart().unwrap();
+        mine(&node, 1, 0);
+        assert_eq!(node.rpc().block_hash(25).unwrap(), HONEST_STATE.0);
+    }
 }
 
 #[test]

@@ -64,8 +64,10 @@ impl Logic {
         let way = self.join.route.map(|route| route.way);
         if let Some(staged) = staged {
             let (base, tip) = (staged.base(), staged.tip());
-            (progress.height, progress.blocks) = (Some(base.height), index.confirmations(staged));
-            progress.blocks_skipped = tip.height - base.height - progress.blocks;
+            (progress.height, progress.blocks) = (Some(base.height), tip.height - base.height);
+            progress.blocks_skipped = progress.blocks - index.confirmations(staged);
+            progress.blocks_needed = k.saturating_add(progress.blocks_skipped);
+            let missing = progress.blocks_needed.saturating_sub(progress.blocks);
             if let Some(snapshot) = self
                 .core
                 .snapshots
@@ -79,12 +81,12 @@ impl Logic {
             let route = self.join.route.filter(|route| route.way == Way::Tail);
             let target = route.and_then(|route| index.headers.get(route.tip));
             if target.is_some_and(|target| target.height > tip.height) && !is_held_up
-                || (progress.blocks >= k || progress.blocks_skipped > 0) && self.blocks.is_busy()
+                || (missing == 0 || progress.blocks_skipped > 0) && self.blocks.is_busy()
             {
                 progress.state = Stage::Validating;
             } else {
                 let next = tip.height + 1;
-                progress.waiting_for = Some(match k.saturating_sub(progress.blocks) {
+                progress.waiting_for = Some(match missing {
                     0 => format!("block {next}, to overtake this node's own chain"),
                     more => format!("block {next}: the snapshot needs {more} more to be confirmed"),
                 });
@@ -153,8 +155,8 @@ fn log(progress: &Progress) {
         }
         (Stage::Validating, _) => {
             info!(
-                "Validating the blocks after height {height}: {blocks_skipped} without scripts, \
-                 {blocks} in full, {blocks_needed} confirm it"
+                "Validating the blocks after height {height}: {blocks} done, {blocks_skipped} of them \
+                 without scripts; {blocks_needed} confirm it"
             );
         }
         (Stage::Downloading | Stage::Waiting, _) => {}
