@@ -13,6 +13,7 @@ use secureprune_bitcoin::{Block, Coin, Header, subsidy};
 
 use crate::chain::{CoinsView, Refusal};
 use crate::node::{Core, Submitted};
+use crate::prover::Proved;
 use crate::rules::{self, BlockError, MAX_BLOCK_WEIGHT};
 use crate::store::StoreError;
 
@@ -94,8 +95,14 @@ pub fn mine(core: &Core, recipe: &Recipe) -> Result<BlockHash, MineError> {
 /// Makes a block on the current tip. No lock is held while it is proved.
 pub fn assemble(core: &Core, recipe: &Recipe) -> Result<Assembled, MineError> {
     let (view, transactions) = gather(core, recipe)?;
-    let draft = core.chain.draft(&view, &transactions)??;
-    let (transition, product) = core.prover.transition(&view, &draft.spent, &draft.added)?;
+    let draft = core.chain.draft_but_scripts(&view, &transactions)??;
+    let check_scripts = || core.chain.check_scripts(&draft, &transactions);
+    let Proved {
+        transition,
+        product,
+        meanwhile: scripts,
+    } = (core.prover).transition(&view, &draft, core.chain.primes(), check_scripts)?;
+    scripts?;
 
     let index = core.chain.read();
     let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use secureprune_accumulator::{Element, Prime, Product, Prover, Transition};
 
-use crate::chain::{CoinsView, Connected};
+use crate::chain::{CoinsView, Connected, Draft};
+use crate::rules::primes::PrimeCache;
 use crate::snapshot::{CheckError, SnapshotFile};
 use crate::store::StoreError;
 
@@ -34,6 +35,14 @@ fn run_in<T: Send>(pool: &Option<ThreadPool>, work: impl FnOnce() -> T + Send) -
 /// Runs long arithmetic on all cores without holding up validation or mining. It must take no lock.
 pub fn in_background<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     run_in(&BACKGROUND, work)
+}
+
+/// What comes of [`SetProver::transition`].
+pub struct Proved<T> {
+    pub transition: Transition,
+    /// The product of the coins after the block, if that came out too.
+    pub product: Option<Product>,
+    pub meanwhile: T,
 }
 
 pub struct SetProver {
@@ -120,30 +129,48 @@ impl SetProver {
         product.remove(&spent).is_ok().then_some(product)
     }
 
-    /// The accumulator and proofs of a block on top of `view`, and the product after it if that came
-    /// out too. A block that spends nothing does not look at the coins.
-    pub fn transition(
+    /// Proves the block of `draft` on top of `view`. One that spends nothing does not look at the coins.
+    ///
+    /// Two stretches of the work can use only one core. The search for the new coins' primes runs
+    /// beside the first, and `meanwhile` beside the second.
+    pub fn transition<T: Send>(
         &self,
         view: &CoinsView<'_>,
-        spent: &[Prime],
-        added: &[Prime],
-    ) -> Result<(Transition, Option<Product>), StoreError> {
+        Draft { spent, created, .. }: &Draft,
+        primes: &PrimeCache,
+        meanwhile: impl FnOnce() -> T + Send,
+    ) -> Result<Proved<T>, StoreError> {
         let previous = view
             .header
             .map_or(Element::GENERATOR, |header| header.accumulator);
-        let prove = |mut product: Option<Product>| {
-            let transition = self
-                .engine
-                .transition(product.as_mut(), &previous, spent, added);
-            Ok((
-                transition.map_err(|error| StoreError::damaged("the coin set", error))?,
-                product,
-            ))
-        };
         if spent.is_empty() {
-            return prove(None);
+            let added = primes.find(created);
+            return Ok(Proved {
+                transition: (self.engine).finish_transition(None, &previous, previous, &[], &added),
+                product: None,
+                meanwhile: meanwhile(),
+            });
         }
-        run_in(&MINING, || prove(Some(self.product(view)?)))
+        let unspent = || {
+            let mut product = self.product(view)?;
+            let removed = product.remove(spent);
+            removed.map_err(|error| StoreError::damaged("the coin set", error))?;
+            Ok::<_, StoreError>(product)
+        };
+        run_in(&MINING, || {
+            let (product, added) = rayon::join(unspent, || primes.find(created));
+            let mut product = product?;
+            let intermediate = self.engine.accumulate(&product);
+            let set = Some(&mut product);
+            let finish =
+                || (self.engine).finish_transition(set, &previous, intermediate, spent, &added);
+            let (transition, meanwhile) = rayon::join(finish, meanwhile);
+            Ok(Proved {
+                transition,
+                product: Some(product),
+                meanwhile,
+            })
+        })
     }
 
     /// The proof of a snapshot, from the coins in its file. It has been verified. `None` if it

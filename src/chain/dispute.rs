@@ -40,7 +40,9 @@ impl Chain {
             Ok(draft) => draft,
             Err(error) => return Ok(Ruling::Invalid(error.into())),
         };
-        let (transition, _) = prover.transition(&view, &draft.spent, &draft.added)?;
+        let transition = prover
+            .transition(&view, &draft, self.primes(), || ())?
+            .transition;
         if transition.accumulator != header.accumulator {
             return Ok(Ruling::Invalid(BlockError::Accumulator.into()));
         }

@@ -11,19 +11,49 @@ use super::{Chain, CoinsView};
 use crate::rules::{self, BlockError};
 use crate::store::StoreError;
 
-/// Transactions that make a valid next block.
+/// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
     pub txids: Vec<Txid>,
     /// For each transaction, the coin of each input; none for the coinbase.
     pub inputs: Vec<Vec<Coin>>,
-    /// The primes of S_d and S_a.
+    /// The primes of S_d.
     pub spent: Vec<Prime>,
-    pub added: Vec<Prime>,
+    /// S_a.
+    pub created: Vec<Coin>,
 }
 
 impl Chain {
-    /// Applies Bitcoin's rules to `transactions` as the block after `view`, before work goes into proofs.
+    /// Applies Bitcoin's rules to `transactions` as the block after `view`.
     pub fn draft(
+        &self,
+        view: &CoinsView<'_>,
+        transactions: &[Transaction],
+    ) -> Result<Result<Draft, BlockError>, StoreError> {
+        let draft = self.draft_but_scripts(view, transactions)?;
+        Ok(draft.and_then(|draft| self.check_scripts(&draft, transactions).map(|()| draft)))
+    }
+
+    /// Runs the scripts of the `transactions` of `draft`, on all cores.
+    pub fn check_scripts(
+        &self,
+        draft: &Draft,
+        transactions: &[Transaction],
+    ) -> Result<(), BlockError> {
+        let fault = |i: usize| {
+            let error = self
+                .scripts
+                .verify(&transactions[i], &draft.inputs[i])
+                .err()?;
+            Some(error.in_block(draft.txids[i]))
+        };
+        let first = (1..transactions.len())
+            .into_par_iter()
+            .find_map_first(fault);
+        first.map_or(Ok(()), Err)
+    }
+
+    /// [`Self::draft`], for a caller who will [`Self::check_scripts`] at a better time.
+    pub fn draft_but_scripts(
         &self,
         view: &CoinsView<'_>,
         transactions: &[Transaction],
@@ -50,22 +80,11 @@ impl Chain {
                     height,
                     time_at,
                 )?;
-                let check = |i: usize| {
-                    self.scripts
-                        .verify(&transactions[i], &spends.inputs[i])
-                        .err()
-                        .map(|e| e.in_block(txids[i]))
-                };
-                (1..transactions.len())
-                    .into_par_iter()
-                    .find_map_first(check)
-                    .map_or(Ok(spends), Err)
+                Ok(spends)
             });
         Ok(checked.map(|spends| Draft {
             spent: spends.taken(&[]).iter().map(|coin| coin.prime()).collect(),
-            added: self
-                .primes
-                .find(&Changes::of(transactions, &txids, height).created),
+            created: Changes::of(transactions, &txids, height).created,
             inputs: spends.inputs,
             txids,
         }))

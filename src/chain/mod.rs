@@ -32,6 +32,7 @@ use secureprune_bitcoin::{Block, Coin, HintedCoin};
 pub use block::{FullBlock, Refusal};
 use cache::BlockCache;
 pub use dispute::Ruling;
+pub use draft::Draft;
 pub use index::Index;
 pub use lifecycle::{InvalidateError, StageError};
 pub use skipping::Burial;

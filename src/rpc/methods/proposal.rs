@@ -30,7 +30,8 @@ pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult {
     let previous = view.header.map_or(Element::GENERATOR, |h| h.accumulator);
     let drafted = ctx.core.chain.draft(&view, &block.transactions)?;
     let verdict = drafted.map_err(Refusal::from).and_then(|draft| {
-        transition::verify(&block, &previous, &draft.spent, &draft.added).or(Err(Refusal::Proof))
+        let added = ctx.core.chain.primes().find(&draft.created);
+        transition::verify(&block, &previous, &draft.spent, &added).or(Err(Refusal::Proof))
     });
     Ok(verdict.err().map(|refusal| refusal.reason()).into())
 }

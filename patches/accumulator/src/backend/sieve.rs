@@ -1,6 +1,7 @@
 //! The candidates for a digest's prime: odd numbers with no small factor, in ascending order.
 
 use std::array;
+use std::hint::black_box;
 use std::sync::LazyLock;
 
 use super::search::Primality;
@@ -57,10 +58,12 @@ impl SmallPrimes {
         // Dividing from the low end leaves −start / 2^256 modulo p, as a number of at most p.
         let mut rests = [0u16; LANES];
         for piece in start.as_bytes().as_chunks().0.iter().rev() {
+            // Left to itself, the compiler widens these once, and then takes half as many to a vector.
+            let values = black_box(&self.values);
             for (lane, rest) in rests.iter_mut().enumerate() {
                 let (difference, borrow) = u16::from_be_bytes(*piece).overflowing_sub(*rest);
                 let quotient = difference.wrapping_mul(self.inverses[lane]);
-                *rest = high_half(quotient, self.values[lane]) + u16::from(borrow);
+                *rest = high_half(quotient, values[lane]) + u16::from(borrow);
             }
         }
         // A Montgomery product, which divides by 2^16, makes that −start / 2.

@@ -6,22 +6,18 @@
 //! a factor that it has prepared takes several windows in one pass over the table.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rug::Integer;
 
+use super::plan::Plan;
 use super::{Running, bits, digit};
 use crate::backend::Arithmetic;
 use crate::group::Element;
 use crate::parallel;
 
-/// Caps the buckets of one window at 7 MB.
-const MAX_WIDTH: usize = 14;
-
-/// Caps a thread's buckets, where it takes several windows in one pass.
-const MAX_BUCKET_BYTES: usize = 20_000_000;
-
-/// Table entries between two looks at whether to stop.
-const STOP_INTERVAL: usize = 1024;
+/// The entries that a thread takes at a time, between two looks at whether to stop.
+const RUN: usize = 64;
 
 /// Below this many products, starting threads costs more than it saves.
 const PARALLEL_PRODUCTS: f64 = 4000.0;
@@ -37,42 +33,9 @@ pub(crate) fn to_the_end<T>(job: impl FnOnce(Stop<'_>) -> Option<T>) -> T {
     job(&|| false).expect("only a stop ends a job early")
 }
 
-/// How a power is cut up.
-struct Plan {
-    windows: usize,
-    /// The passes over the table, which share the windows evenly.
-    passes: usize,
-    /// The time on one thread, counted in products.
-    products: f64,
-}
-
-/// The fastest plan for so many `threads`.
-fn plan<A: Arithmetic>(stride: usize, pieces: usize, threads: usize) -> Plan {
-    let with_width = |width: usize| {
-        let (windows, buckets) = (stride.div_ceil(width), 1 << width);
-        let most = (MAX_BUCKET_BYTES / (buckets * A::RESIDUE_SIZE)).max(1);
-        let fewest = windows.div_ceil(most).next_multiple_of(threads);
-        let with_passes = |passes: usize| {
-            let together = windows.div_ceil(passes);
-            let share = A::cost_of_each(together) / together as f64;
-            // A bucket's first factor is a copy, and summing it up takes two products.
-            let window = share * pieces as f64 + (2.0 - share) * buckets as f64;
-            Plan {
-                windows,
-                passes,
-                products: windows as f64 * window,
-            }
-        };
-        [windows, fewest.min(windows)].map(with_passes)
-    };
-    let plans = (1..=MAX_WIDTH).flat_map(with_width);
-    let best = plans.min_by(|a, b| a.products.total_cmp(&b.products));
-    best.expect("there is more than one width")
-}
-
 /// About how long [`pow`] takes for an exponent of `length` bits, counted in products.
 pub(crate) fn cost<A: Arithmetic>(_: A, stride: usize, length: usize) -> usize {
-    plan::<A>(stride, length.div_ceil(stride), parallel::threads()).products as usize + stride
+    Plan::best::<A>(stride, length, parallel::threads()).products::<A>(stride, length) as usize
 }
 
 /// The base of `table` raised to `exponent`, unless it is told to `stop`. The table must have an
@@ -84,16 +47,44 @@ pub(crate) fn pow<A: Arithmetic>(
     exponent: &Integer,
     stop: Stop<'_>,
 ) -> Option<Element> {
-    let table = &table[..bits(exponent).div_ceil(stride)];
-    let is_small = plan::<A>(stride, table.len(), 1).products < PARALLEL_PRODUCTS;
-    let threads = if is_small { 1 } else { parallel::threads() };
-    let Plan {
-        windows, passes, ..
-    } = plan::<A>(stride, table.len(), threads);
+    let length = bits(exponent);
+    let mut plan = Plan::best::<A>(stride, length, 1);
+    if plan.products::<A>(stride, length) >= PARALLEL_PRODUCTS {
+        plan = Plan::best::<A>(stride, length, parallel::threads());
+    }
+    pow_by(plan, math, table, stride, exponent, stop)
+}
+
+fn pow_by<A: Arithmetic>(
+    Plan {
+        step,
+        windows,
+        passes,
+        crew,
+        threads,
+    }: Plan,
+    math: A,
+    table: &[A::Residue],
+    stride: usize,
+    exponent: &Integer,
+    stop: Stop<'_>,
+) -> Option<Element> {
+    let table = Vec::from_iter(
+        table[..bits(exponent).div_ceil(stride)]
+            .iter()
+            .step_by(step),
+    );
+    let stride = step * stride;
     let spans: Vec<_> = (0..windows).map(|i| part(stride, windows, i)).collect();
-    let sums = parallel::map(threads, passes, |pass| {
-        let spans = &spans[part(windows, passes, pass)];
-        window_products(math, table, stride, exponent, spans, stop)
+    let sums = parallel::map(threads / crew, passes, |pass| {
+        let (spans, next) = (&spans[part(windows, passes, pass)], AtomicUsize::new(0));
+        let fill = |_| fill_buckets(math, &table, stride, exponent, spans, &next, stop);
+        let filled: Vec<_> = parallel::map(crew, crew, fill)
+            .into_iter()
+            .collect::<Option<_>>()?;
+        Some(parallel::map(crew, spans.len(), |window| {
+            sum_up(math, &filled, window)
+        }))
     });
     let sums: Vec<Vec<_>> = sums.into_iter().collect::<Option<_>>()?;
 
@@ -110,48 +101,55 @@ fn part(length: usize, count: usize, index: usize) -> Range<usize> {
     index * length / count..(index + 1) * length / count
 }
 
-/// For each of `spans`, ∏ T(j)^d(j), where d(j) is those bits of piece j.
-fn window_products<A: Arithmetic>(
+/// For each window, a bucket for each digit from 1 upward.
+type Buckets<A> = Vec<Vec<Running<A>>>;
+
+/// Multiplies each entry into one bucket for each of `spans`: that of those bits of its piece. It
+/// takes runs of entries from `next` on, until there are no more.
+fn fill_buckets<A: Arithmetic>(
     math: A,
-    table: &[A::Residue],
+    table: &[&A::Residue],
     stride: usize,
     exponent: &Integer,
     spans: &[Range<usize>],
+    next: &AtomicUsize,
     stop: Stop<'_>,
-) -> Option<Vec<Running<A>>> {
-    let empty = |span: &Range<usize>| vec![Running::<A>::ONE; (1 << span.len()) - 1];
-    let mut windows: Vec<_> = spans.iter().map(empty).collect();
-    let limbs = exponent.as_limbs();
-    for (run, entries) in table.chunks(STOP_INTERVAL).enumerate() {
-        if stop() {
-            return None;
+) -> Option<Buckets<A>> {
+    let empty = |span: &Range<usize>| vec![Running::ONE; (1 << span.len()) - 1];
+    let mut windows: Buckets<A> = spans.iter().map(empty).collect();
+    let (limbs, mut digits) = (exponent.as_limbs(), Vec::new());
+    while !stop() {
+        let first = next.fetch_add(RUN, Ordering::Relaxed);
+        if first >= table.len() {
+            return Some(windows);
         }
+        let run = first..table.len().min(first + RUN);
         // Each digit is a cache miss. In a loop of their own, the misses overlap.
-        let starts = (run * STOP_INTERVAL..).map(|piece| piece * stride);
-        let digits_of = |start| {
-            spans
-                .iter()
-                .map(move |s| digit(limbs, start + s.start, s.len()))
-        };
-        let digits: Vec<usize> = starts.take(entries.len()).flat_map(digits_of).collect();
-
-        for (entry, digits) in entries.iter().zip(digits.chunks(spans.len())) {
+        digits.clear();
+        for piece in run.clone() {
+            let digit = |span: &Range<usize>| digit(limbs, piece * stride + span.start, span.len());
+            digits.extend(spans.iter().map(digit));
+        }
+        for (entry, digits) in table[run].iter().zip(digits.chunks(spans.len())) {
             let chosen = windows.iter_mut().zip(digits);
             let buckets = chosen.filter_map(|(all, digit)| all.get_mut(digit.checked_sub(1)?));
             Running::mul_each(math, buckets, entry);
         }
     }
+    None
+}
 
+/// The product of a window's buckets, each to the power of its digit.
+fn sum_up<A: Arithmetic>(math: A, filled: &[Buckets<A>], window: usize) -> Running<A> {
     // The bucket of digit d is part of d suffixes.
-    let sum_up = |buckets: Vec<Running<A>>| {
-        let (mut suffix, mut product) = (Running::ONE, Running::ONE);
-        for bucket in buckets.iter().rev() {
-            suffix.absorb(math, bucket);
-            product.absorb(math, &suffix);
+    let (mut suffix, mut product) = (Running::ONE, Running::ONE);
+    for digit in (0..filled[0][window].len()).rev() {
+        for buckets in filled {
+            suffix.absorb(math, &buckets[window][digit]);
         }
-        product
-    };
-    Some(windows.into_iter().map(sum_up).collect())
+        product.absorb(math, &suffix);
+    }
+    product
 }
 
 /// A table for a base that is raised to a few exponents and then dropped. They share its squarings.
@@ -166,7 +164,7 @@ pub(crate) fn temporary_stride(length: usize) -> usize {
     length
         .div_ceil(MAX_TEMPORARY_ENTRIES)
         .max(1)
-        .next_multiple_of(24)
+        .next_multiple_of(16)
 }
 
 impl<A: Arithmetic> Temporary<A> {
@@ -200,4 +198,34 @@ pub(crate) fn successors<A: Arithmetic>(
         entry.clone()
     };
     (0..count).map(next).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::on_each_back_end;
+    use crate::testing::{element, number, plain_pow, rng};
+
+    on_each_back_end!(every_shape_of_plan_gives_the_same_power);
+
+    fn every_shape_of_plan_gives_the_same_power(math: impl Arithmetic) {
+        let mut rng = rng(1);
+        let (base, exponent) = (element(&mut rng), number(&mut rng, 9_001));
+        let Temporary {
+            entries, stride, ..
+        } = Temporary::new(math, &base, 9_001);
+        for (step, windows, passes) in [(1, 3, 3), (1, 16, 1), (2, 7, 2), (3, 11, 1), (4, 13, 2)] {
+            for (crew, threads) in [(1, 1), (1, 3), (2, 2), (2, 4)] {
+                let plan = Plan {
+                    step,
+                    windows,
+                    passes,
+                    crew,
+                    threads,
+                };
+                let power = pow_by(plan, math, &entries, stride, &exponent, &|| false);
+                assert_eq!(power, Some(plain_pow(&base, &exponent)), "{plan:?}");
+            }
+        }
+    }
 }

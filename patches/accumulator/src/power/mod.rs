@@ -1,6 +1,7 @@
 //! Ways to raise elements to powers, over any back end.
 
 pub(crate) mod buckets;
+mod plan;
 pub(crate) mod sliding;
 
 use gmp_mpfr_sys::gmp::limb_t;

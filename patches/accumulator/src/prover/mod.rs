@@ -148,6 +148,20 @@ impl Prover {
             set.remove(spent)?;
             self.accumulate(set)
         };
+        Ok(self.finish_transition(set, previous, intermediate, spent, added))
+    }
+
+    /// The rest of [`Prover::transition`], for a caller who has removed `spent` from `set` and has
+    /// `intermediate`, the accumulator of what is left. Most of it runs on one thread, so this is the
+    /// time to give the other cores other work.
+    pub fn finish_transition(
+        &self,
+        set: Option<&mut Product>,
+        previous: &Element,
+        intermediate: Element,
+        spent: &[Prime],
+        added: &[Prime],
+    ) -> Transition {
         let prove = |pow: &dyn Fn(&Integer) -> Element| {
             let (leaving, joining) = (product::of(spent), product::of(added));
             let proof = |tag, result, primes, product| {
@@ -181,7 +195,7 @@ impl Prover {
         if let Some(set) = set {
             set.insert(added);
         }
-        Ok(transition)
+        transition
     }
 
     /// Whether powers of the accumulator of `rest`, with exponents of these `lengths`, take less time

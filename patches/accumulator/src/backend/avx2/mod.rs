@@ -131,6 +131,6 @@ impl Arithmetic for Avx2 {
 
     fn cost_of_each(targets: usize) -> f64 {
         // As timed on Zen 3: making the matrix, and then each use of it.
-        (2.0 + 0.45 * targets as f64).min(targets as f64)
+        (3.4 + 0.42 * targets as f64).min(targets as f64)
     }
 }

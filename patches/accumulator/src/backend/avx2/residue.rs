@@ -15,7 +15,6 @@
 //! - The rows of a matrix sum to less than 26·N in magnitude, so its result is below
 //!   26·N·L + B^44 < 2^30.4·B^44. That bounds the top limb again.
 
-use std::arch::asm;
 use std::arch::x86_64::{
     _MM_HINT_T0, _mm_prefetch, _mm256_add_pd as add, _mm256_fmadd_pd as mul_add,
     _mm256_mul_pd as mul, _mm256_permute4x64_pd as permute, _mm256_round_pd,
@@ -28,8 +27,8 @@ use rug::Integer;
 use rug::integer::Order;
 
 use super::vector::{
-    BASE, Carrier, LIMB_BITS, Sum, Vector, ZERO, as_limbs, from_lanes, round_product, splat,
-    split_product,
+    BASE, Carrier, LIMB_BITS, Sum, Vector, ZERO, as_limbs, from_lanes, raised, round_product,
+    splat, split_product,
 };
 use crate::backend::{unroll, words};
 use crate::group::MODULUS;
@@ -37,15 +36,18 @@ use crate::group::MODULUS;
 pub(super) const LIMBS: usize = 45;
 const VECTORS: usize = LIMBS.div_ceil(4);
 
-/// The vectors of a product, which has 90 limbs.
-const WIDE: usize = 2 * VECTORS - 1;
-
 /// Twelve registers hold this many sums, and leave room for the factors.
 const SUMS: usize = 6;
 
 /// A number that stands for its class modulo N. It may be negative. The three spare lanes are zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Residue([Vector; VECTORS]);
+
+/// A residue's limbs, moved up by zero to three places.
+type Shifted = [[Vector; VECTORS]; 4];
+
+/// A product, before its carries.
+type Columns = [Sum; 2 * VECTORS];
 
 /// A number of 44 limbs, below 2N in magnitude.
 type Row = [Vector; VECTORS - 1];
@@ -120,82 +122,104 @@ impl Residue {
 
     #[target_feature(enable = "avx2,fma")]
     pub(super) fn mul(&mut self, factor: &Residue) {
-        self.set_to_product::<false>(factor);
+        let (shifted, mut sums) = (self.shifted(), [Sum::ZERO; 2 * VECTORS]);
+        add_half_product::<0>(&mut sums, &shifted, factor);
+        add_half_product::<SUMS>(&mut sums, &shifted, factor);
+        self.reduce(&sums);
     }
 
     #[target_feature(enable = "avx2,fma")]
     pub(super) fn square(&mut self, times: usize) {
+        let mut sums = [Sum::ZERO; 2 * VECTORS];
         for _ in 0..times {
-            let mut doubled = *self;
+            let (shifted, mut doubled) = (self.shifted(), *self);
             for vector in &mut doubled.0 {
                 *vector = add(*vector, *vector);
             }
-            self.set_to_product::<true>(&doubled);
+            unroll!(FIRST in [0, 6, 12, 18] {
+                set_to_square::<FIRST>(&mut sums, &shifted, &doubled);
+            });
+            self.reduce(&sums);
         }
     }
 
-    /// For a `SQUARE`, `factor` is `self` with each limb doubled.
     #[inline]
     #[target_feature(enable = "avx2,fma")]
-    fn set_to_product<const SQUARE: bool>(&mut self, factor: &Residue) {
-        let mut padded = [ZERO; VECTORS + 1];
-        padded[1..].copy_from_slice(&self.0);
-        let (mut wide, mut carrier) = ([ZERO; WIDE], Carrier::NEW);
-        unroll!(FIRST in [0, 6, 12, 18] {
-            let sums = columns::<SQUARE, FIRST>(&padded, factor);
-            for (limbs, sum) in wide[FIRST..].iter_mut().zip(sums) {
-                *limbs = carrier.next(sum.low, sum.high());
+    fn shifted(&self) -> Shifted {
+        let (mut shifted, mut below) = ([[ZERO; VECTORS]; 4], ZERO);
+        for (k, vector) in self.0.into_iter().enumerate() {
+            for (copy, raised) in shifted.iter_mut().zip(raised(vector, below)) {
+                copy[k] = raised;
             }
-        });
+            below = vector;
+        }
+        shifted
+    }
+
+    /// Sets `self` to a number that is congruent to `sums`.
+    #[inline]
+    #[target_feature(enable = "avx2,fma")]
+    fn reduce(&mut self, sums: &Columns) {
+        // A product has 90 limbs, so the last vector is empty.
+        let (mut wide, mut carrier) = ([ZERO; 2 * VECTORS - 1], Carrier::NEW);
+        for (limbs, sum) in wide.iter_mut().zip(sums) {
+            *limbs = carrier.next(sum.low, sum.high());
+        }
         let (lower, upper) = wide.split_first_chunk().expect("a row is the shorter");
         *self = CONSTANTS.fold.apply(as_limbs(upper), lower);
     }
 }
 
-/// The vectors of a product from `FIRST` on. `padded` is one factor, after a vector of zeros.
+/// Adds `factor` times six vectors of the other factor, from `FIRST` on.
 ///
-/// Vector m takes limb i of `factor` times the other's limbs from 4m − i. A square takes only those
-/// from limb i upward: that one at half weight, since `factor` is doubled.
+/// Four limbs of `factor` meet the same six sums, and then that window slides up by one. Unrolled,
+/// the loop would overflow the processor's cache of decoded instructions.
 #[inline(never)]
 #[target_feature(enable = "avx2,fma")]
-fn columns<const SQUARE: bool, const FIRST: usize>(
-    padded: &[Vector; VECTORS + 1],
-    factor: &Residue,
-) -> [Sum; SUMS] {
+fn add_half_product<const FIRST: usize>(sums: &mut Columns, other: &Shifted, factor: &Residue) {
+    let sums = &mut sums[FIRST..];
+    let mut window: [Sum; SUMS] = array::from_fn(|k| sums[k]);
+    for (j, limbs) in factor.limbs().as_chunks::<4>().0.iter().enumerate() {
+        unroll!(LANE in [0, 1, 2, 3] {
+            if 4 * j + LANE < LIMBS {
+                unroll!(K in [0, 1, 2, 3, 4, 5] {
+                    window[K].add::<FIRST, { K as isize }>(splat(limbs[LANE]), &other[LANE]);
+                });
+            }
+        });
+        let [done, a, b, c, d, e] = window;
+        (sums[j], window) = (done, [a, b, c, d, e, sums[j + SUMS]]);
+    }
+    sums[VECTORS..][..SUMS].copy_from_slice(&window);
+}
+
+/// Sets six sums of a square, from `FIRST` on.
+///
+/// Sum m takes limb i, doubled, times the four limbs from 4m − i. Of those, the ones below limb i
+/// do not count, and limb i itself counts half.
+#[inline(never)]
+#[target_feature(enable = "avx2,fma")]
+fn set_to_square<const FIRST: usize>(sums: &mut Columns, shifted: &Shifted, doubled: &Residue) {
     const EDGES: [Vector; 2] = [
         from_lanes([0.5, 1.0, 1.0, 1.0]),
         from_lanes([0.0, 0.0, 0.5, 1.0]),
     ];
-    let factor = factor.limbs();
-    let mut sums = [Sum::ZERO; SUMS];
+    let mut window = [Sum::ZERO; SUMS];
     unroll!(PAIR in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22] {
         unroll!(HALF in [0, 1] {
             const I: usize = 2 * PAIR + HALF;
-            let limb = splat(factor[I]);
+            let limb = splat(doubled.limbs()[I]);
             unroll!(K in [0, 1, 2, 3, 4, 5] {
+                const STEP: isize = K as isize - (I / 4) as isize;
                 let m = FIRST + K;
-                let overlaps = I < LIMBS && (I / 4..I / 4 + VECTORS).contains(&m);
-                if overlaps && !(SQUARE && (m + 1..).contains(&PAIR)) {
-                    let is_edge = SQUARE && PAIR == m;
-                    let limb = if is_edge { mul(limb, EDGES[HALF]) } else { limb };
-                    let others;
-                    // As an intrinsic, the load would be kept for its next use, and spilled.
-                    // SAFETY: for such an m, 4 + 4m − I is from 1 to 48, and there are 52 limbs.
-                    unsafe {
-                        asm!(
-                            "vmovupd {others}, [{padded} + {offset}]",
-                            others = out(ymm_reg) others,
-                            padded = in(reg) padded,
-                            offset = const 8 * ((4 + 4 * (FIRST + K)) as isize - I as isize),
-                            options(nostack, preserves_flags, readonly),
-                        );
-                    }
-                    sums[K].add(limb, others);
+                if I < LIMBS && (PAIR..I / 4 + VECTORS).contains(&m) {
+                    let limb = if m == PAIR { mul(limb, EDGES[HALF]) } else { limb };
+                    window[K].add::<FIRST, STEP>(limb, &shifted[I % 4]);
                 }
             });
         });
     });
-    sums
+    sums[FIRST..][..SUMS].copy_from_slice(&window);
 }
 
 impl<const ROWS: usize> Matrix<ROWS> {
@@ -230,9 +254,11 @@ impl<const ROWS: usize> Matrix<ROWS> {
             sum.low = *start;
         }
         for (&limb, row) in limbs.iter().zip(&self.0) {
-            for (sum, vector) in sums.iter_mut().zip(&row[FIRST..]) {
-                sum.add(splat(limb), *vector);
-            }
+            unroll!(K in [0, 1, 2, 3, 4, 5] {
+                if let Some(sum) = sums.get_mut(K) {
+                    sum.add::<FIRST, { K as isize }>(splat(limb), row);
+                }
+            });
         }
         sums
     }
@@ -270,7 +296,6 @@ impl Matrix<LIMBS> {
             let top = last[VECTORS - 2];
             let leading = mul_add(permute::<0xff>(top), splat(BASE), permute::<0xaa>(top));
             let (multiple, mut carrier) = (round_product(leading, *reciprocal), Carrier::NEW);
-            let mut limbs = [ZERO; VECTORS - 1];
             for k in 0..VECTORS - 1 {
                 let (low, high) = split_product(multiple, minus_n[k]);
                 limbs[k] = carrier.next(low, add(high, last[k]));

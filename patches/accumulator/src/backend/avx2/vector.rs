@@ -36,11 +36,18 @@ pub(super) fn as_limbs(vectors: &[Vector]) -> &[f64] {
     unsafe { std::slice::from_raw_parts(vectors.as_ptr().cast(), 4 * vectors.len()) }
 }
 
-/// The lanes of `vector`, one place higher, over the top lane of `below`.
+/// The lanes of `vector` over those of `below`, moved up by zero to three places.
 #[inline]
 #[target_feature(enable = "avx2,fma")]
-pub(super) fn raise(vector: Vector, below: Vector) -> Vector {
-    _mm256_shuffle_pd::<0b0101>(_mm256_permute2f128_pd::<0x21>(below, vector), vector)
+pub(super) fn raised(vector: Vector, below: Vector) -> [Vector; 4] {
+    let by_two = _mm256_permute2f128_pd::<0x21>(below, vector);
+    let between = |low, high| _mm256_shuffle_pd::<0b0101>(low, high);
+    [
+        vector,
+        between(by_two, vector),
+        by_two,
+        between(below, by_two),
+    ]
 }
 
 /// Four sums of products, each split into `low` + B·`high`.
@@ -60,25 +67,33 @@ impl Sum {
         low: ZERO,
     };
 
-    /// Adds a·b. The first fused step rounds it to a multiple of B, and the second finds exactly
-    /// what that left out. As intrinsics, the compiler would reorder these and spill.
+    /// Adds a·b, where b is vector `FIRST` + `STEP` of `vectors`. The first fused step rounds the
+    /// product to a multiple of B, and the second finds exactly what that left out.
+    ///
+    /// As intrinsics, the compiler would reorder these steps, keep each b for its next use, and spill.
     #[inline]
     #[target_feature(enable = "avx2,fma")]
-    pub(super) fn add(&mut self, a: Vector, b: Vector) {
-        // SAFETY: this changes only the registers that it names.
+    pub(super) fn add<const FIRST: usize, const STEP: isize>(
+        &mut self,
+        a: Vector,
+        vectors: &[Vector],
+    ) {
+        assert!(FIRST.wrapping_add_signed(STEP) < vectors.len());
+        // SAFETY: this reads the vector that was just checked, and changes only its own registers.
         unsafe {
             asm!(
                 "vmovapd {rest}, {high}",
-                "vfmadd231pd {high}, {a}, {b}",
+                "vfmadd231pd {high}, {a}, [{vectors} + {offset}]",
                 "vsubpd {rest}, {rest}, {high}",
-                "vfmadd231pd {rest}, {a}, {b}",
+                "vfmadd231pd {rest}, {a}, [{vectors} + {offset}]",
                 "vaddpd {low}, {low}, {rest}",
                 a = in(ymm_reg) a,
-                b = in(ymm_reg) b,
+                vectors = in(reg) vectors.as_ptr(),
+                offset = const (FIRST as isize + STEP) * size_of::<Vector>() as isize,
                 high = inout(ymm_reg) self.offset_high,
                 low = inout(ymm_reg) self.low,
                 rest = out(ymm_reg) _,
-                options(nostack),
+                options(nostack, readonly),
             );
         }
     }
@@ -107,10 +122,10 @@ impl Carrier {
     #[inline]
     #[target_feature(enable = "avx2,fma")]
     pub(super) fn next(&mut self, low: Vector, high: Vector) -> Vector {
-        let column = add(low, raise(high, mem::replace(&mut self.high, high)));
+        let column = add(low, raised(high, mem::replace(&mut self.high, high))[1]);
         let carry = round_product(column, 1.0 / BASE);
         let rest = sub_product(carry, splat(BASE), column);
-        add(rest, raise(carry, mem::replace(&mut self.carry, carry)))
+        add(rest, raised(carry, mem::replace(&mut self.carry, carry))[1])
     }
 }
 
