@@ -132,7 +132,7 @@ impl SetProver {
     /// Proves the block of `draft` on top of `view`. One that spends nothing does not look at the coins.
     ///
     /// Two stretches of the work can use only one core. The search for the new coins' primes runs
-    /// beside the first, and `meanwhile` beside the second.
+    /// beside the first, and `meanwhile` and the next block's product beside the second.
     pub fn transition<T: Send>(
         &self,
         view: &CoinsView<'_>,
@@ -158,13 +158,23 @@ impl SetProver {
             Ok::<_, StoreError>(product)
         };
         run_in(&MINING, || {
-            let (product, added) = rayon::join(unspent, || primes.find(created));
-            let mut product = product?;
-            let intermediate = self.engine.accumulate(&product);
-            let set = Some(&mut product);
-            let finish =
-                || (self.engine).finish_transition(set, &previous, intermediate, spent, &added);
-            let (transition, meanwhile) = rayon::join(finish, meanwhile);
+            let (rest, added) = rayon::join(unspent, || primes.find(created));
+            let rest = rest?;
+            let intermediate = self.engine.accumulate(&rest);
+            let mut product = rest.clone();
+            product.insert(&added);
+            let (transition, (meanwhile, ())) = rayon::join(
+                || {
+                    (self.engine).finish_transition(
+                        Some(&rest),
+                        &previous,
+                        intermediate,
+                        spent,
+                        &added,
+                    )
+                },
+                || (meanwhile(), product.settle()),
+            );
             Ok(Proved {
                 transition,
                 product: Some(product),

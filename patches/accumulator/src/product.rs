@@ -163,6 +163,11 @@ impl Product {
         }
     }
 
+    /// Does now the multiplication that [`Product::insert`] has put off.
+    pub fn settle(&self) {
+        self.value();
+    }
+
     pub(crate) fn value(&self) -> &Integer {
         if self.pending.is_empty() {
             return &self.settled;

@@ -148,15 +148,21 @@ impl Prover {
             set.remove(spent)?;
             self.accumulate(set)
         };
-        Ok(self.finish_transition(set, previous, intermediate, spent, added))
+        let transition =
+            self.finish_transition(set.as_deref(), previous, intermediate, spent, added);
+        if let Some(set) = set {
+            set.insert(added);
+        }
+        Ok(transition)
     }
 
-    /// The rest of [`Prover::transition`], for a caller who has removed `spent` from `set` and has
-    /// `intermediate`, the accumulator of what is left. Most of it runs on one thread, so this is the
-    /// time to give the other cores other work.
+    /// The second half of [`Prover::transition`], for a caller who has `intermediate`: the accumulator
+    /// without `spent`. `rest`, its set, is optional and speeds up small ones.
+    ///
+    /// Most of this runs on one thread, so it is the time to give the other cores other work.
     pub fn finish_transition(
         &self,
-        set: Option<&mut Product>,
+        rest: Option<&Product>,
         previous: &Element,
         intermediate: Element,
         spent: &[Prime],
@@ -179,23 +185,16 @@ impl Prover {
         // All three powers have the base A′, which is also g to the product of what is left.
         let (spent_length, added_length) = (spent.len() * PRIME_BITS, added.len() * PRIME_BITS);
         let lengths = [added_length, added_length, spent_length];
-        let transition = if spent.len() + added.len() <= FEW_PRIMES {
+        if spent.len() + added.len() <= FEW_PRIMES {
             prove(&|exponent| self.backend.pow(&intermediate, exponent))
-        } else if let Some(rest) = set
-            .as_deref()
-            .filter(|rest| self.is_cheaper_from_g(rest, lengths))
-        {
+        } else if let Some(rest) = rest.filter(|rest| self.is_cheaper_from_g(rest, lengths)) {
             prove(&|exponent| self.engine.pow(&product::times(rest.value(), exponent)))
         } else {
             dispatch!(self.backend, |math| {
                 let table = Temporary::new(math, &intermediate, spent_length.max(added_length));
                 prove(&|exponent| table.pow(exponent))
             })
-        };
-        if let Some(set) = set {
-            set.insert(added);
         }
-        transition
     }
 
     /// Whether powers of the accumulator of `rest`, with exponents of these `lengths`, take less time

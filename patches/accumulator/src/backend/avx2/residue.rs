@@ -35,6 +35,7 @@ use crate::group::MODULUS;
 
 pub(super) const LIMBS: usize = 45;
 const VECTORS: usize = LIMBS.div_ceil(4);
+const HALF: usize = VECTORS / 2;
 
 /// Twelve registers hold this many sums, and leave room for the factors.
 const SUMS: usize = 6;
@@ -43,8 +44,8 @@ const SUMS: usize = 6;
 #[derive(Clone, Copy)]
 pub(crate) struct Residue([Vector; VECTORS]);
 
-/// A residue's limbs, moved up by zero to three places.
-type Shifted = [[Vector; VECTORS]; 4];
+/// A number's limbs, moved up by zero to three places.
+type Shifted<const N: usize> = [[Vector; N]; 4];
 
 /// A product, before its carries.
 type Columns = [Sum; 2 * VECTORS];
@@ -122,38 +123,31 @@ impl Residue {
 
     #[target_feature(enable = "avx2,fma")]
     pub(super) fn mul(&mut self, factor: &Residue) {
-        let (shifted, mut sums) = (self.shifted(), [Sum::ZERO; 2 * VECTORS]);
-        add_half_product::<0>(&mut sums, &shifted, factor);
-        add_half_product::<SUMS>(&mut sums, &shifted, factor);
+        let mut sums = [Sum::ZERO; 2 * VECTORS];
+        let (shifted, limbs) = (shift::<VECTORS>(&self.0), &factor.limbs()[..LIMBS]);
+        add_product::<0, VECTORS>(&mut sums, &shifted, limbs);
+        add_product::<SUMS, VECTORS>(&mut sums[SUMS..], &shifted, limbs);
         self.reduce(&sums);
     }
 
+    /// A square is those of its two halves, and twice their product.
     #[target_feature(enable = "avx2,fma")]
     pub(super) fn square(&mut self, times: usize) {
-        let mut sums = [Sum::ZERO; 2 * VECTORS];
+        let (mut sums, mut doubled) = ([Sum::ZERO; 2 * VECTORS], [ZERO; VECTORS]);
         for _ in 0..times {
-            let (shifted, mut doubled) = (self.shifted(), *self);
-            for vector in &mut doubled.0 {
-                *vector = add(*vector, *vector);
+            for (doubled, vector) in doubled.iter_mut().zip(self.0) {
+                *doubled = add(vector, vector);
             }
-            unroll!(FIRST in [0, 6, 12, 18] {
-                set_to_square::<FIRST>(&mut sums, &shifted, &doubled);
-            });
+            let (lower, upper) = (shift(&self.0[..HALF]), shift(&self.0[HALF..]));
+            let ([doubled_lower, doubled_upper], _) = doubled.as_chunks() else {
+                unreachable!("a residue has two halves");
+            };
+            set_to_square(&mut sums[..VECTORS], &lower, doubled_lower);
+            set_to_square(&mut sums[VECTORS..], &upper, doubled_upper);
+            // The upper half has 21 limbs, so it fits in six vectors even when it is shifted.
+            add_product::<0, { HALF + 1 }>(&mut sums[HALF..], &upper, as_limbs(doubled_lower));
             self.reduce(&sums);
         }
-    }
-
-    #[inline]
-    #[target_feature(enable = "avx2,fma")]
-    fn shifted(&self) -> Shifted {
-        let (mut shifted, mut below) = ([[ZERO; VECTORS]; 4], ZERO);
-        for (k, vector) in self.0.into_iter().enumerate() {
-            for (copy, raised) in shifted.iter_mut().zip(raised(vector, below)) {
-                copy[k] = raised;
-            }
-            below = vector;
-        }
-        shifted
     }
 
     /// Sets `self` to a number that is congruent to `sums`.
@@ -161,65 +155,81 @@ impl Residue {
     #[target_feature(enable = "avx2,fma")]
     fn reduce(&mut self, sums: &Columns) {
         // A product has 90 limbs, so the last vector is empty.
-        let (mut wide, mut carrier) = ([ZERO; 2 * VECTORS - 1], Carrier::NEW);
-        for (limbs, sum) in wide.iter_mut().zip(sums) {
-            *limbs = carrier.next(sum.low, sum.high());
-        }
+        let mut carrier = Carrier::NEW;
+        let wide: [Vector; 2 * VECTORS - 1] =
+            array::from_fn(|k| carrier.next(sums[k].low, sums[k].high()));
         let (lower, upper) = wide.split_first_chunk().expect("a row is the shorter");
         *self = CONSTANTS.fold.apply(as_limbs(upper), lower);
     }
 }
 
-/// Adds `factor` times six vectors of the other factor, from `FIRST` on.
+/// `number` in N vectors, moved up by zero to three limbs.
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+fn shift<const N: usize>(number: &[Vector]) -> Shifted<N> {
+    let (mut shifted, mut below) = ([[ZERO; N]; 4], ZERO);
+    for k in 0..N {
+        let vector = number.get(k).copied().unwrap_or(ZERO);
+        for (copy, raised) in shifted.iter_mut().zip(raised(vector, below)) {
+            copy[k] = raised;
+        }
+        below = vector;
+    }
+    shifted
+}
+
+/// Adds `limbs` times the six vectors of `other` from `FIRST` on.
 ///
-/// Four limbs of `factor` meet the same six sums, and then that window slides up by one. Unrolled,
-/// the loop would overflow the processor's cache of decoded instructions.
+/// Four limbs meet the same six sums, and then that window slides up by one. These kernels are kept
+/// short: unrolled, they would overflow the processor's cache of decoded instructions.
 #[inline(never)]
 #[target_feature(enable = "avx2,fma")]
-fn add_half_product<const FIRST: usize>(sums: &mut Columns, other: &Shifted, factor: &Residue) {
-    let sums = &mut sums[FIRST..];
-    let mut window: [Sum; SUMS] = array::from_fn(|k| sums[k]);
-    for (j, limbs) in factor.limbs().as_chunks::<4>().0.iter().enumerate() {
+fn add_product<const FIRST: usize, const N: usize>(
+    sums: &mut [Sum],
+    other: &Shifted<N>,
+    limbs: &[f64],
+) {
+    let groups = limbs.chunks(4);
+    let (end, mut window) = (groups.len(), array::from_fn::<_, SUMS, _>(|k| sums[k]));
+    for (j, group) in groups.enumerate() {
         unroll!(LANE in [0, 1, 2, 3] {
-            if 4 * j + LANE < LIMBS {
+            if let Some(&limb) = group.get(LANE) {
                 unroll!(K in [0, 1, 2, 3, 4, 5] {
-                    window[K].add::<FIRST, { K as isize }>(splat(limbs[LANE]), &other[LANE]);
+                    window[K].add::<FIRST, { K as isize }>(splat(limb), &other[LANE]);
                 });
             }
         });
         let [done, a, b, c, d, e] = window;
         (sums[j], window) = (done, [a, b, c, d, e, sums[j + SUMS]]);
     }
-    sums[VECTORS..][..SUMS].copy_from_slice(&window);
+    sums[end..][..SUMS].copy_from_slice(&window);
 }
 
-/// Sets six sums of a square, from `FIRST` on.
+/// Sets twelve sums to the square of half a residue.
 ///
 /// Sum m takes limb i, doubled, times the four limbs from 4m − i. Of those, the ones below limb i
 /// do not count, and limb i itself counts half.
 #[inline(never)]
 #[target_feature(enable = "avx2,fma")]
-fn set_to_square<const FIRST: usize>(sums: &mut Columns, shifted: &Shifted, doubled: &Residue) {
+fn set_to_square(sums: &mut [Sum], shifted: &Shifted<{ HALF + 1 }>, doubled: &[Vector; HALF]) {
     const EDGES: [Vector; 2] = [
         from_lanes([0.5, 1.0, 1.0, 1.0]),
         from_lanes([0.0, 0.0, 0.5, 1.0]),
     ];
-    let mut window = [Sum::ZERO; SUMS];
-    unroll!(PAIR in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22] {
-        unroll!(HALF in [0, 1] {
-            const I: usize = 2 * PAIR + HALF;
-            let limb = splat(doubled.limbs()[I]);
+    unroll!(FIRST in [0, 6] {
+        let mut window = [Sum::ZERO; SUMS];
+        unroll!(I in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23] {
+            let limb = splat(as_limbs(doubled)[I]);
             unroll!(K in [0, 1, 2, 3, 4, 5] {
-                const STEP: isize = K as isize - (I / 4) as isize;
-                let m = FIRST + K;
-                if I < LIMBS && (PAIR..I / 4 + VECTORS).contains(&m) {
-                    let limb = if m == PAIR { mul(limb, EDGES[HALF]) } else { limb };
-                    window[K].add::<FIRST, STEP>(limb, &shifted[I % 4]);
+                const M: usize = FIRST + K;
+                if (I / 2..I.div_ceil(4) + HALF).contains(&M) {
+                    let limb = if M == I / 2 { mul(limb, EDGES[I % 2]) } else { limb };
+                    window[K].add::<M, { -((I / 4) as isize) }>(limb, &shifted[I % 4]);
                 }
             });
         });
+        sums[FIRST..][..SUMS].copy_from_slice(&window);
     });
-    sums[FIRST..][..SUMS].copy_from_slice(&window);
 }
 
 impl<const ROWS: usize> Matrix<ROWS> {
