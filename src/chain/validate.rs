@@ -58,21 +58,15 @@ struct Candidate {
 }
 
 impl Candidate {
-    fn new(
-        Task {
-            id,
-            block,
-            scrutiny,
-        }: Task,
-    ) -> Self {
-        let (spent, added) = block.lists(id.height);
-        let (is_skipped, hints) = match scrutiny {
+    fn new(task: Task) -> Self {
+        let (spent, added) = task.block.lists(task.id.height);
+        let (is_skipped, hints) = match task.scrutiny {
             Scrutiny::Full => (false, Vec::new()),
             Scrutiny::Buried(hints) => (true, hints),
         };
         Self {
-            id,
-            block,
+            id: task.id,
+            block: task.block,
             is_skipped,
             hints,
             spent,
@@ -224,20 +218,11 @@ fn first_bad_script(
     spends: &[Spends],
 ) -> Option<(usize, BlockError)> {
     let mut jobs = Vec::new();
-    for (
-        position,
-        (
-            Candidate {
-                block, is_skipped, ..
-            },
-            spends,
-        ),
-    ) in run.iter().zip(spends).enumerate()
-    {
-        let index = chain.read();
+    for (position, (candidate, spends)) in run.iter().zip(spends).enumerate() {
+        let (block, index) = (&candidate.block, chain.read());
         // A block that comes back in a reorg has passed before.
         let has_passed = index.is_validated(block.hash) && !index.is_skipped(block.hash);
-        if !has_passed && !is_skipped {
+        if !has_passed && !candidate.is_skipped {
             let transactions = block.block.transactions.iter().zip(&block.txids);
             jobs.extend(
                 transactions

@@ -74,6 +74,7 @@ pub(super) fn reduce_once((number, top): (Words, bool), n: &Words) -> Words {
 }
 
 /// The low N limbs of `BITS` bits of a number given as words, least significant first.
+#[cfg(target_arch = "x86_64")]
 #[inline]
 pub(super) fn to_limbs<const BITS: usize, const N: usize>(words: &[u64]) -> [u64; N] {
     let word = |i: usize| u128::from(words.get(i).copied().unwrap_or(0));
@@ -84,6 +85,7 @@ pub(super) fn to_limbs<const BITS: usize, const N: usize>(words: &[u64]) -> [u64
 }
 
 /// The reverse of [`to_limbs`], for as many words as are asked for.
+#[cfg(target_arch = "x86_64")]
 #[inline]
 pub(super) fn from_limbs<const BITS: usize, const N: usize>(limbs: &[u64]) -> [u64; N] {
     let mut words = [0; N];
