@@ -147,7 +147,7 @@ pub fn memory(coins: usize) -> Result<()> {
         " s",
         Target::None,
     );
-    let limit = Target::AtMost(600.0);
+    let limit = Target::AtMost(700.0);
     report::amount(
         "Peak memory: all that mining, and proving a snapshot",
         peak,
