@@ -4,7 +4,47 @@
 //! of their own, and the operating system shares the cores between them.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
 use std::{panic, thread};
+
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+static HELPERS: Helpers = Helpers::new();
+
+/// Threads that are kept from one job to the next, each as a pool of one.
+///
+/// glibc hands its heaps to new threads in turn, and each heap keeps much of what is freed in it.
+/// With a new thread for each job, every heap would end up holding one job's scratch memory.
+struct Helpers {
+    idle: Mutex<Vec<ThreadPool>>,
+}
+
+impl Helpers {
+    const fn new() -> Helpers {
+        Helpers {
+            idle: Mutex::new(Vec::new()),
+        }
+    }
+
+    /// Runs `work` on the helper that came free last, or else on a new one.
+    ///
+    /// The caller must not be one of rayon's threads, which take up other tasks while they wait.
+    /// Such a task may need a product that the same thread is in the middle of working out.
+    fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let start = || {
+            let builder = ThreadPoolBuilder::new().num_threads(1);
+            builder.thread_name(|_| "accumulator".into()).build().ok()
+        };
+        let last = idle().pop();
+        let Some(helper) = last.or_else(start) else {
+            return work();
+        };
+        let result = helper.install(work);
+        idle().push(helper);
+        result
+    }
+}
 
 /// How many threads a job may use: the size of the current rayon pool.
 pub(crate) fn threads() -> usize {
@@ -29,11 +69,10 @@ pub(crate) fn map<T: Send>(
             .collect()
     };
     let mut results = thread::scope(|scope| {
-        // If the system refuses a thread, the others do its share.
+        // These threads only wait for a helper. If the system refuses one, the others do its share.
         let spawn = |_| {
             thread::Builder::new()
-                .name("accumulator".into())
-                .spawn_scoped(scope, work)
+                .spawn_scoped(scope, || HELPERS.run(work))
                 .ok()
         };
         let workers: Vec<_> = (1..threads.min(count)).filter_map(spawn).collect();
@@ -49,4 +88,45 @@ pub(crate) fn map<T: Send>(
     });
     results.sort_unstable_by_key(|(index, _)| *index);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[test]
+    fn a_helper_is_used_again_but_never_for_two_jobs_at_once() {
+        let helpers = Helpers::new();
+        let id = || thread::current().id();
+        let first = helpers.run(id);
+        assert_ne!(first, id());
+        assert_eq!(helpers.run(id), first);
+
+        let both = Barrier::new(2);
+        let meet = || {
+            both.wait();
+            id()
+        };
+        let (one, other) = thread::scope(|scope| {
+            let other = scope.spawn(|| helpers.run(meet));
+            (helpers.run(meet), other.join().unwrap())
+        });
+        assert_ne!(one, other);
+        assert!([one, other].contains(&first));
+        assert!([one, other].contains(&helpers.run(id)));
+    }
+
+    #[test]
+    fn nested_tasks_all_run_at_once_and_keep_their_order() {
+        let all = Barrier::new(6);
+        let results = map(2, 2, |outer| {
+            map(3, 3, |inner| {
+                all.wait();
+                3 * outer + inner
+            })
+        });
+        assert_eq!(results, [[0, 1, 2], [3, 4, 5]]);
+    }
 }

@@ -163,9 +163,10 @@ impl Product {
         }
     }
 
-    /// Does now the multiplication that [`Product::insert`] has put off.
-    pub fn settle(&self) {
+    /// Does now the multiplication that [`Product::insert`] has put off, and lets go of its factors.
+    pub fn settle(&mut self) {
         self.value();
+        self.begin_change();
     }
 
     pub(crate) fn value(&self) -> &Integer {
@@ -284,6 +285,17 @@ mod tests {
         for (clone, expected) in clones {
             assert_eq!(*clone.value(), expected);
         }
+    }
+
+    #[test]
+    fn a_settled_product_holds_one_number() {
+        let primes = primes(6, 10);
+        let mut product: Product = primes[..7].iter().copied().collect();
+        let before = Arc::downgrade(&product.settled);
+        product.insert(&primes[7..]);
+        product.settle();
+        assert!(before.upgrade().is_none() && product.pending.is_empty());
+        assert_eq!((product.value(), product.len()), (&plain(&primes), 10));
     }
 
     #[test]
