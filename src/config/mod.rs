@@ -142,7 +142,7 @@ impl Config {
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),
-            assume_valid: read_assume_valid(&settings, &mut notes),
+            assume_valid: read_assume_valid(&settings, &mut notes)?,
             txindex,
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
             net: NetConfig::read(&settings)?,
@@ -205,21 +205,25 @@ fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), Con
     Ok(())
 }
 
-/// As in Core, the hash zero turns it off, however many of its digits are written. Any other value
+/// As in Core, the hash zero turns it off, however many of its digits are written. Any other hash
 /// leaves it on: the blocks to skip follow from k, and not from a hash.
-fn read_assume_valid(settings: &Settings, notes: &mut Vec<String>) -> bool {
-    let Some(text) = settings.get("assumevalid").map(|setting| setting.text()) else {
-        return true;
+fn read_assume_valid(settings: &Settings, notes: &mut Vec<String>) -> Result<bool, ConfigError> {
+    let Some(setting) = settings.get("assumevalid") else {
+        return Ok(true);
     };
-    let is_on = text.trim_start_matches("0x").contains(|digit| digit != '0');
-    if is_on && text != "1" {
+    let digits = setting.text().strip_prefix("0x").unwrap_or(setting.text());
+    if digits.len() > 64 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        return Err(setting.invalid("0 or a block hash in hex"));
+    }
+    let is_on = digits.contains(|digit| digit != '0');
+    if is_on && digits != "1" {
         notes.push(
             "-assumevalid: the hash is not used; a join skips the scripts of the blocks that \
              -snapshotconfirmations bury"
                 .into(),
         );
     }
-    is_on
+    Ok(is_on)
 }
 
 fn read_prune(

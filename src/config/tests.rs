@@ -467,3 +467,11 @@ fn only_the_hash_zero_turns_assumevalid_off() {
     assert!(config.assume_valid);
     assert_eq!(notes_with(&config, "the hash is not used"), 1);
 }
+
+#[test]
+fn an_assumevalid_that_is_no_hash_is_refused() {
+    for value in ["\"0\"", "off", "0x0x0", &"0".repeat(65)] {
+        let conf = format!("assumevalid={value}\n");
+        assert_refused(conf, "-regtest", "0 or a block hash in hex");
+    }
+}
