@@ -4,7 +4,7 @@
 //! of their own, and the operating system shares the cores between them.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{panic, thread};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -31,19 +31,23 @@ impl Helpers {
     /// The caller must not be one of rayon's threads, which take up other tasks while they wait.
     /// Such a task may need a product that the same thread is in the middle of working out.
     fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
         let start = || {
             let builder = ThreadPoolBuilder::new().num_threads(1);
             builder.thread_name(|_| "accumulator".into()).build().ok()
         };
-        let last = idle().pop();
+        let last = lock(&self.idle).pop();
         let Some(helper) = last.or_else(start) else {
             return work();
         };
         let result = helper.install(work);
-        idle().push(helper);
+        lock(&self.idle).push(helper);
         result
     }
+}
+
+/// Locks a mutex whose contents are valid between any two statements.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// How many threads a job may use: the size of the current rayon pool.

@@ -6,9 +6,10 @@ use std::thread::{self, JoinHandle};
 
 use rug::Integer;
 
-use super::table::{self, Table, lock};
+use super::table::{self, Table};
 use crate::backend::Backend;
 use crate::group::Element;
+use crate::parallel::lock;
 use crate::power::bits;
 use crate::power::buckets::{Stop, to_the_end};
 use crate::prime::PRIME_BITS;

@@ -1,13 +1,14 @@
 //! The squarings of g, done once: entry j is g^(2^(stride·j)).
 
 use std::path::PathBuf;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex};
 
 use rug::Integer;
 
 use super::file::TableFile;
 use crate::backend::{Arithmetic, Backend, dispatch};
 use crate::group::Element;
+use crate::parallel::lock;
 use crate::power::bits;
 use crate::power::buckets::{self, Stop};
 
@@ -67,11 +68,6 @@ struct State<A: Arithmetic> {
     /// Readers work on a clone of the `Arc`, with no lock held.
     entries: Arc<Vec<A::Residue>>,
     growing: bool,
-}
-
-/// Locks a mutex whose contents are valid between any two statements.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<A: Arithmetic> Squarings<A> {
