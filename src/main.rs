@@ -1,23 +1,22 @@
 //! The `secureprune` binary: the node and its tools.
+//!
+//! The modules lie in layers, which `docs/architecture.md` draws and `tests/layers.rs` enforces.
 
+mod api;
+mod base;
 mod chain;
 mod cli;
-mod coinproof;
 mod config;
-mod import;
-mod light;
+mod consensus;
+mod engine;
+mod formats;
 mod mempool;
-mod miner;
 mod net;
 mod node;
-mod prover;
-mod prune;
-mod rpc;
-mod rules;
 mod snapshot;
 mod store;
+mod tools;
 mod wallet;
-mod zmq;
 
 use std::process::ExitCode;
 

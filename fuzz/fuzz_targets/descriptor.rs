@@ -1,7 +1,7 @@
 //! Output descriptors: the texts that a wallet stores and shows read back to the same scripts.
 #![no_main]
 
-use secureprune_fuzz::wallet::descriptor::parse;
+use secureprune_fuzz::formats::descriptor::parse;
 
 /// No fuzzer guesses a key, so these characters stand for some.
 const KEYS: [(char, &str); 4] = [

@@ -1,4 +1,4 @@
-//! The light client's headers and notebook, and a proof as it is handed over.
+//! The light client's headers and watch list, and a proof as it is handed over.
 #![no_main]
 
 use std::fs;
@@ -6,8 +6,8 @@ use std::fs;
 use secureprune_fuzz::Scratch;
 use secureprune_fuzz::light::directory::Directory;
 use secureprune_fuzz::light::headers::Headers;
-use secureprune_fuzz::light::notebook::Notebook;
 use secureprune_fuzz::light::proof_file;
+use secureprune_fuzz::light::watch_list::WatchList;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(proof) = proof_file::read(bytes) {
@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
     let scratch = Scratch::with("light/notebook.json", bytes);
     let directory = Directory::open(scratch.directory()).unwrap();
-    drop(Notebook::update(&directory, |_| ()));
+    drop(WatchList::update(&directory, |_| ()));
     assert_eq!(fs::read(&scratch.file).unwrap(), bytes);
 
     let path = directory.file("headers.dat");

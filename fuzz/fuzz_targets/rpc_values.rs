@@ -8,7 +8,7 @@ use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Denomination};
 use secureprune_fuzz::Scratch;
 use secureprune_fuzz::config::Config;
-use secureprune_fuzz::rpc::amount::{btc, fixed_point};
+use secureprune_fuzz::formats::amount::{btc, fixed_point};
 use secureprune_fuzz::rpc::auth::Users;
 use secureprune_fuzz::rpc::value::decode_transaction;
 

@@ -12,23 +12,28 @@ use tempfile::TempDir;
 pub mod bans;
 #[path = "../../src/config/mod.rs"]
 pub mod config;
-#[path = "../../src/import/address.rs"]
+#[path = "../../src/tools/import/address.rs"]
 pub mod import_address;
 #[path = "../../src/mempool/format.rs"]
 pub mod mempool_format;
 
-#[path = "../../src/chain"]
-pub mod chain {
-    mod tree;
-    pub use tree::*;
+#[path = "../../src/base"]
+pub mod base {
+    pub mod disk;
 }
 
-#[path = "../../src/light"]
+#[path = "../../src/formats"]
+pub mod formats {
+    pub mod amount;
+    pub mod descriptor;
+}
+
+#[path = "../../src/tools/light"]
 pub mod light {
     pub mod directory;
     pub mod headers;
-    pub mod notebook;
     pub mod proof_file;
+    pub mod watch_list;
 }
 
 #[path = "../../regtest/src/network"]
@@ -47,9 +52,8 @@ pub mod network {
     }
 }
 
-#[path = "../../src/rpc"]
+#[path = "../../src/api/rpc"]
 pub mod rpc {
-    pub mod amount;
     pub mod auth;
     pub mod envelope;
     pub mod error;
@@ -70,25 +74,23 @@ pub mod rpc {
     }
 }
 
-#[path = "../../src/rules"]
-pub mod rules {
+#[path = "../../src/consensus"]
+pub mod consensus {
     mod error;
     pub mod header;
-    pub use error::*;
+    mod tree;
+    pub use {error::*, tree::*};
 }
 
 #[path = "../../src/store"]
 pub mod store {
     mod datadir;
-    mod error;
     pub mod records;
-    pub use {datadir::*, error::*};
+    pub use datadir::*;
 }
 
 #[path = "../../src/wallet"]
 pub mod wallet {
-    #[expect(dead_code, reason = "a part of it serves only the rest of the wallet")]
-    pub mod descriptor;
     pub mod journal;
 }
 

@@ -5,8 +5,7 @@ use std::borrow::Cow;
 use bitcoin::{BlockHash, OutPoint, Txid};
 use secureprune_bitcoin::{Block, Coin, DecodeError, Mutation, transition};
 
-use super::{BlockId, HeaderRefusal};
-use crate::rules::BlockError;
+use crate::consensus::{BlockError, BlockId, HeaderRefusal};
 
 /// A decoded block.
 #[derive(Debug)]

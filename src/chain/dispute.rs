@@ -4,11 +4,11 @@ use bitcoin::BlockHash;
 use secureprune_bitcoin::Block;
 
 use super::{Chain, Refusal, Writer};
-use crate::prover::SetProver;
-use crate::rules::BlockError;
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::chain::SetProver;
+use crate::consensus::BlockError;
 
-pub enum Ruling {
+pub enum ProofVerdict {
     /// It is not in dispute, or the coins before it are out of reach.
     Moot,
     Invalid(Refusal),
@@ -18,7 +18,7 @@ pub enum Ruling {
 
 impl Chain {
     /// Works out the disputed block's accumulator from our own coins. It holds no lock meanwhile.
-    pub fn rule_on(&self, hash: BlockHash, prover: &SetProver) -> Result<Ruling, StoreError> {
+    pub fn rule_on(&self, hash: BlockHash, prover: &SetProver) -> Result<ProofVerdict, StoreError> {
         let disputed = self
             .read()
             .disputed
@@ -31,23 +31,23 @@ impl Chain {
             ..
         }) = disputed.map(|full| full.block.clone())
         else {
-            return Ok(Ruling::Moot);
+            return Ok(ProofVerdict::Moot);
         };
         let Some(view) = self.view_at(header.base.prev_blockhash)? else {
-            return Ok(Ruling::Moot);
+            return Ok(ProofVerdict::Moot);
         };
         let draft = match self.draft(&view, &transactions)? {
             Ok(draft) => draft,
-            Err(error) => return Ok(Ruling::Invalid(error.into())),
+            Err(error) => return Ok(ProofVerdict::Invalid(error.into())),
         };
         let transition = prover
             .transition(&view, &draft, self.primes(), || ())?
             .transition;
         if transition.accumulator != header.accumulator {
-            return Ok(Ruling::Invalid(BlockError::Accumulator.into()));
+            return Ok(ProofVerdict::Invalid(BlockError::Accumulator.into()));
         }
         let proofs = transition.into();
-        Ok(Ruling::Repaired(
+        Ok(ProofVerdict::Repaired(
             Block {
                 header,
                 proofs,

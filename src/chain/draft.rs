@@ -8,8 +8,8 @@ use secureprune_bitcoin::transition::Changes;
 
 use super::spends::RunningSet;
 use super::{Chain, CoinsView};
-use crate::rules::{self, BlockError};
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::consensus::{self, BlockError};
 
 /// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
@@ -66,14 +66,16 @@ impl Chain {
                 .headers
                 .median_time_at(index.pinned(view.block.hash), height)
         };
-        if let Err(error) = rules::block::check(transactions, &txids, height, time_at(height - 1)) {
+        if let Err(error) =
+            consensus::block::check(transactions, &txids, height, time_at(height - 1))
+        {
             return Ok(Err(error));
         }
         let coins = |outpoint| view.coin(outpoint);
         let checked = RunningSet::new(&coins)
             .spend(transactions, &txids, height)?
             .and_then(|spends| {
-                rules::block::check_spending(
+                consensus::block::check_spending(
                     transactions,
                     &txids,
                     &spends.inputs,

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use bitcoin::{BlockHash, Work};
 
-use super::{BlockId, Entry, FullBlock, HeaderTree, Slot, State};
+use super::{FullBlock, Slot, State};
+use crate::base::disk::StoreError;
+use crate::consensus::{BlockId, Entry, HeaderTree};
+use crate::store::Contents;
 use crate::store::records::{Body, StateRecord};
-use crate::store::{Contents, StoreError};
 
 /// A held block's rank in the choice of a chain: most work, then first to arrive.
 pub(super) type Rank = (Work, Reverse<u64>, BlockHash);

@@ -3,9 +3,12 @@
 use bitcoin::BlockHash;
 use secureprune_bitcoin::Header;
 
-use super::{BlockId, Chain, Index, State, Writer};
+use super::{Chain, Index, State, Writer};
+use crate::base::disk::StoreError;
+use crate::base::failpoint;
+use crate::consensus::BlockId;
 use crate::store::records::{SetId, StateRecord};
-use crate::store::{SetLoader, StoreError, Update, failpoint};
+use crate::store::{SetLoader, Update};
 
 /// Why a block cannot be marked invalid, or have its mark taken off.
 #[derive(Debug, thiserror::Error)]

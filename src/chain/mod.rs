@@ -8,13 +8,11 @@ mod dispute;
 mod draft;
 mod index;
 mod lifecycle;
+mod prover;
 mod select;
 mod skipping;
 mod spends;
 mod state;
-mod tree;
-#[cfg(test)]
-mod tree_tests;
 mod trial;
 mod txindex;
 mod validate;
@@ -31,21 +29,23 @@ use secureprune_bitcoin::{Block, Coin, HintedCoin};
 
 pub use block::{FullBlock, Refusal};
 use cache::BlockCache;
-pub use dispute::Ruling;
+pub use dispute::ProofVerdict;
 pub use draft::Draft;
 pub use index::Index;
 pub use lifecycle::{InvalidateError, StageError};
+pub use prover::{Proved, SetProver};
 pub use skipping::Burial;
 pub use state::{Slot, State};
-pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 pub use trial::{Attempt, Connected, Trial};
 pub use view::CoinsView;
 pub use writer::{Intact, Received, Writer};
 
-use crate::rules::primes::PrimeCache;
-use crate::rules::scripts::ScriptCache;
+use crate::base::disk::{Durability, StoreError};
+use crate::consensus::primes::PrimeCache;
+use crate::consensus::scripts::ScriptCache;
+use crate::consensus::{BlockId, HeaderRefusal};
+use crate::store::Store;
 use crate::store::records::{self, Body, FileId, Location};
-use crate::store::{Durability, Store, StoreError};
 
 /// The chain of one data directory.
 pub struct Chain {

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{BlockId, Entry, Index, State};
+use super::{Index, State};
+use crate::consensus::{BlockId, Entry};
 
 /// The way from a state's tip to a better one.
 pub struct Route {

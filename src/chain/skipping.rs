@@ -14,8 +14,9 @@ use secureprune_accumulator::Element;
 use super::select::Route;
 use super::trial::Attempt;
 use super::validate::{Scrutiny, Task, validate};
-use super::{BlockId, Entry, Index, State, Writer};
-use crate::store::StoreError;
+use super::{Index, State, Writer};
+use crate::base::disk::StoreError;
+use crate::consensus::{BlockId, Entry};
 
 /// Leave to skip.
 #[derive(Debug, Clone, Copy)]

@@ -6,8 +6,8 @@ use bitcoin::{OutPoint, Transaction, Txid};
 use secureprune_accumulator::Prime;
 use secureprune_bitcoin::{Coin, HintedCoin, is_coin};
 
-use crate::rules::{BlockError, TxError};
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::consensus::{BlockError, TxError};
 
 /// Reads the coin set before the first block.
 pub trait Coins: Fn(OutPoint) -> Result<Option<HintedCoin>, StoreError> + Sync {}

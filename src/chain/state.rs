@@ -5,7 +5,7 @@ use bitcoin::constants::genesis_block;
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::Header;
 
-use super::BlockId;
+use crate::consensus::BlockId;
 use crate::store::records::{SetId, StateRecord};
 
 /// One of the two states that a node can have.

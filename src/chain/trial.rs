@@ -11,8 +11,11 @@ use secureprune_bitcoin::{Header, HintedCoin};
 
 use super::select::{self, Route};
 use super::validate::{Scrutiny, Task, Valid, validate};
-use super::{BlockId, Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
-use crate::store::{StoreError, Update, failpoint};
+use super::{Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
+use crate::base::disk::StoreError;
+use crate::base::failpoint;
+use crate::consensus::BlockId;
+use crate::store::Update;
 
 /// A run of blocks ends at this many blocks, or once it has this many bytes.
 const RUN_BLOCKS: usize = 64;

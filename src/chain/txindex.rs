@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bitcoin::Txid;
 
 use super::{Chain, FullBlock, Writer};
-use crate::store::{StoreError, Update};
+use crate::base::disk::StoreError;
+use crate::store::Update;
 
 /// Blocks indexed in one commit.
 const BATCH: usize = 64;

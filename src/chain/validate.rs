@@ -10,9 +10,9 @@ use secureprune_accumulator::{Element, Prime, poe};
 use secureprune_bitcoin::{Coin, HintedCoin, transition};
 
 use super::spends::{Coins, RunningSet, Spends};
-use super::{BlockId, Chain, FullBlock, Refusal};
-use crate::rules::{self, BlockError};
-use crate::store::StoreError;
+use super::{Chain, FullBlock, Refusal};
+use crate::base::disk::StoreError;
+use crate::consensus::{self, BlockError, BlockId};
 
 /// A block to validate.
 pub struct Task {
@@ -193,7 +193,7 @@ fn check_rules(
                 let index = chain.read();
                 let time_at = |height| index.headers.median_time_at(index.pinned(id.hash), height);
                 let (txids, inputs) = (&block.txids, &spends.inputs);
-                rules::block::check_spending(transactions, txids, inputs, id.height, time_at)?;
+                consensus::block::check_spending(transactions, txids, inputs, id.height, time_at)?;
                 Ok(spends)
             });
         match checked {

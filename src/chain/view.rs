@@ -6,8 +6,10 @@ use bitcoin::{BlockHash, OutPoint};
 use secureprune_bitcoin::{Header, HintedCoin};
 
 use super::select::Route;
-use super::{BlockId, Chain, State};
-use crate::store::{Frozen, StoreError};
+use super::{Chain, State};
+use crate::base::disk::StoreError;
+use crate::consensus::BlockId;
+use crate::store::Frozen;
 
 /// The coins after one block. It holds no lock.
 pub struct CoinsView<'a> {

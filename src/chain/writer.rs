@@ -9,10 +9,11 @@ use parking_lot::MutexGuard;
 use secureprune_bitcoin::Block;
 
 use super::validate::Valid;
-use super::{BlockId, Chain, FullBlock, HeaderRefusal, Index, Refusal, Slot, State, Trial};
-use crate::rules::{self, BlockError};
+use super::{Chain, FullBlock, Index, Refusal, Slot, State, Trial};
+use crate::base::disk::StoreError;
+use crate::consensus::{self, BlockError, BlockId, HeaderRefusal};
+use crate::store::Update;
 use crate::store::records::{self, Body, FileId, States};
-use crate::store::{StoreError, Update};
 
 /// How many blocks with failing proofs are kept for settling.
 const DISPUTES: usize = 8;
@@ -107,7 +108,8 @@ impl<'a> Writer<'a> {
                 .median_time_at(index.pinned(id.hash), id.height.saturating_sub(1))
         };
         let transactions = &block.block.transactions;
-        if let Err(error) = rules::block::check(transactions, &block.txids, id.height, median_time)
+        if let Err(error) =
+            consensus::block::check(transactions, &block.txids, id.height, median_time)
         {
             self.mark_failed(id.hash)?;
             return Ok(Err(error.into()));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use secureprune_regtest::interrupt;
 
 use super::regtest::display::block_bar;
-use crate::import::{Access, Source, import};
+use crate::tools::import::{Access, Source, import};
 
 /// How often progress is printed where there is no terminal for a bar.
 const REPORT_EVERY: Duration = Duration::from_secs(5);

@@ -12,7 +12,7 @@ use bitcoin::OutPoint;
 use secureprune_bitcoin::coinproof::CoinProof;
 
 use crate::config;
-use crate::light::{self, Client, Patience, proof_file};
+use crate::tools::light::{self, Client, Wanted, proof_file};
 
 #[derive(clap::Args)]
 #[command(
@@ -85,11 +85,11 @@ struct Wait {
 }
 
 impl Wait {
-    fn start(&self) -> Patience {
+    fn start(&self) -> Wanted {
         let limit = self
             .max_wait
             .map(|seconds| Duration::from_secs(seconds.into()));
-        Patience {
+        Wanted {
             confirmations: self.min_confirmations,
             deadline: limit.map(|limit| Instant::now() + limit),
         }

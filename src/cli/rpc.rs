@@ -9,9 +9,9 @@ use anyhow::{Context, bail};
 use secureprune_regtest::{Auth, Error, Rpc};
 use serde_json::{Map, Value};
 
+use crate::api::rpc::methods;
+use crate::api::rpc::prelude::Kind;
 use crate::config::{ClientConfig, Login};
-use crate::rpc::methods;
-use crate::rpc::prelude::Kind;
 
 /// How often `-rpcwait` tries.
 const RETRY: Duration = Duration::from_millis(100);

@@ -209,6 +209,9 @@ pub enum Topic {
 }
 
 impl Topic {
+    /// The messages that `zeromq` queues for an endpoint before it drops newer ones.
+    pub const HIGH_WATER_MARK: usize = 100_000;
+
     pub fn name(self) -> &'static str {
         match self {
             Self::HashBlock => "hashblock",

@@ -11,7 +11,7 @@ use super::{
     ChainView, Entry, FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Mempool, Reject, Totals,
     standard,
 };
-use crate::rules::{MAX_BLOCK_SIGOPS_COST, locks, sigops, transaction};
+use crate::consensus::{MAX_BLOCK_SIGOPS_COST, locks, sigops, transaction};
 
 /// Shorter transactions could pass for inner nodes of a merkle tree.
 const MIN_BASE_SIZE: usize = 65;

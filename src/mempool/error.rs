@@ -4,8 +4,8 @@ use std::fmt;
 
 use bitcoin::OutPoint;
 
-use crate::rules::TxError;
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::consensus::TxError;
 
 /// A refusal. It prints as Core's does: the reason, then any details after a comma.
 #[derive(Debug, thiserror::Error)]

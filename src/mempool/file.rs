@@ -7,7 +7,7 @@ use std::path::Path;
 use super::accept::Origin;
 use super::format::{decode, encode};
 use super::{ChainView, Mempool, Reject};
-use crate::store::{At, Durability, StoreError};
+use crate::base::disk::{At, Durability, StoreError};
 
 impl Mempool {
     /// Replaces the file at `path`, atomically.

@@ -32,11 +32,10 @@ pub use error::Reject;
 pub use estimate::Estimate;
 pub use graph::{Entry, Relatives};
 pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
-pub use standard::{ScriptKind, classify};
 
-use crate::rules::MAX_BLOCK_SIGOPS_COST;
-use crate::rules::scripts::ScriptCache;
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::consensus::MAX_BLOCK_SIGOPS_COST;
+use crate::consensus::scripts::ScriptCache;
 use estimate::Estimator;
 use graph::Graph;
 use policy::FeeFloor;

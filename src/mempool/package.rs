@@ -8,7 +8,7 @@ use bitcoin::{Transaction, Txid};
 use super::accept::{Origin, TOO_LARGE_CLUSTER, check_max_fee};
 use super::replace::VERSION_3_VIOLATION;
 use super::{ChainView, Entry, FeeRate, Mempool, Reject};
-use crate::rules::TxError;
+use crate::consensus::TxError;
 
 const MAX_PACKAGE_COUNT: usize = 25;
 const MAX_PACKAGE_WEIGHT: u64 = 404_000;

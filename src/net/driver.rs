@@ -15,7 +15,7 @@ use tracing::debug;
 use super::job::{Job, Lane};
 use super::logic::{Action, Input, Logic};
 use super::transport::Transport;
-use crate::node::Core;
+use crate::engine::Engine;
 
 /// At most this many inputs are handled between two plans.
 const BATCH: usize = 256;
@@ -40,7 +40,7 @@ pub struct Driver {
 }
 
 struct Shared {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     logic: Mutex<Logic>,
     /// Notified after each plan.
     planned: Condvar,
@@ -51,21 +51,21 @@ struct Shared {
 
 impl Driver {
     pub fn start(
-        core: Arc<Core>,
+        engine: Arc<Engine>,
         logic: Logic,
         transport: Arc<Transport>,
         inbox: Inbox,
         letters: Receiver<Letter>,
     ) -> io::Result<Self> {
         let events = inbox.clone();
-        core.events.subscribe(move |event| {
+        engine.events.subscribe(move |event| {
             if let Some(input) = Input::from_event(event) {
                 let _ = events.send(Letter::Input(input, None));
             }
         });
         let is_stopped = AtomicBool::new(false);
         let shared = Shared {
-            core,
+            engine,
             logic: Mutex::new(logic),
             planned: Condvar::new(),
             transport,
@@ -103,10 +103,12 @@ impl Driver {
 
     /// Waits while `is_pending` holds, but not for a node that is stopping.
     pub fn wait_while(&self, is_pending: impl Fn(&Logic) -> bool) {
-        let Shared { core, planned, .. } = &*self.shared;
+        let Shared {
+            engine, planned, ..
+        } = &*self.shared;
         let mut logic = self.shared.logic.lock();
         let tick = logic.patience().tick();
-        while is_pending(&logic) && !core.shutdown.is_requested() {
+        while is_pending(&logic) && !engine.shutdown.is_requested() {
             planned.wait_for(&mut logic, tick);
         }
     }
@@ -124,7 +126,7 @@ impl Driver {
     fn spawn(&self, name: String, body: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
         let thread = thread::Builder::new().name(name).spawn(move || {
-            let _alarm = Alarm(&shared.core);
+            let _alarm = Alarm(&shared.engine);
             body(&shared);
         })?;
         self.threads.lock().push(thread);
@@ -139,7 +141,7 @@ impl Drop for Driver {
 }
 
 /// Stops the node if its thread panics, rather than leave it running with no network.
-struct Alarm<'a>(&'a Core);
+struct Alarm<'a>(&'a Engine);
 
 impl Drop for Alarm<'_> {
     fn drop(&mut self) {
@@ -205,9 +207,9 @@ impl Shared {
 
     fn work(&self, jobs: &Receiver<(Job, Permit)>) {
         for (job, _permit) in jobs.iter().take_while(|_| !self.is_stopped.load(Relaxed)) {
-            match job.run(&self.core) {
+            match job.run(&self.engine) {
                 Ok(outcome) => drop(self.inbox.send(Letter::Input(Input::Done(outcome), None))),
-                Err(fault) => self.core.shutdown.fail(&fault),
+                Err(fault) => self.engine.shutdown.fail(&fault),
             }
         }
     }

@@ -12,11 +12,11 @@ use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
 use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
 
 use super::{PeerId, limits};
+use crate::base::disk::{self, StoreError};
 use crate::chain::{Received, Refusal};
+use crate::engine::{Engine, InstallError, Outlook};
 use crate::mempool::{AcceptOptions, Reject};
-use crate::node::{Core, InstallError, Outlook};
 use crate::snapshot::{Download, DownloadError};
-use crate::store::{self, StoreError};
 
 pub enum Job {
     StoreBlock {
@@ -165,7 +165,7 @@ impl Job {
         }
     }
 
-    pub fn run(self, core: &Core) -> Result<Outcome, StoreError> {
+    pub fn run(self, engine: &Engine) -> Result<Outcome, StoreError> {
         Ok(match self {
             Self::StoreBlock {
                 peer,
@@ -175,19 +175,21 @@ impl Job {
             } => Outcome::BlockStored {
                 peer,
                 hash,
-                verdict: core.receive_block(bytes, hints)?,
+                verdict: engine.receive_block(bytes, hints)?,
             },
-            Self::Advance(outlook) => core.advance_with(outlook).map(|()| Outcome::Advanced)?,
-            Self::Settle(hash) => core.settle(hash).map(|()| Outcome::Advanced)?,
-            Self::DropStaged => core.drop_staged().map(|()| Outcome::Advanced)?,
-            Self::OpenDownload { manifest, on_offer } => open_download(core, *manifest, &on_offer)?,
+            Self::Advance(outlook) => engine.advance_with(outlook).map(|()| Outcome::Advanced)?,
+            Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
+            Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,
+            Self::OpenDownload { manifest, on_offer } => {
+                open_download(engine, *manifest, &on_offer)?
+            }
             Self::StoreChunk {
                 peer,
                 manifest,
                 index,
                 bytes,
             } => {
-                let download = core.downloads.get(manifest);
+                let download = engine.downloads.get(manifest);
                 let is_right = download.map_or(Ok(true), |download| download.put(index, &bytes))?;
                 Outcome::ChunkStored {
                     peer,
@@ -199,18 +201,19 @@ impl Job {
             Self::DiscardDownloads(manifests) => {
                 manifests
                     .into_iter()
-                    .try_for_each(|manifest| core.downloads.discard(manifest))?;
+                    .try_for_each(|manifest| engine.downloads.discard(manifest))?;
                 Outcome::DownloadsDiscarded
             }
-            Self::Install { offer, proofs } => match core.install_snapshot(offer.manifest, &proofs)
-            {
-                Err(InstallError::Store(fault)) => return Err(fault),
-                verdict => Outcome::Installed {
-                    offer,
-                    proofs,
-                    verdict,
-                },
-            },
+            Self::Install { offer, proofs } => {
+                match engine.install_snapshot(offer.manifest, &proofs) {
+                    Err(InstallError::Store(fault)) => return Err(fault),
+                    verdict => Outcome::Installed {
+                        offer,
+                        proofs,
+                        verdict,
+                    },
+                }
+            }
             Self::TryProof {
                 peer,
                 manifest,
@@ -218,7 +221,7 @@ impl Job {
             } => Outcome::ProofTried {
                 peer,
                 manifest,
-                is_right: core.offer_proof(manifest, *proof)?,
+                is_right: engine.offer_proof(manifest, *proof)?,
             },
             Self::AcceptTransaction {
                 peer,
@@ -227,19 +230,19 @@ impl Job {
             } => Outcome::TransactionJudged {
                 peer,
                 txid,
-                verdict: judge(core, transaction)?,
+                verdict: judge(engine, transaction)?,
             },
             Self::Serve {
                 peer,
                 items: mut rest,
             } => Outcome::Served {
                 peer,
-                replies: serve(core, &mut rest)?,
+                replies: serve(engine, &mut rest)?,
                 rest,
             },
             Self::ProveCoins { peer, request } => Outcome::Served {
                 peer,
-                replies: vec![crate::coinproof::answer(core, &request)],
+                replies: vec![crate::engine::coinproof::answer(engine, &request)],
                 rest: VecDeque::new(),
             },
         })
@@ -247,16 +250,16 @@ impl Job {
 }
 
 fn open_download(
-    core: &Core,
+    engine: &Engine,
     manifest: Manifest,
     on_offer: &[ManifestHash],
 ) -> Result<Outcome, StoreError> {
     let (hash, bytes, others) = (
         manifest.hash(),
         manifest.total_bytes(),
-        core.downloads.list(),
+        engine.downloads.list(),
     );
-    let room = match core.downloads.start(manifest) {
+    let room = match engine.downloads.start(manifest) {
         Ok(_) => Ok(()),
         Err(DownloadError::Store(fault)) => return Err(fault),
         Err(refusal) => Err(refusal.to_string()),
@@ -270,9 +273,9 @@ fn open_download(
         };
         let others = others.iter().filter(|other| other.file.hash != hash);
         // The files have holes, so each alone would seem to fit.
-        let room = (store::free_space(&core.directory)? / 2).saturating_sub(bytes);
+        let room = (disk::free_space(&engine.directory)? / 2).saturating_sub(bytes);
         for manifest in displaced(others.map(describe).collect(), room) {
-            core.downloads.discard(manifest)?;
+            engine.downloads.discard(manifest)?;
         }
     }
     Ok(Outcome::DownloadOpened {
@@ -304,8 +307,8 @@ fn displaced(mut others: Vec<Unfinished>, mut room: u64) -> Vec<ManifestHash> {
     others.iter().map(|other| other.manifest).collect()
 }
 
-fn judge(core: &Core, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
-    match core.accept_transaction(transaction.clone(), AcceptOptions::default()) {
+fn judge(engine: &Engine, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
+    match engine.accept_transaction(transaction.clone(), AcceptOptions::default()) {
         Ok(_) => Ok(TransactionVerdict::Accepted),
         Err(Reject::Store(fault)) => Err(fault),
         Err(Reject::MissingInputs(inputs)) => {
@@ -334,25 +337,25 @@ pub fn reply_size(message: &Message) -> usize {
     }
 }
 
-fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, StoreError> {
+fn serve(engine: &Engine, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, StoreError> {
     let (mut replies, mut bytes) = (Vec::new(), 0);
     while bytes < limits::REPLY_BYTES
         && let Some(item) = items.pop_front()
     {
         let start = replies.len();
         match item {
-            Wanted::Item(item) => match (find_item(core, item)?, replies.last_mut()) {
+            Wanted::Item(item) => match (find_item(engine, item)?, replies.last_mut()) {
                 (Some(reply), _) => replies.push(reply),
                 (None, Some(Message::NotFound(missing))) => missing.push(item),
                 (None, _) => replies.push(Message::NotFound(vec![item])),
             },
             Wanted::Hints(block) => {
-                let hints = is_served(core, block).then(|| core.chain.hints(block));
+                let hints = is_served(engine, block).then(|| engine.chain.hints(block));
                 let hints = hints.transpose()?.unwrap_or_default();
                 replies.push(Message::Hints { block, hints });
             }
             Wanted::Mempool => {
-                let pool = core.mempool.lock();
+                let pool = engine.mempool.lock();
                 let txids = pool
                     .entries()
                     .map(|entry| Inventory::Transaction(entry.txid));
@@ -364,7 +367,7 @@ fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, Stor
                 );
             }
             Wanted::Manifest(hash) => {
-                let reply = core.served_snapshot(hash).and_then(|snapshot| {
+                let reply = engine.served_snapshot(hash).and_then(|snapshot| {
                     let (manifest, proof) = (snapshot.manifest.clone(), snapshot.proof()?);
                     Some(Message::Manifest {
                         manifest: manifest.into(),
@@ -374,8 +377,8 @@ fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, Stor
                 replies.push(reply.unwrap_or(Message::NoSnapshot(hash)));
             }
             Wanted::Chunk(manifest, index) => {
-                let snapshot = core.served_snapshot(manifest);
-                let chunk = snapshot.and_then(|snapshot| core.serve_chunk(&snapshot, index));
+                let snapshot = engine.served_snapshot(manifest);
+                let chunk = snapshot.and_then(|snapshot| engine.serve_chunk(&snapshot, index));
                 let reply = chunk.map(|bytes| Message::Chunk {
                     manifest,
                     index,
@@ -389,20 +392,20 @@ fn serve(core: &Core, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, Stor
     Ok(replies)
 }
 
-fn find_item(core: &Core, item: Inventory) -> Result<Option<Message>, StoreError> {
+fn find_item(engine: &Engine, item: Inventory) -> Result<Option<Message>, StoreError> {
     match item {
-        Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(core, hash) => {
-            Ok(core.chain.raw_block(hash)?.map(Message::Block))
+        Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(engine, hash) => {
+            Ok(engine.chain.raw_block(hash)?.map(Message::Block))
         }
         Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
-            let mut pool = core.mempool.lock();
+            let mut pool = engine.mempool.lock();
             pool.mark_broadcast(&txid);
             Ok(pool
                 .get(&txid)
                 .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
         }
         Inventory::WTx(wtxid) => {
-            let pool = core.mempool.lock();
+            let pool = engine.mempool.lock();
             Ok(pool
                 .get_by_wtxid(&wtxid)
                 .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
@@ -412,8 +415,8 @@ fn find_item(core: &Core, item: Inventory) -> Result<Option<Message>, StoreError
 }
 
 /// We vouch for no block that is not validated, or only on a provisional snapshot.
-fn is_served(core: &Core, hash: BlockHash) -> bool {
-    let index = core.chain.read();
+fn is_served(engine: &Engine, hash: BlockHash) -> bool {
+    let index = engine.chain.read();
     let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));
     entry.is_some_and(|entry| !index.rests_on_staged(entry.id()))
 }

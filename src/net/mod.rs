@@ -23,7 +23,7 @@ pub use handle::Handle;
 pub use report::PeerInfo;
 
 use crate::config::Config;
-use crate::node::Core;
+use crate::engine::Engine;
 use bans::Bans;
 use logic::{Logic, Settings};
 use transport::Transport;
@@ -48,7 +48,7 @@ pub enum StartError {
 
 /// Opens the ports and starts to talk to peers.
 pub fn start(
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     config: &Config,
     runtime: &tokio::runtime::Handle,
 ) -> Result<Handle, StartError> {
@@ -60,7 +60,7 @@ pub fn start(
         net: config.net.clone(),
         rejoin: config.rejoin,
     };
-    let logic = Logic::new(Arc::clone(&core), settings, bans, rand::random());
-    let driver = driver::Driver::start(core, logic, transport, inbox, inputs);
+    let logic = Logic::new(Arc::clone(&engine), settings, bans, rand::random());
+    let driver = driver::Driver::start(engine, logic, transport, inbox, inputs);
     Ok(Handle::new(driver.map_err(StartError::Thread)?, ban_file))
 }

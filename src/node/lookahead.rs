@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::transition::Changes;
 
-use super::{Core, Event};
+use crate::consensus::MAX_BLOCK_WEIGHT;
+use crate::engine::{Engine, Event};
 use crate::mempool::Entry;
-use crate::rules::MAX_BLOCK_WEIGHT;
 
 /// After a new tip the search waits this long, since more blocks may follow and void its work.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -36,11 +36,11 @@ struct Backlog {
 
 impl Backlog {
     /// The best of the mempool, a block's worth, with room for as much again.
-    fn of(core: &Core) -> Self {
-        let mempool = core.mempool.lock();
+    fn of(engine: &Engine) -> Self {
+        let mempool = engine.mempool.lock();
         let mut backlog = Self {
             coins: VecDeque::new(),
-            height: core.chain.read().tip().height + 1,
+            height: engine.chain.read().tip().height + 1,
             room: MAX_BLOCK_WEIGHT,
         };
         let _ = mempool.entries().try_for_each(|entry| backlog.add(entry));
@@ -56,9 +56,9 @@ impl Backlog {
         Some(())
     }
 
-    fn search_some(&mut self, core: &Core) {
+    fn search_some(&mut self, engine: &Engine) {
         let batch: Vec<Coin> = self.coins.drain(..BATCH.min(self.coins.len())).collect();
-        core.chain.primes().find(&batch);
+        engine.chain.primes().find(&batch);
     }
 }
 
@@ -69,19 +69,19 @@ pub struct Lookahead {
 }
 
 impl Lookahead {
-    pub fn start(core: &Arc<Core>) -> std::io::Result<Self> {
+    pub fn start(engine: &Arc<Engine>) -> std::io::Result<Self> {
         let (news, heard) = mpsc::channel();
         let sender = news.clone();
-        core.events.subscribe(move |event| {
+        engine.events.subscribe(move |event| {
             let _ = match event {
                 Event::TipChanged(_) => sender.send(News::Tip),
                 Event::TransactionAccepted(entry) => sender.send(News::Transaction(entry.clone())),
                 _ => Ok(()),
             };
         });
-        let core = Arc::clone(core);
+        let engine = Arc::clone(engine);
         let builder = thread::Builder::new().name("primes".into());
-        let thread = builder.spawn(move || while follow_tip(&core, &heard).is_some() {})?;
+        let thread = builder.spawn(move || while follow_tip(&engine, &heard).is_some() {})?;
         Ok(Self {
             news,
             thread: Mutex::new(Some(thread)),
@@ -98,7 +98,7 @@ impl Lookahead {
 }
 
 /// Searches until the tip changes. `None` if it is to stop.
-fn follow_tip(core: &Core, heard: &Receiver<News>) -> Option<()> {
+fn follow_tip(engine: &Engine, heard: &Receiver<News>) -> Option<()> {
     thread::sleep(PAUSE);
     let mut is_quiet = true;
     for news in heard.try_iter() {
@@ -111,14 +111,14 @@ fn follow_tip(core: &Core, heard: &Receiver<News>) -> Option<()> {
     if !is_quiet {
         return Some(());
     }
-    let mut backlog = Backlog::of(core);
+    let mut backlog = Backlog::of(engine);
     loop {
         let news = match backlog.coins.is_empty() {
             true => Some(heard.recv().ok()?),
             false => heard.try_recv().ok(),
         };
         match news {
-            None => backlog.search_some(core),
+            None => backlog.search_some(engine),
             Some(News::Transaction(entry)) => _ = backlog.add(&entry),
             Some(News::Tip) => return Some(()),
             Some(News::Stop) => return None,
@@ -135,10 +135,10 @@ mod tests {
     use secureprune_regtest::wait_until;
 
     use super::*;
+    use crate::base::disk::Durability;
     use crate::config::Prune;
-    use crate::miner::{Recipe, mine};
-    use crate::node::Settings;
-    use crate::store::Durability;
+    use crate::engine::Settings;
+    use crate::engine::miner::{Recipe, mine};
 
     #[test]
     fn each_prime_is_searched_for_once_and_the_mempools_before_the_block() {
@@ -151,15 +151,15 @@ mod tests {
             mempool: Default::default(),
             durability: Durability::Unsynced,
         };
-        let core = Arc::new(Core::open(directory.path(), settings).unwrap());
-        let searches = || core.chain.primes().searches.load(Ordering::Relaxed);
+        let engine = Arc::new(Engine::open(directory.path(), settings).unwrap());
+        let searches = || engine.chain.primes().searches.load(Ordering::Relaxed);
         let script_pubkey = ScriptBuf::from(vec![0x51]).to_p2wsh();
         let recipe = Recipe::Mempool(script_pubkey.clone());
-        let blocks = Vec::from_iter((0..101).map(|_| mine(&core, &recipe).unwrap()));
+        let blocks = Vec::from_iter((0..101).map(|_| mine(&engine, &recipe).unwrap()));
         assert_eq!(searches(), 101);
 
-        let lookahead = Lookahead::start(&core).unwrap();
-        let reward = core.chain.block(blocks[0]).unwrap().unwrap().txids[0];
+        let lookahead = Lookahead::start(&engine).unwrap();
+        let reward = engine.chain.block(blocks[0]).unwrap().unwrap().txids[0];
         let output = TxOut {
             value: Amount::from_sat(124_990_000),
             script_pubkey,
@@ -174,17 +174,18 @@ mod tests {
             }],
             output: vec![output; 40],
         };
-        core.accept_transaction(payment, Default::default())
+        engine
+            .accept_transaction(payment, Default::default())
             .unwrap();
         wait_until("the search", || Ok(searches() == 101 + 40)).unwrap();
 
         // A block without it gives its coins another height, and so other primes.
-        mine(&core, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
+        mine(&engine, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
         wait_until("the next search", || Ok(searches() == 102 + 80)).unwrap();
         lookahead.stop();
-        let hash = mine(&core, &recipe).unwrap();
-        assert_eq!(core.chain.block(hash).unwrap().unwrap().txids.len(), 2);
+        let hash = mine(&engine, &recipe).unwrap();
+        assert_eq!(engine.chain.block(hash).unwrap().unwrap().txids.len(), 2);
         assert_eq!(searches(), 103 + 80);
-        core.events.clear();
+        engine.events.clear();
     }
 }

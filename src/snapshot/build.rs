@@ -9,8 +9,9 @@ use secureprune_bitcoin::Header;
 use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo, Manifest};
 
 use super::SnapshotFile;
+use crate::base::disk::{At, StoreError};
+use crate::base::failpoint;
 use crate::chain::CoinsView;
-use crate::store::{At, StoreError, failpoint};
 
 /// Writes the coins of `view`, whose header is `header`, to `path`, without a proof. The chunks pass
 /// through the file `scratch`, since the manifest comes before them and is known only after.

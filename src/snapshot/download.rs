@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use secureprune_bitcoin::snapshot::{Manifest, ManifestHash, SnapshotError};
 
 use super::SnapshotFile;
-use crate::store::{self, At, StoreError, failpoint};
+use crate::base::disk::{self, At, StoreError};
+use crate::base::failpoint;
 
 const ENDING: &str = "part";
 /// Room needed for each byte of a snapshot: the file itself, and its coins in the database.
@@ -84,7 +85,7 @@ impl Downloads {
                 Ok((file, _)) if downloads.path(file.hash) == path => {
                     downloads.add(file).rescan()?
                 }
-                _ => store::remove_file(&path)?,
+                _ => disk::remove_file(&path)?,
             }
         }
         Ok(downloads)
@@ -99,7 +100,7 @@ impl Downloads {
         }
         let (needed, free) = (
             manifest.file_size() * ROOM_FACTOR,
-            store::free_space(&self.directory)?,
+            disk::free_space(&self.directory)?,
         );
         if needed > free {
             return Err(DownloadError::NoRoom { needed, free });
@@ -118,7 +119,7 @@ impl Downloads {
     /// Forgets a download, and deletes its file unless that has been moved.
     pub fn discard(&self, hash: ManifestHash) -> Result<(), StoreError> {
         let removed = self.open.lock().remove(&hash);
-        removed.map_or(Ok(()), |download| store::remove_file(&download.path))
+        removed.map_or(Ok(()), |download| disk::remove_file(&download.path))
     }
 
     fn add(&self, file: SnapshotFile) -> Arc<Download> {

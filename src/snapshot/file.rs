@@ -12,9 +12,9 @@ use secureprune_bitcoin::snapshot::{
     FileError, FileHead, Folded, Manifest, ManifestHash, SnapshotError, Verifier,
 };
 
-use crate::chain::BlockId;
-use crate::prover::in_background;
-use crate::store::{At, StoreError};
+use crate::base::disk::{At, StoreError};
+use crate::base::pools::in_background;
+use crate::consensus::BlockId;
 
 /// Chunks are checked this many at a time, on all cores.
 const BATCH: usize = 8;

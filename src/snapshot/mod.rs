@@ -1,13 +1,16 @@
 //! Snapshot files: building, keeping and serving them, and downloading one.
 //!
-//! [`crate::prune`] decides what to do with them, and [`crate::node::Core`] does it.
+//! [`prune`] decides what to do with them, and [`crate::engine::Engine`] does it.
 
 mod build;
 mod download;
 mod file;
-mod shelf;
+mod prove;
+pub mod prune;
+mod store;
 
 pub use build::build;
 pub use download::{Download, DownloadError, Downloads};
 pub use file::{CheckError, SnapshotFile};
-pub use shelf::{Shelf, Snapshot};
+pub use prove::prove;
+pub use store::{Snapshot, SnapshotStore};

@@ -9,7 +9,8 @@ use rocksdb::{IngestExternalFileOptions, Options, Snapshot, SstFileWriter};
 use secureprune_bitcoin::HintedCoin;
 
 use super::records::{self, SetId, key};
-use super::{Store, StoreError, Update, database};
+use super::{Store, Update, database};
+use crate::base::disk::StoreError;
 
 const LOADER_FILE: &str = "chainstate/loading.tmp";
 

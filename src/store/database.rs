@@ -6,7 +6,7 @@ use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, LogLevel, Options, ReadOptions,
 };
 
-use super::StoreError;
+use crate::base::disk::StoreError;
 
 /// Bounds the write-ahead log too, which counts against the node's disk use.
 const WRITE_BUFFER: usize = 4 << 20;

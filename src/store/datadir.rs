@@ -1,41 +1,15 @@
-//! The data directory as a whole: its format version, its lock and its size.
+//! The data directory as a whole: its format version and its lock.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::{At, StoreError};
+use crate::base::disk::{At, Durability, StoreError};
 
 /// The version of everything under `docs/architecture.md`, "Data directory".
 const VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "secureprune data directory ";
-
-/// Whether writes wait for the disk where the order of writes matters.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Durability {
-    Synced,
-    /// For simulations, which no power cut interrupts.
-    #[cfg(test)]
-    Unsynced,
-}
-
-impl Durability {
-    /// Waits until the file or directory at `path` is on the disk.
-    pub fn sync(self, path: &Path) -> Result<(), StoreError> {
-        if self == Self::Synced {
-            File::open(path).and_then(|file| file.sync_all()).at(path)?;
-        }
-        Ok(())
-    }
-
-    /// Gives the finished file `from` the name `to`, so that `to` is never seen incomplete.
-    pub fn publish(self, from: &Path, to: &Path) -> Result<(), StoreError> {
-        self.sync(from)?;
-        fs::rename(from, to).at(to)?;
-        to.parent().map_or(Ok(()), |parent| self.sync(parent))
-    }
-}
 
 /// Why a data directory cannot be used. It has been left as it was.
 #[derive(Debug, thiserror::Error)]
@@ -144,26 +118,4 @@ fn check_unused(path: &Path) -> Result<(), DataDirError> {
         }
     }
     Ok(())
-}
-
-/// The bytes of the file at `path`, or of all files below it. What vanishes meanwhile counts as empty.
-pub fn disk_usage(path: &Path) -> u64 {
-    match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|e| disk_usage(&e.path())).sum(),
-        Err(_) => fs::metadata(path).map_or(0, |metadata| metadata.len()),
-    }
-}
-
-/// Deletes a file, if it is there.
-pub fn remove_file(path: &Path) -> Result<(), StoreError> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        other => other.at(path),
-    }
-}
-
-/// The bytes that can still be written to the file system of `path`.
-pub fn free_space(path: &Path) -> Result<u64, StoreError> {
-    let stat = rustix::fs::statvfs(path).map_err(Into::into).at(path)?;
-    Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
 }

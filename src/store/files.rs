@@ -14,7 +14,8 @@ use bitcoin::block::Header;
 use rocksdb::WriteBatch;
 
 use super::records::{Append, Body, FileId, Location, key};
-use super::{At, Durability, StoreError, failpoint, remove_file};
+use crate::base::disk::{At, Durability, StoreError, remove_file};
+use crate::base::failpoint;
 
 /// Once this many bytes are not synced, the next commit syncs them and empties the journal.
 const JOURNAL_BYTES: usize = 1 << 20;

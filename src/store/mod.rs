@@ -7,8 +7,6 @@
 mod coins;
 mod database;
 mod datadir;
-mod error;
-pub mod failpoint;
 mod files;
 pub mod records;
 #[cfg(test)]
@@ -25,10 +23,12 @@ use parking_lot::Mutex;
 use rocksdb::{DB, WriteBatch, WriteOptions};
 
 pub use coins::{Frozen, SetLoader};
-pub use datadir::{DataDir, Durability, disk_usage, free_space, remove_file};
-pub use error::{At, StoreError};
+pub use datadir::DataDir;
 use files::Files;
 use records::{Append, Body, FileId, Location, SetId, States, key};
+
+use crate::base::disk::{Durability, StoreError};
+use crate::base::failpoint;
 pub use update::Update;
 
 /// The chain's data in one directory.

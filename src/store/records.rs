@@ -7,9 +7,17 @@ use bitcoin::{BlockHash, OutPoint};
 use secureprune_bitcoin::{Header, HintedCoin, compact};
 use sha2::{Digest, Sha256};
 
+use crate::base::disk::StoreError;
+
 /// Stored bytes that are not a record of the kind named.
 #[derive(Debug, PartialEq, Eq)]
 pub struct BadRecord(pub &'static str);
+
+impl From<BadRecord> for StoreError {
+    fn from(BadRecord(kind): BadRecord) -> Self {
+        Self::damaged(format_args!("a stored {kind}"), "it does not decode")
+    }
+}
 
 pub mod key {
     use std::ops::Range;

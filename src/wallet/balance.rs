@@ -7,10 +7,10 @@ use secureprune_bitcoin::Coin;
 
 use super::State;
 use super::ledger::{Ledger, WalletTx};
+use crate::base::disk::StoreError;
 use crate::chain::Chain;
+use crate::consensus::{COINBASE_MATURITY, transaction};
 use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
-use crate::rules::{COINBASE_MATURITY, transaction};
-use crate::store::StoreError;
 
 /// How an unconfirmed transaction stands.
 #[derive(Debug, Default)]

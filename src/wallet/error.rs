@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use bitcoin::OutPoint;
 
 use super::AddressType;
-use super::descriptor::DescriptorError;
+use crate::base::disk::StoreError;
+use crate::formats::descriptor::DescriptorError;
 use crate::mempool::{FeeRate, Reject};
-use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum WalletError {

@@ -5,9 +5,10 @@ use bitcoin::{OutPoint, Txid};
 
 use super::State;
 use super::ledger::{Block, Place};
-use crate::chain::{BlockId, Chain, CoinsView, Index};
+use crate::base::disk::StoreError;
+use crate::chain::{Chain, CoinsView, Index};
+use crate::consensus::BlockId;
 use crate::mempool::Mempool;
-use crate::store::StoreError;
 
 /// How far a block's time may be behind the clock of whoever made the keys.
 const TIME_WINDOW: u64 = 2 * 3600;

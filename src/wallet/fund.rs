@@ -15,7 +15,7 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::FundingError;
-use super::descriptor::InputSize;
+use crate::formats::descriptor::InputSize;
 use crate::mempool::{FeeRate, Policy};
 
 /// The least and the most that a standard transaction weighs.

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::State;
 use super::journal::{Journal, Record};
 use super::ledger::WalletTx;
-use crate::chain::BlockId;
-use crate::store::{At, StoreError};
+use crate::base::disk::{At, StoreError};
+use crate::consensus::BlockId;
 
 /// How many outdated records are tolerated, beyond one for each transaction.
 const SLACK: usize = 256;

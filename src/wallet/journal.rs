@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 
-use crate::store::{At, Durability, StoreError};
+use crate::base::disk::{At, Durability, StoreError};
 
 const VERSION: u32 = 1;
 

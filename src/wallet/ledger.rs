@@ -11,7 +11,8 @@ use secureprune_bitcoin::Coin;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
-use crate::chain::{BlockId, Entry, FullBlock};
+use crate::chain::FullBlock;
+use crate::consensus::{BlockId, Entry};
 
 /// Where a transaction is confirmed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,7 +8,6 @@
 //! Locks are taken in this order: a wallet's `spending`, its state, the mempool, the chain.
 
 mod balance;
-pub mod descriptor;
 mod error;
 mod follow;
 mod fund;
@@ -42,10 +41,10 @@ pub use settings::{AddressType, Settings};
 pub use sign::{Unsigned, blank_psbt};
 pub use spend::{Fee, Options, Remarks};
 
-use crate::chain::BlockId;
+use crate::base::disk::StoreError;
+use crate::consensus::BlockId;
+use crate::engine::Engine;
 use crate::mempool::{AcceptOptions, Entry, FeeRate, Reject};
-use crate::node::Core;
-use crate::store::StoreError;
 use balance::Pending;
 use history::HistoryRecord;
 use journal::Journal;
@@ -55,7 +54,7 @@ use ledger::Ledger;
 /// A loaded wallet.
 pub struct Wallet {
     name: String,
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     settings: Settings,
     /// Held from choosing coins until the wallet knows that they are spent.
     spending: Mutex<()>,
@@ -81,7 +80,7 @@ impl Wallet {
     fn open(
         name: &str,
         directory: &Path,
-        core: Arc<Core>,
+        engine: Arc<Engine>,
         settings: Settings,
         born_at: Option<BlockId>,
     ) -> Result<(Self, Vec<String>), WalletError> {
@@ -92,19 +91,19 @@ impl Wallet {
             keys,
             ledger: Ledger::default(),
             pay_fee: None,
-            tip: born_at.unwrap_or_else(|| core.chain.read().headers.genesis().id()),
+            tip: born_at.unwrap_or_else(|| engine.chain.read().headers.genesis().id()),
             pending: Pending::default(),
             locks: BTreeMap::new(),
             history,
         };
         records.into_iter().for_each(|record| state.restore(record));
         if born_at.is_none() {
-            let gap = state.rescan(&core.chain, Since::Height(u32::MAX))?;
+            let gap = state.rescan(&engine.chain, Since::Height(u32::MAX))?;
             warnings.extend(gap.map(|gap| gap.to_string()));
         }
         let wallet = Self {
             name: name.to_owned(),
-            core,
+            engine,
             settings,
             spending: Mutex::default(),
             state: Mutex::new(Some(state)),
@@ -116,7 +115,7 @@ impl Wallet {
     /// This changes the mempool, so an event's subscriber cannot call it.
     fn meet_mempool(&self) -> Result<(), WalletError> {
         let mut state = self.lock()?;
-        state.scan_mempool(&self.core.mempool.lock())?;
+        state.scan_mempool(&self.engine.mempool.lock())?;
         let is_waiting = |txid: &Txid| {
             state
                 .standing(txid)
@@ -160,9 +159,9 @@ impl Wallet {
     pub fn lock(&self) -> Result<MappedMutexGuard<'_, State>, WalletError> {
         let state = MutexGuard::try_map(self.state.lock(), Option::as_mut);
         let mut state = state.map_err(|_| WalletError::NotLoaded)?;
-        let mempool = self.core.mempool.lock();
+        let mempool = self.engine.mempool.lock();
         self.catch_up(&mut state)?;
-        state.pending = Pending::of(&state.ledger, &mempool, &self.core.chain)?;
+        state.pending = Pending::of(&state.ledger, &mempool, &self.engine.chain)?;
         let spent = state
             .locks
             .keys()
@@ -174,7 +173,7 @@ impl Wallet {
     }
 
     fn catch_up(&self, state: &mut State) -> Result<(), StoreError> {
-        if let Some(gap) = state.catch_up(&self.core.chain, self.core.clock.now())? {
+        if let Some(gap) = state.catch_up(&self.engine.chain, self.engine.clock.now())? {
             warn!("Wallet {:?}: {gap}", self.name);
         }
         Ok(())
@@ -205,15 +204,15 @@ impl Wallet {
             local: true,
             ..AcceptOptions::default()
         };
-        self.core
+        self.engine
             .accept_transaction(tx, options)
             .map(|accepted| accepted.entry.txid)
     }
 
     /// Looks for the wallet's coins and history afresh.
     pub fn search(&self, state: &mut State, since: Since) -> Result<Option<Gap>, StoreError> {
-        let gap = state.rescan(&self.core.chain, since)?;
-        state.scan_mempool(&self.core.mempool.lock())?;
+        let gap = state.rescan(&self.engine.chain, since)?;
+        state.scan_mempool(&self.engine.mempool.lock())?;
         Ok(gap)
     }
 }

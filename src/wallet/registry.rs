@@ -13,10 +13,10 @@ use tracing::{info, warn};
 use super::journal::Record;
 use super::keys::{KeyRecord, Keys};
 use super::{Settings, Wallet, WalletError};
-use crate::chain::BlockId;
+use crate::base::disk::{At, Durability, StoreError};
 use crate::config::Config;
-use crate::node::{Core, Event};
-use crate::store::{At, Durability, StoreError};
+use crate::consensus::BlockId;
+use crate::engine::{Engine, Event};
 
 /// The directory of the wallet whose name is empty. No other name starts with a dot.
 const UNNAMED: &str = ".unnamed";
@@ -78,7 +78,7 @@ impl Loaded {
 }
 
 pub struct Wallets {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     directory: PathBuf,
     settings: Settings,
     loaded: Arc<Loaded>,
@@ -89,10 +89,14 @@ pub struct Wallets {
 impl Wallets {
     /// Loads the wallets that `-wallet` names or that are marked for start-up. `directory` is
     /// `<datadir>/regtest`.
-    pub fn open(core: Arc<Core>, directory: &Path, config: &Config) -> Result<Self, WalletError> {
+    pub fn open(
+        engine: Arc<Engine>,
+        directory: &Path,
+        config: &Config,
+    ) -> Result<Self, WalletError> {
         let config = &config.wallet;
         let wallets = Self {
-            core,
+            engine,
             directory: directory.join("wallets"),
             settings: config.into(),
             loaded: Arc::default(),
@@ -102,7 +106,7 @@ impl Wallets {
             return Ok(wallets);
         }
         let loaded = Arc::downgrade(&wallets.loaded);
-        wallets.core.events.subscribe(move |event| {
+        wallets.engine.events.subscribe(move |event| {
             loaded.upgrade().inspect(|loaded| loaded.hear(event));
         });
 
@@ -193,8 +197,8 @@ impl Wallets {
             Durability::Synced.sync(parent)?;
         }
         // Fresh keys have no past to search.
-        let tip = self.core.chain.read().tip().id();
-        Keys::create(&path, new.watch_only, new.blank, self.core.clock.now())?;
+        let tip = self.engine.chain.read().tip().id();
+        Keys::create(&path, new.watch_only, new.blank, self.engine.clock.now())?;
         self.start(name, &path, Some(tip)).map(drop)
     }
 
@@ -218,7 +222,7 @@ impl Wallets {
         born_at: Option<BlockId>,
     ) -> Result<Vec<String>, WalletError> {
         let (wallet, warnings) =
-            Wallet::open(name, path, Arc::clone(&self.core), self.settings, born_at)?;
+            Wallet::open(name, path, Arc::clone(&self.engine), self.settings, born_at)?;
         let wallet = Arc::new(wallet);
         // From here on it hears of every transaction, so one pass over the mempool misses none.
         self.loaded.wallets.write().push(Arc::clone(&wallet));

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use bitcoin::Amount;
 use miniscript::descriptor::DescriptorType;
 
-use super::descriptor::Descriptor;
 use crate::config::WalletConfig;
+use crate::formats::descriptor::Descriptor;
 use crate::mempool::FeeRate;
 
 /// The wallet flags, with their defaults filled in.

@@ -6,8 +6,8 @@ use bitcoin::psbt::{self, PsbtSighashType};
 use bitcoin::{EcdsaSighashType, Psbt, PublicKey, ScriptBuf, Transaction, TxOut, Witness};
 use miniscript::psbt::{PsbtInputExt, PsbtInputSatisfier, PsbtOutputExt};
 
-use super::descriptor::{Definite, SECP};
 use super::keys::{Keys, Owner};
+use crate::formats::descriptor::{Definite, SECP};
 
 /// Why the wallet leaves an input as it is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

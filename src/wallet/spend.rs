@@ -8,9 +8,9 @@ use bitcoin::transaction::Version;
 use bitcoin::{OutPoint, Script, ScriptBuf, Sequence, Transaction, TxOut, Txid, Weight};
 
 use super::balance::Unspent;
-use super::descriptor::InputSize;
 use super::fund::{BARE_INPUT, Candidate, Funded, Order, WEIGHTS};
 use super::{AddressType, FundingError, State, Wallet, WalletError};
+use crate::formats::descriptor::InputSize;
 use crate::mempool::{FeeRate, MAX_CLUSTER_COUNT};
 
 /// The target when the caller names none, in blocks.
@@ -142,7 +142,7 @@ impl Wallet {
 
     /// The rate, and its source in Core's words.
     fn fee_rate(&self, state: &State, fee: Fee) -> Result<(FeeRate, &'static str), FundingError> {
-        let (mempool, now) = (self.core.mempool.lock(), self.core.clock.now());
+        let (mempool, now) = (self.engine.mempool.lock(), self.engine.clock.now());
         let least = mempool.min_fee_rate(now);
         let (rate, reason) = match (fee, state.pay_fee) {
             (Fee::Rate(given), _) if given < least => {
@@ -183,7 +183,7 @@ impl Wallet {
         rate: FeeRate,
         options: &Options,
     ) -> Result<Funded, WalletError> {
-        let policy = self.core.mempool.lock().policy().clone();
+        let policy = self.engine.mempool.lock().policy().clone();
         let change_type = options
             .change_type
             .unwrap_or_else(|| self.change_type(state, tx));
@@ -277,7 +277,7 @@ impl Wallet {
 
     /// How many transactions in the mempool `child` would be linked to by spending from `parent`.
     fn linked_to(&self, parent: Txid, child: &Transaction) -> u64 {
-        let mempool = self.core.mempool.lock();
+        let mempool = self.engine.mempool.lock();
         let is_v3 = |tx: &Transaction| tx.version == Version(3);
         let allowed = mempool
             .get(&parent)
@@ -327,9 +327,9 @@ impl Wallet {
         if let Some(output) = state.ledger.output(&outpoint) {
             return Ok(Some(output.clone()));
         }
-        let unconfirmed = self.core.mempool.lock().coin(&outpoint);
+        let unconfirmed = self.engine.mempool.lock().coin(&outpoint);
         let coin =
-            unconfirmed.map_or_else(|| self.core.chain.coin(outpoint), |coin| Ok(Some(coin)))?;
+            unconfirmed.map_or_else(|| self.engine.chain.coin(outpoint), |coin| Ok(Some(coin)))?;
         Ok(coin.map(|coin| coin.output))
     }
 

@@ -8,9 +8,9 @@ use bitcoin::BlockHash;
 use tracing::{info, warn};
 
 use crate::config::ProcessConfig;
-use crate::node::{Core, Event};
+use crate::engine::{Engine, Event};
 
-pub fn install(config: &ProcessConfig, core: &Arc<Core>) -> io::Result<()> {
+pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) -> io::Result<()> {
     if let Some(command) = config.block_notify.clone() {
         // One command at a time, so that they run in order and a long sync starts no flood of them.
         let (tips, queued) = mpsc::channel();
@@ -20,7 +20,7 @@ pub fn install(config: &ProcessConfig, core: &Arc<Core>) -> io::Result<()> {
         thread::Builder::new()
             .name("blocknotify".into())
             .spawn(run)?;
-        core.events.subscribe(move |event| {
+        engine.events.subscribe(move |event| {
             if let Event::TipChanged(tip) = event {
                 // The thread lives as long as this sender.
                 let _ = tips.send(tip.hash);
@@ -28,8 +28,8 @@ pub fn install(config: &ProcessConfig, core: &Arc<Core>) -> io::Result<()> {
         });
     }
     if let Some(height) = config.stop_at_height {
-        let stopped = core.clone();
-        core.events.subscribe(move |event| {
+        let stopped = engine.clone();
+        engine.events.subscribe(move |event| {
             if matches!(event, Event::TipChanged(tip) if tip.height >= height) {
                 info!("Reached -stopatheight={height}");
                 stopped.shutdown.request();

@@ -21,10 +21,11 @@ use tracing::{error, info, warn};
 
 use self::daemon::Parent;
 use self::logging::Log;
+use crate::api::{rpc, zmq};
 use crate::config::{self, Config};
-use crate::node::{Core, Node};
+use crate::engine::Engine;
+use crate::node::Node;
 use crate::store::DataDir;
-use crate::{rpc, zmq};
 
 /// tokio only moves bytes here; all the work is on other threads.
 const IO_THREADS: usize = 2;
@@ -114,12 +115,12 @@ fn operate(
     let publisher = runtime.block_on(zmq::Publisher::bind(&config.zmq))?;
     let server = runtime.block_on(rpc::Server::bind(&config.rpc))?;
     let node = Arc::new(Node::open(datadir, config, runtime.handle())?);
-    let core = node.core.clone();
-    publisher.follow(&core.events);
+    let engine = node.engine.clone();
+    publisher.follow(&engine.events);
     let watching =
-        hooks::install(&node.config.process, &core).and_then(|()| watch(signals, log, core));
+        hooks::install(&node.config.process, &engine).and_then(|()| watch(signals, log, engine));
     if let Err(cause) = watching {
-        node.core
+        node.engine
             .shutdown
             .fail(&format_args!("cannot start a thread: {cause}"));
     } else {
@@ -131,7 +132,7 @@ fn operate(
     let waiting = context.clone();
     let stopped = runtime.spawn_blocking(move || {
         // `close` reports the fault, if there is one.
-        let _ = waiting.core.shutdown.wait();
+        let _ = waiting.engine.shutdown.wait();
         info!("Shutdown in progress");
         waiting.release_waiters();
         hooks::before_shutdown(&waiting.node.config.process);
@@ -145,14 +146,14 @@ fn operate(
     outcome
 }
 
-fn watch(mut signals: Signals, log: Arc<Log>, core: Arc<Core>) -> io::Result<()> {
+fn watch(mut signals: Signals, log: Arc<Log>, engine: Arc<Engine>) -> io::Result<()> {
     // A weak hold lets the database close when the node does.
-    let core = Arc::downgrade(&core);
+    let engine = Arc::downgrade(&engine);
     let handle = move || {
         for signal in &mut signals {
-            match (signal, core.upgrade()) {
+            match (signal, engine.upgrade()) {
                 (SIGHUP, _) => log.reopen(),
-                (SIGINT | SIGTERM, Some(core)) => core.shutdown.request(),
+                (SIGINT | SIGTERM, Some(engine)) => engine.shutdown.request(),
                 // A write past the file size limit then fails as on a full disk.
                 _ => {}
             }

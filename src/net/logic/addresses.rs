@@ -96,7 +96,7 @@ impl Logic {
                 let ours = Address::new(&(host, bind.port()).into(), self.services());
                 self.send(
                     id,
-                    Message::Addr(vec![(self.core.clock.now() as u32, ours)]),
+                    Message::Addr(vec![(self.engine.clock.now() as u32, ours)]),
                 );
             }
         }
@@ -197,7 +197,7 @@ impl Logic {
             due: Duration::ZERO,
             failures: 0,
         };
-        known.entry(address).or_insert(new).seen = self.core.clock.now() as u32;
+        known.entry(address).or_insert(new).seen = self.engine.clock.now() as u32;
     }
 }
 

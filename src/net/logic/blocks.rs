@@ -9,7 +9,8 @@ use secureprune_bitcoin::message::Message;
 
 use super::strays::Strays;
 use super::{Action, Cause, Item, Logic, Peer};
-use crate::chain::{BlockId, Entry, HeaderRefusal, Index, Received, Refusal, State};
+use crate::chain::{Index, Received, Refusal, State};
+use crate::consensus::{BlockId, Entry, HeaderRefusal};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
 
@@ -125,7 +126,7 @@ impl Logic {
         if !was_owed && (self.take_headers(id, &[header])?.is_some() || !self.is_welcome(hash)) {
             return Ok(());
         }
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         // The verdict on an earlier copy is on its way, and must not fall on this peer.
         let awaits_verdict = index.is_disputed(hash) && self.blocks.senders.contains_key(&hash);
         if awaits_verdict || index.has_body(hash) || !self.blocks.storing.insert(hash) {
@@ -149,7 +150,7 @@ impl Logic {
 
     /// A block that nobody asked for is taken only if it can be validated at once, as a new tip.
     fn is_welcome(&self, hash: BlockHash) -> bool {
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         index.headers.get(hash).is_some_and(|entry| {
             entry.work > index.tip_of(index.live()).work
                 && self.blocks.missing_for(&index, index.live(), entry) == Some(vec![entry.id()])
@@ -164,8 +165,8 @@ impl Logic {
             ..
         } = &mut self.blocks;
         if senders.len() >= *senders_limit {
-            // A verdict may be on its way for a block that the core has just dropped.
-            let index = self.core.chain.read();
+            // A verdict may be on its way for a block that the engine has just dropped.
+            let index = self.engine.chain.read();
             let is_open = |hash: BlockHash| {
                 let is_pruned = |entry: &Entry| entry.height < index.live().first_held();
                 storing.contains(&hash)
@@ -188,7 +189,7 @@ impl Logic {
             peer.jobs -= 1;
             peer.debt.storing -= 1;
             if verdict.as_ref().is_ok_and(|received| received.is_new) {
-                peer.times.last_block = self.core.clock.now();
+                peer.times.last_block = self.engine.clock.now();
             }
         }
         match verdict {
@@ -240,7 +241,7 @@ impl Logic {
         let Some(peer) = self.peers.get_mut(&id) else {
             return Ok(());
         };
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         for hash in hashes {
             if peer.debt.pay(Item::Block(hash), 0, self.now, self.patience)
                 && index

@@ -7,7 +7,8 @@ use secureprune_bitcoin::message::FrameError;
 use secureprune_bitcoin::snapshot::SnapshotError;
 
 use super::debt::Item;
-use crate::chain::{HeaderRefusal, Refusal};
+use crate::chain::Refusal;
+use crate::consensus::HeaderRefusal;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Cause {

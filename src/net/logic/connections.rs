@@ -40,7 +40,7 @@ impl Gate {
 /// What the user can see and change.
 impl Logic {
     pub fn services(&self) -> ServiceFlags {
-        match self.core.chain.read().active().first_held() {
+        match self.engine.chain.read().active().first_held() {
             0 => ServiceFlags::WITNESS | ServiceFlags::NETWORK,
             _ => ServiceFlags::WITNESS,
         }
@@ -59,7 +59,7 @@ impl Logic {
     }
 
     pub fn describe_peers(&self) -> Vec<PeerInfo> {
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         self.peers
             .iter()
             .map(|(id, peer)| peer.describe(*id, &index, self.now))
@@ -108,19 +108,19 @@ impl Logic {
 
     /// The bans in force.
     pub fn bans(&self) -> Bans {
-        self.gate.bans.at(self.core.clock.now())
+        self.gate.bans.at(self.engine.clock.now())
     }
 
     /// The time of day, and the length of a ban that names none.
     pub fn default_ban(&self) -> (u64, u64) {
-        (self.core.clock.now(), self.settings.net.ban_time)
+        (self.engine.clock.now(), self.settings.net.ban_time)
     }
 
     /// Replaces the bans, and drops the peers that a new one covers.
     pub fn set_bans(&mut self, bans: Bans) {
         let (old, now) = (
             std::mem::replace(&mut self.gate.bans, bans.clone()),
-            self.core.clock.now(),
+            self.engine.clock.now(),
         );
         self.drop_peers(|peer| {
             let host = peer.link.address.ip();
@@ -167,7 +167,7 @@ impl Logic {
             (self.is_full() && !self.evict()).then_some(Cause::Full)
         };
         let mut peer = Peer::new(link, is_manual, self.rng.r#gen(), self.now);
-        peer.times.connected = self.core.clock.now();
+        peer.times.connected = self.engine.clock.now();
         // Connecting again must not put a peer ahead of those that have stayed.
         peer.claims.spent = self.join.handicap;
         let lapses = self.peers.values().map(|other| other.debt.lapses);
@@ -181,7 +181,7 @@ impl Logic {
     }
 
     pub(super) fn is_refused(&self, host: IpAddr) -> bool {
-        self.gate.bans.covers(host, self.core.clock.now())
+        self.gate.bans.covers(host, self.engine.clock.now())
             || self
                 .gate
                 .discouraged
@@ -213,12 +213,12 @@ impl Logic {
         let version = VersionMessage {
             version: PROTOCOL_VERSION,
             services,
-            timestamp: self.core.clock.now() as i64,
+            timestamp: self.engine.clock.now() as i64,
             receiver: Address::new(&peer.link.address, ServiceFlags::NONE),
             sender: Address::new(&(Ipv4Addr::UNSPECIFIED, 0).into(), services),
             nonce: peer.nonce,
             user_agent: self.user_agent(),
-            start_height: self.core.chain.read().live().tip().height as i32,
+            start_height: self.engine.chain.read().live().tip().height as i32,
             relay: true,
         };
         self.send(id, Message::Version(version));
@@ -248,7 +248,7 @@ impl Logic {
         }
         peer.times.offset = version
             .timestamp
-            .saturating_sub(self.core.clock.now() as i64);
+            .saturating_sub(self.engine.clock.now() as i64);
         peer.version = Some(version);
         if peer.link.dialled.is_none() {
             self.send_version(id);

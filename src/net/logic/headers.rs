@@ -10,9 +10,9 @@ use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 
 use super::offers::block_of;
 use super::{Action, Cause, Logic};
-use crate::chain::{BlockId, Entry, HeaderRefusal, Index};
+use crate::chain::Index;
+use crate::consensus::{self, BlockId, Entry, HeaderRefusal};
 use crate::net::PeerId;
-use crate::rules;
 
 /// A longer run of new blocks is announced by an `inv` of its tip.
 const ANNOUNCED_HEADERS: u32 = 64;
@@ -143,7 +143,7 @@ impl Logic {
         let Some(peer) = self.peers.get_mut(&id) else {
             return;
         };
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         let tip = index.tip_of(index.live());
         let from = match peer.headers.best(&index) {
             Some(best) if peer.headers.is_partial || best.work > tip.work => best,
@@ -195,12 +195,15 @@ impl Logic {
         id: PeerId,
         headers: &[Header],
     ) -> Result<Option<HeaderRefusal>, Cause> {
-        let added = self.core.chain.add_headers(headers, self.core.clock.now());
+        let added = self
+            .engine
+            .chain
+            .add_headers(headers, self.engine.clock.now());
         self.headers.added = self.headers.added.saturating_add(added.new);
         let Some(peer) = self.peers.get_mut(&id) else {
             return Ok(None);
         };
-        let (state, index) = (&mut peer.headers, self.core.chain.read());
+        let (state, index) = (&mut peer.headers, self.engine.chain.read());
         if let Some(last) = added.last {
             state.note(&index, last);
         }
@@ -229,7 +232,7 @@ impl Logic {
     /// Asks again where an announcement, the clock or `reconsiderblock` gives cause.
     pub(super) fn tend_headers(&mut self) {
         let mut to_ask = Vec::new();
-        let (index, time_of_day) = (self.core.chain.read(), self.core.clock.now());
+        let (index, time_of_day) = (self.engine.chain.read(), self.engine.clock.now());
         let is_failed = |hash| index.headers.get(hash).is_some_and(|entry| entry.failed);
         for (id, peer) in &mut self.peers {
             let state = &mut peer.headers;
@@ -248,7 +251,7 @@ impl Logic {
                 continue;
             }
             let freed = state.held_up.take_if(|header| {
-                !rules::header::is_too_early(header, time_of_day)
+                !consensus::header::is_too_early(header, time_of_day)
                     && !is_failed(header.prev_blockhash)
                     && !is_failed(header.block_hash())
             });
@@ -272,7 +275,7 @@ impl Logic {
         }
         let tips = self.peers.values().filter_map(|peer| peer.headers.best);
         let keep: Vec<_> = tips.chain(self.join.header_in_use()).collect();
-        self.core.chain.forget_headers(&keep);
+        self.engine.chain.forget_headers(&keep);
         self.headers.added = 0;
     }
 
@@ -280,7 +283,7 @@ impl Logic {
     ///
     /// Length decides last, or many short chains would push out the one that can be had.
     fn least_wanted_chain(&self, limit: u32) -> Option<PeerId> {
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         let shared = |tip: &Entry, others: &[&Entry]| {
             let forks = others.iter().map(|other| index.headers.fork(tip, other));
             forks.map(|fork| fork.height).max().unwrap_or(0)
@@ -313,7 +316,7 @@ impl Logic {
 
     /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.
     pub(super) fn announce_tip(&mut self) {
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         let tip = index.tip_of(index.live());
         if std::mem::replace(&mut self.headers.announced, tip.id()) == tip.id() {
             return;

@@ -15,7 +15,7 @@ use crate::net::PeerId;
 #[derive(Default)]
 pub struct Leases {
     granted: BTreeMap<PeerId, Lease>,
-    /// What the core has been told.
+    /// What the engine has been told.
     reported: HashSet<ManifestHash>,
 }
 
@@ -61,11 +61,11 @@ impl Logic {
             return;
         }
         let (Some(peer), Some(snapshot)) =
-            (self.peers.get(&id), self.core.served_snapshot(manifest))
+            (self.peers.get(&id), self.engine.served_snapshot(manifest))
         else {
             return;
         };
-        let (index, height) = (self.core.chain.read(), snapshot.block.height);
+        let (index, height) = (self.engine.chain.read(), snapshot.block.height);
         // A peer that has the coins itself wants only the proof.
         if asked == Asked::Manifest && has_reached(peer, &index, height) {
             return;
@@ -89,7 +89,7 @@ impl Logic {
         let Some(lease) = self.leases.granted.get_mut(&id) else {
             return;
         };
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         let is_in_tail = |bytes| {
             let entry = Block::peek_hash(bytes).and_then(|hash| index.headers.get(hash));
             entry.is_some_and(|entry| entry.height > lease.height)
@@ -107,7 +107,7 @@ impl Logic {
     }
 
     pub(super) fn tend_leases(&mut self) {
-        let index = self.core.chain.read();
+        let index = self.engine.chain.read();
         self.leases.granted.retain(|id, lease| {
             let is_done = |peer| has_reached(peer, &index, lease.goal);
             self.now < lease.until && !self.peers.get(id).is_some_and(is_done)
@@ -125,7 +125,7 @@ impl Logic {
             .collect();
         if leased != self.leases.reported {
             self.leases.reported.clone_from(&leased);
-            self.core.set_leased(leased);
+            self.engine.set_leased(leased);
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! [`Logic::handle`] records what has happened. [`Logic::plan`] then works out from the whole state
 //! what to ask of whom, so no decision depends on the order in which answers came. It reads the
-//! core's indexes in memory and adds headers to them; all else is a [`Job`].
+//! engine's indexes in memory and adds headers to them; all else is a [`Job`].
 
 mod addresses;
 mod blocks;
@@ -43,7 +43,7 @@ use super::job::{Job, Outcome, Wanted};
 use super::limits::Patience;
 use crate::chain::Refusal;
 use crate::config::NetConfig;
-use crate::node::{Core, Event};
+use crate::engine::{Engine, Event};
 
 pub struct Settings {
     pub net: NetConfig,
@@ -94,7 +94,7 @@ impl Input {
 
 /// Each module beside this one adds the methods for its part of the protocol.
 pub struct Logic {
-    core: Arc<Core>,
+    engine: Arc<Engine>,
     settings: Settings,
     patience: Patience,
     rng: ChaCha8Rng,
@@ -115,9 +115,9 @@ pub struct Logic {
 }
 
 impl Logic {
-    pub fn new(core: Arc<Core>, settings: Settings, bans: Bans, seed: u64) -> Self {
+    pub fn new(engine: Arc<Engine>, settings: Settings, bans: Bans, seed: u64) -> Self {
         let patience = Patience(settings.net.patience);
-        let tip = core.chain.read().live().tip();
+        let tip = engine.chain.read().live().tip();
         Self {
             patience,
             rng: ChaCha8Rng::seed_from_u64(seed),
@@ -130,11 +130,11 @@ impl Logic {
             headers: headers::Headers::new(tip),
             blocks: blocks::Blocks::default(),
             offers: offers::Offers::default(),
-            join: join::Join::new(&core),
+            join: join::Join::new(&engine),
             leases: leases::Leases::default(),
             coin_proofs: serve::Throttle::default(),
             relay: transactions::Relay::default(),
-            core,
+            engine,
             settings,
         }
     }

@@ -8,7 +8,8 @@ use secureprune_bitcoin::message::{MAX_OFFERS, Message, Offer, SnapList};
 use secureprune_bitcoin::snapshot::{MAX_CHUNK_SIZE, MAX_CHUNKS, Manifest, ManifestHash};
 
 use super::{Action, Cause, Item, Logic, Peer};
-use crate::chain::{BlockId, Index};
+use crate::chain::Index;
+use crate::consensus::BlockId;
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
 
@@ -120,8 +121,8 @@ impl Logic {
 
     pub(super) fn tend_offers(&mut self) {
         self.refresh_list();
-        let core = self.core.clone();
-        let (index, held) = (core.chain.read(), self.offers.held.clone());
+        let engine = self.engine.clone();
+        let (index, held) = (engine.chain.read(), self.offers.held.clone());
         // While headers come in, an offer may turn out to name a wrong height.
         if std::mem::take(&mut self.offers.needs_check) || self.join.is_under_way() {
             self.drop_peers(|peer| {
@@ -141,8 +142,8 @@ impl Logic {
         if std::mem::replace(&mut self.offers.is_fresh, true) {
             return;
         }
-        let index = self.core.chain.read();
-        let (mut held, first_block) = (self.core.snapshot_status(), index.live().first_held());
+        let index = self.engine.chain.read();
+        let (mut held, first_block) = (self.engine.snapshot_status(), index.live().first_held());
         drop(index);
         let summary = held.iter().map(|s| {
             (

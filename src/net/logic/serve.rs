@@ -156,7 +156,7 @@ impl Logic {
             Request::Ping(nonce) => service.pongs.push(nonce),
             Request::SnapList => self.reply(id, Message::SnapList(self.offers.list())),
             Request::Headers(request) => {
-                let headers = peer.headers.answer(&self.core.chain.read(), &request);
+                let headers = peer.headers.answer(&self.engine.chain.read(), &request);
                 self.reply(id, Message::Headers(headers));
             }
             Request::CoinProof(_) if !self.settings.net.peer_coin_proofs => {

@@ -35,7 +35,7 @@ impl Logic {
             return;
         }
         strays.next_count = self.now + self.patience.tick();
-        let (index, storing) = (self.core.chain.read(), &self.blocks.storing);
+        let (index, storing) = (self.engine.chain.read(), &self.blocks.storing);
         strays.unvalidated.retain(|hash, _| {
             storing.contains(hash) || index.has_body(*hash) && !index.is_validated(*hash)
         });

@@ -102,7 +102,7 @@ impl Logic {
         };
         peer.jobs -= 1;
         match verdict {
-            TransactionVerdict::Accepted => peer.times.last_transaction = self.core.clock.now(),
+            TransactionVerdict::Accepted => peer.times.last_transaction = self.engine.clock.now(),
             TransactionVerdict::Refused => self.relay.orphans.remove(&txid),
             TransactionVerdict::Orphan(transaction, parents) => {
                 let is_new = !self.relay.orphans.contains(&txid);
@@ -110,7 +110,7 @@ impl Logic {
                     .orphans
                     .add(txid, transaction, parents.clone(), id);
                 // A parent may have come while the verdict was on its way.
-                let pool = self.core.mempool.lock();
+                let pool = self.engine.mempool.lock();
                 let (here, missing): (Vec<_>, Vec<_>) =
                     parents.iter().partition(|p| pool.contains(p));
                 drop(pool);
@@ -138,7 +138,7 @@ impl Logic {
         {
             return;
         }
-        let pool = self.core.mempool.lock();
+        let pool = self.engine.mempool.lock();
         if !pool.unbroadcast().is_empty() {
             let txids = pool.entries().map(|entry| entry.txid);
             let txids = txids.filter(|txid| pool.unbroadcast().contains(txid));
@@ -157,7 +157,7 @@ impl Logic {
             announce(&mut self.actions, *id, news.map(|(txid, _)| *txid));
         }
 
-        let tip = self.core.chain.read().tip().hash;
+        let tip = self.engine.chain.read().tip().hash;
         if self.relay.tip.replace(tip) != Some(tip) {
             self.relay.orphans.on_new_tip();
         }
@@ -199,13 +199,13 @@ impl Logic {
             return;
         };
         // They may spend from blocks that the peer has and we do not.
-        if peer.headers.is_ahead(&self.core.chain.read()) {
+        if peer.headers.is_ahead(&self.engine.chain.read()) {
             return;
         }
         let (state, relay, pool) = (
             &mut peer.transactions,
             &mut self.relay,
-            self.core.mempool.lock(),
+            self.engine.mempool.lock(),
         );
         let mut wanted = Vec::new();
         while state.asked.len() < limits::TRANSACTIONS_IN_FLIGHT

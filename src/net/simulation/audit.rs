@@ -7,9 +7,9 @@ use std::fs::File;
 
 use secureprune_bitcoin::snapshot::verify_file;
 
-use crate::chain::BlockId;
 use crate::config::Prune;
-use crate::node::Core;
+use crate::consensus::BlockId;
+use crate::engine::Engine;
 
 /// Things that the seeds must bring about between them, or passing would mean little.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,10 +67,10 @@ pub struct Audit {
 impl Audit {
     /// The live chain only gains work, its last k blocks are validated in full, and each block that it
     /// lacks is behind a snapshot that is confirmed and passes verification from its file.
-    pub fn check_safety(&mut self, core: &Core, tally: &mut Tally) {
-        let index = core.chain.read();
+    pub fn check_safety(&mut self, engine: &Engine, tally: &mut Tally) {
+        let index = engine.chain.read();
         let tip = index.tip_of(index.live());
-        let gap = tip.height - blocks_held(core);
+        let gap = tip.height - blocks_held(engine);
         let before = self.tip.replace(tip.id());
         let before = before.unwrap_or(index.headers.genesis().id());
         assert!(
@@ -90,7 +90,8 @@ impl Audit {
         }
         if let Some(skipped) = index.last_skipped(index.live()) {
             assert!(
-                core.settings
+                engine
+                    .settings
                     .retention
                     .is_confirmed(skipped.height, tip.height),
                 "block {} is skipped at height {}",
@@ -106,23 +107,23 @@ impl Audit {
             return;
         }
         assert!(
-            core.settings.prune != Prune::Archive,
+            engine.settings.prune != Prune::Archive,
             "an archive node lacks block {gap}"
         );
         let confirmed = (index.headers.ancestors(tip))
-            .skip(core.settings.retention.confirmations() as usize)
+            .skip(engine.settings.retention.confirmations() as usize)
             .take_while(|entry| entry.height >= gap);
         let mut confirmed = confirmed.map(|entry| entry.id());
         assert!(
-            confirmed.any(|block| self.has_snapshot(core, block)),
+            confirmed.any(|block| self.has_snapshot(engine, block)),
             "block {gap} is gone at height {}, with no confirmed and verified snapshot after it",
             tip.height
         );
     }
 
-    fn has_snapshot(&mut self, core: &Core, block: BlockId) -> bool {
+    fn has_snapshot(&mut self, engine: &Engine, block: BlockId) -> bool {
         let name = format!("snapshots/{}-{}.dat", block.height, block.hash);
-        let Ok(file) = File::open(core.directory.join(&name)) else {
+        let Ok(file) = File::open(engine.directory.join(&name)) else {
             return false;
         };
         if self.verified.insert(block) {
@@ -134,29 +135,29 @@ impl Audit {
 }
 
 /// For a node with no snapshot work left: only a lease lets it hold more than Δs + k blocks.
-pub fn check_bound(core: &Core, tally: &mut Tally) {
-    let retention = core.settings.retention;
+pub fn check_bound(engine: &Engine, tally: &mut Tally) {
+    let retention = engine.settings.retention;
     let (held, bound) = (
-        blocks_held(core),
+        blocks_held(engine),
         retention.interval() + retention.confirmations(),
     );
-    if held > bound && core.settings.prune == Prune::Automatic {
+    if held > bound && engine.settings.prune == Prune::Automatic {
         assert!(
-            has_lease(core),
+            has_lease(engine),
             "{held} blocks are held with no build or lease, and the bound is {bound}"
         );
         tally.count(Feat::LeaseHeldBlocks);
     }
 }
 
-pub fn has_lease(core: &Core) -> bool {
-    let held = core.snapshots.held();
-    held.iter().any(|held| core.snapshots.is_leased(held))
+pub fn has_lease(engine: &Engine) -> bool {
+    let held = engine.snapshots.held();
+    held.iter().any(|held| engine.snapshots.is_leased(held))
 }
 
 /// The blocks of the live chain that are held. They must be one run that ends in the tip.
-fn blocks_held(core: &Core) -> u32 {
-    let index = core.chain.read();
+fn blocks_held(engine: &Engine) -> u32 {
+    let index = engine.chain.read();
     let chain = index.headers.ancestors(index.tip_of(index.live()));
     chain.take_while(|entry| index.has_body(entry.hash)).count() as u32
 }

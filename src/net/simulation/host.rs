@@ -11,13 +11,14 @@ use secureprune_bitcoin::retention::Retention;
 
 use super::audit::Audit;
 use super::liar::{Liar, Lie};
+use crate::base::disk::Durability;
 use crate::config::{NetConfig, Prune};
+use crate::engine;
+use crate::engine::Engine;
 use crate::mempool::Policy;
 use crate::net::bans::Bans;
 use crate::net::job::{Job, Lane};
 use crate::net::logic::{self, Input, Logic};
-use crate::node::{self, Core};
-use crate::store::Durability;
 
 /// The default of `-peerpatience`.
 pub const PATIENCE: Duration = Duration::from_secs(2);
@@ -37,15 +38,15 @@ pub struct Host {
 
 /// All that a crash loses.
 pub struct Process {
-    pub core: Arc<Core>,
+    pub engine: Arc<Engine>,
     pub logic: Logic,
     pub started: Duration,
-    /// What the core has to tell the logic.
+    /// What the engine has to tell the logic.
     pub news: Receiver<Input>,
     /// The first of each is running.
     pub lanes: BTreeMap<Lane, VecDeque<Job>>,
     pub is_plan_due: bool,
-    pub is_tending: bool,
+    pub is_working: bool,
 }
 
 /// Hosts share loopback, as on regtest, so that a liar that is dropped can come straight back.
@@ -64,7 +65,7 @@ impl Host {
     }
 
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
-        let settings = node::Settings {
+        let settings = engine::Settings {
             retention: self.retention,
             prune: self.prune,
             assume_valid: true,
@@ -72,9 +73,9 @@ impl Host {
             mempool: Policy::default(),
             durability: Durability::Unsynced,
         };
-        let core = Arc::new(Core::open(&directory, settings).expect("the node starts"));
+        let engine = Arc::new(Engine::open(&directory, settings).expect("the node starts"));
         let (sender, news) = mpsc::channel();
-        core.events.subscribe(move |event| {
+        engine.events.subscribe(move |event| {
             if let Some(input) = Input::from_event(event) {
                 let _ = sender.send(input);
             }
@@ -95,13 +96,13 @@ impl Host {
         };
         let settings = logic::Settings { net, rejoin: true };
         self.process = Some(Process {
-            logic: Logic::new(Arc::clone(&core), settings, Bans::default(), seed),
-            core,
+            logic: Logic::new(Arc::clone(&engine), settings, Bans::default(), seed),
+            engine,
             started: now,
             news,
             lanes: BTreeMap::new(),
             is_plan_due: false,
-            is_tending: false,
+            is_working: false,
         });
     }
 }

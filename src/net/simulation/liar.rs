@@ -13,8 +13,8 @@ use secureprune_bitcoin::message::{Message, Offer, SnapList};
 use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
 
 use super::host::PATIENCE;
-use crate::miner::{self, Recipe};
-use crate::node::Core;
+use crate::engine::Engine;
+use crate::engine::miner::{self, Recipe};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lie {
@@ -115,7 +115,7 @@ impl Liar {
     }
 
     /// Its own replies to `message`, if the node within is not to see it.
-    pub fn answer(&mut self, core: &Core, message: &Message) -> Option<Vec<Message>> {
+    pub fn answer(&mut self, engine: &Engine, message: &Message) -> Option<Vec<Message>> {
         match message {
             Message::Headers(_) | Message::Inv(_) if self.tells(Lie::OwnChain) => Some(Vec::new()),
             Message::GetData(items) => {
@@ -132,12 +132,14 @@ impl Liar {
             &Message::GetChunk { manifest, index } => {
                 let forgery = self.forgeries.get(&manifest)?;
                 if self.tells(Lie::EndlessManifests) {
-                    let list = self.distort_list(core, self.list.clone());
+                    let list = self.distort_list(engine, self.list.clone());
                     return Some(vec![list, Message::NoSnapshot(manifest)]);
                 }
                 let bytes = match index as usize + 1 == forgery.manifest.chunks.len() {
                     true => forgery.last_chunk.clone(),
-                    false => core.serve_chunk(&core.served_snapshot(forgery.original)?, index)?,
+                    false => {
+                        engine.serve_chunk(&engine.served_snapshot(forgery.original)?, index)?
+                    }
                 };
                 Some(vec![Message::Chunk {
                     manifest,
@@ -150,7 +152,7 @@ impl Liar {
     }
 
     /// What it sends in place of the true `message`.
-    pub fn distort(&mut self, core: &Core, mut message: Message) -> Option<Message> {
+    pub fn distort(&mut self, engine: &Engine, mut message: Message) -> Option<Message> {
         let makes_up_headers = [
             Lie::BareHeaders,
             Lie::BareFork,
@@ -182,24 +184,24 @@ impl Liar {
             Message::Chunk {
                 manifest, index, ..
             } if self.tells(Lie::WithheldLastChunk) => {
-                let count = core.served_snapshot(*manifest)?.chunk_count();
+                let count = engine.served_snapshot(*manifest)?.chunk_count();
                 return (*index + 1 < count).then_some(message);
             }
-            Message::SnapList(list) => return Some(self.distort_list(core, list.clone())),
-            Message::Headers(headers) if makes_up_headers => *headers = self.shown_chain(core),
+            Message::SnapList(list) => return Some(self.distort_list(engine, list.clone())),
+            Message::Headers(headers) if makes_up_headers => *headers = self.shown_chain(engine),
             Message::Inv(items) if makes_up_headers && matches!(items[0], Inventory::Block(_)) => {
-                return Some(Message::Headers(self.shown_chain(core)));
+                return Some(Message::Headers(self.shown_chain(engine)));
             }
             _ => {}
         }
         Some(message)
     }
 
-    fn distort_list(&mut self, core: &Core, mut list: SnapList) -> Message {
+    fn distort_list(&mut self, engine: &Engine, mut list: SnapList) -> Message {
         self.list = list.clone();
         for offer in &mut list.offers {
             if self.tells(Lie::FalseManifests) || self.tells(Lie::EndlessManifests) {
-                offer.manifest = self.forge(core, offer).unwrap_or(offer.manifest);
+                offer.manifest = self.forge(engine, offer).unwrap_or(offer.manifest);
             }
             if self.tells(Lie::HugeSnapshots) {
                 offer.bytes = u64::MAX;
@@ -215,9 +217,10 @@ impl Liar {
     }
 
     /// Changes the last coin's script, so that only the proof can show the lie.
-    fn forge(&mut self, core: &Core, offer: &Offer) -> Option<ManifestHash> {
-        let snapshot = core.served_snapshot(offer.manifest)?;
-        let mut last_chunk = core.serve_chunk(&snapshot, snapshot.chunk_count().checked_sub(1)?)?;
+    fn forge(&mut self, engine: &Engine, offer: &Offer) -> Option<ManifestHash> {
+        let snapshot = engine.served_snapshot(offer.manifest)?;
+        let mut last_chunk =
+            engine.serve_chunk(&snapshot, snapshot.chunk_count().checked_sub(1)?)?;
         let serial = (self.forgeries.len() as u32 + 1).to_le_bytes();
         let place = last_chunk.len() - 8;
         (last_chunk[place..].iter_mut().zip(serial)).for_each(|(byte, mask)| *byte ^= mask);
@@ -234,8 +237,8 @@ impl Liar {
     }
 
     /// Every header of the chain that it claims.
-    fn shown_chain(&mut self, core: &Core) -> Vec<Header> {
-        let index = core.chain.read();
+    fn shown_chain(&mut self, engine: &Engine) -> Vec<Header> {
+        let index = engine.chain.read();
         let tip = index.tip_of(index.live());
         let (hash, length) = (tip.hash, tip.height + self.bare_headers);
         if let Some((_, chain)) = self.shown.as_ref().filter(|(tip, _)| *tip == hash) {
@@ -247,7 +250,7 @@ impl Liar {
         if self.tells(Lie::BareFork) {
             chain.truncate(1);
         } else {
-            chain.extend(self.bad_block(core));
+            chain.extend(self.bad_block(engine));
         }
         while chain.len() <= length as usize {
             let parent = chain[chain.len() - 1];
@@ -267,13 +270,13 @@ impl Liar {
     }
 
     /// Mines one on its tip, if its lies call for that.
-    fn bad_block(&mut self, core: &Core) -> Option<Header> {
+    fn bad_block(&mut self, engine: &Engine) -> Option<Header> {
         let is_invalid = self.tells(Lie::InvalidBlock);
         if !is_invalid && !self.tells(Lie::WrongAccumulator) {
             return None;
         }
         let recipe = Recipe::Given(ScriptBuf::new(), Vec::new());
-        let mut block = miner::assemble(core, &recipe).ok()?.block;
+        let mut block = miner::assemble(engine, &recipe).ok()?.block;
         if is_invalid {
             block.transactions[0].output[0].value += Amount::ONE_SAT;
             block.header.base.merkle_root = block.transactions[0].compute_txid().into();

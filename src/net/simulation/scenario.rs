@@ -18,11 +18,11 @@ use super::audit::{self, Audit, Feat, Tally};
 use super::host::Host;
 use super::liar::{Liar, Lie};
 use super::world::World;
-use crate::chain::BlockId;
 use crate::config::Prune;
+use crate::consensus::BlockId;
+use crate::engine::Engine;
+use crate::engine::miner::{self, MineError, Recipe};
 use crate::mempool::AcceptOptions;
-use crate::miner::{self, MineError, Recipe};
-use crate::node::Core;
 
 /// How long the honest nodes have to agree, with the liars still among them.
 const CALM: Duration = Duration::from_secs(300);
@@ -106,8 +106,8 @@ fn anyone_can_spend() -> ScriptBuf {
     ScriptBuf::builder().push_opcode(OP_TRUE).into_script()
 }
 
-fn coins(core: &Core) -> Vec<Coin> {
-    let view = core.chain.view();
+fn coins(engine: &Engine) -> Vec<Coin> {
+    let view = engine.chain.view();
     let coins = view.coins().map(|coin| coin.expect("the disk works").coin);
     coins.collect()
 }
@@ -238,7 +238,7 @@ impl Scenario {
         if let Some(txid) = self.pay(0) {
             let pruners = self.pruners;
             let all_have_it = |world: &World| {
-                (0..pruners).all(|host| world.core(host).mempool.lock().contains(&txid))
+                (0..pruners).all(|host| world.engine(host).mempool.lock().contains(&txid))
             };
             let is_relayed = self.world.run_until(CALM, all_have_it);
             assert!(is_relayed, "a payment is not relayed:{}", self.describe());
@@ -267,12 +267,12 @@ impl Scenario {
         };
         let is_at_rest = self.world.run_until(CALM, is_at_rest);
         assert!(is_at_rest, "no rest:{}", self.describe());
-        let expected = coins(self.world.core(0));
+        let expected = coins(self.world.engine(0));
         let archive = archive.filter(|host| tip(&self.world, *host) == tip(&self.world, 0));
         for host in (0..pruners).chain(archive) {
-            let core = self.world.core(host).clone();
-            assert!(coins(&core) == expected, "host {host} has other coins");
-            audit::check_bound(&core, &mut self.world.tally);
+            let engine = self.world.engine(host).clone();
+            assert!(coins(&engine) == expected, "host {host} has other coins");
+            audit::check_bound(&engine, &mut self.world.tally);
         }
     }
 
@@ -290,7 +290,7 @@ impl Scenario {
                 Rewards::Burnt => ScriptBuf::new_op_return(mark),
                 Rewards::Spendable => anyone_can_spend().to_p2wsh(),
             });
-            match self.world.call(host, |core| miner::mine(core, &recipe)) {
+            match self.world.call(host, |engine| miner::mine(engine, &recipe)) {
                 Ok(_) | Err(MineError::Provisional { .. }) => {}
                 Err(error) => panic!("host {host} cannot mine: {error}"),
             }
@@ -304,9 +304,9 @@ impl Scenario {
         if self.rewards != Rewards::Spendable || !self.world.is_running(host) {
             return None;
         }
-        let core = self.world.core(host);
-        let height = core.chain.read().tip().height;
-        let coin = coins(core).into_iter().find(|coin| {
+        let engine = self.world.engine(host);
+        let height = engine.chain.read().tip().height;
+        let coin = coins(engine).into_iter().find(|coin| {
             (!coin.is_coinbase || coin.height + MATURITY <= height)
                 && self.spent.insert(coin.outpoint)
         })?;
@@ -324,7 +324,7 @@ impl Scenario {
             }],
             output: vec![half; 2],
         };
-        let accept = |core: &Core| core.accept_transaction(payment, AcceptOptions::default());
+        let accept = |engine: &Engine| engine.accept_transaction(payment, AcceptOptions::default());
         let accepted = self.world.call(host, accept);
         Some(accepted.expect("the payment is valid").entry.txid)
     }
@@ -333,7 +333,7 @@ impl Scenario {
         let running = self.world.hosts.iter().enumerate();
         let running = running.filter_map(|(number, host)| Some((number, host.process.as_ref()?)));
         let lines = running.map(|(number, process)| {
-            let index = process.core.chain.read();
+            let index = process.engine.chain.read();
             let live = index.live();
             format!(
                 "\nhost {number}: tip {:.8} at {}, base {}, first held {}, staged {:?}, lease {}, {:?}",
@@ -342,7 +342,7 @@ impl Scenario {
                 live.base().height,
                 live.first_held(),
                 index.staged().map(|s| (s.base().height, s.tip().height)),
-                audit::has_lease(&process.core),
+                audit::has_lease(&process.engine),
                 process.logic.progress(),
             )
         });
@@ -351,16 +351,16 @@ impl Scenario {
 }
 
 fn tip(world: &World, host: usize) -> BlockId {
-    world.core(host).chain.read().live().tip()
+    world.engine(host).chain.read().live().tip()
 }
 
 fn is_at_rest(world: &World, host: usize) -> bool {
     world.hosts[host].process.as_ref().is_some_and(|process| {
-        let core = &process.core;
-        !process.is_tending
-            && !audit::has_lease(core)
-            && core.downloads.list().is_empty()
-            && core.chain.read().staged().is_none()
+        let engine = &process.engine;
+        !process.is_working
+            && !audit::has_lease(engine)
+            && engine.downloads.list().is_empty()
+            && engine.chain.read().staged().is_none()
             && process.logic.progress().is_none()
     })
 }
@@ -368,12 +368,12 @@ fn is_at_rest(world: &World, host: usize) -> bool {
 /// An archive node takes no snapshot, so it may be left where no peer holds its next block.
 fn has_caught_up(world: &World, archive: usize, pruners: usize) -> bool {
     let (own, best) = (tip(world, archive), tip(world, 0));
-    let index = world.core(archive).chain.read();
+    let index = world.engine(archive).chain.read();
     let Some(best) = index.headers.get(best.hash) else {
         return false;
     };
     let next = index.headers.fork(index.tip(), best).height + 1;
-    let has_pruned = |host| world.core(host).chain.read().live().first_held() > next;
+    let has_pruned = |host| world.engine(host).chain.read().live().first_held() > next;
     own.height >= best.height || (0..pruners).all(has_pruned)
 }
 
@@ -399,8 +399,8 @@ fn joining_and_following_wait_for_no_timer() {
         scenario.world.run_for(Duration::ZERO);
         scenario.world.stop_ticks();
         scenario.world.run_for(CALM);
-        let core = scenario.world.core(joiner);
-        assert_eq!(core.chain.read().live().base().height, 40);
+        let engine = scenario.world.engine(joiner);
+        assert_eq!(engine.chain.read().live().base().height, 40);
     }
     scenario.mine(2, 1);
     scenario.world.run_for(CALM);

@@ -16,11 +16,11 @@ use super::audit::{self, Feat, Tally};
 use super::host::{self, Host, PATIENCE, Process};
 use super::liar::Lie;
 use super::wire::Wire;
+use crate::engine::Engine;
 use crate::net::PeerId;
 use crate::net::job::{self, Lane};
 use crate::net::limits::Patience;
 use crate::net::logic::{Action, Blame, Cause, Input, Link};
-use crate::node::Core;
 
 /// The time of day at the start.
 const EPOCH: u64 = 1_700_000_000;
@@ -77,9 +77,9 @@ impl World {
         self.hosts[host].process.is_some()
     }
 
-    pub fn core(&self, host: usize) -> &Arc<Core> {
+    pub fn engine(&self, host: usize) -> &Arc<Engine> {
         let process = self.hosts[host].process.as_ref();
-        &process.expect("the host is running").core
+        &process.expect("the host is running").engine
     }
 
     pub fn start(&mut self, host: usize) {
@@ -122,10 +122,10 @@ impl World {
     }
 
     /// Does what a user would by RPC.
-    pub fn call<T>(&mut self, host: usize, call: impl FnOnce(&Core) -> T) -> T {
+    pub fn call<T>(&mut self, host: usize, call: impl FnOnce(&Engine) -> T) -> T {
         let _span = self.span(host);
         self.set_clocks(host);
-        let outcome = call(self.core(host));
+        let outcome = call(self.engine(host));
         self.after_core_work(host);
         outcome
     }
@@ -172,7 +172,7 @@ impl World {
     fn set_clocks(&mut self, host: usize) {
         let now = self.now;
         let process = self.process(host);
-        process.core.clock.set_mock(EPOCH + now.as_secs());
+        process.engine.clock.set_mock(EPOCH + now.as_secs());
         process.logic.set_time(now - process.started);
     }
 
@@ -205,10 +205,13 @@ impl World {
             Event::Dial(target) => self.connect(host, target),
             Event::Finish(lane) => self.finish_job(host, lane),
             Event::Tend => {
-                self.process(host).is_tending = false;
-                let has_worked = self.core(host).tend_snapshots().expect("the disk works");
+                self.process(host).is_working = false;
+                let has_worked = self
+                    .engine(host)
+                    .maintain_snapshots()
+                    .expect("the disk works");
                 if !has_worked {
-                    audit::check_bound(&Arc::clone(self.core(host)), &mut self.tally);
+                    audit::check_bound(&Arc::clone(self.engine(host)), &mut self.tally);
                 }
                 self.after_core_work(host);
             }
@@ -227,9 +230,9 @@ impl World {
 
     fn receive(&mut self, host: usize, peer: PeerId, message: Message) {
         self.tally.count(Feat::Message);
-        let core = Arc::clone(self.core(host));
+        let engine = Arc::clone(self.engine(host));
         let liar = self.hosts[host].liar.as_mut();
-        match liar.and_then(|liar| liar.answer(&core, &message)) {
+        match liar.and_then(|liar| liar.answer(&engine, &message)) {
             Some(replies) => (replies.into_iter()).for_each(|reply| self.send(host, peer, reply)),
             None => self.hand_in(host, Input::Message(peer, message)),
         }
@@ -240,7 +243,7 @@ impl World {
         let queue = process.lanes.entry(lane).or_default();
         let job = queue.pop_front().expect("a job was started");
         let has_more = !queue.is_empty();
-        let outcome = job.run(&process.core).expect("the disk works");
+        let outcome = job.run(&process.engine).expect("the disk works");
         self.after_core_work(host);
         self.schedule(self.now, host, Event::Input(Input::Done(outcome)));
         if has_more {
@@ -249,14 +252,16 @@ impl World {
     }
 
     fn after_core_work(&mut self, host: usize) {
-        let core = Arc::clone(self.core(host));
-        assert!(!core.shutdown.is_requested(), "host {host} has stopped");
+        let engine = Arc::clone(self.engine(host));
+        assert!(!engine.shutdown.is_requested(), "host {host} has stopped");
         if self.pass_on_news(host) {
-            self.hosts[host].audit.check_safety(&core, &mut self.tally);
+            self.hosts[host]
+                .audit
+                .check_safety(&engine, &mut self.tally);
         }
     }
 
-    /// Says whether a state or the shelf has changed.
+    /// Says whether a state or the snapshot store has changed.
     fn pass_on_news(&mut self, host: usize) -> bool {
         let news: Vec<_> = self.process(host).news.try_iter().collect();
         let has_changed = news.iter().any(|input| matches!(input, Input::CoreChanged));
@@ -270,7 +275,7 @@ impl World {
     }
 
     fn wake_keeper(&mut self, host: usize) {
-        if !std::mem::replace(&mut self.process(host).is_tending, true) {
+        if !std::mem::replace(&mut self.process(host).is_working, true) {
             self.schedule_within(self.hosts[host].build_time, host, Event::Tend);
         }
     }
@@ -286,9 +291,9 @@ impl World {
                 self.schedule_within(most, host, Event::Dial(target));
             }
             Action::Send(peer, message) => {
-                let core = Arc::clone(self.core(host));
+                let engine = Arc::clone(self.engine(host));
                 let message = match &mut self.hosts[host].liar {
-                    Some(liar) => liar.distort(&core, message),
+                    Some(liar) => liar.distort(&engine, message),
                     None => Some(message),
                 };
                 message.into_iter().for_each(|m| self.send(host, peer, m));

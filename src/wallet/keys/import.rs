@@ -9,7 +9,7 @@ use rand::RngCore;
 use rand::rngs::OsRng;
 
 use super::{KeyRecord, Keychain, Keys, LOOKAHEAD};
-use crate::wallet::descriptor::{Descriptor, DescriptorError, parse};
+use crate::formats::descriptor::{Descriptor, DescriptorError, parse};
 use crate::wallet::journal::Journal;
 use crate::wallet::{AddressType, ImportError, WalletError};
 

@@ -12,10 +12,10 @@ use bitcoin::{Address, Network, Script, ScriptBuf};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::descriptor::{self, Definite, Descriptor, InputSize};
 use super::journal::{Journal, Record};
 use super::{AddressType, WalletError};
-use crate::store::StoreError;
+use crate::base::disk::StoreError;
+use crate::formats::descriptor::{self, Definite, Descriptor, InputSize};
 pub use import::Import;
 
 /// One past the last index that BIP32 can derive.

@@ -5,10 +5,10 @@ use secureprune_bitcoin::message::{Message, Offer};
 use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
 use tracing::warn;
 
+use crate::engine::InstallError;
 use crate::net::PeerId;
 use crate::net::job::Job;
 use crate::net::logic::{Action, Cause, Item, Logic};
-use crate::node::InstallError;
 
 impl Logic {
     /// Takes the next step towards `offer`. True once its manifest is here.
@@ -23,7 +23,7 @@ impl Logic {
             return true;
         }
         let hash = offer.manifest;
-        let download = self.core.downloads.get(hash);
+        let download = self.engine.downloads.get(hash);
         let mut proofs = Vec::new();
         // Each source is asked for the manifest: that gets us its lease, and its copy of the proof.
         for id in &sources {
@@ -56,7 +56,7 @@ impl Logic {
     }
 
     pub(in crate::net::logic) fn open_download(&mut self, manifest: Box<Manifest>) {
-        if self.core.downloads.get(manifest.hash()).is_none() && !self.join.is_opening {
+        if self.engine.downloads.get(manifest.hash()).is_none() && !self.join.is_opening {
             self.join.is_opening = true;
             let offers = self.ready().flat_map(|(_, peer)| &peer.claims.offers);
             let offered = offers.map(|offer| offer.manifest);
@@ -74,7 +74,7 @@ impl Logic {
         self.join.is_opening = false;
         self.join
             .downloads
-            .retain(|hash| self.core.downloads.get(*hash).is_some());
+            .retain(|hash| self.engine.downloads.get(*hash).is_some());
         let Err(why) = room else {
             self.join.downloads.insert(manifest);
             return;

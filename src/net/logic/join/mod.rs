@@ -13,11 +13,12 @@ use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::{info, warn};
 
 use super::Logic;
-use crate::chain::{BlockId, Index, State};
+use crate::chain::{Index, State};
+use crate::consensus::BlockId;
+use crate::engine::{Engine, Outlook};
 use crate::net::PeerId;
 use crate::net::job::Job;
 use crate::net::report::Progress;
-use crate::node::{Core, Outlook};
 use route::{Route, Survey, Way};
 
 #[derive(Default)]
@@ -56,8 +57,8 @@ pub struct Join {
 }
 
 impl Join {
-    pub fn new(core: &Core) -> Self {
-        let downloads = core
+    pub fn new(engine: &Engine) -> Self {
+        let downloads = engine
             .downloads
             .list()
             .iter()
@@ -109,8 +110,8 @@ impl Logic {
 
     /// Asks for whatever leads to a chain with more work.
     pub(super) fn sync(&mut self) {
-        let core = self.core.clone();
-        let index = core.chain.read();
+        let engine = self.engine.clone();
+        let index = engine.chain.read();
         self.join
             .too_large
             .retain(|_, (_, until)| self.now < *until);
@@ -175,7 +176,7 @@ impl Logic {
             );
         }
         if !is_confirmed {
-            let k = self.core.settings.retention.confirmations();
+            let k = self.engine.settings.retention.confirmations();
             warn!(
                 "No snapshot on offer has {k} blocks after it: this node's k (-snapshotconfirmations) \
                  is larger than its peers'. It stays provisional until height {}",
@@ -188,7 +189,7 @@ impl Logic {
         let Some(tip) = index.headers.get(route.tip) else {
             return;
         };
-        let settings = &self.core.settings;
+        let settings = &self.engine.settings;
         let buried = match settings.assume_valid && route.way != Way::Genesis {
             true => tip
                 .height
@@ -237,7 +238,7 @@ impl Logic {
             return false;
         };
         let is_enough = |tip| {
-            self.core
+            self.engine
                 .settings
                 .retention
                 .is_confirmed(skipped.height, tip)

@@ -37,7 +37,7 @@ impl Logic {
     }
 
     fn describe(&self, index: &Index, survey: &Survey) -> Option<Progress> {
-        let k = self.core.settings.retention.confirmations();
+        let k = self.engine.settings.retention.confirmations();
         let mut progress = Progress {
             blocks_needed: k,
             ..Progress::default()
@@ -48,7 +48,7 @@ impl Logic {
 
         if let Some(offer) = self.join.offer() {
             progress.height = Some(offer.height);
-            if let Some(download) = self.core.downloads.get(offer.manifest) {
+            if let Some(download) = self.engine.downloads.get(offer.manifest) {
                 progress.chunks_total = download.file.chunk_count();
                 progress.chunks = progress.chunks_total - download.missing().len() as u32;
             }
@@ -69,7 +69,7 @@ impl Logic {
             progress.blocks_needed = k.saturating_add(progress.blocks_skipped);
             let missing = progress.blocks_needed.saturating_sub(progress.blocks);
             if let Some(snapshot) = self
-                .core
+                .engine
                 .snapshots
                 .held()
                 .iter()
@@ -122,8 +122,8 @@ impl Logic {
                 )
             }
         };
-        let has_blocks = self.core.chain.read().live().tip().height > 0;
-        if self.core.settings.prune == Prune::Archive {
+        let has_blocks = self.engine.chain.read().live().tip().height > 0;
+        if self.engine.settings.prune == Prune::Archive {
             format!("{need} (an archive node takes no snapshot)")
         } else if has_blocks && !self.settings.rejoin {
             format!("{need} (-rejoin=0 forbids joining again from a snapshot)")

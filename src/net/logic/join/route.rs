@@ -8,8 +8,9 @@ use std::cmp::Reverse;
 use bitcoin::{BlockHash, Work};
 use secureprune_bitcoin::message::Offer;
 
-use crate::chain::{BlockId, Entry, Index};
+use crate::chain::Index;
 use crate::config::Prune;
+use crate::consensus::{BlockId, Entry};
 use crate::net::logic::offers::block_of;
 use crate::net::logic::{Logic, Peer};
 
@@ -160,7 +161,7 @@ impl Survey {
 
 fn is_confirmed(logic: &Logic, height: u32, tip: &Entry) -> bool {
     logic
-        .core
+        .engine
         .settings
         .retention
         .is_confirmed(height, tip.height)
@@ -169,11 +170,11 @@ fn is_confirmed(logic: &Logic, height: u32, tip: &Entry) -> bool {
 impl Candidate<'_> {
     /// The node has no block yet, so it picks one way instead of following every chain.
     fn is_joining(&self) -> bool {
-        self.index.live().tip().height == 0 && self.logic.core.settings.prune != Prune::Archive
+        self.index.live().tip().height == 0 && self.logic.engine.settings.prune != Prune::Archive
     }
 
     fn may_take_snapshots(&self) -> bool {
-        let is_pruning = self.logic.core.settings.prune != Prune::Archive;
+        let is_pruning = self.logic.engine.settings.prune != Prune::Archive;
         self.is_joining() || is_pruning && self.logic.settings.rejoin
     }
 

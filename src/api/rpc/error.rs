@@ -1,0 +1,70 @@
+//! Bitcoin Core's error codes.
+
+use serde_json::{Value, json};
+
+use crate::formats::amount::AmountError;
+
+pub type RpcResult<T = Value> = Result<T, RpcError>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    InvalidRequest = -32600,
+    MethodNotFound = -32601,
+    InvalidParams = -32602,
+    Internal = -32603,
+    Parse = -32700,
+
+    Misc = -1,
+    Type = -3,
+    InvalidAddressOrKey = -5,
+    InvalidParameter = -8,
+    Database = -20,
+    Deserialization = -22,
+    Verify = -25,
+    VerifyRejected = -26,
+    AlreadyInUtxoSet = -27,
+    MethodDeprecated = -32,
+
+    ClientNotConnected = -9,
+    InInitialDownload = -10,
+    NodeAlreadyAdded = -23,
+    NodeNotAdded = -24,
+    NodeNotConnected = -29,
+    InvalidIpOrSubnet = -30,
+
+    Wallet = -4,
+    WalletInsufficientFunds = -6,
+    WalletInvalidLabelName = -11,
+    WalletKeypoolRanOut = -12,
+    WalletNotFound = -18,
+    WalletNotSpecified = -19,
+    WalletAlreadyLoaded = -35,
+}
+
+impl Code {
+    pub fn with(self, message: impl ToString) -> RpcError {
+        RpcError {
+            code: self,
+            message: message.to_string(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct RpcError {
+    pub code: Code,
+    pub message: String,
+}
+
+impl RpcError {
+    pub fn to_json(&self) -> Value {
+        json!({ "code": self.code as i32, "message": self.message })
+    }
+}
+
+impl From<AmountError> for RpcError {
+    fn from(error: AmountError) -> Self {
+        Code::Type.with(error)
+    }
+}

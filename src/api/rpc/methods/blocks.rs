@@ -1,0 +1,215 @@
+//! Reading blocks, and the transactions in them.
+
+use bitcoin::constants::genesis_block;
+use bitcoin::{BlockHash, Network, Transaction, Txid};
+
+use crate::api::rpc::json::{self, Body, Prevouts};
+use crate::api::rpc::prelude::*;
+use crate::consensus::Entry;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "getblock",
+        params: &[
+            required("blockhash", Kind::String),
+            optional("verbosity|verbose", Kind::Any),
+        ],
+        about: "A block that is held. Verbosity 0 gives hex in stock form, 1 (the default) its \
+                fields and txids, 2 whole transactions, and 3 their spent outputs too.",
+        run: getblock,
+    },
+    Method {
+        name: "getblockheader",
+        params: &[
+            required("blockhash", Kind::String),
+            optional("verbose", Kind::Bool),
+        ],
+        about: "A header's fields, or with verbose=false the 80-byte proof-of-work header in hex.",
+        run: getblockheader,
+    },
+    Method {
+        name: "getextendedblock",
+        params: &[required("blockhash", Kind::String)],
+        about: "A block with its accumulator and proofs, in hex: the form that submitblock takes.",
+        run: getextendedblock,
+    },
+    Method {
+        name: "getrawtransaction",
+        params: &[
+            required("txid", Kind::String),
+            optional("verbosity|verbose", Kind::Any),
+            optional("blockhash", Kind::String),
+        ],
+        about: "A transaction from the mempool, the named block or -txindex. Verbosity 0 (the \
+                default) gives hex, 1 its fields, and 2 its fee and spent outputs too.",
+        run: getrawtransaction,
+    },
+];
+
+/// The header of a block that a caller named.
+pub fn known_header(ctx: &Context, hash: BlockHash) -> RpcResult<Entry> {
+    let entry = ctx.engine.chain.read().headers.get(hash).cloned();
+    entry.ok_or_else(|| Code::InvalidAddressOrKey.with("Block not found"))
+}
+
+fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
+    if entry.height == 0 {
+        // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
+        let holds_all = ctx.engine.chain.read().active().first_held() == 0;
+        return Ok(holds_all.then_some(Body::Genesis));
+    }
+    Ok(ctx.engine.chain.block(entry.hash)?.map(Body::Held))
+}
+
+fn not_held(ctx: &Context, entry: &Entry) -> RpcError {
+    let is_pruned = entry.height < ctx.engine.chain.read().active().first_held();
+    let why = if is_pruned {
+        "pruned data"
+    } else {
+        "not fully downloaded"
+    };
+    Code::Misc.with(format!("Block not available ({why})"))
+}
+
+fn prevouts(ctx: &Context, entry: &Entry, body: &Body) -> RpcResult<Prevouts> {
+    let known = body
+        .held()
+        .map(|block| Prevouts::of(&ctx.engine.chain, block, entry.height));
+    Ok(known.transpose()?.unwrap_or_default())
+}
+
+fn getblockheader(ctx: &Context, params: Params) -> RpcResult {
+    let entry = known_header(
+        ctx,
+        BlockHash::from_json(&params.get("blockhash")?, "hash")?,
+    )?;
+    if !params.get_or("verbose", true)? {
+        return Ok(json::encoded(&entry.header));
+    }
+    let held = ctx.engine.chain.block(entry.hash)?;
+    Ok(json::header(
+        &ctx.engine.chain.read(),
+        &entry,
+        held.as_deref(),
+    ))
+}
+
+fn getblock(ctx: &Context, params: Params) -> RpcResult {
+    let verbosity = params.verbosity(1)?;
+    let entry = known_header(ctx, params.get("blockhash")?)?;
+    let body = body(ctx, &entry)?.ok_or_else(|| not_held(ctx, &entry))?;
+    if verbosity <= 0 {
+        return Ok(hex::encode(body.stock_bytes()).into());
+    }
+    let transactions = body.transactions();
+    let mut block = json::header(&ctx.engine.chain.read(), &entry, body.held());
+    json::extend(&mut block, json::block_summary(&transactions));
+    block["tx"] = if verbosity == 1 {
+        transactions
+            .iter()
+            .map(|tx| json!(tx.compute_txid()))
+            .collect()
+    } else {
+        let prevouts = prevouts(ctx, &entry, &body)?;
+        transactions
+            .iter()
+            .map(|tx| prevouts.describe(tx, verbosity > 2))
+            .collect()
+    };
+    Ok(block)
+}
+
+fn getextendedblock(ctx: &Context, params: Params) -> RpcResult {
+    let entry = known_header(ctx, params.get("blockhash")?)?;
+    if entry.height == 0 {
+        return Err(Code::InvalidParameter.with("The genesis block has no extended form"));
+    }
+    let bytes = ctx
+        .engine
+        .chain
+        .raw_block(entry.hash)?
+        .ok_or_else(|| not_held(ctx, &entry))?;
+    Ok(hex::encode(bytes).into())
+}
+
+fn getrawtransaction(ctx: &Context, params: Params) -> RpcResult {
+    let txid = Txid::from_json(&params.get("txid")?, "parameter 1")?;
+    if txid.to_raw_hash()
+        == genesis_block(Network::Regtest)
+            .header
+            .merkle_root
+            .to_raw_hash()
+    {
+        return Err(Code::InvalidAddressOrKey.with(
+            "The genesis block coinbase is not considered an ordinary transaction and cannot be \
+             retrieved",
+        ));
+    }
+    let verbosity = params.verbosity(0)?;
+    let named: Option<BlockHash> = FromJson::from_json(&params.get("blockhash")?, "parameter 3")?;
+    let (tx, place) = match named {
+        Some(hash) => find_in_block(ctx, txid, hash)?,
+        None => find_anywhere(ctx, txid)?,
+    };
+    if verbosity <= 0 {
+        return Ok(json::transaction_hex(&tx).into());
+    }
+    let prevouts = match &place {
+        Some((entry, body)) if verbosity > 1 => prevouts(ctx, entry, body)?,
+        _ => Prevouts::default(),
+    };
+    let mut json = prevouts.describe(&tx, true);
+    if let Some((entry, _)) = place {
+        let index = ctx.engine.chain.read();
+        let depth = index.depth(index.active(), entry.id());
+        if named.is_some() {
+            json["in_active_chain"] = depth.is_some().into();
+        }
+        json["blockhash"] = json!(entry.hash);
+        json["confirmations"] = depth.map_or(0, |depth| depth + 1).into();
+        if depth.is_some() {
+            let time = entry.header.time;
+            json::extend(&mut json, json!({ "time": time, "blocktime": time }));
+        }
+    }
+    Ok(json)
+}
+
+/// A transaction, and its block unless it is in the mempool.
+type Found = (Transaction, Option<(Entry, Body)>);
+
+fn no_such(what: &str) -> RpcError {
+    Code::InvalidAddressOrKey.with(format!(
+        "No such {what}. Use gettransaction for wallet transactions."
+    ))
+}
+
+fn find_in_block(ctx: &Context, txid: Txid, hash: BlockHash) -> RpcResult<Found> {
+    let unknown = |_| Code::InvalidAddressOrKey.with("Block hash not found");
+    let entry = known_header(ctx, hash).map_err(unknown)?;
+    let body = body(ctx, &entry)?.ok_or_else(|| Code::Misc.with("Block not available"))?;
+    let position = body
+        .held()
+        .and_then(|block| block.txids.iter().position(|id| *id == txid));
+    let position = position.ok_or_else(|| no_such("transaction found in the provided block"))?;
+    Ok((body.transactions()[position].clone(), Some((entry, body))))
+}
+
+fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
+    if let Some(entry) = ctx.engine.mempool.lock().get(&txid) {
+        return Ok((Transaction::clone(&entry.tx), None));
+    }
+    if !ctx.node.config.txindex {
+        return Err(no_such(
+            "mempool transaction. Use -txindex or provide a block hash to enable blockchain \
+             transaction queries",
+        ));
+    }
+    let found = ctx.engine.chain.find_transaction(txid)?;
+    let (block, position) = found.ok_or_else(|| no_such("mempool or blockchain transaction"))?;
+    let tx = block.block.transactions[position].clone();
+    Ok((
+        tx,
+        Some((known_header(ctx, block.hash)?, Body::Held(block))),
+    ))
+}

@@ -1,0 +1,84 @@
+//! The node as a process.
+
+use std::time::Duration;
+
+use crate::api::rpc::prelude::*;
+use crate::config::Topic;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "getzmqnotifications",
+        params: &[],
+        about: "What is published over ZMQ, and where.",
+        run: getzmqnotifications,
+    },
+    Method {
+        name: "help",
+        params: &[optional("command", Kind::String)],
+        about: "Lists the methods, or explains one.",
+        run: help,
+    },
+    Method {
+        name: "setmocktime",
+        params: &[required("timestamp", Kind::Number)],
+        about: "Holds the node's clock at a time, in seconds since 1970. 0 lets it run again.",
+        run: setmocktime,
+    },
+    Method {
+        name: "stop",
+        params: &[optional("wait", Kind::Number)],
+        about: "Stops the node cleanly. The answer is held back for wait milliseconds.",
+        run: stop,
+    },
+    Method {
+        name: "uptime",
+        params: &[],
+        about: "The seconds since the node started.",
+        run: |ctx, _| Ok(ctx.started.elapsed().as_secs().into()),
+    },
+];
+
+fn getzmqnotifications(ctx: &Context, _: Params) -> RpcResult {
+    let publishers = ctx.node.config.zmq.iter().map(|(topic, address)| {
+        json!({ "type": format!("pub{}", topic.name()), "address": address, "hwm": Topic::HIGH_WATER_MARK })
+    });
+    Ok(publishers.collect())
+}
+
+fn help(ctx: &Context, params: Params) -> RpcResult {
+    let name = params.get_or("command", String::new())?;
+    if !name.is_empty() {
+        let method = super::offered(ctx).find(|(_, method)| method.name == name);
+        let unknown = || format!("help: unknown command: {name}");
+        return Ok(method
+            .map_or_else(unknown, |(_, method)| method.help())
+            .into());
+    }
+    let mut methods: Vec<_> = super::offered(ctx).collect();
+    methods.sort_by_key(|(category, method)| (*category, method.name));
+    let sections = methods.chunk_by(|a, b| a.0 == b.0).map(|section| {
+        let usages: Vec<_> = section.iter().map(|(_, method)| method.usage()).collect();
+        format!("== {} ==\n{}", section[0].0, usages.join("\n"))
+    });
+    Ok(sections.collect::<Vec<_>>().join("\n\n").into())
+}
+
+fn setmocktime(ctx: &Context, params: Params) -> RpcResult {
+    let given: i64 = params.get("timestamp")?;
+    let time = u32::try_from(given).map_err(|_| {
+        let why = format!(
+            "Mocktime must be in the range [0, {}], not {given}.",
+            u32::MAX
+        );
+        Code::InvalidParameter.with(why)
+    })?;
+    ctx.engine.clock.set_mock(time.into());
+    Ok(Value::Null)
+}
+
+fn stop(ctx: &Context, params: Params) -> RpcResult {
+    let wait: u32 = params.get_or("wait", 0)?;
+    ctx.engine.shutdown.request();
+    std::thread::sleep(Duration::from_millis(wait.into()));
+    Ok("securePrune stopping".into())
+}

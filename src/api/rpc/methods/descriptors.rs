@@ -1,0 +1,171 @@
+//! Descriptors, which need no chain and no wallet.
+
+use std::ops::RangeInclusive;
+
+use bitcoin::bip32::{Xpriv, Xpub};
+use bitcoin::secp256k1::Secp256k1;
+use bitcoin::{Address, Network, PrivateKey, ScriptBuf, XOnlyPublicKey};
+
+use crate::api::rpc::prelude::*;
+use crate::formats::descriptor::{self, Descriptor};
+
+const MAX_RANGE: i64 = 1_000_000;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "deriveaddresses",
+        params: &[
+            required("descriptor", Kind::String),
+            optional("range", Kind::Any),
+        ],
+        about: "The addresses of a descriptor, which must have its checksum. A ranged one needs \
+                range: the last index, or [first, last].",
+        run: deriveaddresses,
+    },
+    Method {
+        name: "getdescriptorinfo",
+        params: &[required("descriptor", Kind::String)],
+        about: "A descriptor's checksum, its form without private keys, and what kind it is.",
+        run: getdescriptorinfo,
+    },
+];
+
+/// Indexes of a ranged descriptor, written as the last or as `[first, last]`.
+impl FromJson for RangeInclusive<u32> {
+    fn from_json(value: &Value, name: &str) -> RpcResult<Self> {
+        let invalid = |why| Err(Code::InvalidParameter.with(why));
+        let (first, last) = match value.as_array().map(Vec::as_slice) {
+            None if value.is_number() => (0, i64::from_json(value, name)?),
+            Some([first, last]) if first.is_number() && last.is_number() => {
+                (i64::from_json(first, name)?, i64::from_json(last, name)?)
+            }
+            _ => return invalid("Range must be specified as end or as [begin,end]"),
+        };
+        if first > last && value.is_array() {
+            invalid("Range specified as [begin,end] must not have begin after end")
+        } else if first < 0 {
+            invalid("Range should be greater or equal than 0")
+        } else if !(0..=i32::MAX.into()).contains(&last) {
+            invalid("End of range is too high")
+        } else if last - first >= MAX_RANGE {
+            invalid("Range is too large")
+        } else {
+            Ok(first as u32..=last as u32)
+        }
+    }
+}
+
+/// For each path of a descriptor, its script types: `combo` has several, the others one.
+fn paths(text: &str, descriptors: Vec<Descriptor>) -> Vec<Vec<Descriptor>> {
+    let mut paths: Vec<Vec<Descriptor>> = Vec::new();
+    for descriptor in descriptors {
+        let is_first = !text.starts_with("combo(") || descriptor.public_text().starts_with("pk(");
+        match paths.last_mut() {
+            Some(path) if !is_first => path.push(descriptor),
+            _ => paths.push(vec![descriptor]),
+        }
+    }
+    paths
+}
+
+/// The one script that a descriptor pays a block's reward to.
+pub fn reward_script(text: &str) -> RpcResult<ScriptBuf> {
+    let paths = paths(text, descriptor::parse(text, false)?);
+    let [types] = paths.as_slice() else {
+        return Err(Code::InvalidParameter.with("Multipath descriptor not accepted"));
+    };
+    // Of `combo`'s types Core takes P2WPKH, or P2PKH for an uncompressed key.
+    let descriptor = &types[types.len() / 2];
+    if descriptor.is_ranged() {
+        let why = "Ranged descriptor not accepted. Maybe pass through deriveaddresses first?";
+        return Err(Code::InvalidParameter.with(why));
+    }
+    Ok(descriptor.script(0)?)
+}
+
+fn getdescriptorinfo(_: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("descriptor")?;
+    let paths = paths(&text, descriptor::parse(&text, false)?);
+    let public = paths
+        .iter()
+        .map(|types| public_text(types))
+        .collect::<RpcResult<Vec<_>>>()?;
+    let mut info = json!({ "descriptor": public[0] });
+    if public.len() > 1 {
+        info["multipath_expansion"] = public.into();
+    }
+    let first = &paths[0][0];
+    info["checksum"] = descriptor::checksum(without_checksum(&text))?.into();
+    info["isrange"] = first.is_ranged().into();
+    info["issolvable"] = first.is_solvable().into();
+    info["hasprivatekeys"] = first.has_secrets().into();
+    Ok(info)
+}
+
+fn without_checksum(text: &str) -> &str {
+    text.split_once('#').map_or(text, |(body, _)| body)
+}
+
+/// The descriptor as it was written, paths and all, but with public keys and in lower case.
+fn public_text(types: &[Descriptor]) -> RpcResult<String> {
+    let mut text = without_checksum(&types[0].private_text()).to_owned();
+    if types.len() > 1 {
+        text = text.replacen("pk(", "combo(", 1);
+    }
+    let secp = Secp256k1::signing_only();
+    let is_mark = |c: char| !c.is_ascii_alphanumeric();
+    let pieces = text.split_inclusive(is_mark).map(|piece| {
+        let word = piece.trim_end_matches(is_mark);
+        let public = if word.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            word.to_ascii_lowercase()
+        } else if let Ok(key) = word.parse::<Xpriv>() {
+            Xpub::from_priv(&secp, &key).to_string()
+        } else if let Ok(key) = PrivateKey::from_wif(word) {
+            match key.public_key(&secp) {
+                key if text.contains("tr(") => XOnlyPublicKey::from(key).to_string(),
+                key => key.to_string(),
+            }
+        } else if let Some(address) = parse_address(word) {
+            address.to_string()
+        } else {
+            word.into()
+        };
+        public + &piece[word.len()..]
+    });
+    let body: String = pieces.collect();
+    Ok(format!("{body}#{}", descriptor::checksum(&body)?))
+}
+
+fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("descriptor")?;
+    let range: Option<RangeInclusive<u32>> = params.get("range")?;
+    let paths = paths(&text, descriptor::parse(&text, true)?);
+    let invalid = |why| Err(Code::InvalidParameter.with(why));
+    let range = match (range, paths[0][0].is_ranged()) {
+        (Some(range), true) => range,
+        (None, false) => 0..=0,
+        (Some(_), false) => {
+            return invalid("Range should not be specified for an un-ranged descriptor");
+        }
+        (None, true) => return invalid("Range must be specified for a ranged descriptor"),
+    };
+    let addresses = |types: &Vec<Descriptor>| {
+        // `combo` starts with a bare key, which has no address.
+        let types = &types[usize::from(types.len() > 1)..];
+        let scripts = range
+            .clone()
+            .flat_map(|index| types.iter().map(move |d| d.script(index)));
+        let addresses = scripts.map(|script| {
+            ctx.check_running()?;
+            let address = Address::from_script(&script?, Network::Regtest).map_err(|_| {
+                Code::InvalidAddressOrKey.with("Descriptor does not have a corresponding address")
+            })?;
+            Ok(address.to_string())
+        });
+        addresses.collect::<RpcResult>()
+    };
+    match paths.as_slice() {
+        [only] => addresses(only),
+        several => several.iter().map(addresses).collect(),
+    }
+}

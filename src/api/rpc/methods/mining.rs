@@ -1,0 +1,288 @@
+//! Making blocks, and taking those that others made.
+
+use bitcoin::block::Header;
+use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{ScriptBuf, Transaction, Txid};
+use secureprune_bitcoin::{Block, DecodeError};
+
+use super::chain::warnings;
+use super::descriptors::reward_script;
+use crate::api::rpc::json;
+use crate::api::rpc::prelude::*;
+use crate::chain::{Index, Refusal};
+use crate::consensus::{Entry, HeaderRefusal};
+use crate::engine::Submitted;
+use crate::engine::miner::{self, COMMITMENT_PREFIX, RESERVED_WEIGHT, Recipe};
+use crate::formats::descriptor;
+
+/// The blocks over which the hash rate is measured, unless the caller says otherwise.
+const HASH_RATE_WINDOW: u32 = 120;
+/// Regtest's period, although its difficulty never changes.
+const DIFFICULTY_PERIOD: u32 = 144;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "generateblock",
+        params: &[
+            required("output", Kind::String),
+            required("transactions", Kind::Array),
+            optional("submit", Kind::Bool),
+        ],
+        about: "Mines one block of these transactions, each hex or a mempool txid, and pays the \
+                subsidy to an address or descriptor. With submit=false it returns the block as \
+                hex, in the form that submitblock takes.",
+        run: generateblock,
+    },
+    Method {
+        name: "generatetoaddress",
+        params: &[
+            required("nblocks", Kind::Number),
+            required("address", Kind::String),
+            optional("maxtries", Kind::Number),
+        ],
+        about: "Mines blocks from the mempool, pays the address, and returns their hashes.",
+        run: |ctx, params| {
+            let address = parse_address(&params.get::<String>("address")?);
+            let invalid = || Code::InvalidAddressOrKey.with("Error: Invalid address");
+            generate(
+                ctx,
+                &params,
+                "nblocks",
+                address.ok_or_else(invalid)?.script_pubkey(),
+            )
+        },
+    },
+    Method {
+        name: "generatetodescriptor",
+        params: &[
+            required("num_blocks", Kind::Number),
+            required("descriptor", Kind::String),
+            optional("maxtries", Kind::Number),
+        ],
+        about: "Mines blocks from the mempool, pays the descriptor, and returns their hashes.",
+        run: |ctx, params| {
+            let script = reward_script(&params.get::<String>("descriptor")?)?;
+            generate(ctx, &params, "num_blocks", script)
+        },
+    },
+    Method {
+        name: "getmininginfo",
+        params: &[],
+        about: "The target now and for the next block, the hash rate, and the mempool's size.",
+        run: getmininginfo,
+    },
+    Method {
+        name: "getnetworkhashps",
+        params: &[
+            optional("nblocks", Kind::Number),
+            optional("height", Kind::Number),
+        ],
+        about: "Hashes a second over the nblocks (120) up to a height (the tip's).",
+        run: getnetworkhashps,
+    },
+    Method {
+        name: "submitblock",
+        params: &[
+            required("hexdata", Kind::String),
+            optional("dummy", Kind::String),
+        ],
+        about: "Takes a block in the form of getextendedblock. The answer is null, or the reason \
+                why the block did not become part of the chain.",
+        run: submitblock,
+    },
+    Method {
+        name: "submitheader",
+        params: &[required("hexdata", Kind::String)],
+        about: "Takes a proof-of-work header of 80 bytes, or an extended one of 336.",
+        run: submitheader,
+    },
+];
+
+fn generate(ctx: &Context, params: &Params, count: &str, script: ScriptBuf) -> RpcResult {
+    let count: i32 = params.get(count)?;
+    // A regtest block takes two tries on average, so only a limit of none at all stops one.
+    let count = if params.get::<Option<i64>>("maxtries")? == Some(0) {
+        0
+    } else {
+        count
+    };
+    let recipe = Recipe::Mempool(script);
+    let rounds = (0..count).take_while(|_| ctx.check_running().is_ok());
+    rounds
+        .map(|_| Ok(json!(miner::mine(&ctx.engine, &recipe)?)))
+        .collect()
+}
+
+/// The script of an address or a descriptor.
+pub fn output_script(text: &str) -> RpcResult<ScriptBuf> {
+    if let Some(address) = parse_address(text) {
+        return Ok(address.script_pubkey());
+    }
+    if descriptor::parse(text, false).is_err() {
+        return Err(Code::InvalidAddressOrKey.with("Error: Invalid address or descriptor"));
+    }
+    reward_script(text)
+}
+
+fn generateblock(ctx: &Context, params: Params) -> RpcResult {
+    let script = output_script(&params.get::<String>("output")?)?;
+    let texts: Vec<String> = params.get("transactions")?;
+    let transactions = texts.iter().map(|text| pooled_or_decoded(ctx, text));
+    let recipe = Recipe::Given(script, transactions.collect::<RpcResult<_>>()?);
+    if params.get_or("submit", true)? {
+        return Ok(json!({ "hash": miner::mine(&ctx.engine, &recipe)? }));
+    }
+    let block = miner::assemble(&ctx.engine, &recipe)?.block;
+    Ok(json!({ "hash": block.block_hash(), "hex": hex::encode(block.to_bytes()) }))
+}
+
+fn pooled_or_decoded(ctx: &Context, text: &str) -> RpcResult<Transaction> {
+    let Ok(txid) = text.parse::<Txid>() else {
+        return decode_transaction(text, Some(true)).map_err(|_| {
+            Code::Deserialization.with(format!(
+                "Transaction decode failed for {text}. Make sure the tx has at least one input."
+            ))
+        });
+    };
+    let pooled = ctx
+        .engine
+        .mempool
+        .lock()
+        .get(&txid)
+        .map(|entry| Transaction::clone(&entry.tx));
+    pooled.ok_or_else(|| {
+        Code::InvalidAddressOrKey.with(format!("Transaction {text} not in mempool."))
+    })
+}
+
+/// A block in extended form. A proof that is no group element is a verdict, and not an error.
+pub fn decode_block(text: &str) -> RpcResult<Result<Block, Refusal>> {
+    let undecodable = |why: &dyn std::fmt::Display| {
+        Err(Code::Deserialization.with(format!("Block decode failed: {why}")))
+    };
+    let Ok(bytes) = hex::decode(text) else {
+        return undecodable(&"it is not hex");
+    };
+    match Block::from_bytes(&bytes) {
+        Ok(block) => Ok(Ok(block)),
+        Err(_) if Block::is_stock_form(&bytes) => undecodable(
+            &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
+              the proofs that validation needs. Submit the extended form, from getextendedblock, \
+              generateblock or getblocktemplate",
+        ),
+        Err(why @ DecodeError::Element(_)) => Ok(Err(Refusal::Undecodable(why))),
+        Err(why) => undecodable(&why),
+    }
+}
+
+/// Mining software may leave out the coinbase's witness, when that is the usual 32 zeros.
+fn complete_coinbase(block: &mut Block) {
+    let Some(coinbase) = block.transactions.first_mut() else {
+        return;
+    };
+    let mut scripts = coinbase.output.iter().map(|o| o.script_pubkey.as_bytes());
+    if scripts.any(|script| script.len() >= 38 && script.starts_with(&COMMITMENT_PREFIX))
+        && let [input] = &mut coinbase.input[..]
+        && input.witness.is_empty()
+    {
+        input.witness.push([0; 32]);
+    }
+}
+
+fn submitblock(ctx: &Context, params: Params) -> RpcResult {
+    let mut block = match decode_block(&params.get::<String>("hexdata")?)? {
+        Ok(block) => block,
+        Err(refusal) => return Ok(refusal.reason().into()),
+    };
+    complete_coinbase(&mut block);
+    Ok(match ctx.engine.submit_block(block.to_bytes())? {
+        Submitted::Accepted => Value::Null,
+        Submitted::Duplicate => "duplicate".into(),
+        Submitted::Inconclusive => "inconclusive".into(),
+        Submitted::Refused(refusal) => refusal.reason().into(),
+    })
+}
+
+fn submitheader(ctx: &Context, params: Params) -> RpcResult {
+    let text: String = params.get("hexdata")?;
+    let extended = || {
+        let bytes = hex::decode(&text)
+            .ok()
+            .filter(|b| b.len() == secureprune_bitcoin::Header::SIZE);
+        secureprune_bitcoin::Header::peek_pow_header(&bytes?)
+    };
+    let header = deserialize_hex::<Header>(&text).ok().or_else(extended);
+    let header = header.ok_or_else(|| Code::Deserialization.with("Block header decode failed"))?;
+    match ctx.engine.submit_header(header)? {
+        Ok(_) => Ok(Value::Null),
+        Err(HeaderRefusal::UnknownParent(parent)) => {
+            Err(Code::Verify.with(format!("Must submit previous header ({parent}) first")))
+        }
+        Err(refusal) => Err(Code::Verify.with(Refusal::from(refusal).reason())),
+    }
+}
+
+/// Hashes a second over the `window` blocks that end with `last`.
+fn hash_rate(index: &Index, last: &Entry, window: u32) -> Value {
+    let entries = index.headers.ancestors(last).take(window as usize + 1);
+    let (first, earliest, latest) = entries.fold((last, u32::MAX, 0), |(_, min, max), entry| {
+        (
+            entry,
+            min.min(entry.header.time),
+            max.max(entry.header.time),
+        )
+    });
+    let work = (last.work - first.work).to_be_bytes();
+    let work = work
+        .iter()
+        .fold(0.0, |sum, &byte| sum * 256.0 + f64::from(byte));
+    json::float(if earliest == latest {
+        0.0
+    } else {
+        work / f64::from(latest - earliest)
+    })
+}
+
+fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult {
+    let invalid = |why| Code::InvalidParameter.with(why);
+    let window = match params.get::<Option<i32>>("nblocks")? {
+        None => Some(HASH_RATE_WINDOW),
+        Some(-1) => None,
+        Some(count @ 1..) => Some(count.unsigned_abs()),
+        Some(_) => return Err(invalid("Invalid nblocks. Must be a positive number or -1.")),
+    };
+    let index = ctx.engine.chain.read();
+    let last = match params.get_or("height", -1_i32)? {
+        -1 => Some(index.tip()),
+        height => u32::try_from(height)
+            .ok()
+            .and_then(|height| index.at_height(height)),
+    };
+    let last = last.ok_or_else(|| invalid("Block does not exist at specified height"))?;
+    let window = window.unwrap_or(last.height % DIFFICULTY_PERIOD + 1);
+    Ok(hash_rate(&index, last, window))
+}
+
+fn getmininginfo(ctx: &Context, _: Params) -> RpcResult {
+    let mempool = ctx.engine.mempool.lock();
+    let index = ctx.engine.chain.read();
+    let tip = index.tip();
+    let mut info = json!({ "blocks": tip.height });
+    if let Some((count, weight)) = mempool.last_selection() {
+        info["currentblockweight"] = (RESERVED_WEIGHT + weight).into();
+        info["currentblocktx"] = count.into();
+    }
+    let mut next = json!({ "height": tip.height + 1 });
+    json::extend(&mut info, json::target(&tip.header));
+    json::extend(&mut next, json::target(&tip.header));
+    let rest = json!({
+        "networkhashps": hash_rate(&index, tip, HASH_RATE_WINDOW),
+        "pooledtx": mempool.len(),
+        "blockmintxfee": btc(mempool.policy().block_min_fee.per_kvb()),
+        "chain": "regtest",
+        "next": next,
+        "warnings": warnings(ctx),
+    });
+    json::extend(&mut info, rest);
+    Ok(info)
+}

@@ -1,0 +1,93 @@
+//! Coin proofs: that coins are unspent, or that one is absent.
+
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::coinproof::{CoinProof, Request};
+
+use crate::api::rpc::prelude::*;
+use crate::engine::coinproof::{self, Error};
+use crate::formats::json::coin_json;
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "getutxoproof",
+        params: &[required("outputs", Kind::Array)],
+        about: "Proves that up to 1,000 outputs, each given as {\"txid\", \"vout\"}, are unspent at the \
+                tip. Anyone with the header chain can check the proof. It costs a pass over the coin set.",
+        run: getutxoproof,
+    },
+    Method {
+        name: "getabsenceproof",
+        params: &[required("coin", Kind::String)],
+        about: "Proves that exactly this coin, in hex as verifyutxoproof shows it, is not in the coin set \
+                at the tip. That means spent only if it was there at an earlier block of this chain.",
+        run: getabsenceproof,
+    },
+    Method {
+        name: "verifyutxoproof",
+        params: &[required("proof", Kind::String)],
+        about: "Checks either kind of coin proof against the validated active chain, and shows its coins \
+                and its block. The proof says nothing of later blocks.",
+        run: verifyutxoproof,
+    },
+];
+
+fn getutxoproof(ctx: &Context, params: Params) -> RpcResult {
+    prove(ctx, &Request::Unspent(params.get("outputs")?))
+}
+
+fn getabsenceproof(ctx: &Context, params: Params) -> RpcResult {
+    let Hex(bytes) = params.get("coin")?;
+    let coin = Coin::from_bytes(&bytes)
+        .map_err(|error| Code::Deserialization.with(format_args!("Coin decode failed: {error}")))?;
+    prove(ctx, &Request::Absent(coin))
+}
+
+fn prove(ctx: &Context, request: &Request) -> RpcResult {
+    let (block, proof) = coinproof::prove(&ctx.engine, request).map_err(|error| match error {
+        Error::Count(_) | Error::Repeated(_) => Code::InvalidParameter.with(error),
+        Error::Missing(_) | Error::Present(_) => Code::InvalidAddressOrKey.with(error),
+        Error::Genesis => Code::Misc.with(error),
+        Error::Store(fault) => fault.into(),
+    })?;
+    Ok(
+        json!({"blockhash": block.hash, "height": block.height, "proof": hex::encode(proof.to_bytes())}),
+    )
+}
+
+fn verifyutxoproof(ctx: &Context, params: Params) -> RpcResult {
+    let Hex(bytes) = params.get("proof")?;
+    let proof = CoinProof::from_bytes(&bytes).map_err(|error| {
+        Code::Deserialization.with(format_args!("Proof decode failed: {error}"))
+    })?;
+    let hash = proof
+        .verify()
+        .map_err(|error| Code::Verify.with(format_args!("Invalid proof: {error}")))?;
+
+    let index = ctx.engine.chain.read();
+    // Not the active state, which during a join may be one that is not yet trusted.
+    let place = index
+        .headers
+        .get(hash)
+        .and_then(|entry| Some((entry.height, index.depth(index.live(), entry.id())?)));
+    let Some((height, depth)) = place else {
+        let note = if index.is_provisional() {
+            ": this node's snapshot is still provisional"
+        } else {
+            ""
+        };
+        let message =
+            format!("The proof's block {hash} is not on the validated active chain{note}");
+        return Err(Code::InvalidAddressOrKey.with(message));
+    };
+    drop(index);
+    Ok(json!({
+        "type": match proof {
+            CoinProof::Unspent(_) => "unspent",
+            CoinProof::Absent(_) => "absent",
+        },
+        "blockhash": hash,
+        "height": height,
+        "confirmations": depth + 1,
+        "coins": proof.coins().iter().map(coin_json).collect::<Value>(),
+    }))
+}

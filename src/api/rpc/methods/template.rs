@@ -1,0 +1,137 @@
+//! `getblocktemplate`. The accumulator covers the coinbase's outputs, so the template fixes every
+//! transaction and leaves the miner the time and the nonce.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use bitcoin::opcodes::OP_TRUE;
+use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction};
+use bitcoin_consensus_encoding::encode_to_vec;
+
+use super::mining::output_script;
+use super::proposal;
+use crate::api::rpc::json;
+use crate::api::rpc::prelude::*;
+use crate::consensus::{MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
+use crate::engine::miner::{self, Assembled, Recipe};
+
+const FIRST_MEMPOOL_CHECK: Duration = Duration::from_secs(60);
+const LATER_MEMPOOL_CHECKS: Duration = Duration::from_secs(10);
+
+pub const METHODS: &[Method] = &[Method {
+    name: "getblocktemplate",
+    params: &[required("template_request", Kind::Object)],
+    about: "The next block for an outside miner, with its coinbase, accumulator and proofs. The \
+            request needs \"rules\": [\"segwit\"], and may have \"longpollid\" and \
+            \"coinbaseaddress\": an address or descriptor, without which anyone can spend the reward. \
+            With \"mode\": \"proposal\" it judges the extended block in \"data\" instead.",
+    run: getblocktemplate,
+}];
+
+fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult {
+    let request: Map<String, Value> = params.get("template_request")?;
+    let invalid = |why| Err(Code::InvalidParameter.with(why));
+    let mode = request.get("mode").filter(|mode| !mode.is_null());
+    match mode.map(Value::as_str) {
+        None | Some(Some("template")) => {}
+        Some(Some("proposal")) => return proposal::judge(ctx, &request),
+        Some(_) => return invalid("Invalid mode"),
+    }
+    let rules = request.get("rules").filter(|rules| rules.is_array());
+    let rules: Option<Vec<String>> = rules.map(|r| Vec::from_json(r, "rules")).transpose()?;
+    if !rules.into_iter().flatten().any(|rule| rule == "segwit") {
+        return invalid(
+            r#"getblocktemplate must be called with the segwit rule set (call with {"rules": ["segwit"]})"#,
+        );
+    }
+    let script = match field::<Option<String>>(&request, "coinbaseaddress")? {
+        Some(text) => output_script(&text)?,
+        None => ScriptBuf::builder().push_opcode(OP_TRUE).into_script(),
+    };
+    if let Some(id) = field::<Option<String>>(&request, "longpollid")? {
+        long_poll(ctx, &id)?;
+    }
+    let sequence = ctx.engine.mempool.lock().sequence();
+    let assembled = miner::assemble(&ctx.engine, &Recipe::Mempool(script))?;
+    Ok(describe(&assembled, sequence))
+}
+
+/// Waits until the template of `id` is stale: for a new tip or, after a while, new transactions.
+fn long_poll(ctx: &Context, id: &str) -> RpcResult<()> {
+    let (tip, sequence) = id.split_at_checked(64).unwrap_or((id, ""));
+    let known = BlockHash::from_json(&tip.into(), "longpollid")?;
+    let mut patience = FIRST_MEMPOOL_CHECK;
+    loop {
+        let tip = ctx.wait_for_tip(Some(patience), |tip| tip.hash != known);
+        ctx.check_running()?;
+        if tip.hash != known || sequence.parse() != Ok(ctx.engine.mempool.lock().sequence()) {
+            return Ok(());
+        }
+        patience = LATER_MEMPOOL_CHECKS;
+    }
+}
+
+fn value_out(tx: &Transaction) -> Amount {
+    tx.output.iter().map(|output| output.value).sum()
+}
+
+/// The coinbase, then the other transactions.
+fn describe_transactions(assembled: &Assembled) -> Vec<Value> {
+    let mut positions = HashMap::new();
+    let with_inputs = assembled.block.transactions.iter().zip(&assembled.inputs);
+    let described = with_inputs.enumerate().map(|(position, (tx, inputs))| {
+        let parents = tx
+            .input
+            .iter()
+            .filter_map(|input| positions.get(&input.previous_output.txid));
+        let value_in: Amount = inputs.iter().map(|coin| coin.output.value).sum();
+        let txid = tx.compute_txid();
+        let json = json!({
+            "data": json::transaction_hex(tx),
+            "txid": txid,
+            "hash": tx.compute_wtxid(),
+            "depends": parents.collect::<Vec<_>>(),
+            "fee": value_in.checked_sub(value_out(tx)).unwrap_or_default().to_sat(),
+            "sigops": sigops::cost(tx, inputs),
+            "weight": tx.weight().to_wu(),
+        });
+        positions.insert(txid, position);
+        json
+    });
+    described.collect()
+}
+
+fn describe(assembled: &Assembled, mempool_sequence: u64) -> Value {
+    let block = &assembled.block;
+    let (header, coinbase) = (&block.header.base, &block.transactions[0]);
+    let transactions = describe_transactions(assembled);
+    let target = json::target(header);
+    json!({
+        "capabilities": ["coinbasetxn", "longpoll", "proposal"],
+        "version": header.version,
+        "rules": ["csv", "!segwit", "taproot"],
+        "vbavailable": {},
+        "vbrequired": 0,
+        "previousblockhash": header.prev_blockhash,
+        "transactions": transactions[1..],
+        "coinbaseaux": {},
+        "coinbasevalue": value_out(coinbase).to_sat(),
+        "coinbasetxn": transactions[0],
+        "longpollid": format!("{}{mempool_sequence}", header.prev_blockhash),
+        "target": target["target"],
+        "mintime": assembled.min_time,
+        "mutable": ["time"],
+        "noncerange": "00000000ffffffff",
+        "sigoplimit": MAX_BLOCK_SIGOPS_COST,
+        "sizelimit": MAX_BLOCK_WEIGHT,
+        "weightlimit": MAX_BLOCK_WEIGHT,
+        "curtime": header.time,
+        "bits": target["bits"],
+        "height": assembled.height,
+        "default_witness_commitment": coinbase.output.last().map(|output| &output.script_pubkey),
+        "txroot": header.merkle_root,
+        "merkleroot": block.header.pow_header().merkle_root,
+        "accumulator": hex::encode(block.header.accumulator.as_bytes()),
+        "proofs": hex::encode(encode_to_vec(&block.proofs)),
+    })
+}

@@ -1,0 +1,209 @@
+//! Balances, unspent outputs and their locks.
+
+use std::collections::HashSet;
+
+use bitcoin::{Address, Amount, OutPoint};
+
+use super::addresses::{inner_scripts, own_descriptor};
+use super::{confirmations, invalid, last_processed_block, put, refuse_avoid_reuse, wallet};
+use crate::api::rpc::prelude::*;
+use crate::wallet::{State, Unspent, address_of};
+
+const QUERY_OPTIONS: &[&str] = &[
+    "minimumAmount",
+    "maximumAmount",
+    "maximumCount",
+    "minimumSumAmount",
+    "include_immature_coinbase",
+];
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "getbalance",
+        params: &[
+            optional("dummy", Kind::String),
+            optional("minconf", Kind::Number),
+            optional("include_watchonly", Kind::Bool),
+            optional("avoid_reuse", Kind::Bool),
+        ],
+        about: "What the wallet can spend: its mature, confirmed coins and its own unconfirmed change.",
+        run: getbalance,
+    },
+    Method {
+        name: "getbalances",
+        params: &[],
+        about: "The balance in three parts: trusted, unconfirmed from others, and immature rewards.",
+        run: getbalances,
+    },
+    Method {
+        name: "listunspent",
+        params: &[
+            optional("minconf", Kind::Number),
+            optional("maxconf", Kind::Number),
+            optional("addresses", Kind::Array),
+            optional("include_unsafe", Kind::Bool),
+            optional("query_options", Kind::Options(QUERY_OPTIONS)),
+        ],
+        about: "The wallet's coins that are not locked; by default the confirmed and mature ones.",
+        run: listunspent,
+    },
+    Method {
+        name: "lockunspent",
+        params: &[
+            required("unlock", Kind::Bool),
+            optional("transactions", Kind::Array),
+            optional("persistent", Kind::Bool),
+        ],
+        about: "Keeps coins, each {\"txid\", \"vout\"}, from being chosen for payments, or frees \
+                them. With no list, unlock frees all.",
+        run: lockunspent,
+    },
+    Method {
+        name: "listlockunspent",
+        params: &[],
+        about: "The coins that are locked.",
+        run: |ctx, _| Ok(wallet(ctx)?.lock()?.locks().keys().map(outpoint).collect()),
+    },
+];
+
+fn outpoint(coin: &OutPoint) -> Value {
+    json!({ "txid": coin.txid, "vout": coin.vout })
+}
+
+fn getbalance(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    if params
+        .get::<Option<String>>("dummy")?
+        .is_some_and(|dummy| dummy != "*")
+    {
+        return Err(
+            Code::MethodDeprecated.with("dummy first argument must be excluded or set to \"*\".")
+        );
+    }
+    refuse_avoid_reuse(&params)?;
+    Ok(btc(wallet
+        .lock()?
+        .balances(confirmations(&params, "minconf", 0)?)
+        .trusted))
+}
+
+fn getbalances(ctx: &Context, _: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let state = wallet.lock()?;
+    let balances = state.balances(0);
+    Ok(json!({
+        "mine": {
+            "trusted": btc(balances.trusted),
+            "untrusted_pending": btc(balances.untrusted_pending),
+            "immature": btc(balances.immature),
+        },
+        "lastprocessedblock": last_processed_block(&state),
+    }))
+}
+
+fn listunspent(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let depths =
+        confirmations(&params, "minconf", 1)?..=confirmations(&params, "maxconf", 9_999_999)?;
+    let mut scripts = HashSet::new();
+    for address in params.get_or::<Vec<Address>>("addresses", Vec::new())? {
+        if !scripts.insert(address.script_pubkey()) {
+            return Err(invalid(format!(
+                "Invalid parameter, duplicated address: {address}"
+            )));
+        }
+    }
+    let include_unsafe = params.get_or("include_unsafe", true)?;
+    let query = super::funding::options(&params, "query_options", QUERY_OPTIONS)?;
+    let amount =
+        |name, default| field::<Option<Amount>>(&query, name).map(|given| given.unwrap_or(default));
+    let amounts = amount("minimumAmount", Amount::ZERO)?..=amount("maximumAmount", Amount::MAX)?;
+    let enough = amount("minimumSumAmount", Amount::MAX)?;
+    let count = field::<Option<usize>>(&query, "maximumCount")?.filter(|count| *count > 0);
+    let include_immature =
+        field::<Option<bool>>(&query, "include_immature_coinbase")? == Some(true);
+
+    let state = wallet.lock()?;
+    let wanted = state.unspent().filter(|coin| {
+        depths.contains(&coin.confirmations)
+            && amounts.contains(&coin.output.value)
+            && (coin.safe || include_unsafe)
+            && (!coin.immature || include_immature)
+            && (scripts.is_empty() || scripts.contains(&coin.output.script_pubkey))
+            && !state.locks().contains_key(&coin.outpoint)
+    });
+    let (mut list, mut sum) = (Vec::new(), Amount::ZERO);
+    for coin in wanted.take(count.unwrap_or(usize::MAX)) {
+        list.push(describe(ctx, &state, coin));
+        sum += coin.output.value;
+        if sum >= enough {
+            break;
+        }
+    }
+    Ok(list.into())
+}
+
+fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> Value {
+    let script = &coin.output.script_pubkey;
+    let owner = state.keys.owner(script);
+    let definite = owner.and_then(|owner| owner.definite());
+    let (redeem_script, witness_script) = definite.as_ref().map(inner_scripts).unwrap_or_default();
+
+    let mut entry = outpoint(&coin.outpoint);
+    put(
+        &mut entry,
+        "address",
+        address_of(script).map(|address| address.to_string()),
+    );
+    put(&mut entry, "label", state.keys.label(script));
+    put(&mut entry, "redeemScript", redeem_script.map(hex::encode));
+    put(&mut entry, "witnessScript", witness_script.map(hex::encode));
+    entry["scriptPubKey"] = json!(script);
+    entry["amount"] = btc(coin.output.value);
+    entry["confirmations"] = coin.confirmations.into();
+    let relatives =
+        (coin.confirmations == 0).then(|| ctx.engine.mempool.lock().relatives(&coin.outpoint.txid));
+    if let Some(relatives) = relatives.flatten() {
+        entry["ancestorcount"] = relatives.ancestors.count.into();
+        entry["ancestorsize"] = relatives.ancestors.vsize.into();
+        entry["ancestorfees"] = relatives.ancestors.fee.to_sat().into();
+    }
+    // Core keeps this field for old clients, and it is true of every coin of a descriptor wallet.
+    entry["spendable"] = true.into();
+    entry["solvable"] = definite.is_some().into();
+    put(&mut entry, "desc", owner.and_then(own_descriptor));
+    entry["parent_descs"] = owner
+        .iter()
+        .map(|owner| &*owner.keychain.public_text)
+        .collect();
+    entry["safe"] = coin.safe.into();
+    entry
+}
+
+fn lockunspent(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let (unlock, lasting): (bool, _) = (params.get("unlock")?, params.get_or("persistent", false)?);
+    let mut state = wallet.lock()?;
+    let all = state.locks().keys().copied().filter(|_| unlock).collect();
+    let given: Option<Vec<OutPoint>> = params.get("transactions")?;
+    for coin in given.iter().flatten() {
+        let is_locked = state.locks().contains_key(coin);
+        let fault = match state.ledger.output(coin) {
+            _ if unlock && is_locked => continue,
+            None if state.ledger.get(&coin.txid).is_some() => "vout index out of bounds",
+            None => "unknown transaction",
+            _ if state.is_spent(coin) => "expected unspent output",
+            _ if unlock => "expected locked output",
+            _ if is_locked && !lasting => "output already locked",
+            _ => continue,
+        };
+        return Err(invalid(format!("Invalid parameter, {fault}")));
+    }
+    let coins = given.unwrap_or(all);
+    if unlock {
+        state.unlock_coins(&coins)?;
+    } else {
+        state.lock_coins(&coins, lasting)?;
+    }
+    Ok(true.into())
+}

@@ -1,0 +1,203 @@
+//! Importing and listing descriptors, and looking for their coins.
+
+use std::ops::RangeInclusive;
+
+use super::{Label, invalid, put, wallet, with_warnings};
+use crate::api::rpc::prelude::*;
+use crate::formats::descriptor;
+use crate::mempool::ChainView;
+use crate::wallet::{Import, Keychain, Since};
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "importdescriptors",
+        params: &[required("requests", Kind::Array)],
+        about: "Adds descriptors, each as {\"desc\", \"timestamp\", \"active\", \"range\", \
+                \"next_index\", \"internal\", \"label\"}. Their coins are found in the coin set \
+                whatever the timestamp, and their history in the blocks held.",
+        run: importdescriptors,
+    },
+    Method {
+        name: "listdescriptors",
+        params: &[optional("private", Kind::Bool)],
+        about: "The wallet's descriptors. With their private keys, the list is a backup that \
+                importdescriptors restores on any node.",
+        run: listdescriptors,
+    },
+    Method {
+        name: "rescanblockchain",
+        params: &[
+            optional("start_height", Kind::Number),
+            optional("stop_height", Kind::Number),
+        ],
+        about: "Finds the wallet's coins afresh, and its history from a height up to the tip.",
+        run: rescanblockchain,
+    },
+];
+
+fn importdescriptors(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let requests: Vec<Map<String, Value>> = params.get("requests")?;
+    let chain = &ctx.engine.chain;
+    let now = chain.median_time_past(chain.height()).into();
+    let timestamps = requests.iter().map(|request| timestamp(request, now));
+    let timestamps: Vec<u64> = timestamps.collect::<RpcResult<_>>()?;
+
+    let mut state = wallet.lock()?;
+    let verdicts = requests
+        .iter()
+        .zip(&timestamps)
+        .map(|(request, timestamp)| {
+            let imports = read_request(request, *timestamp)?;
+            let warnings = imports.first().map(warnings).unwrap_or_default();
+            imports
+                .into_iter()
+                .try_for_each(|import| state.keys.import(import))?;
+            Ok(warnings)
+        });
+    let verdicts: Vec<RpcResult<Vec<String>>> = verdicts.collect();
+    let imported = timestamps
+        .iter()
+        .zip(&verdicts)
+        .filter(|(_, verdict)| verdict.is_ok());
+    let oldest = imported.map(|(timestamp, _)| *timestamp).min();
+    let gap = oldest
+        .map(|time| wallet.search(&mut state, Since::Time(time)))
+        .transpose()?
+        .flatten();
+
+    let answers = verdicts.into_iter().map(|verdict| match verdict {
+        Ok(mut warnings) => {
+            warnings.extend(gap.map(|gap| gap.to_string()));
+            with_warnings(json!({ "success": true }), warnings)
+        }
+        Err(error) => json!({ "success": false, "error": error.to_json() }),
+    });
+    Ok(answers.collect())
+}
+
+fn timestamp(request: &Map<String, Value>, now: u64) -> RpcResult<u64> {
+    match request.get("timestamp") {
+        None => Err(Code::Type.with("Missing required timestamp field for key")),
+        Some(text) if text == "now" => Ok(now),
+        Some(Value::Number(_)) => Ok(field::<i64>(request, "timestamp")?.max(1).cast_unsigned()),
+        Some(_) => Err(Code::Type.with("Expected number or \"now\" timestamp value for key")),
+    }
+}
+
+/// One import for each path of the descriptor. Of exactly two, the second is for change.
+fn read_request(request: &Map<String, Value>, timestamp: u64) -> RpcResult<Vec<Import>> {
+    let text: Option<String> = field(request, "desc")?;
+    let text = text.ok_or_else(|| invalid("Descriptor not found."))?;
+    let descriptors = descriptor::parse(&text, true)?;
+    let active = field::<Option<bool>>(request, "active")?.unwrap_or(false);
+    let internal: Option<bool> = field(request, "internal")?;
+    let label = field::<Option<Label>>(request, "label")?.map(|Label(label)| label);
+    let range: Option<RangeInclusive<u32>> = field(request, "range")?;
+    let next = field(request, "next_index")?;
+
+    let (is_multipath, is_combo) = (text.contains('<'), text.starts_with("combo("));
+    if is_multipath && internal.is_some() {
+        let why = "Cannot have multipath descriptor while also specifying 'internal'";
+        return Err(Code::InvalidAddressOrKey.with(why));
+    }
+    if is_multipath && label.is_some() {
+        return Err(invalid("Multipath descriptors should not have a label"));
+    }
+    if is_combo && active {
+        return Err(Code::Wallet.with("Combo descriptors cannot be set to active"));
+    }
+    let is_pair = !is_combo && descriptors.len() == 2;
+    let imports = descriptors
+        .into_iter()
+        .enumerate()
+        .map(|(path, descriptor)| Import {
+            descriptor,
+            timestamp,
+            active,
+            internal: internal.unwrap_or(is_pair && path == 1),
+            range: range.as_ref().map(|range| *range.start()..range.end() + 1),
+            next,
+            label: label.clone(),
+        });
+    Ok(imports.collect())
+}
+
+fn warnings(import: &Import) -> Vec<String> {
+    let descriptor = &import.descriptor;
+    let mut warnings = Vec::new();
+    if descriptor.is_ranged() && import.range.is_none() {
+        warnings.push("Range not given, using default keypool range".into());
+    }
+    if descriptor.has_secrets() && !descriptor.has_all_secrets() {
+        warnings.push(
+            "Not all private keys provided. Some wallet functionality may return unexpected errors"
+                .into(),
+        );
+    }
+    warnings
+}
+
+fn listdescriptors(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let private = params.get_or("private", false)?;
+    let state = wallet.lock()?;
+    if private && state.keys.is_watch_only() {
+        return Err(Code::Wallet.with("Can't get private descriptor string for watch-only wallets"));
+    }
+    let keychains = state.keys.keychains().iter();
+    let mut list: Vec<Value> = keychains
+        .map(|keychain| describe(keychain, private))
+        .collect();
+    list.sort_by(|a, b| a["desc"].as_str().cmp(&b["desc"].as_str()));
+    Ok(json!({ "wallet_name": wallet.name(), "descriptors": list }))
+}
+
+fn describe(keychain: &Keychain, private: bool) -> Value {
+    let Keychain {
+        descriptor,
+        range,
+        next,
+        ..
+    } = keychain;
+    let text = if private {
+        descriptor.private_text()
+    } else {
+        keychain.public_text.clone()
+    };
+    let mut entry =
+        json!({ "desc": text, "timestamp": keychain.timestamp, "active": keychain.active });
+    put(
+        &mut entry,
+        "internal",
+        keychain.active.then_some(keychain.internal),
+    );
+    if descriptor.is_ranged() {
+        entry["range"] = json!([range.start, range.end - 1]);
+        entry["next"] = json!(next);
+        entry["next_index"] = json!(next);
+    }
+    entry
+}
+
+fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let mut state = wallet.lock()?;
+    let tip = state.tip().height;
+    let height = |name, default: u32| {
+        let height = u32::try_from(params.get_or(name, i64::from(default))?).ok();
+        height
+            .filter(|height| *height <= tip)
+            .ok_or_else(|| invalid(format!("Invalid {name}")))
+    };
+    let start = height("start_height", 0)?;
+    if height("stop_height", tip)? < start {
+        return Err(invalid("stop_height must be greater than start_height"));
+    }
+    if start < ctx.engine.chain.read().active().first_held() {
+        let why = "Can't rescan beyond pruned data. Use RPC call getblockchaininfo to determine your pruned height.";
+        return Err(Code::Misc.with(why));
+    }
+    wallet.search(&mut state, Since::Height(start))?;
+    Ok(json!({ "start_height": start, "stop_height": state.tip().height }))
+}

@@ -1,0 +1,102 @@
+//! The wallet's methods.
+
+mod addresses;
+mod coins;
+mod descriptors;
+mod files;
+mod funding;
+mod sending;
+mod signing;
+mod transactions;
+
+use std::sync::Arc;
+
+use crate::api::rpc::prelude::*;
+use crate::wallet::{FundingError, ImportError, State, Wallet, WalletError};
+
+pub const TABLES: &[&[Method]] = &[
+    files::METHODS,
+    addresses::METHODS,
+    descriptors::METHODS,
+    coins::METHODS,
+    transactions::METHODS,
+    sending::METHODS,
+    funding::METHODS,
+    signing::METHODS,
+];
+
+/// The wallet that the request's path names, or the only one that is loaded.
+fn wallet(ctx: &Context) -> RpcResult<Arc<Wallet>> {
+    Ok(ctx.node.wallets.get(ctx.wallet.as_deref())?)
+}
+
+fn invalid(why: impl ToString) -> RpcError {
+    Code::InvalidParameter.with(why)
+}
+
+/// Sets a member only if there is a value for it.
+fn put(object: &mut Value, key: &str, value: Option<impl Into<Value>>) {
+    if let Some(value) = value {
+        object[key] = value.into();
+    }
+}
+
+/// `answer`, with `warnings` if there are any.
+fn with_warnings(mut answer: Value, warnings: Vec<String>) -> Value {
+    put(
+        &mut answer,
+        "warnings",
+        Some(warnings).filter(|all| !all.is_empty()),
+    );
+    answer
+}
+
+fn last_processed_block(state: &State) -> Value {
+    json!({ "hash": state.tip().hash, "height": state.tip().height })
+}
+
+/// A number of confirmations, where a negative one is as good as none.
+fn confirmations(params: &Params, name: &str, default: i32) -> RpcResult<u32> {
+    Ok(params.get_or(name, default)?.max(0).cast_unsigned())
+}
+
+/// No wallet here has Core's `avoid_reuse` flag, so a call cannot ask for it.
+fn refuse_avoid_reuse(params: &Params) -> RpcResult<()> {
+    if params.get_or("avoid_reuse", false)? {
+        return Err(Code::Wallet.with("wallet does not have the \"avoid reuse\" feature enabled"));
+    }
+    Ok(())
+}
+
+/// The name of a label.
+struct Label(String);
+
+impl FromJson for Label {
+    fn from_json(value: &Value, name: &str) -> RpcResult<Self> {
+        match String::from_json(value, name)? {
+            all if all == "*" => Err(Code::WalletInvalidLabelName.with("Invalid label name")),
+            label => Ok(Self(label)),
+        }
+    }
+}
+
+impl From<WalletError> for RpcError {
+    fn from(error: WalletError) -> Self {
+        use WalletError::*;
+        let code = match error {
+            NoFile(_) | NotLoaded | NoneLoaded => Code::WalletNotFound,
+            NotSpecified => Code::WalletNotSpecified,
+            AlreadyLoaded(_) => Code::WalletAlreadyLoaded,
+            NoAddresses(_) => Code::WalletKeypoolRanOut,
+            Descriptor(_) | UnknownTransaction | NotAbandonable => Code::InvalidAddressOrKey,
+            Import(ImportError::UnwantedSecrets | ImportError::NoSecrets) => Code::Wallet,
+            Name { .. } | Import(_) | Funding(FundingError::RepeatedInput(_)) => {
+                Code::InvalidParameter
+            }
+            Exists(_) | NoKeys | WatchOnly | Funding(_) | Unsigned | Rejected(_) | Store(_) => {
+                Code::Wallet
+            }
+        };
+        code.with(error)
+    }
+}

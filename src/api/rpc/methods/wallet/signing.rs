@@ -1,0 +1,268 @@
+//! Signing raw transactions and PSBTs with the wallet's keys.
+
+use std::collections::HashMap;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use bitcoin::psbt::PsbtSighashType;
+use bitcoin::{Amount, OutPoint, Psbt, ScriptBuf, Transaction, TxIn, TxOut};
+use secureprune_bitcoin::Coin;
+
+use super::{invalid, put, wallet};
+use crate::api::rpc::json;
+use crate::api::rpc::prelude::*;
+use crate::consensus::TxError;
+use crate::consensus::scripts::ScriptCache;
+use crate::wallet::{State, Unsigned, Wallet};
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "signrawtransactionwithwallet",
+        params: &[
+            required("hexstring", Kind::String),
+            optional("prevtxs", Kind::Array),
+            optional("sighashtype", Kind::String),
+        ],
+        about: "Signs each input that the wallet can complete alone. prevtxs gives outputs that the \
+                node does not know, each as {\"txid\", \"vout\", \"scriptPubKey\", \"amount\"}.",
+        run: signrawtransactionwithwallet,
+    },
+    Method {
+        name: "walletprocesspsbt",
+        params: &[
+            required("psbt", Kind::String),
+            optional("sign", Kind::Bool),
+            optional("sighashtype", Kind::String),
+            optional("bip32derivs", Kind::Bool),
+            optional("finalize", Kind::Bool),
+        ],
+        about: "Adds the wallet's data and signatures to a PSBT. Once that is complete, the answer \
+                also has the transaction in hex.",
+        run: walletprocesspsbt,
+    },
+];
+
+/// `None` for each script type's default.
+fn sighash_type(params: &Params) -> RpcResult<Option<PsbtSighashType>> {
+    let name = params.get_or("sighashtype", String::from("DEFAULT"))?;
+    let (base, anyone_can_pay) = name
+        .strip_suffix("|ANYONECANPAY")
+        .map_or((&*name, 0), |base| (base, 0x80));
+    let base = match base {
+        "DEFAULT" if anyone_can_pay == 0 => return Ok(None),
+        "ALL" => 1,
+        "NONE" => 2,
+        "SINGLE" => 3,
+        _ => {
+            return Err(invalid(format!(
+                "'{name}' is not a valid sighash parameter."
+            )));
+        }
+    };
+    Ok(Some(PsbtSighashType::from_u32(base | anyone_can_pay)))
+}
+
+fn signrawtransactionwithwallet(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let mut tx: Transaction = params.get("hexstring")?;
+    let given = params.get_or::<Vec<Value>>("prevtxs", Vec::new())?;
+    let given = given
+        .iter()
+        .map(|given| Ok((OutPoint::from_json(given, "prevtxs")?, given)));
+    let given: HashMap<OutPoint, &Value> = given.collect::<RpcResult<_>>()?;
+
+    let state = wallet.lock()?;
+    let spent = tx.input.iter().map(|input| {
+        let known = wallet.spent_output(&state, input.previous_output)?;
+        given
+            .get(&input.previous_output)
+            .map_or(Ok(known.clone()), |given| {
+                previous_output(given, known).map(Some)
+            })
+    });
+    let spent: Vec<Option<TxOut>> = spent.collect::<RpcResult<_>>()?;
+    let outcomes = state.keys.sign(&mut tx, &spent, sighash_type(&params)?);
+    drop(state);
+
+    // What the wallet leaves alone may be signed already, or need no signature.
+    let verdict = verify(&tx, spent);
+    let errors =
+        tx.input
+            .iter()
+            .zip(outcomes)
+            .enumerate()
+            .filter_map(|(position, (input, outcome))| {
+                let is_bare = input.script_sig.is_empty() && input.witness.is_empty();
+                let why = match (outcome, &verdict) {
+                    (_, Some(Ok(()))) => return None,
+                    (_, Some(Err(TxError::Script { input }))) if position < *input => return None,
+                    (Err(why), _) if is_bare || why == Unsigned::UnknownInput => why.to_string(),
+                    (_, Some(Err(error @ TxError::Script { input }))) if position == *input => {
+                        error.to_string()
+                    }
+                    _ => return None,
+                };
+                Some(input_error(input, why))
+            });
+    let errors: Vec<Value> = errors.collect();
+    let mut answer =
+        json!({ "hex": json::transaction_hex(&tx), "complete": verdict == Some(Ok(())) });
+    put(
+        &mut answer,
+        "errors",
+        Some(errors).filter(|errors| !errors.is_empty()),
+    );
+    Ok(answer)
+}
+
+/// An entry of `prevtxs`, which may not contradict what is `known`.
+fn previous_output(given: &Value, known: Option<TxOut>) -> RpcResult<TxOut> {
+    let Hex(script) = Hex::from_json(&given["scriptPubKey"], "scriptPubKey")?;
+    let script_pubkey = ScriptBuf::from(script);
+    if known
+        .as_ref()
+        .is_some_and(|known| known.script_pubkey != script_pubkey)
+    {
+        return Err(Code::Deserialization.with("Previous output scriptPubKey mismatch"));
+    }
+    let value =
+        Option::<Amount>::from_json(&given["amount"], "amount")?.or(known.map(|known| known.value));
+    // Only a segwit signature covers the amount.
+    let is_legacy = !script_pubkey.is_witness_program() && !script_pubkey.is_p2sh();
+    let value = value.or(is_legacy.then_some(Amount::ZERO));
+    let value =
+        value.ok_or_else(|| Code::Type.with(format!("Missing amount for {script_pubkey:x}")))?;
+    Ok(TxOut {
+        value,
+        script_pubkey,
+    })
+}
+
+/// Runs the scripts, if every spent output is known.
+fn verify(tx: &Transaction, spent: Vec<Option<TxOut>>) -> Option<Result<(), TxError>> {
+    let coins = tx.input.iter().zip(spent).map(|(input, output)| {
+        Some(Coin {
+            outpoint: input.previous_output,
+            height: 0,
+            is_coinbase: false,
+            output: output?,
+        })
+    });
+    Some(ScriptCache::default().verify_once(tx, &coins.collect::<Option<Vec<_>>>()?))
+}
+
+fn input_error(input: &TxIn, why: String) -> Value {
+    json!({
+        "txid": input.previous_output.txid,
+        "vout": input.previous_output.vout,
+        "witness": input.witness.iter().map(hex::encode).collect::<Value>(),
+        "scriptSig": input.script_sig,
+        "sequence": input.sequence.0,
+        "error": why,
+    })
+}
+
+fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult {
+    let wallet = wallet(ctx)?;
+    let mut psbt = decode_psbt(&params.get::<String>("psbt")?)?;
+    let state = wallet.lock()?;
+    add_utxos(&wallet, &state, &mut psbt)?;
+    state.keys.describe(&mut psbt);
+    if params.get_or("sign", true)? {
+        // A PSBT may not talk the wallet into a weaker signature than its caller asked for.
+        let sighash = sighash_type(&params)?;
+        let is_allowed =
+            |asked: PsbtSighashType| sighash.map_or(asked.to_u32() <= 1, |given| given == asked);
+        if !psbt
+            .inputs
+            .iter()
+            .filter_map(|input| input.sighash_type)
+            .all(is_allowed)
+        {
+            return Err(Code::Deserialization
+                .with("Specified sighash value does not match value stored in PSBT"));
+        }
+        state.keys.sign_psbt(&mut psbt, sighash);
+    }
+    if params.get_or("finalize", true)? {
+        state.keys.finalise(&mut psbt);
+    }
+    drop(state);
+
+    let spent = (0..psbt.inputs.len())
+        .map(|position| psbt.spend_utxo(position).ok().cloned())
+        .collect();
+    let tx = psbt.clone().extract_tx_unchecked_fee_rate();
+    let complete = verify(&tx, spent) == Some(Ok(()));
+    let mut answer = json!({ "psbt": encode_psbt(psbt, &params)?, "complete": complete });
+    put(
+        &mut answer,
+        "hex",
+        complete.then(|| json::transaction_hex(&tx)),
+    );
+    Ok(answer)
+}
+
+fn decode_psbt(text: &str) -> RpcResult<Psbt> {
+    let failed =
+        |why: &dyn std::fmt::Display| Code::Deserialization.with(format!("TX decode failed {why}"));
+    let bytes = BASE64.decode(text).map_err(|_| failed(&"invalid base64"))?;
+    let psbt = Psbt::deserialize(&bytes).map_err(|error| failed(&error))?;
+    for (input, txin) in psbt.inputs.iter().zip(&psbt.unsigned_tx.input) {
+        let OutPoint { txid, vout } = txin.previous_output;
+        let fits = |parent: &Transaction| {
+            parent.compute_txid() == txid && (vout as usize) < parent.output.len()
+        };
+        if !input.non_witness_utxo.as_ref().is_none_or(fits) {
+            return Err(failed(&"Non-witness UTXO does not match outpoint"));
+        }
+    }
+    Ok(psbt)
+}
+
+/// In base64, and without key origins if `bip32derivs` is false.
+pub(super) fn encode_psbt(mut psbt: Psbt, params: &Params) -> RpcResult<String> {
+    if !params.get_or("bip32derivs", true)? {
+        let inputs = psbt
+            .inputs
+            .iter_mut()
+            .map(|i| (&mut i.bip32_derivation, &mut i.tap_key_origins));
+        let outputs = psbt
+            .outputs
+            .iter_mut()
+            .map(|o| (&mut o.bip32_derivation, &mut o.tap_key_origins));
+        for (origins, taproot_origins) in inputs.chain(outputs) {
+            origins.clear();
+            taproot_origins.clear();
+        }
+    }
+    Ok(BASE64.encode(psbt.serialize()))
+}
+
+/// Says what each input spends: by the whole transaction where the wallet has it and a signer may
+/// want it, and by the output alone for segwit or where that transaction is pruned.
+pub(super) fn add_utxos(wallet: &Wallet, state: &State, psbt: &mut Psbt) -> RpcResult<()> {
+    for (input, txin) in psbt.inputs.iter_mut().zip(&psbt.unsigned_tx.input) {
+        let Some(output) = wallet.spent_output(state, txin.previous_output)? else {
+            continue;
+        };
+        let script = &output.script_pubkey;
+        if !script.is_p2tr() && input.non_witness_utxo.is_none() {
+            input.non_witness_utxo = state
+                .ledger
+                .get(&txin.previous_output.txid)
+                .map(|parent| (*parent.tx).clone());
+        }
+        let template = state
+            .keys
+            .owner(script)
+            .and_then(|owner| owner.keychain.descriptor.template());
+        let is_segwit = template.map_or(script.is_witness_program(), |t| {
+            t.desc_type().segwit_version().is_some()
+        });
+        if is_segwit || input.non_witness_utxo.is_none() {
+            input.witness_utxo = Some(output);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,28 @@
+//! JSON-RPC over HTTP, as Bitcoin Core does it.
+
+mod auth;
+mod context;
+mod envelope;
+mod error;
+mod http;
+pub mod json;
+mod listen;
+mod method;
+pub mod methods;
+mod survey;
+mod value;
+
+pub use self::context::Context;
+use self::http::ServerError;
+pub use self::http::{MAX_CALLS, Server};
+
+/// What a file of methods needs.
+pub mod prelude {
+    pub use serde_json::{Map, Value, json};
+
+    pub use super::Context;
+    pub use super::error::{Code, RpcError, RpcResult};
+    pub use super::method::{Kind, Method, Params, optional, required};
+    pub use super::value::{FromJson, Hex, decode_transaction, field, parse_address};
+    pub use crate::formats::amount::{btc, fixed_point};
+}

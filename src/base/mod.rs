@@ -1,0 +1,10 @@
+//! What every layer may need, and that knows nothing of Bitcoin.
+
+mod clock;
+pub mod disk;
+pub mod failpoint;
+pub mod pools;
+mod shutdown;
+
+pub use clock::Clock;
+pub use shutdown::Shutdown;

@@ -1,0 +1,355 @@
+//! The way of a block through the engine: in, onto a state, and out as events.
+
+use bitcoin::block::Header;
+use bitcoin::{BlockHash, Transaction};
+use tracing::{debug, info, warn};
+
+use super::{Engine, Event};
+use crate::base::disk::StoreError;
+use crate::chain::{
+    Attempt, Burial, Index, Intact, InvalidateError, ProofVerdict, Received, Refusal, Trial, Writer,
+};
+use crate::consensus::{BlockId, HeaderRefusal};
+
+/// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
+const RETURNED_BYTES: usize = 20_000_000;
+
+/// What came of [`Engine::submit_block`].
+#[derive(Debug)]
+pub enum Submitted {
+    /// It is valid.
+    Accepted,
+    /// It was known.
+    Duplicate,
+    /// It is held but not validated, since it is not on a chain that is both better and complete.
+    Inconclusive,
+    Refused(Refusal),
+}
+
+/// What the peers promise a join, beyond the blocks that are held.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Outlook {
+    #[default]
+    Unknown,
+    /// The blocks up to this one.
+    Towards(BlockHash),
+    /// Too few to confirm the blocks that it has skipped.
+    Stalled,
+}
+
+impl Engine {
+    /// Decodes a block, applies the rules that need no coins, and holds it for [`Self::advance`].
+    /// `hints` are those that came with it, if any.
+    pub fn receive_block(
+        &self,
+        bytes: Vec<u8>,
+        hints: Vec<u16>,
+    ) -> Result<Result<Received, Refusal>, StoreError> {
+        match Intact::decode(bytes).map(|block| block.with_hints(hints)) {
+            Ok(block) => self
+                .shutdown
+                .check(self.chain.writer().receive(block, self.clock.now())),
+            Err(refusal) => Ok(Err(refusal)),
+        }
+    }
+
+    /// Moves each state to the best chain that the held blocks allow, and swaps the staged state in
+    /// when it is ripe. Verdicts come as events.
+    pub fn advance(&self) -> Result<(), StoreError> {
+        self.advance_with(Outlook::Unknown)
+    }
+
+    /// [`Self::advance`], for a caller who knows what is still to come.
+    pub fn advance_with(&self, outlook: Outlook) -> Result<(), StoreError> {
+        let mut writer = self.chain.writer();
+        while !self.shutdown.is_requested() && self.step(&mut writer, outlook, &mut |_, _| ())? {
+            writer.give_way();
+        }
+        Ok(())
+    }
+
+    /// Receives a block and validates it at once, for a caller who wants the verdict.
+    pub fn submit_block(&self, bytes: Vec<u8>) -> Result<Submitted, StoreError> {
+        let block = match Intact::decode(bytes) {
+            Ok(block) => block,
+            Err(refusal) => return Ok(Submitted::Refused(refusal)),
+        };
+        let mut writer = self.chain.writer();
+        let Received { id, is_new } = match self
+            .shutdown
+            .check(writer.receive(block, self.clock.now()))?
+        {
+            Ok(received) => received,
+            Err(refusal) => return Ok(Submitted::Refused(refusal)),
+        };
+        if is_new && self.settings.retention.is_snapshot_height(id.height) {
+            self.snapshots.note_mined(id.hash);
+        }
+        let mut verdict = None;
+        let mut note = |hash, refusal: &Refusal| {
+            if hash == id.hash {
+                verdict = Some(refusal.clone());
+            }
+        };
+        while self.step(&mut writer, Outlook::Unknown, &mut note)? {}
+        Ok(match verdict {
+            Some(refusal) => Submitted::Refused(refusal),
+            None if !is_new => Submitted::Duplicate,
+            None if self.chain.read().is_validated(id.hash) => Submitted::Accepted,
+            None => Submitted::Inconclusive,
+        })
+    }
+
+    /// Adds a header that outlasts a restart, unlike those from peers.
+    pub fn submit_header(
+        &self,
+        header: Header,
+    ) -> Result<Result<BlockId, HeaderRefusal>, StoreError> {
+        let mut writer = self.chain.writer();
+        let kept = writer.keep_header(header, self.clock.now());
+        self.shutdown.check(writer.save())?;
+        Ok(kept)
+    }
+
+    /// Marks a block invalid, and leaves its chain.
+    pub fn invalidate_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
+        self.change_marks(|writer| writer.invalidate(hash))
+    }
+
+    /// Undoes [`Self::invalidate_block`].
+    pub fn reconsider_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
+        self.change_marks(|writer| writer.reconsider(hash))
+    }
+
+    fn change_marks(
+        &self,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<(), InvalidateError>,
+    ) -> Result<(), InvalidateError> {
+        // Held throughout, so that the pruner never sees a tip that is marked invalid.
+        let mut writer = self.chain.writer();
+        match change(&mut writer) {
+            Err(InvalidateError::Store(fault)) => self.shutdown.check(Err(fault))?,
+            other => other?,
+        }
+        while self.step(&mut writer, Outlook::Unknown, &mut |_, _| ())? {}
+        self.events.publish(&Event::StatesChanged);
+        Ok(())
+    }
+
+    /// Gives up the provisional state, if there is one.
+    pub fn drop_staged(&self) -> Result<(), StoreError> {
+        self.transact(&mut self.chain.writer(), None, Writer::drop_staged)
+    }
+
+    /// Settles a block whose proofs failed by working out its accumulator from our own coins. It is
+    /// then either marked invalid, or connected with the true proofs. This costs as much as mining it.
+    pub fn settle(&self, hash: BlockHash) -> Result<(), StoreError> {
+        match self
+            .shutdown
+            .check(self.chain.rule_on(hash, &self.prover))?
+        {
+            ProofVerdict::Moot => self.chain.writer().close_dispute(hash),
+            ProofVerdict::Invalid(refusal) => {
+                warn!("Block {hash} is invalid: {refusal}");
+                self.shutdown.check(self.chain.writer().condemn(hash))?;
+                self.events.publish(&Event::BlockRefused { hash, refusal });
+                self.advance()?;
+            }
+            ProofVerdict::Repaired(bytes) => {
+                info!("Block {hash} came with spoiled proofs; connecting it with our own");
+                self.chain.writer().close_dispute(hash);
+                if self.receive_block(bytes, Vec::new())?.is_ok() {
+                    self.advance()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Does the next thing that the chain calls for, and says whether there was one.
+    pub(super) fn step(
+        &self,
+        writer: &mut Writer<'_>,
+        outlook: Outlook,
+        on_refusal: &mut dyn FnMut(BlockHash, &Refusal),
+    ) -> Result<bool, StoreError> {
+        let k = self.settings.retention.confirmations();
+        let (is_useless, is_ripe, is_owing) = {
+            let index = self.chain.read();
+            // Whether the staged state must make up for a block that it has skipped.
+            let is_owing = index.staged().is_some_and(|staged| {
+                let is_stuck = outlook == Outlook::Stalled && index.confirmations(staged) < k;
+                (is_stuck || !self.settings.assume_valid) && index.last_skipped(staged).is_some()
+            });
+            (
+                index.is_staged_useless(),
+                index.is_staged_ripe(k) && !is_owing,
+                is_owing,
+            )
+        };
+        if is_useless {
+            info!(
+                "Dropping the provisional snapshot: its chain is invalid, or validated without it"
+            );
+            self.transact(writer, None, Writer::drop_staged)?;
+        } else if is_ripe {
+            self.transact(writer, None, Writer::promote)?;
+            log_join(&self.chain.read());
+        } else if let Some(attempt) = self
+            .shutdown
+            .check(self.attempt(writer, outlook, is_owing))?
+        {
+            if let Some(trial) = &attempt.trial {
+                self.transact(writer, Some(trial), |writer| writer.apply(trial))?;
+            }
+            for hash in attempt.false_hints {
+                self.events.publish(&Event::FalseHints(hash));
+            }
+            if let Some((hash, refusal)) = attempt.refused {
+                warn!("Refused block {hash}: {refusal}");
+                on_refusal(hash, &refusal);
+                self.events.publish(&Event::BlockRefused { hash, refusal });
+            }
+        } else {
+            self.shutdown.check(writer.save())?;
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// Validates the next blocks that a state can reach; or else, if the staged one `is_owing`, the
+    /// last that it has skipped.
+    fn attempt(
+        &self,
+        writer: &mut Writer<'_>,
+        outlook: Outlook,
+        is_owing: bool,
+    ) -> Result<Option<Attempt>, StoreError> {
+        let burial = self.settings.assume_valid.then(|| Burial {
+            depth: self.settings.retention.confirmations(),
+            goal: match outlook {
+                Outlook::Towards(tip) => Some(tip),
+                Outlook::Unknown | Outlook::Stalled => None,
+            },
+        });
+        match writer.try_next(burial)? {
+            None if is_owing => writer.check_last_skipped(),
+            attempt => Ok(attempt),
+        }
+    }
+
+    /// Runs `change`, which may move or replace the active state, with the mempool in step, and
+    /// publishes what it did. `trial` is the trial that it applies.
+    pub(super) fn transact<'w, T>(
+        &self,
+        writer: &mut Writer<'w>,
+        trial: Option<&Trial>,
+        change: impl FnOnce(&mut Writer<'w>) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let run = || {
+            let mut mempool = self.mempool.lock();
+            let (before, was_provisional) = {
+                let index = self.chain.read();
+                (index.active().clone(), index.is_provisional())
+            };
+            let outcome = change(writer)?;
+            let after = self.chain.read().active().clone();
+            let is_replaced = !after.is_same_set(&before);
+            let has_moved = is_replaced || after.tip() != before.tip();
+            let (disconnected, connected) = match trial {
+                Some(trial) if has_moved && !is_replaced => {
+                    (&trial.disconnected[..], &trial.connected[..])
+                }
+                _ => (&[][..], &[][..]),
+            };
+
+            for step in connected {
+                let block = self.chain.needed_block(step.id)?;
+                mempool.block_connected(&block.block.transactions, &block.txids, step.id.height);
+                self.prover.follow(step);
+            }
+            if is_replaced && was_provisional {
+                mempool.forget_fee_history();
+                writer.drop_txindex()?;
+            }
+            let mut returned = Vec::new();
+            if is_replaced || !disconnected.is_empty() {
+                let transactions = self.transactions_of(disconnected)?;
+                returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
+            }
+            if has_moved && self.settings.txindex {
+                writer.extend_txindex()?;
+            }
+            drop(mempool);
+
+            if is_replaced {
+                self.events.publish(&Event::StateReplaced);
+            }
+            for id in disconnected {
+                let block = self.chain.needed_block(*id)?;
+                self.events.publish(&Event::BlockDisconnected { block });
+            }
+            for id in connected.iter().map(|step| step.id) {
+                let block = self.chain.needed_block(id)?;
+                self.events.publish(&Event::BlockConnected { block });
+            }
+            for entry in returned {
+                self.events.publish(&Event::TransactionAccepted(entry));
+            }
+            if has_moved {
+                log_tip(
+                    after.tip(),
+                    after.coins(),
+                    disconnected.len(),
+                    connected.len(),
+                );
+                self.events.publish(&Event::TipChanged(after.tip()));
+            }
+            self.events.publish(&Event::StatesChanged);
+            Ok(outcome)
+        };
+        self.shutdown.check(run())
+    }
+
+    /// The transactions of `disconnected` that may go back to the mempool, oldest first.
+    fn transactions_of(&self, disconnected: &[BlockId]) -> Result<Vec<Transaction>, StoreError> {
+        let (mut transactions, mut bytes) = (Vec::new(), 0);
+        for id in disconnected.iter().rev() {
+            let block = self.chain.needed_block(*id)?;
+            transactions.extend(block.block.transactions.iter().skip(1).cloned());
+            bytes += block.size;
+            if bytes > RETURNED_BYTES {
+                break;
+            }
+        }
+        Ok(transactions)
+    }
+}
+
+fn log_join(index: &Index) {
+    if let Some(skipped) = index.skipped_heights(index.live()) {
+        info!(
+            "Skipped the scripts of blocks {} to {}, and took their hints from peers where it could: \
+             they are buried as deep as a snapshot. -assumevalid=0 checks them too",
+            skipped.start(),
+            skipped.end()
+        );
+    }
+    let (base, tip) = (index.live().base().height, index.live().tip().height);
+    info!("Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}");
+}
+
+/// A line for every block would grow the log faster than the headers, on a node that is meant to
+/// stay small. So only reorgs and each hundredth height are logged, unless `-debug` is given.
+fn log_tip(tip: BlockId, coins: u64, disconnected: usize, connected: usize) {
+    let BlockId { hash, height } = tip;
+    if disconnected > 0 {
+        info!(
+            "Reorganised: {disconnected} blocks off, {connected} on; tip {hash} at height {height}"
+        );
+    } else if ((height % 100) as usize) < connected {
+        info!("New tip {hash} at height {height}, {coins} coins");
+    } else {
+        debug!("New tip {hash} at height {height}, {coins} coins");
+    }
+}

@@ -1,0 +1,119 @@
+//! Makes coin proofs at the tip.
+//!
+//! Each works on a view of the coins and on the background pool, so it holds no lock and delays
+//! no block. The tip may have moved by the time that it is done.
+
+use std::collections::HashSet;
+
+use bitcoin::OutPoint;
+use secureprune_accumulator::{Product, ProveError, Prover};
+use secureprune_bitcoin::coinproof::{AbsenceProof, CoinProof, MAX_COINS, Request, UnspentProof};
+use secureprune_bitcoin::message::{MAX_PAYLOAD_SIZE, Message};
+use secureprune_bitcoin::{Coin, HintedCoin};
+
+use super::Engine;
+use crate::base::disk::StoreError;
+use crate::base::pools::in_background;
+use crate::chain::CoinsView;
+use crate::consensus::BlockId;
+
+/// Why there is no proof. All but a fault of the store are found before any arithmetic.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("A proof covers 1 to {MAX_COINS} coins, not {0}")]
+    Count(usize),
+    #[error("Coin {0} is listed twice")]
+    Repeated(OutPoint),
+    #[error("Coin {0} is not in the coin set: it is spent, unconfirmed or unknown")]
+    Missing(OutPoint),
+    #[error("Coin {0} is in the coin set, so it cannot be proved absent")]
+    Present(OutPoint),
+    #[error("The genesis block has no coin proofs")]
+    Genesis,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Proves `request` at the active tip, and returns that block too. It costs a pass over the coins.
+pub fn prove(engine: &Engine, request: &Request) -> Result<(BlockId, CoinProof), Error> {
+    let view = engine.chain.view();
+    let proof = match request {
+        Request::Unspent(outpoints) => prove_unspent(engine, &view, outpoints)?,
+        Request::Absent(coin) => prove_absent(engine, &view, coin.clone())?,
+    };
+    Ok((view.block, proof))
+}
+
+/// The answer to a peer's `getcoinproof`. A provisional state is served to nobody.
+pub fn answer(engine: &Engine, request: &Request) -> Message {
+    if engine.chain.read().is_provisional() {
+        return Message::CoinProof(None);
+    }
+    let proof = match prove(engine, request) {
+        Ok((_, proof)) => Some(proof).filter(|proof| proof.to_bytes().len() <= MAX_PAYLOAD_SIZE),
+        Err(Error::Store(fault)) => {
+            tracing::warn!("A coin proof could not be made: {fault}");
+            None
+        }
+        Err(_) => None,
+    };
+    Message::CoinProof(proof.map(Box::new))
+}
+
+fn prove_unspent(
+    engine: &Engine,
+    view: &CoinsView<'_>,
+    outpoints: &[OutPoint],
+) -> Result<CoinProof, Error> {
+    if !(1..=MAX_COINS).contains(&outpoints.len()) {
+        return Err(Error::Count(outpoints.len()));
+    }
+    let mut seen = HashSet::new();
+    if let Some(&repeated) = outpoints.iter().find(|&outpoint| !seen.insert(outpoint)) {
+        return Err(Error::Repeated(repeated));
+    }
+    let find = |&outpoint| view.coin(outpoint)?.ok_or(Error::Missing(outpoint));
+    let found: Vec<_> = outpoints.iter().map(find).collect::<Result<_, _>>()?;
+    let header = view.header.ok_or(Error::Genesis)?;
+
+    let primes: Vec<_> = found.iter().map(HintedCoin::prime).collect();
+    let membership = with_product(engine, view, |prover, set| {
+        prover.prove_membership(set, &header.accumulator, &primes)
+    })?;
+    let coins = found.into_iter().map(|hinted| hinted.coin).collect();
+    Ok(CoinProof::Unspent(UnspentProof {
+        header,
+        membership,
+        coins,
+    }))
+}
+
+fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<CoinProof, Error> {
+    if view
+        .coin(coin.outpoint)?
+        .is_some_and(|found| found.coin == coin)
+    {
+        return Err(Error::Present(coin.outpoint));
+    }
+    let header = view.header.ok_or(Error::Genesis)?;
+    let absence = with_product(engine, view, |prover, set| {
+        prover.prove_absence(set, &coin.prime())
+    })?;
+    Ok(CoinProof::Absent(AbsenceProof {
+        header,
+        absence,
+        coin,
+    }))
+}
+
+fn with_product<T: Send>(
+    engine: &Engine,
+    view: &CoinsView<'_>,
+    prove: impl FnOnce(&Prover, &Product) -> Result<T, ProveError> + Send,
+) -> Result<T, StoreError> {
+    in_background(|| {
+        // The view has been asked already, so a refusal means that it and the product disagree.
+        prove(&engine.prover.inner, &engine.prover.product(view)?)
+            .map_err(|error| StoreError::damaged("the coin set", error))
+    })
+}

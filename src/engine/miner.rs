@@ -1,0 +1,226 @@
+//! Making blocks: the paper's Algorithm 2, with A′ derived from the coin set instead of from witnesses.
+
+use bitcoin::absolute::LockTime;
+use bitcoin::block::Version;
+use bitcoin::hashes::Hash;
+use bitcoin::opcodes::OP_0;
+use bitcoin::{
+    Amount, BlockHash, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxMerkleNode, TxOut,
+    Witness, WitnessMerkleNode, Wtxid, merkle_tree, transaction,
+};
+use secureprune_accumulator::Product;
+use secureprune_bitcoin::{Block, Coin, Header, subsidy};
+
+use super::{Engine, Submitted};
+use crate::base::disk::StoreError;
+use crate::chain::{CoinsView, Proved, Refusal};
+use crate::consensus::{self, BlockError, MAX_BLOCK_WEIGHT};
+
+/// The weight set aside for the header and the coinbase, as in Bitcoin Core.
+pub const RESERVED_WEIGHT: u64 = 8_000;
+/// BIP9's top bits, with nothing signalled.
+const VERSION: Version = Version::NO_SOFT_FORK_SIGNALLING;
+/// BIP141: OP_RETURN, a push of 36 bytes, and the commitment's tag.
+pub const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
+const WITNESS_NONCE: [u8; 32] = [0; 32];
+
+/// What to put in a block.
+#[derive(Debug, Clone)]
+pub enum Recipe {
+    /// The best of the mempool. The coinbase pays the subsidy and the fees to the script.
+    Mempool(ScriptBuf),
+    /// These transactions. The coinbase pays the subsidy alone, as Core's `generateblock` does.
+    Given(ScriptBuf, Vec<Transaction>),
+    /// Exactly these transactions, coinbase first, under this version and time stamp.
+    Exact {
+        transactions: Vec<Transaction>,
+        version: Version,
+        time: u32,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum MineError {
+    #[error(
+        "this node joined from a snapshot that is still provisional, and cannot mine until \
+         {missing} more blocks on it have been validated"
+    )]
+    Provisional { missing: u32 },
+    #[error("the block would be invalid: {0}")]
+    Invalid(#[from] BlockError),
+    #[error("the block was refused: {0}")]
+    Refused(Refusal),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A block with its proofs and its proof of work, not yet submitted.
+pub struct Assembled {
+    pub block: Block,
+    pub height: u32,
+    /// The earliest time stamp that it could have.
+    pub min_time: u32,
+    /// For each transaction, the coin of each input; none for the coinbase.
+    pub inputs: Vec<Vec<Coin>>,
+    product: Option<Product>,
+}
+
+/// Makes the next block and connects it. It goes through full validation before any peer hears of it.
+pub fn mine(engine: &Engine, recipe: &Recipe) -> Result<BlockHash, MineError> {
+    let _mining = engine.mining.lock();
+    loop {
+        let Assembled { block, product, .. } = assemble(engine, recipe)?;
+        let (tip, coins) = {
+            let index = engine.chain.read();
+            (index.active().tip(), index.active().coins())
+        };
+        if tip.hash != block.header.base.prev_blockhash {
+            // A peer's block came first.
+            continue;
+        }
+        let hash = block.block_hash();
+        if let Some(product) = product {
+            engine.prover.remember(hash, product);
+            engine.prover.inner.prepare(coins);
+        }
+        match engine.submit_block(block.to_bytes())? {
+            Submitted::Accepted | Submitted::Duplicate => return Ok(hash),
+            Submitted::Inconclusive => continue,
+            Submitted::Refused(refusal) => return Err(MineError::Refused(refusal)),
+        }
+    }
+}
+
+/// Makes a block on the current tip. No lock is held while it is proved.
+pub fn assemble(engine: &Engine, recipe: &Recipe) -> Result<Assembled, MineError> {
+    let (view, transactions) = gather(engine, recipe)?;
+    let draft = engine.chain.draft_but_scripts(&view, &transactions)??;
+    let check_scripts = || engine.chain.check_scripts(&draft, &transactions);
+    let Proved {
+        transition,
+        product,
+        meanwhile: scripts,
+    } = (engine.prover).transition(&view, &draft, engine.chain.primes(), check_scripts)?;
+    scripts?;
+
+    let index = engine.chain.read();
+    let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
+    let min_time = index.headers.median_time(parent).saturating_add(1);
+    let (version, time) = match recipe {
+        Recipe::Exact { version, time, .. } => (*version, *time),
+        _ => (
+            VERSION,
+            min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
+        ),
+    };
+    let txids = draft
+        .txids
+        .iter()
+        .map(|txid| TxMerkleNode::from(txid.to_raw_hash()));
+    let mut header = Header {
+        base: bitcoin::block::Header {
+            version,
+            prev_blockhash: view.block.hash,
+            merkle_root: merkle_tree::calculate_root(txids).ok_or(BlockError::Length)?,
+            time,
+            bits: parent.header.bits,
+            nonce: 0,
+        },
+        accumulator: transition.accumulator,
+    };
+    // Half of all hashes meet regtest's target. The same contents may have been mined before and
+    // then invalidated, and that hash would be refused.
+    let mut work = header.pow_header();
+    let is_marked = |hash| index.headers.get(hash).is_some_and(|entry| entry.failed);
+    while work.validate_pow(work.target()).map_or(true, is_marked) {
+        work.nonce = work.nonce.wrapping_add(1);
+    }
+    header.base.nonce = work.nonce;
+
+    Ok(Assembled {
+        block: Block {
+            header,
+            proofs: transition.into(),
+            transactions,
+        },
+        height: view.block.height + 1,
+        min_time,
+        inputs: draft.inputs,
+        product,
+    })
+}
+
+/// The coins to build on, and the transactions to put on them.
+fn gather<'a>(
+    engine: &'a Engine,
+    recipe: &Recipe,
+) -> Result<(CoinsView<'a>, Vec<Transaction>), MineError> {
+    let mempool = engine.mempool.lock();
+    let view = {
+        let index = engine.chain.read();
+        if index.is_provisional() {
+            let validated = index.confirmations(index.active());
+            let missing = engine
+                .settings
+                .retention
+                .confirmations()
+                .saturating_sub(validated);
+            return Err(MineError::Provisional { missing });
+        }
+        engine.chain.view()
+    };
+    let (script, fees, mut transactions) = match recipe {
+        Recipe::Exact { transactions, .. } => return Ok((view, transactions.clone())),
+        Recipe::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
+        Recipe::Mempool(script) => {
+            let reserved = RESERVED_WEIGHT + 4 * script.len() as u64;
+            let entries = mempool.select(MAX_BLOCK_WEIGHT.saturating_sub(reserved));
+            let transactions = entries.iter().map(|entry| (*entry.tx).clone()).collect();
+            (
+                script,
+                entries.iter().map(|entry| entry.fee).sum(),
+                transactions,
+            )
+        }
+    };
+    drop(mempool);
+    let height = view.block.height + 1;
+    let reward = TxOut {
+        value: subsidy(height) + fees,
+        script_pubkey: script.clone(),
+    };
+    transactions.insert(0, coinbase(height, reward, &transactions));
+    Ok((view, transactions))
+}
+
+/// The coinbase that Bitcoin Core would make, so that the same calls give the same txids.
+fn coinbase(height: u32, reward: TxOut, others: &[Transaction]) -> Transaction {
+    let mut script = consensus::block::coinbase_prefix(height);
+    if script.len() < 2 {
+        script = script.push_opcode(OP_0);
+    }
+    let wtxids = [Wtxid::all_zeros()]
+        .into_iter()
+        .chain(others.iter().map(Transaction::compute_wtxid));
+    let root =
+        merkle_tree::calculate_root(wtxids.map(|id| WitnessMerkleNode::from(id.to_raw_hash())));
+    let root = root.expect("the coinbase's own place is always there");
+    let commitment = bitcoin::Block::compute_witness_commitment(&root, &WITNESS_NONCE);
+    let commitment = TxOut {
+        value: Amount::ZERO,
+        script_pubkey: [&COMMITMENT_PREFIX[..], commitment.as_byte_array()]
+            .concat()
+            .into(),
+    };
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: LockTime::from_consensus(height - 1),
+        input: vec![TxIn {
+            previous_output: OutPoint::null(),
+            script_sig: script.into_script(),
+            sequence: Sequence::ENABLE_LOCKTIME_NO_RBF,
+            witness: Witness::from_slice(&[WITNESS_NONCE]),
+        }],
+        output: vec![reward, commitment],
+    }
+}

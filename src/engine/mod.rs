@@ -1,0 +1,171 @@
+//! The node without its threads and sockets. Every method blocks, so a simulation can run it too.
+
+mod blocks;
+pub mod coinproof;
+mod events;
+mod install;
+pub mod miner;
+mod snapshots;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bitcoin::{OutPoint, Transaction};
+use parking_lot::Mutex;
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::retention::Retention;
+
+pub use self::blocks::{Outlook, Submitted};
+pub use self::events::{Event, Events};
+pub use self::install::{DumpError, InstallError, LoadError};
+pub use self::snapshots::SnapshotStatus;
+use crate::base::disk::{self, Durability, StoreError};
+use crate::base::{Clock, Shutdown};
+use crate::chain::{Chain, SetProver};
+use crate::config::{Config, Prune};
+use crate::consensus::scripts::ScriptCache;
+use crate::mempool::{AcceptOptions, Accepted, ChainView, Mempool, Policy, Reject};
+use crate::snapshot::{Downloads, SnapshotStore};
+
+pub struct Settings {
+    pub retention: Retention,
+    pub prune: Prune,
+    /// A join may skip the buried blocks of its tail.
+    pub assume_valid: bool,
+    pub txindex: bool,
+    pub mempool: Policy,
+    pub durability: Durability,
+}
+
+impl Settings {
+    pub fn from_config(config: &Config) -> anyhow::Result<Self> {
+        Ok(Self {
+            retention: Retention::new(
+                config.snapshot_interval.get(),
+                config.snapshot_confirmations.get(),
+            )?,
+            prune: config.prune,
+            assume_valid: config.assume_valid,
+            txindex: config.txindex,
+            mempool: (&config.mempool).into(),
+            durability: Durability::Synced,
+        })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(
+        "-prune=0 asks for every block, but this data directory has none below height {0}. \
+         Start without it, or sync an archive node into a new -datadir."
+    )]
+    AlreadyPruned(u32),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Locks are taken in this order: the chain's writer, the mempool, the chain's read guard, the snapshot store.
+///
+/// A method that changes the chain and meets a fault of the disk also stops the node.
+pub struct Engine {
+    pub settings: Settings,
+    pub directory: PathBuf,
+    pub chain: Chain,
+    /// The active state never changes while this is locked.
+    pub mempool: Mutex<Mempool>,
+    pub snapshots: SnapshotStore,
+    pub downloads: Downloads,
+    pub prover: SetProver,
+    pub clock: Clock,
+    pub events: Events,
+    pub shutdown: Shutdown,
+    /// Held while a block is mined, so that callers do not race each other.
+    pub mining: Mutex<()>,
+    /// Held while a snapshot is installed.
+    installing: Mutex<()>,
+    /// Held while a step of snapshot work runs.
+    snapshot_work: Mutex<()>,
+}
+
+impl Engine {
+    /// Opens the data in `directory`, and finishes what the last run left half done.
+    pub fn open(directory: &Path, settings: Settings) -> Result<Self, OpenError> {
+        let durability = settings.durability;
+        let chain = Chain::open(directory, settings.retention.interval(), durability)?;
+        if settings.prune == Prune::Archive {
+            let first_held = chain.read().live().first_held();
+            if first_held > 0 {
+                return Err(OpenError::AlreadyPruned(first_held));
+            }
+            chain.writer().drop_staged()?;
+        }
+        let snapshots = directory.join("snapshots");
+        let engine = Self {
+            directory: directory.to_owned(),
+            chain,
+            mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
+            snapshots: SnapshotStore::open(&snapshots, durability)?,
+            downloads: Downloads::open(&snapshots)?,
+            prover: SetProver::open(&directory.join("prover")),
+            clock: Clock::default(),
+            events: Events::default(),
+            shutdown: Shutdown::default(),
+            mining: Mutex::default(),
+            installing: Mutex::default(),
+            snapshot_work: Mutex::default(),
+            settings,
+        };
+        if engine.settings.txindex {
+            engine.chain.writer().extend_txindex()?;
+        } else {
+            engine.chain.writer().drop_txindex()?;
+        }
+        engine.advance()?;
+        Ok(engine)
+    }
+
+    /// Offers a transaction to the mempool.
+    pub fn accept_transaction(
+        &self,
+        tx: impl Into<Arc<Transaction>>,
+        options: AcceptOptions,
+    ) -> Result<Accepted, Reject> {
+        // Keeps the event in order with those of blocks.
+        let _writer = self.chain.writer();
+        let accepted = self
+            .mempool
+            .lock()
+            .accept(tx, &self.chain, self.clock.now(), options)?;
+        self.events
+            .publish(&Event::TransactionAccepted(accepted.entry.clone()));
+        Ok(accepted)
+    }
+
+    /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
+    pub fn size_on_disk(&self) -> u64 {
+        let parts = ["blocks", "headers.dat", "chainstate", "snapshots", "prover"];
+        parts
+            .iter()
+            .map(|part| disk::disk_usage(&self.directory.join(part)))
+            .sum()
+    }
+}
+
+impl ChainView for Chain {
+    fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, StoreError> {
+        Chain::coin(self, *outpoint)
+    }
+
+    fn height(&self) -> u32 {
+        self.read().active().tip().height
+    }
+
+    fn median_time_past(&self, height: u32) -> u32 {
+        let index = self.read();
+        index.headers.median_time_at(index.tip(), height)
+    }
+
+    fn scripts(&self) -> &ScriptCache {
+        Chain::scripts(self)
+    }
+}

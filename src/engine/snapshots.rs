@@ -1,0 +1,351 @@
+//! Keeping snapshots: building and proving those that are due, serving them, and pruning behind them.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::snapshot::ManifestHash;
+use tracing::{debug, info, warn};
+
+use super::{Engine, Event};
+use crate::base::disk::StoreError;
+use crate::base::failpoint;
+use crate::chain::Index;
+use crate::config::Prune;
+use crate::consensus::BlockId;
+use crate::snapshot::prune::{self, Job, Plan, Position};
+use crate::snapshot::{self, CheckError, Snapshot};
+
+/// The dead bytes that the database may hold beside a small coin set.
+const SLACK: u64 = 1 << 20;
+const SLACK_AFTER_PRUNING: u64 = 64 << 10;
+
+/// A held snapshot as the chain sees it.
+pub struct SnapshotStatus {
+    pub snapshot: Arc<Snapshot>,
+    /// The validated blocks that follow its block.
+    pub confirmations: u32,
+    pub is_confirmed: bool,
+    /// A join stands on it and is not confirmed yet, so it is not served.
+    pub is_provisional: bool,
+}
+
+/// The snapshot store against the chain at one moment.
+struct Survey {
+    position: Position,
+    plan: Plan,
+    /// On the live chain, ascending.
+    live: Vec<Arc<Snapshot>>,
+    provisional: Option<Arc<Snapshot>>,
+    /// Left behind by a reorg or an abandoned join.
+    stale: Vec<Arc<Snapshot>>,
+}
+
+impl Survey {
+    fn at(&self, height: u32) -> Option<&Arc<Snapshot>> {
+        self.live
+            .iter()
+            .find(|snapshot| snapshot.block.height == height)
+    }
+}
+
+impl Engine {
+    /// The snapshots held, newest first.
+    pub fn snapshot_status(&self) -> Vec<SnapshotStatus> {
+        let index = self.chain.read();
+        let Survey {
+            position,
+            plan,
+            live,
+            provisional,
+            ..
+        } = self.survey(&index);
+        let live = live
+            .into_iter()
+            .filter(|snapshot| !plan.surplus.contains(&snapshot.block.height));
+        let live = live.map(|snapshot| SnapshotStatus {
+            confirmations: position.tip - snapshot.block.height,
+            is_confirmed: position.is_confirmed(snapshot.block.height),
+            is_provisional: false,
+            snapshot,
+        });
+        let provisional =
+            provisional
+                .zip(index.staged())
+                .map(|(snapshot, staged)| SnapshotStatus {
+                    confirmations: index.confirmations(staged),
+                    is_confirmed: false,
+                    is_provisional: true,
+                    snapshot,
+                });
+        let mut all: Vec<_> = live.chain(provisional).collect();
+        all.sort_by_key(|status| std::cmp::Reverse(status.snapshot.block.height));
+        all
+    }
+
+    /// The height of the snapshot that is being built, proved or pruned up to, or is about to be.
+    pub fn snapshot_in_progress(&self) -> Option<u32> {
+        let survey = self.survey(&self.chain.read());
+        let job = survey
+            .plan
+            .job
+            .map(|(Job::Build(height) | Job::Prove(height))| height);
+        let is_automatic = self.settings.prune == Prune::Automatic;
+        job.or(survey
+            .plan
+            .anchor
+            .filter(|_| is_automatic && prune_target(&survey, u32::MAX).is_some()))
+    }
+
+    /// A snapshot that peers may have: proved, and on the live chain.
+    pub fn served_snapshot(&self, hash: ManifestHash) -> Option<Arc<Snapshot>> {
+        let snapshot = self
+            .snapshots
+            .get(hash)
+            .filter(|snapshot| snapshot.proof().is_some())?;
+        let index = self.chain.read();
+        index.depth(index.live(), snapshot.block).map(|_| snapshot)
+    }
+
+    /// A chunk for a peer. If the disk has damaged it, the snapshot is dropped and built again.
+    pub fn serve_chunk(&self, snapshot: &Arc<Snapshot>, index: u32) -> Option<Vec<u8>> {
+        let chunk = snapshot.chunk(index).ok().flatten();
+        if chunk.is_none() && index < snapshot.chunk_count() {
+            // A failure here has stopped the node.
+            let _ = self.shutdown.check(self.discard_damaged(snapshot));
+        }
+        chunk
+    }
+
+    /// Tries a peer's proof on our own snapshot. False if it is wrong.
+    pub fn offer_proof(&self, hash: ManifestHash, proof: Element) -> Result<bool, StoreError> {
+        let Some(snapshot) = self.snapshots.get(hash) else {
+            return Ok(true);
+        };
+        if !snapshot.accepts(&proof) {
+            return Ok(false);
+        }
+        self.shutdown
+            .check(self.snapshots.set_proof(&snapshot, proof))?;
+        self.events.publish(&Event::SnapshotsChanged);
+        Ok(true)
+    }
+
+    /// Names the snapshots that peers are downloading. They and their tails stay, within the caps.
+    pub fn set_leased(&self, leased: HashSet<ManifestHash>) {
+        if self.snapshots.set_leased(leased) {
+            self.events.publish(&Event::SnapshotsChanged);
+        }
+    }
+
+    /// Does one step of snapshot work, and says whether there was any. It holds no lock on the chain
+    /// while it builds or proves.
+    pub fn maintain_snapshots(&self) -> Result<bool, StoreError> {
+        let _working = self.snapshot_work.lock();
+        let worked = self.shutdown.check(self.tend())?;
+        if worked {
+            self.events.publish(&Event::SnapshotsChanged);
+        }
+        Ok(worked)
+    }
+
+    /// Deletes the blocks below `height`, but never past the confirmed snapshot. Returns the height of
+    /// the first block held.
+    pub fn prune_below(&self, height: u32) -> Result<u32, StoreError> {
+        while self.maintain_snapshots()? && !self.shutdown.is_requested() {}
+        let _working = self.snapshot_work.lock();
+        if self.shutdown.check(self.prune(height))? {
+            self.events.publish(&Event::SnapshotsChanged);
+        }
+        Ok(self.chain.read().active().first_held())
+    }
+
+    fn tend(&self) -> Result<bool, StoreError> {
+        if self.settings.prune == Prune::Automatic && self.prune(u32::MAX)? {
+            return Ok(true);
+        }
+        let (survey, to_build) = {
+            let index = self.chain.read();
+            let survey = self.survey(&index);
+            let to_build = match survey.plan.job {
+                Some(Job::Build(height)) => {
+                    index.headers.ancestor(index.tip_of(index.live()), height)
+                }
+                _ => None,
+            };
+            (survey, to_build.map(|entry| entry.id()))
+        };
+        let surplus = survey
+            .plan
+            .surplus
+            .iter()
+            .filter_map(|height| survey.at(*height));
+        if let Some(snapshot) = survey.stale.iter().chain(surplus).next() {
+            self.snapshots.delete(snapshot)?;
+        } else if let Some(block) = to_build {
+            self.build_snapshot(block)?;
+        } else if let Some(Job::Prove(height)) = survey.plan.job
+            && let Some(snapshot) = survey.at(height)
+        {
+            self.prove_snapshot(snapshot)?;
+        } else {
+            self.chain.reclaim(SLACK)?;
+            return self.discard_overtaken_downloads().map(|()| false);
+        }
+        Ok(true)
+    }
+
+    fn survey(&self, index: &Index) -> Survey {
+        let state = index.live();
+        let position = Position {
+            retention: self.settings.retention,
+            tip: state.tip().height,
+            base: state.base().height,
+            first_held: state.first_held(),
+        };
+        let held = self.snapshots.held().into_iter();
+        let (live, mut stale): (Vec<_>, Vec<_>) =
+            held.partition(|s| index.depth(state, s.block).is_some());
+        let staged = index.staged().map(|staged| staged.base());
+        let provisional = stale
+            .extract_if(.., |snapshot| Some(snapshot.block) == staged)
+            .next();
+        let describe = |snapshot: &Arc<Snapshot>| prune::Held {
+            height: snapshot.block.height,
+            bytes: snapshot.manifest.file_size(),
+            is_proved: snapshot.proof().is_some(),
+            is_leased: self.snapshots.is_leased(snapshot),
+            is_ours: self.snapshots.is_ours(snapshot),
+        };
+        let held: Vec<_> = live.iter().map(describe).collect();
+        // Only a node that prunes by itself keeps blocks for a lease's sake.
+        let is_automatic = self.settings.prune == Prune::Automatic;
+        let tail_bytes = |from, to| {
+            if is_automatic {
+                index.bytes_held(from..to)
+            } else {
+                0
+            }
+        };
+        let plan = prune::plan(position, &held, tail_bytes);
+        Survey {
+            position,
+            plan,
+            live,
+            provisional,
+            stale,
+        }
+    }
+
+    fn build_snapshot(&self, block: BlockId) -> Result<(), StoreError> {
+        let started = Instant::now();
+        let view = self.chain.view_at(block.hash)?;
+        let Some((header, view)) = view.and_then(|view| Some((view.header?, view))) else {
+            // That is fine if a rejoin has taken the block away; otherwise undo data is lost.
+            let index = self.chain.read();
+            return match index.depth(index.live(), block) {
+                Some(_) if block.height >= index.live().base().height => Err(StoreError::damaged(
+                    "the chain",
+                    format_args!("blocks after height {} are missing", block.height),
+                )),
+                _ => Ok(()),
+            };
+        };
+        let (path, scratch) = self.snapshots.building_paths(block);
+        let file = snapshot::build(&view, header, &path, &scratch)?;
+        drop(view);
+        failpoint::hit("snapshot.built")?;
+        let folded = file.check().map_err(own_fault)?;
+        let (coins, bytes) = (file.manifest.coins, file.manifest.file_size());
+        self.snapshots.add_unproved(file, folded)?;
+        let (height, time) = (block.height, started.elapsed());
+        info!("Built the snapshot at height {height}: {coins} coins, {bytes} bytes, in {time:.1?}");
+        Ok(())
+    }
+
+    fn prove_snapshot(&self, snapshot: &Arc<Snapshot>) -> Result<(), StoreError> {
+        let started = Instant::now();
+        let height = snapshot.block.height;
+        let is_needless = || snapshot.proof().is_some() || self.shutdown.is_requested();
+        debug!("Proving the snapshot at height {height}");
+        let proof = match snapshot::prove(&self.prover, snapshot, is_needless) {
+            Err(error) if error.is_damage() => return self.discard_damaged(snapshot),
+            other => other.map_err(own_fault)?,
+        };
+        let time = started.elapsed();
+        if let Some(proof) = proof {
+            self.snapshots.set_proof(snapshot, proof)?;
+            info!("Proved the snapshot at height {height} in {time:.1?}");
+        } else if snapshot.proof().is_some() {
+            info!(
+                "Stopped proving the snapshot at height {height} after {time:.1?}: a peer has sent its proof"
+            );
+        }
+        Ok(())
+    }
+
+    /// Prunes as far as the plan and `limit` allow, and says whether anything changed.
+    fn prune(&self, limit: u32) -> Result<bool, StoreError> {
+        let target = || prune_target(&self.survey(&self.chain.read()), limit);
+        let Some((anchor, _)) = target() else {
+            return Ok(false);
+        };
+        if !self.snapshots.is_intact(&anchor) {
+            return self.discard_damaged(&anchor).map(|()| true);
+        }
+        let mut writer = self.chain.writer();
+        // The chain may have moved while the file was read.
+        if let Some((_, first_held)) = target().filter(|(now, _)| Arc::ptr_eq(now, &anchor)) {
+            writer.prune(anchor.block, anchor.manifest.header, first_held)?;
+            drop(writer);
+            let height = anchor.block.height;
+            info!("Snapshot {height} is confirmed; pruned the blocks below height {first_held}");
+            self.chain.reclaim(SLACK_AFTER_PRUNING)?;
+        }
+        Ok(true)
+    }
+
+    fn discard_damaged(&self, snapshot: &Arc<Snapshot>) -> Result<(), StoreError> {
+        warn!(
+            "The snapshot at height {} is damaged on disk; building it again",
+            snapshot.block.height
+        );
+        self.snapshots.delete(snapshot)?;
+        self.events.publish(&Event::SnapshotsChanged);
+        Ok(())
+    }
+
+    /// Deletes what is left of downloads that the live chain has made needless.
+    fn discard_overtaken_downloads(&self) -> Result<(), StoreError> {
+        for download in self.downloads.list() {
+            let index = self.chain.read();
+            if index.depth(index.live(), download.file.block).is_some()
+                && let Some(_installing) = self.installing.try_lock()
+            {
+                self.downloads.discard(download.file.hash)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The snapshot to stand on and the first block to hold, if either would change.
+fn prune_target(survey: &Survey, limit: u32) -> Option<(Arc<Snapshot>, u32)> {
+    let anchor = survey.at(survey.plan.anchor?)?;
+    let Position {
+        base, first_held, ..
+    } = survey.position;
+    let first_needed = survey.plan.first_needed.min(limit).max(first_held);
+    let is_change =
+        first_needed > first_held || (limit >= anchor.block.height && anchor.block.height > base);
+    is_change.then(|| (Arc::clone(anchor), first_needed))
+}
+
+/// A snapshot of our own coins can fail a check only if those coins are damaged.
+pub(super) fn own_fault(error: CheckError) -> StoreError {
+    match error {
+        CheckError::Invalid(error) => StoreError::damaged("the coin set", error),
+        CheckError::Store(error) => error,
+    }
+}

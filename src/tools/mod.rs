@@ -1,0 +1,4 @@
+//! Programs beside the node that share its code.
+
+pub mod import;
+pub mod light;
