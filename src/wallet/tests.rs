@@ -15,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 use super::fund::{Candidate, Order};
 use super::keys::KeyRecord;
 use super::*;
-use crate::formats::descriptor::{DescriptorError, InputSize, checksum, parse};
+use crate::formats::descriptor::{DescriptorError, InputSize, SECP, parse};
 use crate::mempool::Policy;
 
 /// The master key of BIP32's first test vector, for test networks.
@@ -122,7 +122,7 @@ fn rawtr_names_the_output_key_itself() {
 
 #[test]
 fn a_leaf_that_repeats_a_key_in_its_public_form_is_refused() {
-    let public = Xpub::from_priv(&crate::formats::descriptor::SECP, &MASTER.parse().unwrap());
+    let public = Xpub::from_priv(&SECP, &MASTER.parse().unwrap());
     let text = format!("tr({MASTER}/1,multi_a(1,{public},{MASTER}))");
     let error = parse(&text, false).err().unwrap();
     assert!(error.to_string().contains("repeated pubkeys"), "{error}");
