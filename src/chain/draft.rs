@@ -9,7 +9,8 @@ use secureprune_bitcoin::transition::Changes;
 use super::spends::RunningSet;
 use super::{Chain, CoinsView};
 use crate::base::disk::StoreError;
-use crate::consensus::{self, BlockError};
+use crate::consensus::scripts::Flags;
+use crate::consensus::{self, BlockError, TxError};
 
 /// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
@@ -40,11 +41,11 @@ impl Chain {
         transactions: &[Transaction],
     ) -> Result<(), BlockError> {
         let fault = |i: usize| {
-            let error = self
+            let failure = self
                 .scripts
-                .verify(&transactions[i], &draft.inputs[i])
+                .verify(&transactions[i], &draft.inputs[i], Flags::CONSENSUS)
                 .err()?;
-            Some(error.in_block(draft.txids[i]))
+            Some(TxError::Script(failure).in_block(draft.txids[i]))
         };
         let first = (1..transactions.len())
             .into_par_iter()

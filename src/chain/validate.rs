@@ -12,7 +12,8 @@ use secureprune_bitcoin::{Coin, HintedCoin, transition};
 use super::spends::{Coins, RunningSet, Spends};
 use super::{Chain, FullBlock, Refusal};
 use crate::base::disk::StoreError;
-use crate::consensus::{self, BlockError, BlockId};
+use crate::consensus::scripts::Flags;
+use crate::consensus::{self, BlockError, BlockId, TxError};
 
 /// A block to validate.
 pub struct Task {
@@ -235,8 +236,11 @@ fn first_bad_script(
     jobs.par_iter()
         .with_max_len(4)
         .find_map_first(|(position, ((tx, txid), inputs))| {
-            let error = chain.scripts.verify_once(tx, inputs).err()?;
-            Some((*position, error.in_block(**txid)))
+            let failure = chain
+                .scripts
+                .verify_once(tx, inputs, Flags::CONSENSUS)
+                .err()?;
+            Some((*position, TxError::Script(failure).in_block(**txid)))
         })
 }
 

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use bitcoin::{Amount, OutPoint, Txid};
+use bitcoin::{Amount, OutPoint, Txid, Wtxid};
 
 /// A rule that a header breaks.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -61,15 +61,15 @@ pub enum TxError {
     NotFinal,
     #[error("a relative lock time is not reached")]
     SequenceLocked,
-    #[error("the script of input {input} fails")]
-    Script { input: usize },
+    #[error("{0}: {message}", message = .0.message)]
+    Script(Box<ScriptFailure>),
     #[error("it makes {0}, which is already an unspent coin")]
     DuplicateCoin(OutPoint),
 }
 
 impl TxError {
-    pub fn reason(&self) -> &'static str {
-        match self {
+    pub fn reason(&self) -> Cow<'static, str> {
+        let reason = match self {
             Self::NoInputs => "bad-txns-vin-empty",
             Self::NoOutputs => "bad-txns-vout-empty",
             Self::Oversize(_) => "bad-txns-oversize",
@@ -84,10 +84,25 @@ impl TxError {
             Self::InputsTooLarge => "bad-txns-inputvalues-outofrange",
             Self::InputsBelowOutputs { .. } => "bad-txns-in-belowout",
             Self::NotFinal | Self::SequenceLocked => "bad-txns-nonfinal",
-            Self::Script { .. } => "block-script-verify-flag-failed",
+            Self::Script(failure) => {
+                return format!("block-script-verify-flag-failed ({})", failure.message).into();
+            }
             Self::DuplicateCoin(_) => "bad-txns-BIP30",
-        }
+        };
+        reason.into()
     }
+}
+
+/// The first input of a transaction whose scripts fail. It prints as Core's `CScriptCheck` does.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("input {input} of {txid} (wtxid {wtxid}), spending {outpoint}")]
+pub struct ScriptFailure {
+    /// The interpreter's own words, which Core puts in brackets after its reason.
+    pub message: String,
+    pub input: usize,
+    pub txid: Txid,
+    pub wtxid: Wtxid,
+    pub outpoint: OutPoint,
 }
 
 /// A rule that a block breaks.
@@ -129,7 +144,7 @@ impl BlockError {
             Self::CoinbaseHeight(_) => "bad-cb-height",
             Self::FeesTooLarge => "bad-txns-accumulated-fee-outofrange",
             Self::CoinbaseAmount { .. } => "bad-cb-amount",
-            Self::Transaction { error, .. } => error.reason(),
+            Self::Transaction { error, .. } => return error.reason(),
             Self::Accumulator => "bad-accumulator",
         };
         reason.into()

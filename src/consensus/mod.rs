@@ -18,7 +18,7 @@ mod tree;
 #[cfg(test)]
 mod tree_tests;
 
-pub use error::{BlockError, HeaderError, TxError};
+pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 
 /// The most that a block may weigh (BIP141).

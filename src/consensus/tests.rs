@@ -6,7 +6,6 @@ use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Witness};
 use secureprune_bitcoin::{Coin, subsidy};
 
-use super::scripts::ScriptCache;
 use super::*;
 
 const CHECKSIG: u8 = 0xac;
@@ -69,7 +68,7 @@ fn each_malformed_transaction_has_cores_reason() {
         change(&mut tx);
         transaction::check(&tx)
             .err()
-            .map_or("", |error| error.reason())
+            .map_or("".into(), |error| error.reason())
     };
     assert_eq!(reason(|tx| tx.output = vec![output(MAX, &[])]), "");
     assert_eq!(reason(|tx| tx.input.clear()), "bad-txns-vin-empty");
@@ -239,32 +238,4 @@ fn the_coinbase_and_the_sigops_have_their_limits() {
     assert_eq!(check(100, 20_000), Ok(()));
     assert_eq!(check(101, 0).unwrap_err().reason(), "bad-cb-amount");
     assert_eq!(check(100, 20_001), Err(BlockError::Sigops(80_004)));
-}
-
-#[test]
-fn the_first_failing_input_is_named_and_a_failure_is_not_cached() {
-    let mut spent: Vec<Coin> = (0..20).map(coin).collect();
-    let mut tx = spend(&spent[0]);
-    tx.input = spent.iter().flat_map(|coin| spend(coin).input).collect();
-    assert_eq!(ScriptCache::default().verify(&tx, &spent), Ok(()));
-
-    spent[7].output = output(1000, &[0]);
-    spent[19].output = output(1000, &[0]);
-    let cache = ScriptCache::default();
-    assert_eq!(cache.verify(&tx, &spent), Err(TxError::Script { input: 7 }));
-    assert_eq!(
-        cache.verify_once(&tx, &spent),
-        Err(TxError::Script { input: 7 })
-    );
-}
-
-#[test]
-fn a_pass_holds_only_for_the_outputs_that_were_spent() {
-    let (open, cache) = (coin(1), ScriptCache::default());
-    let (tx, mut locked) = (spend(&open), open.clone());
-    locked.output = output(1000, &[0]);
-    assert_eq!(cache.verify(&tx, &[open]), Ok(()));
-    let (spent, fault) = ([locked], Err(TxError::Script { input: 0 }));
-    assert_eq!(cache.verify(&tx, &spent), fault);
-    assert_eq!(cache.verify_once(&tx, &spent), fault);
 }

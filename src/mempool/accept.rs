@@ -11,6 +11,7 @@ use super::{
     ChainView, Entry, FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Mempool, Reject, Totals,
     standard,
 };
+use crate::consensus::scripts::Flags;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, locks, sigops, transaction};
 
 /// Shorter transactions could pass for inner nodes of a merkle tree.
@@ -100,7 +101,7 @@ impl Mempool {
         origin: Origin,
     ) -> Result<Accepted, Reject> {
         let (accepted, spent) = self.check_but_scripts(tx, chain, now, origin)?;
-        chain.scripts().verify(&accepted.entry.tx, &spent)?;
+        (chain.scripts()).verify_standard(&accepted.entry.tx, &spent, Flags::CONSENSUS)?;
         Ok(accepted)
     }
 

@@ -1,17 +1,20 @@
 //! Why the pool refuses a transaction.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use bitcoin::OutPoint;
 
 use crate::base::disk::StoreError;
-use crate::consensus::TxError;
+use crate::consensus::{ScriptFailure, TxError};
 
 /// A refusal. It prints as Core's does: the reason, then any details after a comma.
 #[derive(Debug, thiserror::Error)]
 pub enum Reject {
     /// No block could hold it. A peer that relays this is at fault.
     Invalid(TxError),
+    /// A script fails under the policy flags. A block might still hold it, so no peer is at fault.
+    Script(#[from] Box<ScriptFailure>),
     /// It is a coinbase. A peer that relays this is at fault.
     Coinbase,
     /// These inputs are unknown or spent: an orphan, if its parents are still to come.
@@ -41,10 +44,12 @@ impl Reject {
     }
 
     /// Core's reject string.
-    pub fn reason(&self) -> &'static str {
-        match self {
-            Self::Invalid(TxError::Script { .. }) => "mempool-script-verify-flag-failed",
-            Self::Invalid(error) => error.reason(),
+    pub fn reason(&self) -> Cow<'static, str> {
+        let reason = match self {
+            Self::Invalid(error) => return error.reason(),
+            Self::Script(failure) => {
+                return format!("mempool-script-verify-flag-failed ({})", failure.message).into();
+            }
             Self::Coinbase => "coinbase",
             Self::MissingInputs(_) => "bad-txns-inputs-missingorspent",
             Self::InMempool { same_witness: true } => "txn-already-in-mempool",
@@ -53,21 +58,21 @@ impl Reject {
             Self::FeeTooHigh => "max-fee-exceeded",
             Self::Policy { reason, .. } => reason,
             Self::Store(_) => "storage-error",
-        }
+        };
+        reason.into()
     }
 }
 
 impl fmt::Display for Reject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.reason())?;
+        f.write_str(&self.reason())?;
         match self {
             Self::Invalid(TxError::InputsBelowOutputs { inputs, outputs }) => {
                 let [inputs, outputs] = [*inputs, *outputs].map(super::format_money);
                 write!(f, ", value in ({inputs}) < value out ({outputs})")
             }
-            Self::Invalid(error @ (TxError::Script { .. } | TxError::ImmatureCoinbase { .. })) => {
-                write!(f, ", {error}")
-            }
+            Self::Invalid(error @ TxError::ImmatureCoinbase { .. }) => write!(f, ", {error}"),
+            Self::Script(failure) => write!(f, ", {failure}"),
             Self::Policy { details, .. } if !details.is_empty() => write!(f, ", {details}"),
             Self::Store(error) => write!(f, ", {error}"),
             _ => Ok(()),

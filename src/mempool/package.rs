@@ -8,7 +8,7 @@ use bitcoin::{Transaction, Txid};
 use super::accept::{Origin, TOO_LARGE_CLUSTER, check_max_fee};
 use super::replace::VERSION_3_VIOLATION;
 use super::{ChainView, Entry, FeeRate, Mempool, Reject};
-use crate::consensus::TxError;
+use crate::consensus::scripts::Flags;
 
 const MAX_PACKAGE_COUNT: usize = 25;
 const MAX_PACKAGE_WEIGHT: u64 = 404_000;
@@ -49,9 +49,10 @@ impl Mempool {
         };
 
         // Core runs scripts last, so only their failure leaves verdicts on earlier transactions.
-        let reached_scripts = matches!(fault, None | Some(Reject::Invalid(TxError::Script { .. })));
+        let reached_scripts = matches!(fault, None | Some(Reject::Script(_)));
         let of_package = |fault: &Reject| {
-            package.len() > 1 && [TOO_LARGE_CLUSTER, VERSION_3_VIOLATION].contains(&fault.reason())
+            package.len() > 1
+                && [TOO_LARGE_CLUSTER, VERSION_3_VIOLATION].contains(&&*fault.reason())
         };
         match fault {
             Some(fault) if of_package(&fault) => verdict.error = Some(fault),
@@ -92,7 +93,10 @@ impl Mempool {
             .roll_back(sequence, passed.iter().map(|entry| &entry.txid));
         let outcome = outcome.and_then(|()| {
             (0..passed.len()).try_for_each(|i| {
-                let verdict = chain.scripts().verify(&package[i], &inputs[i]);
+                let verdict =
+                    chain
+                        .scripts()
+                        .verify_standard(&package[i], &inputs[i], Flags::CONSENSUS);
                 Ok(verdict.inspect_err(|_| passed.truncate(i))?)
             })
         });

@@ -136,8 +136,8 @@ impl Bench {
     }
 
     #[track_caller]
-    fn refusal(&mut self, tx: &Transaction) -> &'static str {
-        self.offer(tx).unwrap_err().reason()
+    fn refusal(&mut self, tx: &Transaction) -> String {
+        self.offer(tx).unwrap_err().reason().into()
     }
 
     #[track_caller]
@@ -198,9 +198,10 @@ fn each_fault_gets_cores_reason() {
         ("bad-witness-nonstandard", |tx| {
             tx.input[0].witness = Witness::from_slice(&[&[0; 81][..], &OP_TRUE]);
         }),
-        ("mempool-script-verify-flag-failed", |tx| {
-            tx.input[0].witness.clear()
-        }),
+        (
+            "mempool-script-verify-flag-failed (Witness program was passed an empty witness)",
+            |tx| tx.input[0].witness.clear(),
+        ),
     ];
     let mut bench = Bench::new();
     let good = spend(&[bench.fund()], 1, 1000);

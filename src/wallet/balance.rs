@@ -9,6 +9,7 @@ use super::State;
 use super::ledger::{Ledger, WalletTx};
 use crate::base::disk::StoreError;
 use crate::chain::Chain;
+use crate::consensus::scripts::Flags;
 use crate::consensus::{COINBASE_MATURITY, transaction};
 use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
 
@@ -104,7 +105,10 @@ impl Pending {
         // Any coinbase will be mature at some height.
         Ok(
             transaction::check_inputs(&known.tx, &spent, u32::MAX).is_ok()
-                && chain.scripts().verify(&known.tx, &spent).is_ok(),
+                && chain
+                    .scripts()
+                    .verify(&known.tx, &spent, Flags::CONSENSUS)
+                    .is_ok(),
         )
     }
 }

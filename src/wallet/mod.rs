@@ -18,6 +18,7 @@ mod ledger;
 mod registry;
 mod settings;
 mod sign;
+mod signed;
 mod spend;
 #[cfg(test)]
 mod tests;
@@ -38,7 +39,8 @@ pub use keys::{Import, Keychain, Owner, address_of};
 pub use ledger::WalletTx;
 pub use registry::{NewWallet, Wallets};
 pub use settings::{AddressType, Settings};
-pub use sign::{Unsigned, blank_psbt};
+pub use sign::blank_psbt;
+pub use signed::check_signed;
 pub use spend::{Fee, Options, Remarks};
 
 use crate::base::disk::StoreError;

@@ -9,37 +9,29 @@ use miniscript::psbt::{PsbtInputExt, PsbtInputSatisfier, PsbtOutputExt};
 use super::keys::{Keys, Owner};
 use crate::formats::descriptor::{Definite, SECP};
 
-/// Why the wallet leaves an input as it is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Unsigned {
-    #[error("Input not found or already spent")]
-    UnknownInput,
-    #[error("Unable to sign input, invalid stack size (possibly missing key)")]
-    Unsatisfied,
-}
-
 impl Keys {
     /// Signs the inputs of `tx` that the wallet can complete on its own. `spent` has the output that
-    /// each input spends, where it is known.
+    /// each input spends, where it is known. Returns whether it signed them all.
     pub fn sign(
         &self,
         tx: &mut Transaction,
         spent: &[Option<TxOut>],
         sighash: Option<PsbtSighashType>,
-    ) -> Vec<Result<(), Unsigned>> {
+    ) -> bool {
         let mut psbt = blank_psbt(tx.clone());
         for (input, spent) in psbt.inputs.iter_mut().zip(spent) {
             input.witness_utxo.clone_from(spent);
         }
         self.describe(&mut psbt);
         self.sign_psbt(&mut psbt, sighash);
-        let outcomes = tx.input.iter_mut().enumerate().map(|(position, input)| {
-            spent[position].as_ref().ok_or(Unsigned::UnknownInput)?;
-            (input.witness, input.script_sig) =
-                self.satisfy(&psbt, position).ok_or(Unsigned::Unsatisfied)?;
-            Ok(())
-        });
-        outcomes.collect()
+        let mut signed_all = true;
+        for (position, input) in tx.input.iter_mut().enumerate() {
+            match (spent[position].as_ref()).and_then(|_| self.satisfy(&psbt, position)) {
+                Some(satisfaction) => (input.witness, input.script_sig) = satisfaction,
+                None => signed_all = false,
+            }
+        }
+        signed_all
     }
 
     /// Adds the scripts and key origins of the wallet's inputs and outputs.

@@ -105,12 +105,7 @@ impl Wallet {
             .iter()
             .map(|i| state.ledger.output(&i.previous_output).cloned())
             .collect();
-        if state
-            .keys
-            .sign(&mut tx, &spent, None)
-            .iter()
-            .any(Result::is_err)
-        {
+        if !state.keys.sign(&mut tx, &spent, None) {
             return Err(WalletError::Unsigned);
         }
         drop(state);

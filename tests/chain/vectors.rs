@@ -53,7 +53,10 @@ fn each_bad_block_gets_its_verdict_and_the_good_one_still_connects() {
     let (node, vectors) = replay(common::node());
     let reasons = [
         ("coinbase pays one satoshi too much", "bad-cb-amount"),
-        ("script fails", "block-script-verify-flag-failed"),
+        (
+            "script fails",
+            "block-script-verify-flag-failed (Witness program hash mismatch)",
+        ),
         (
             "immature coinbase spent",
             "bad-txns-premature-spend-of-coinbase",

@@ -47,7 +47,7 @@ const ADDED: &[(&str, &str)] = &[
 ];
 
 /// What follows one of these in a message is each node's own explanation.
-const EXPLAINED: &[&str] = &["script-verify-flag-failed", "Block decode failed"];
+const EXPLAINED: &[&str] = &["Block decode failed"];
 
 fn is_listed(list: &[(&str, &str)], method: &str, field: &str) -> bool {
     let has = |words: &str, word| words.split(' ').any(|own| own == word);
@@ -107,7 +107,7 @@ fn gist<'a>(method: &str, text: &'a str) -> &'a str {
     let explained = (EXPLAINED.iter()).find_map(|words| Some(text.find(words)? + words.len()));
     let end = if is_help {
         Some(method.len())
-    } else if text.starts_with("TestBlockValidity failed") {
+    } else if text.starts_with("TestBlockValidity failed") && !text.contains("script-verify") {
         explained.or(text.find(','))
     } else {
         explained

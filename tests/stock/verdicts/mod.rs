@@ -3,6 +3,7 @@
 
 mod blocks;
 mod fees;
+mod scripts;
 mod seeded;
 mod standard;
 mod transactions;

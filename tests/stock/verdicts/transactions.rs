@@ -6,18 +6,18 @@ use bitcoin::absolute::LockTime;
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::hashes::Hash;
 use bitcoin::key::{Keypair, Secp256k1};
-use bitcoin::secp256k1::SecretKey;
-use bitcoin::secp256k1::ecdsa::Signature;
-use bitcoin::sighash::{EcdsaSighashType, SighashCache};
 use bitcoin::taproot::{LeafVersion, TaprootBuilder};
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, Txid, Witness, ecdsa};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, Txid, Witness};
 use secureprune_regtest::json;
 
 use crate::pair::Pair;
 use crate::pair::spend::{Coin, data, edited, output, pay, push, script, spend, unlock};
 
-const SCRIPT_FAILS: [&str; 2] = ["mempool-script-verify", "block-script-verify"];
+const SCRIPT_FAILS: [&str; 2] = [
+    "mempool-script-verify-flag-failed (",
+    "block-script-verify-flag-failed (",
+];
 
 #[track_caller]
 fn invalid(pair: &mut Pair, tx: &Transaction, [in_mempool, in_block]: [&str; 2]) {
@@ -249,39 +249,4 @@ fn outputs_that_are_no_coins() {
     pair.same("gettxoutsetinfo", json!([]));
     pair.same("invalidateblock", json!([pair.tip()]));
     pair.same_state();
-}
-
-/// The one difference in verdicts: Core's library runs scripts under the consensus flags only.
-#[test]
-#[ignore = "needs Bitcoin Core: ./run test-stock"]
-fn our_mempool_takes_a_valid_script_that_cores_policy_flags_refuse() {
-    let pair = &mut Pair::funded(&[], 1);
-    let secp = Secp256k1::new();
-    let secret = SecretKey::from_slice(&[1; 32]).unwrap();
-    let signed = script(&format!("21 {} ac", secret.public_key(&secp)));
-    let upgradable = script("b3 51");
-    let [first, second] = pair.lock([upgradable.to_p2wsh(), signed.to_p2wsh()]);
-    let spend_signed =
-        |signature: &[u8]| unlock(second, ScriptBuf::new(), &[signature, signed.as_bytes()]);
-
-    // A signature with its S negated is valid too.
-    let (value, all) = (Amount::from_sat(second.1), EcdsaSighashType::All);
-    let hash = SighashCache::new(spend_signed(&[])).p2wsh_signature_hash(0, &signed, value, all);
-    let low = secp.sign_ecdsa(&hash.unwrap().into(), &secret);
-    let mut bytes = low.serialize_compact();
-    let high = SecretKey::from_slice(&bytes[32..]).unwrap().negate();
-    bytes[32..].copy_from_slice(&high.secret_bytes());
-    let high = ecdsa::Signature::sighash_all(Signature::from_compact(&bytes).unwrap()).to_vec();
-
-    for tx in [
-        unlock(first, ScriptBuf::new(), &[upgradable.as_bytes()]),
-        spend_signed(&high),
-    ] {
-        let answers = pair.both("testmempoolaccept", json!([[serialize_hex(&tx)]]));
-        assert_eq!(
-            answers.map(|answer| answer.unwrap()[0]["allowed"].take()),
-            [true, false]
-        );
-        pair.judge(&[tx], "");
-    }
 }

@@ -3,6 +3,7 @@
 use crate::api::rpc::prelude::*;
 use crate::base::disk::StoreError;
 use crate::chain::InvalidateError;
+use crate::consensus::{BlockError, TxError};
 use crate::engine::miner::MineError;
 use crate::formats::descriptor::DescriptorError;
 use crate::mempool::Reject;
@@ -34,6 +35,15 @@ impl From<MineError> for RpcError {
             |reason| Code::Verify.with(format!("TestBlockValidity failed: {reason}, {error}"));
         match &error {
             MineError::Provisional { .. } => Code::InInitialDownload.with(&error),
+            MineError::Invalid(
+                broken @ BlockError::Transaction {
+                    error: TxError::Script(failure),
+                    ..
+                },
+            ) => Code::Verify.with(format!(
+                "TestBlockValidity failed: {}, {failure}",
+                broken.reason()
+            )),
             MineError::Invalid(broken) => invalid(broken.reason()),
             MineError::Refused(refusal) => invalid(refusal.reason()),
             MineError::Store(fault) => Code::Database.with(fault),

@@ -6,14 +6,11 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bitcoin::psbt::PsbtSighashType;
 use bitcoin::{Amount, OutPoint, Psbt, ScriptBuf, Transaction, TxIn, TxOut};
-use secureprune_bitcoin::Coin;
 
 use super::{invalid, put, wallet};
 use crate::api::rpc::json;
 use crate::api::rpc::prelude::*;
-use crate::consensus::TxError;
-use crate::consensus::scripts::ScriptCache;
-use crate::wallet::{State, Unsigned, Wallet};
+use crate::wallet::{State, Wallet, check_signed};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -81,32 +78,14 @@ fn signrawtransactionwithwallet(ctx: &Context, params: Params) -> RpcResult {
             })
     });
     let spent: Vec<Option<TxOut>> = spent.collect::<RpcResult<_>>()?;
-    let outcomes = state.keys.sign(&mut tx, &spent, sighash_type(&params)?);
+    state.keys.sign(&mut tx, &spent, sighash_type(&params)?);
     drop(state);
 
     // What the wallet leaves alone may be signed already, or need no signature.
-    let verdict = verify(&tx, spent);
-    let errors =
-        tx.input
-            .iter()
-            .zip(outcomes)
-            .enumerate()
-            .filter_map(|(position, (input, outcome))| {
-                let is_bare = input.script_sig.is_empty() && input.witness.is_empty();
-                let why = match (outcome, &verdict) {
-                    (_, Some(Ok(()))) => return None,
-                    (_, Some(Err(TxError::Script { input }))) if position < *input => return None,
-                    (Err(why), _) if is_bare || why == Unsigned::UnknownInput => why.to_string(),
-                    (_, Some(Err(error @ TxError::Script { input }))) if position == *input => {
-                        error.to_string()
-                    }
-                    _ => return None,
-                };
-                Some(input_error(input, why))
-            });
-    let errors: Vec<Value> = errors.collect();
-    let mut answer =
-        json!({ "hex": json::transaction_hex(&tx), "complete": verdict == Some(Ok(())) });
+    let errors: Vec<Value> = (tx.input.iter().zip(check_signed(&tx, &spent)))
+        .filter_map(|(input, verdict)| Some(input_error(input, verdict.err()?.to_string())))
+        .collect();
+    let mut answer = json!({ "hex": json::transaction_hex(&tx), "complete": errors.is_empty() });
     put(
         &mut answer,
         "errors",
@@ -136,19 +115,6 @@ fn previous_output(given: &Value, known: Option<TxOut>) -> RpcResult<TxOut> {
         value,
         script_pubkey,
     })
-}
-
-/// Runs the scripts, if every spent output is known.
-fn verify(tx: &Transaction, spent: Vec<Option<TxOut>>) -> Option<Result<(), TxError>> {
-    let coins = tx.input.iter().zip(spent).map(|(input, output)| {
-        Some(Coin {
-            outpoint: input.previous_output,
-            height: 0,
-            is_coinbase: false,
-            output: output?,
-        })
-    });
-    Some(ScriptCache::default().verify_once(tx, &coins.collect::<Option<Vec<_>>>()?))
 }
 
 fn input_error(input: &TxIn, why: String) -> Value {
@@ -189,11 +155,11 @@ fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult {
     }
     drop(state);
 
-    let spent = (0..psbt.inputs.len())
+    let spent: Vec<_> = (0..psbt.inputs.len())
         .map(|position| psbt.spend_utxo(position).ok().cloned())
         .collect();
     let tx = psbt.clone().extract_tx_unchecked_fee_rate();
-    let complete = verify(&tx, spent) == Some(Ok(()));
+    let complete = check_signed(&tx, &spent).iter().all(Result::is_ok);
     let mut answer = json!({ "psbt": encode_psbt(psbt, &params)?, "complete": complete });
     put(
         &mut answer,
