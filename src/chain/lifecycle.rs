@@ -3,6 +3,7 @@
 use bitcoin::BlockHash;
 use secureprune_bitcoin::Header;
 
+use super::indexes::Notice;
 use super::{Chain, Index, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
@@ -249,15 +250,10 @@ impl Writer<'_> {
         for block in &doomed {
             self.forget_body(block.hash);
         }
-        let kept = {
-            let index = self.chain.read();
-            self.chain
-                .store
-                .unindex(&mut update, |hash| index.has_body(hash))?;
-            index.segments()
-        };
+        let kept = self.chain.read().segments();
         update.make_durable();
         self.commit_states(update, live, staged)?;
+        self.chain.subscribers.notify(Notice::Pruned);
         failpoint::hit("prune.committed")?;
         (segments.difference(&kept))
             .try_for_each(|segment| self.chain.store.delete_segment(*segment))

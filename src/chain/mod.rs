@@ -7,6 +7,7 @@ mod cache;
 mod dispute;
 mod draft;
 mod index;
+pub mod indexes;
 mod lifecycle;
 mod prover;
 mod select;
@@ -14,7 +15,6 @@ mod skipping;
 mod spends;
 mod state;
 mod trial;
-mod txindex;
 mod validate;
 mod view;
 mod writer;
@@ -49,8 +49,9 @@ use crate::store::records::{self, Body, FileId, Location};
 
 /// The chain of one data directory.
 pub struct Chain {
-    store: Store,
+    store: Arc<Store>,
     index: RwLock<Index>,
+    pub subscribers: indexes::Subscribers,
     unsaved: Mutex<writer::Unsaved>,
     cache: Mutex<BlockCache>,
     scripts: ScriptCache,
@@ -78,7 +79,8 @@ impl Chain {
     ) -> Result<Self, StoreError> {
         let (store, contents) = Store::open(directory, durability)?;
         Ok(Self {
-            store,
+            store: Arc::new(store),
+            subscribers: indexes::Subscribers::default(),
             index: RwLock::new(Index::load(contents)?),
             unsaved: Mutex::default(),
             cache: Mutex::default(),

@@ -8,6 +8,7 @@ use bitcoin::block::Header;
 use parking_lot::MutexGuard;
 use secureprune_bitcoin::Block;
 
+use super::indexes::Notice;
 use super::validate::Valid;
 use super::{Chain, FullBlock, Index, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
@@ -296,7 +297,17 @@ impl<'a> Writer<'a> {
             live: live.record.clone(),
             staged: staged.as_ref().map(|state| state.record.clone()),
         });
-        self.commit(update, |index| (index.live, index.staged) = (live, staged))
+        let subscribers = &self.chain.subscribers;
+        self.commit(update, |index| {
+            let before = index.active().clone();
+            (index.live, index.staged) = (live, staged);
+            if index.active().tip() != before.tip() {
+                subscribers.tip_moved(index.active().tip());
+            }
+            if !index.active().is_same_set(&before) {
+                subscribers.notify(Notice::StateReplaced);
+            }
+        })
     }
 
     /// Commits `update` with all that is unsaved. Readers see it and `edit` as one step.

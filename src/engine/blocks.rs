@@ -270,17 +270,12 @@ impl Engine {
             }
             if is_replaced && was_provisional {
                 mempool.forget_fee_history();
-                writer.drop_txindex()?;
             }
             let mut returned = Vec::new();
             if is_replaced || !disconnected.is_empty() {
                 let transactions = self.transactions_of(disconnected)?;
                 returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
             }
-            if has_moved && self.settings.txindex {
-                writer.extend_txindex()?;
-            }
-            drop(mempool);
 
             if is_replaced {
                 self.events.publish(&Event::StateReplaced);
@@ -293,9 +288,7 @@ impl Engine {
                 let block = self.chain.needed_block(id)?;
                 self.events.publish(&Event::BlockConnected { block });
             }
-            for entry in returned {
-                self.events.publish(&Event::TransactionAccepted(entry));
-            }
+            returned.into_iter().for_each(|entry| self.announce(entry));
             if has_moved {
                 log_tip(
                     after.tip(),

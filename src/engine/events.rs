@@ -37,6 +37,8 @@ pub enum Event {
     TransactionAccepted(mempool::Entry),
     /// The snapshots held, their proofs or the first block held have changed.
     SnapshotsChanged,
+    /// An index that held pruning back has moved on.
+    IndexAdvanced,
 }
 
 type Subscriber = Box<dyn Fn(&Event) + Send + Sync>;
@@ -49,9 +51,9 @@ pub struct Events {
 impl Events {
     /// Calls `subscriber` with every event from now on.
     ///
-    /// It runs on the thread that made the change, and for blocks and transactions under the chain's
-    /// writer: so in order, and before anything is pruned. It may read the chain and the mempool but
-    /// must not change them, and should be quick. The chain is already at the end of the run.
+    /// It runs on the thread that made the change. For blocks and transactions the mempool is still
+    /// locked, which keeps them in order. So it must only hand the event on to another thread. What
+    /// has work to do for each block is an [`Indexer`](crate::chain::indexes::Indexer).
     pub fn subscribe(&self, subscriber: impl Fn(&Event) + Send + Sync + 'static) {
         self.subscribers.write().push(Box::new(subscriber));
     }

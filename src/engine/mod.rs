@@ -3,15 +3,19 @@
 mod blocks;
 pub mod coinproof;
 mod events;
+#[cfg(test)]
+mod index_tests;
 mod install;
 pub mod miner;
 mod snapshots;
+#[cfg(test)]
+pub mod testing;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bitcoin::{OutPoint, Transaction};
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex};
 use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::retention::Retention;
 
@@ -21,10 +25,11 @@ pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
+use crate::chain::indexes::{Follower, Notice, TxIndex};
 use crate::chain::{Chain, SetProver};
 use crate::config::{Config, Prune};
 use crate::consensus::scripts::ScriptCache;
-use crate::mempool::{AcceptOptions, Accepted, ChainView, Mempool, Policy, Reject};
+use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, Mempool, Policy, Reject};
 use crate::snapshot::{Downloads, SnapshotStore};
 
 pub struct Settings {
@@ -64,7 +69,7 @@ pub enum OpenError {
     Store(#[from] StoreError),
 }
 
-/// Locks are taken in this order: the chain's writer, the mempool, the chain's read guard, the snapshot store.
+/// Locks are taken in this order: the chain's writer or an index, the mempool, the chain's read guard, the snapshot store.
 ///
 /// A method that changes the chain and meets a fault of the disk also stops the node.
 pub struct Engine {
@@ -73,11 +78,13 @@ pub struct Engine {
     pub chain: Chain,
     /// The active state never changes while this is locked.
     pub mempool: Mutex<Mempool>,
+    /// With `-txindex`. The node gives it a thread; without one, it catches up when it is read.
+    pub txindex: Option<Follower<TxIndex>>,
     pub snapshots: SnapshotStore,
     pub downloads: Downloads,
     pub prover: SetProver,
-    pub clock: Clock,
-    pub events: Events,
+    pub clock: Arc<Clock>,
+    pub events: Arc<Events>,
     pub shutdown: Shutdown,
     /// Held while a block is mined, so that callers do not race each other.
     pub mining: Mutex<()>,
@@ -99,27 +106,27 @@ impl Engine {
             }
             chain.writer().drop_staged()?;
         }
+        let txindex = match settings.txindex {
+            true => Some(Follower::new(&chain, TxIndex::open(&chain)?)),
+            false => TxIndex::delete(&chain).map(|()| None)?,
+        };
         let snapshots = directory.join("snapshots");
         let engine = Self {
             directory: directory.to_owned(),
             chain,
+            txindex,
             mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
             snapshots: SnapshotStore::open(&snapshots, durability)?,
             downloads: Downloads::open(&snapshots)?,
             prover: SetProver::open(&directory.join("prover")),
-            clock: Clock::default(),
-            events: Events::default(),
+            clock: Arc::default(),
+            events: Arc::default(),
             shutdown: Shutdown::default(),
             mining: Mutex::default(),
             installing: Mutex::default(),
             snapshot_work: Mutex::default(),
             settings,
         };
-        if engine.settings.txindex {
-            engine.chain.writer().extend_txindex()?;
-        } else {
-            engine.chain.writer().drop_txindex()?;
-        }
         engine.advance()?;
         Ok(engine)
     }
@@ -130,15 +137,26 @@ impl Engine {
         tx: impl Into<Arc<Transaction>>,
         options: AcceptOptions,
     ) -> Result<Accepted, Reject> {
-        // Keeps the event in order with those of blocks.
-        let _writer = self.chain.writer();
-        let accepted = self
-            .mempool
-            .lock()
-            .accept(tx, &self.chain, self.clock.now(), options)?;
-        self.events
-            .publish(&Event::TransactionAccepted(accepted.entry.clone()));
+        let mut mempool = self.mempool.lock();
+        let accepted = mempool.accept(tx, &self.chain, self.clock.now(), options)?;
+        self.announce(accepted.entry.clone());
         Ok(accepted)
+    }
+
+    /// Tells of a new entry. The caller holds the mempool, which keeps this in order with blocks.
+    fn announce(&self, entry: Entry) {
+        self.chain.subscribers.notify(Notice::Transaction {
+            txid: entry.txid,
+            tx: Arc::clone(&entry.tx),
+            time: entry.time,
+        });
+        self.events.publish(&Event::TransactionAccepted(entry));
+    }
+
+    /// The transaction index, once it has caught up. `None` without `-txindex`.
+    pub fn txindex(&self) -> Result<Option<MappedMutexGuard<'_, TxIndex>>, StoreError> {
+        let current = |txindex| Follower::current(txindex, &self.chain)?.ok_or(StoreError::Stopped);
+        self.txindex.as_ref().map(current).transpose()
     }
 
     /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.

@@ -1,7 +1,7 @@
 //! Keeping snapshots: building and proving those that are due, serving them, and pruning behind them.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use secureprune_accumulator::Element;
@@ -143,7 +143,7 @@ impl Engine {
     /// while it builds or proves.
     pub fn maintain_snapshots(&self) -> Result<bool, StoreError> {
         let _working = self.snapshot_work.lock();
-        let worked = self.shutdown.check(self.tend())?;
+        let worked = self.shutdown.check(self.maintain())?;
         if worked {
             self.events.publish(&Event::SnapshotsChanged);
         }
@@ -154,6 +154,7 @@ impl Engine {
     /// the first block held.
     pub fn prune_below(&self, height: u32) -> Result<u32, StoreError> {
         while self.maintain_snapshots()? && !self.shutdown.is_requested() {}
+        self.wait_for_indexes(height);
         let _working = self.snapshot_work.lock();
         if self.shutdown.check(self.prune(height))? {
             self.events.publish(&Event::SnapshotsChanged);
@@ -161,7 +162,36 @@ impl Engine {
         Ok(self.chain.read().active().first_held())
     }
 
-    fn tend(&self) -> Result<bool, StoreError> {
+    /// Waits until no index needs the blocks that pruning up to `limit` would delete.
+    fn wait_for_indexes(&self, limit: u32) {
+        while !self.shutdown.is_requested() {
+            let (wake, woken) = mpsc::channel();
+            if self
+                .allowed_prune_target(limit, move || _ = wake.send(()))
+                .is_some()
+            {
+                return;
+            }
+            // With nothing to prune, the sender has been dropped.
+            if woken.recv().is_err() {
+                return;
+            }
+        }
+    }
+
+    /// [`prune_target`], unless an index still needs those blocks. Then `wake` is called once it may not.
+    fn allowed_prune_target(
+        &self,
+        limit: u32,
+        wake: impl FnOnce() + Send + 'static,
+    ) -> Option<(Arc<Snapshot>, u32)> {
+        let index = self.chain.read();
+        prune_target(&self.survey(&index), limit).filter(|(_, first_held)| {
+            (self.chain.subscribers).allows_pruning(&index, *first_held, wake)
+        })
+    }
+
+    fn maintain(&self) -> Result<bool, StoreError> {
         if self.settings.prune == Prune::Automatic && self.prune(u32::MAX)? {
             return Ok(true);
         }
@@ -285,9 +315,12 @@ impl Engine {
         Ok(())
     }
 
-    /// Prunes as far as the plan and `limit` allow, and says whether anything changed.
+    /// Prunes as far as the plan, the indexes and `limit` allow, and says whether anything changed.
     fn prune(&self, limit: u32) -> Result<bool, StoreError> {
-        let target = || prune_target(&self.survey(&self.chain.read()), limit);
+        let target = || {
+            let events = Arc::clone(&self.events);
+            self.allowed_prune_target(limit, move || events.publish(&Event::IndexAdvanced))
+        };
         let Some((anchor, _)) = target() else {
             return Ok(false);
         };

@@ -130,60 +130,33 @@ fn follow_tip(engine: &Engine, heard: &Receiver<News>) -> Option<()> {
 mod tests {
     use std::sync::atomic::Ordering;
 
-    use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
-    use secureprune_bitcoin::retention::Retention;
+    use bitcoin::ScriptBuf;
     use secureprune_regtest::wait_until;
 
     use super::*;
-    use crate::base::disk::Durability;
-    use crate::config::Prune;
     use crate::engine::Settings;
-    use crate::engine::miner::{Recipe, mine};
+    use crate::engine::miner::{self, Recipe};
+    use crate::engine::testing::{mine, spend_reward};
 
     #[test]
     fn each_prime_is_searched_for_once_and_the_mempools_before_the_block() {
         let directory = tempfile::tempdir().unwrap();
-        let settings = Settings {
-            retention: Retention::new(1000, 500).unwrap(),
-            prune: Prune::Archive,
-            assume_valid: true,
-            txindex: false,
-            mempool: Default::default(),
-            durability: Durability::Unsynced,
-        };
-        let engine = Arc::new(Engine::open(directory.path(), settings).unwrap());
+        let engine = Arc::new(Settings::archive().open(directory.path()));
         let searches = || engine.chain.primes().searches.load(Ordering::Relaxed);
-        let script_pubkey = ScriptBuf::from(vec![0x51]).to_p2wsh();
-        let recipe = Recipe::Mempool(script_pubkey.clone());
-        let blocks = Vec::from_iter((0..101).map(|_| mine(&engine, &recipe).unwrap()));
+        let blocks = mine(&engine, 101);
         assert_eq!(searches(), 101);
 
         let lookahead = Lookahead::start(&engine).unwrap();
-        let reward = engine.chain.block(blocks[0]).unwrap().unwrap().txids[0];
-        let output = TxOut {
-            value: Amount::from_sat(124_990_000),
-            script_pubkey,
-        };
-        let payment = Transaction {
-            version: bitcoin::transaction::Version::TWO,
-            lock_time: bitcoin::absolute::LockTime::ZERO,
-            input: vec![TxIn {
-                previous_output: OutPoint::new(reward, 0),
-                witness: Witness::from_slice(&[[0x51]]),
-                ..TxIn::default()
-            }],
-            output: vec![output; 40],
-        };
         engine
-            .accept_transaction(payment, Default::default())
+            .accept_transaction(spend_reward(&engine, blocks[0], 40), Default::default())
             .unwrap();
         wait_until("the search", || Ok(searches() == 101 + 40)).unwrap();
 
         // A block without it gives its coins another height, and so other primes.
-        mine(&engine, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
+        miner::mine(&engine, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
         wait_until("the next search", || Ok(searches() == 102 + 80)).unwrap();
         lookahead.stop();
-        let hash = mine(&engine, &recipe).unwrap();
+        let hash = mine(&engine, 1)[0];
         assert_eq!(engine.chain.block(hash).unwrap().unwrap().txids.len(), 2);
         assert_eq!(searches(), 103 + 80);
         engine.events.clear();

@@ -2,6 +2,7 @@
 
 mod lookahead;
 mod snapshot_worker;
+mod txindex_worker;
 
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use tracing::{info, warn};
 
 use self::lookahead::Lookahead;
 use self::snapshot_worker::SnapshotWorker;
+use self::txindex_worker::TxIndexWorker;
 use crate::config::Config;
 use crate::engine::{Engine, Settings};
 use crate::net;
@@ -24,6 +26,7 @@ pub struct Node {
     pub wallets: Wallets,
     pub net: net::Handle,
     snapshot_worker: SnapshotWorker,
+    txindex_worker: TxIndexWorker,
     lookahead: Lookahead,
     /// Last, so that the lock outlives everything that writes.
     _datadir: DataDir,
@@ -63,6 +66,8 @@ impl Node {
         let net = net::start(Arc::clone(&engine), &config, runtime)?;
         let snapshot_worker =
             SnapshotWorker::start(&engine).context("cannot start the snapshot thread")?;
+        let txindex_worker =
+            TxIndexWorker::start(&engine).context("cannot start the thread for -txindex")?;
         let lookahead = Lookahead::start(&engine).context("cannot start the thread for primes")?;
         Ok(Self {
             config,
@@ -70,6 +75,7 @@ impl Node {
             wallets,
             net,
             snapshot_worker,
+            txindex_worker,
             lookahead,
             _datadir: datadir,
         })
@@ -81,6 +87,7 @@ impl Node {
         engine.shutdown.request();
         self.net.shutdown();
         self.snapshot_worker.stop();
+        self.txindex_worker.stop(engine);
         self.lookahead.stop();
         self.wallets.shutdown();
         engine.events.clear();

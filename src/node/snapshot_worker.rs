@@ -19,7 +19,10 @@ impl SnapshotWorker {
         let (wake, woken) = mpsc::sync_channel(1);
         let waker = wake.clone();
         engine.events.subscribe(move |event| {
-            if matches!(event, Event::StatesChanged | Event::SnapshotsChanged) {
+            if matches!(
+                event,
+                Event::StatesChanged | Event::SnapshotsChanged | Event::IndexAdvanced
+            ) {
                 let _ = waker.try_send(());
             }
         });

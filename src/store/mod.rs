@@ -11,14 +11,15 @@ mod files;
 pub mod records;
 #[cfg(test)]
 mod tests;
+mod txindex;
 mod update;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bitcoin::BlockHash;
 use bitcoin::block::Header;
-use bitcoin::{BlockHash, Txid};
 use parking_lot::Mutex;
 use rocksdb::{DB, WriteBatch, WriteOptions};
 
@@ -29,6 +30,7 @@ use records::{Append, Body, FileId, Location, SetId, States, key};
 
 use crate::base::disk::{Durability, StoreError};
 use crate::base::failpoint;
+pub use txindex::TxIndexUpdate;
 pub use update::Update;
 
 /// The chain's data in one directory.
@@ -196,36 +198,6 @@ impl Store {
     pub fn hints(&self, block: BlockHash) -> Result<Vec<u16>, StoreError> {
         let value = self.db.get_pinned(key::of(key::HINTS, block))?;
         Ok(records::decode_hints(value.as_deref().unwrap_or_default())?)
-    }
-
-    /// The block that the transaction index names for `txid`.
-    pub fn indexed_block(&self, txid: Txid) -> Result<Option<BlockHash>, StoreError> {
-        self.stored_hash(&key::of(key::TRANSACTION, txid))
-    }
-
-    /// The last block in the transaction index, if there is an index.
-    pub fn indexed_tip(&self) -> Result<Option<BlockHash>, StoreError> {
-        self.stored_hash(&[key::INDEXED_TIP])
-    }
-
-    /// Adds to `update` the removal of each indexed transaction whose block is not `held`.
-    pub fn unindex(
-        &self,
-        update: &mut Update,
-        held: impl Fn(BlockHash) -> bool,
-    ) -> Result<(), StoreError> {
-        for row in database::rows(&self.db, key::TRANSACTION) {
-            let (key, value) = row?;
-            if !held(records::decode_hash(&value)?) {
-                update.batch.delete(key);
-            }
-        }
-        Ok(())
-    }
-
-    fn stored_hash(&self, key: &[u8]) -> Result<Option<BlockHash>, StoreError> {
-        let value = self.db.get_pinned(key)?;
-        Ok(value.map(|v| records::decode_hash(&v)).transpose()?)
     }
 }
 

@@ -29,7 +29,7 @@ fn genesis() -> Header {
 fn coin(vout: u32) -> HintedCoin {
     let script_pubkey = ScriptBuf::new_p2wpkh(&WPubkeyHash::from_byte_array([0x22; 20]));
     let coin = Coin {
-        outpoint: OutPoint::new(Txid::from_byte_array([0x11; 32]), vout),
+        outpoint: OutPoint::new(bitcoin::Txid::from_byte_array([0x11; 32]), vout),
         height: 100,
         is_coinbase: true,
         output: TxOut {
@@ -91,9 +91,10 @@ fn the_bytes_of_format_1_are_pinned() {
     update.set_skipped(hash, true);
     update.set_hints(hash, &[0x0103, 7]);
     update.set_states(&states);
-    update.index_transaction(coin(0).coin.outpoint.txid, hash);
-    update.set_indexed_tip(Some(hash));
     commit(&store, update);
+    let mut rows = TxIndexUpdate::default();
+    rows.add(coin(0).coin.outpoint.txid, hash);
+    store.update_txindex(rows, hash).unwrap();
 
     let (txid, block) = ("11".repeat(32), "33".repeat(32));
     let coin = format!("c901ac0202{}8001", "22".repeat(20));

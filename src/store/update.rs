@@ -2,7 +2,7 @@
 
 use bitcoin::block::Header;
 use bitcoin::consensus::serialize;
-use bitcoin::{BlockHash, OutPoint, Txid};
+use bitcoin::{BlockHash, OutPoint};
 use rocksdb::WriteBatch;
 use secureprune_bitcoin::HintedCoin;
 
@@ -61,14 +61,6 @@ impl Update {
 
     pub fn set_states(&mut self, states: &States) {
         self.batch.put([key::STATES], states.encode());
-    }
-
-    pub fn index_transaction(&mut self, txid: Txid, block: BlockHash) {
-        self.batch.put(key::of(key::TRANSACTION, txid), block);
-    }
-
-    pub fn set_indexed_tip(&mut self, tip: Option<BlockHash>) {
-        self.set(&[key::INDEXED_TIP], tip);
     }
 
     fn set(&mut self, key: &[u8], value: Option<impl AsRef<[u8]>>) {

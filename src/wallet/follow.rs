@@ -2,10 +2,14 @@
 //! from the coin set.
 
 use bitcoin::{OutPoint, Txid};
+use parking_lot::Mutex;
+use tracing::warn;
 
 use super::State;
-use super::ledger::{Block, Place};
+use super::ledger::Place;
 use crate::base::disk::StoreError;
+use crate::base::failpoint;
+use crate::chain::indexes::{IndexedBlock, Indexer, Notice, PruneLock};
 use crate::chain::{Chain, CoinsView, Index};
 use crate::consensus::BlockId;
 use crate::mempool::Mempool;
@@ -33,68 +37,70 @@ pub enum Since {
     Time(u64),
 }
 
-impl State {
-    /// Moves to the active tip.
-    pub(super) fn catch_up(&mut self, chain: &Chain, now: u64) -> Result<Option<Gap>, StoreError> {
-        if chain.read().tip().id() == self.tip {
-            return Ok(None);
-        }
-        if self.walk(chain, now)? {
-            return self.save().map(|()| None);
-        }
-        self.rescan(chain, Since::Height(u32::MAX))
+impl Indexer for State {
+    const NEEDS_SPENT_COINS: bool = true;
+
+    fn tip(&self) -> BlockId {
+        self.tip
     }
 
-    /// Disconnects and connects blocks, and says whether all that it needed were held and validated.
-    /// Any other may be a snapshot's block, whose coins need not be what its chain's blocks make.
-    fn walk(&mut self, chain: &Chain, now: u64) -> Result<bool, StoreError> {
-        let (back, forward) = {
-            let index = chain.read();
-            let Some(ours) = index.headers.get(self.tip.hash) else {
-                return Ok(false);
-            };
-            let fork = index.headers.fork(ours, index.tip()).height;
-            let back = places(&index, self.tip, fork + 1);
-            let forward = places(&index, index.tip().id(), fork + 1);
-            let mut all = back.iter().chain(&forward);
-            if !all.all(|place| index.is_validated(place.block)) {
-                return Ok(false);
+    fn connect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
+        (self.ledger).record_block(&mut self.keys, block, self.clock.now());
+        self.ledger.connect_coins(&self.keys, block);
+        self.tip = block.id;
+        Ok(())
+    }
+
+    fn disconnect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
+        self.ledger.disconnect_coins(&self.keys, block);
+        (self.ledger).forget_blocks(block.id.height, |stale| stale.block == block.id.hash);
+        self.tip = block.parent();
+        Ok(())
+    }
+
+    fn restart(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
+        if let Some(gap) = self.rescan(chain, view, Since::Height(u32::MAX))? {
+            warn!("Wallet {:?}: {gap}", self.name);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), StoreError> {
+        self.save()
+    }
+
+    fn notice(&mut self, _: &Chain, notice: &Notice) -> Result<(), StoreError> {
+        match notice {
+            Notice::Transaction { txid, tx, time } => {
+                (self.ledger).observe_unconfirmed(&mut self.keys, *txid, tx, *time);
+                if self.ledger.changed().next().is_some() {
+                    self.save()?;
+                }
             }
-            (back, forward)
-        };
-        for place in back.into_iter().rev() {
-            let Some(block) = read_block(chain, place)? else {
-                return Ok(false);
-            };
-            self.ledger.disconnect_coins(&self.keys, &block);
-            self.ledger
-                .forget_blocks(place.height, |stale| stale.block == place.block);
-            let hash = block.body.block.header.base.prev_blockhash;
-            self.tip = BlockId {
-                hash,
-                height: place.height - 1,
-            };
+            // Nothing else returns to the mempool what the old branch had confirmed.
+            Notice::StateReplaced => self.must_resend = true,
+            Notice::Pruned => {}
         }
-        for place in forward {
-            let Some(block) = read_block(chain, place)? else {
-                return Ok(false);
-            };
-            self.ledger.record_block(&mut self.keys, &block, now);
-            self.ledger.connect_coins(&self.keys, &block);
-            self.tip = place.id();
-        }
-        Ok(true)
+        Ok(())
     }
+}
 
+/// Keeps every held block, for a rescan.
+pub(super) fn lock_pruning(chain: &Chain) -> PruneLock {
+    let genesis = chain.read().headers.genesis().id();
+    chain.subscribers.lock_pruning(genesis)
+}
+
+impl State {
     /// Takes the coins from the coin set, and the history from the blocks held: from `since`, or
     /// from where the wallet left the active chain if that is earlier.
     pub(super) fn rescan(
         &mut self,
         chain: &Chain,
+        view: &CoinsView<'_>,
         since: Since,
     ) -> Result<Option<Gap>, StoreError> {
-        let view = chain.view();
-        self.scan_coins(&view)?;
+        self.scan_coins(view)?;
         let watched = self.keys.watched();
 
         let blocks = self.blocks_to_read(&chain.read(), view.block, since);
@@ -105,7 +111,8 @@ impl State {
             last: first_held - 1,
         });
         for place in blocks {
-            match read_block(chain, place)? {
+            failpoint::hit("wallet.rescanning")?;
+            match IndexedBlock::read::<Self>(chain, place.id())? {
                 Some(block) => self
                     .ledger
                     .record_block(&mut self.keys, &block, place.time.into()),
@@ -117,10 +124,10 @@ impl State {
             }
         }
         if self.keys.watched() > watched {
-            self.scan_coins(&view)?;
+            self.scan_coins(view)?;
         }
         if gap.is_some() {
-            self.confirm_by_coins(chain, &view)?;
+            self.confirm_by_coins(chain, view)?;
         }
         self.tip = view.block;
         self.save()?;
@@ -201,8 +208,9 @@ impl State {
     }
 
     /// Picks the wallet's transactions out of the whole mempool.
-    pub(super) fn scan_mempool(&mut self, mempool: &Mempool) -> Result<(), StoreError> {
-        for entry in mempool.entries() {
+    pub(super) fn scan_mempool(&mut self, mempool: &Mutex<Mempool>) -> Result<(), StoreError> {
+        let entries: Vec<_> = mempool.lock().entries().cloned().collect();
+        for entry in entries {
             self.ledger
                 .observe_unconfirmed(&mut self.keys, entry.txid, &entry.tx, entry.time);
         }
@@ -223,18 +231,4 @@ fn places(index: &Index, tip: BlockId, from: u32) -> Vec<Place> {
         .collect();
     places.reverse();
     places
-}
-
-fn read_block(chain: &Chain, place: Place) -> Result<Option<Block>, StoreError> {
-    let Some(body) = chain.block(place.block)? else {
-        return Ok(None);
-    };
-    // A block with nothing but its coinbase has no undo data worth reading.
-    let spent = if body.txids.len() > 1 {
-        chain.spent_coins(&body)?
-    } else {
-        Some(Vec::new())
-    };
-    let spent = spent.map(|spent| spent.into_iter().map(|hinted| hinted.coin).collect());
-    Ok(spent.map(|spent| Block { place, body, spent }))
 }

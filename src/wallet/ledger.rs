@@ -11,7 +11,7 @@ use secureprune_bitcoin::Coin;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
-use crate::chain::FullBlock;
+use crate::chain::indexes::IndexedBlock;
 use crate::consensus::{BlockId, Entry};
 
 /// Where a transaction is confirmed.
@@ -259,7 +259,7 @@ impl Ledger {
     }
 
     /// Adds a block's transactions to the history. `spent` holds the older coins that it spends.
-    pub(super) fn record_block(&mut self, keys: &mut Keys, block: &Block, now: u64) {
+    pub(super) fn record_block(&mut self, keys: &mut Keys, block: &IndexedBlock, now: u64) {
         let ours = block
             .spent
             .iter()
@@ -268,10 +268,12 @@ impl Ledger {
             ours.map(|coin| (coin.outpoint, &coin.output)).collect();
         let spent =
             |ledger: &Self, at: &OutPoint| ours.get(at).copied().or(ledger.output(at)).cloned();
-        for (index, (txid, tx)) in (0..).zip(block.transactions()) {
+        for (index, (txid, tx)) in (0..).zip(transactions(block)) {
             let place = Place {
+                block: block.id.hash,
+                height: block.id.height,
+                time: block.body.block.header.base.time,
                 index: Some(index),
-                ..block.place
             };
             self.observe(keys, (txid, tx), spent, Some(place), now);
             let rivals = tx
@@ -319,8 +321,8 @@ impl Ledger {
     }
 
     /// Moves the coins forward by one block.
-    pub(super) fn connect_coins(&mut self, keys: &Keys, block: &Block) {
-        for (txid, tx) in block.transactions() {
+    pub(super) fn connect_coins(&mut self, keys: &Keys, block: &IndexedBlock) {
+        for (txid, tx) in transactions(block) {
             for input in &tx.input {
                 self.coins.remove(&input.previous_output);
             }
@@ -330,7 +332,7 @@ impl Ledger {
             {
                 let coin = Coin {
                     outpoint: OutPoint { txid, vout },
-                    height: block.place.height,
+                    height: block.id.height,
                     is_coinbase: tx.is_coinbase(),
                     output: output.clone(),
                 };
@@ -340,8 +342,8 @@ impl Ledger {
     }
 
     /// Moves the coins back by one block.
-    pub(super) fn disconnect_coins(&mut self, keys: &Keys, block: &Block) {
-        for (txid, tx) in block.transactions() {
+    pub(super) fn disconnect_coins(&mut self, keys: &Keys, block: &IndexedBlock) {
+        for (txid, tx) in transactions(block) {
             for (vout, _) in (0..).zip(&tx.output) {
                 self.coins.remove(&OutPoint { txid, vout });
             }
@@ -362,20 +364,7 @@ impl Ledger {
     }
 }
 
-/// A block as a wallet needs it.
-pub(super) struct Block {
-    pub place: Place,
-    pub body: Arc<FullBlock>,
-    /// The coins from earlier blocks that it spends.
-    pub spent: Vec<Coin>,
-}
-
-impl Block {
-    fn transactions(&self) -> impl Iterator<Item = (Txid, &Transaction)> {
-        self.body
-            .txids
-            .iter()
-            .copied()
-            .zip(&self.body.block.transactions)
-    }
+fn transactions(block: &IndexedBlock) -> impl Iterator<Item = (Txid, &Transaction)> {
+    let txids = block.body.txids.iter().copied();
+    txids.zip(&block.body.block.transactions)
 }

@@ -5,6 +5,7 @@
 //! BDK selects coins. BDK's own `Wallet` is not used: it knows a coin only through the transaction
 //! that made it, which a pruned node does not have.
 //!
+//! A wallet is an index: it follows the chain on a thread of its own, so no block waits for it.
 //! Locks are taken in this order: a wallet's `spending`, its state, the mempool, the chain.
 
 mod balance;
@@ -26,9 +27,10 @@ mod tests;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 
 use bitcoin::{OutPoint, Transaction, Txid};
-use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use parking_lot::{MappedMutexGuard, Mutex};
 use tracing::{debug, warn};
 
 pub use balance::{Unspent, is_immature};
@@ -43,10 +45,12 @@ pub use sign::blank_psbt;
 pub use signed::check_signed;
 pub use spend::{Fee, Options, Remarks};
 
+use crate::base::Clock;
 use crate::base::disk::StoreError;
+use crate::chain::indexes::Follower;
 use crate::consensus::BlockId;
 use crate::engine::Engine;
-use crate::mempool::{AcceptOptions, Entry, FeeRate, Reject};
+use crate::mempool::{AcceptOptions, FeeRate, Reject};
 use balance::Pending;
 use history::HistoryRecord;
 use journal::Journal;
@@ -60,8 +64,8 @@ pub struct Wallet {
     settings: Settings,
     /// Held from choosing coins until the wallet knows that they are spent.
     spending: Mutex<()>,
-    /// `None` once it is unloaded.
-    state: Mutex<Option<State>>,
+    state: Follower<State>,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 /// All that a wallet knows.
@@ -75,6 +79,10 @@ pub struct State {
     /// The coins that are not to be chosen, and whether each stays so after a restart.
     locks: BTreeMap<OutPoint, bool>,
     history: Journal<HistoryRecord>,
+    name: String,
+    clock: Arc<Clock>,
+    /// Its unconfirmed transactions are to be offered to the mempool again.
+    must_resend: bool,
 }
 
 impl Wallet {
@@ -86,6 +94,7 @@ impl Wallet {
         settings: Settings,
         born_at: Option<BlockId>,
     ) -> Result<(Self, Vec<String>), WalletError> {
+        let _unpruned = follow::lock_pruning(&engine.chain);
         let mut warnings = Vec::new();
         let keys = Keys::open(directory)?;
         let (history, records) = history::open(directory, &mut warnings)?;
@@ -97,27 +106,30 @@ impl Wallet {
             pending: Pending::default(),
             locks: BTreeMap::new(),
             history,
+            name: name.to_owned(),
+            clock: Arc::clone(&engine.clock),
+            must_resend: false,
         };
         records.into_iter().for_each(|record| state.restore(record));
         if born_at.is_none() {
-            let gap = state.rescan(&engine.chain, Since::Height(u32::MAX))?;
+            let gap = state.rescan(&engine.chain, &engine.chain.view(), Since::Height(u32::MAX))?;
             warnings.extend(gap.map(|gap| gap.to_string()));
         }
         let wallet = Self {
             name: name.to_owned(),
+            state: Follower::new(&engine.chain, state),
             engine,
             settings,
             spending: Mutex::default(),
-            state: Mutex::new(Some(state)),
+            thread: Mutex::default(),
         };
         Ok((wallet, warnings))
     }
 
     /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
-    /// This changes the mempool, so an event's subscriber cannot call it.
     fn meet_mempool(&self) -> Result<(), WalletError> {
         let mut state = self.lock()?;
-        state.scan_mempool(&self.engine.mempool.lock())?;
+        state.scan_mempool(&self.engine.mempool)?;
         let is_waiting = |txid: &Txid| {
             state
                 .standing(txid)
@@ -141,8 +153,45 @@ impl Wallet {
         Ok(())
     }
 
+    /// Starts the wallet's thread, which runs until [`Self::close`].
+    fn start(self: &Arc<Self>) -> std::io::Result<()> {
+        let wallet = Arc::clone(self);
+        let follow = move || {
+            while wallet.state.wait() {
+                match wallet.follow() {
+                    Ok(())
+                    | Err(WalletError::NotLoaded | WalletError::Store(StoreError::Stopped)) => {}
+                    // The next block, or the next call, tries again.
+                    Err(error) => warn!(
+                        "Wallet {:?} could not follow the chain: {error}",
+                        wallet.name
+                    ),
+                }
+            }
+        };
+        *self.thread.lock() = Some(thread::Builder::new().name("wallet".into()).spawn(follow)?);
+        Ok(())
+    }
+
+    fn follow(&self) -> Result<(), WalletError> {
+        let state = self.state.current(&self.engine.chain)?;
+        if state.is_some_and(|mut state| std::mem::take(&mut state.must_resend)) {
+            self.meet_mempool()?;
+        }
+        Ok(())
+    }
+
+    /// Takes in what is left, since those blocks may be pruned before the wallet is loaded again.
     fn close(&self) -> Result<(), StoreError> {
-        let Some(mut state) = self.state.lock().take() else {
+        if let Err(error) = self.state.current(&self.engine.chain) {
+            warn!("Wallet {:?} closes behind the chain: {error}", self.name);
+        }
+        let state = self.state.close();
+        if let Some(thread) = self.thread.lock().take() {
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+        let Some(mut state) = state else {
             return Ok(());
         };
         state.save()?;
@@ -157,13 +206,14 @@ impl Wallet {
         &self.settings
     }
 
-    /// The wallet as of the chain and the mempool now. Blocks wait while the guard lives.
+    /// The wallet as of the chain and the mempool now. It first waits for the wallet to catch up, as
+    /// Core's `BlockUntilSyncedToCurrentChain` does. Only this wallet waits while the guard lives.
     pub fn lock(&self) -> Result<MappedMutexGuard<'_, State>, WalletError> {
-        let state = MutexGuard::try_map(self.state.lock(), Option::as_mut);
-        let mut state = state.map_err(|_| WalletError::NotLoaded)?;
-        let mempool = self.engine.mempool.lock();
-        self.catch_up(&mut state)?;
-        state.pending = Pending::of(&state.ledger, &mempool, &self.engine.chain)?;
+        let Engine { chain, mempool, .. } = &*self.engine;
+        let current = self.state.current_with(chain, || mempool.lock())?;
+        let (mut state, mempool) = current.ok_or(WalletError::NotLoaded)?;
+        state.pending = Pending::of(&state.ledger, &mempool, chain)?;
+        drop(mempool);
         let spent = state
             .locks
             .keys()
@@ -174,33 +224,7 @@ impl Wallet {
         Ok(state)
     }
 
-    fn catch_up(&self, state: &mut State) -> Result<(), StoreError> {
-        if let Some(gap) = state.catch_up(&self.engine.chain, self.engine.clock.now())? {
-            warn!("Wallet {:?}: {gap}", self.name);
-        }
-        Ok(())
-    }
-
-    /// Takes in a new tip or an `accepted` transaction. After a fault, the next call catches up.
-    fn follow(&self, accepted: Option<&Entry>) {
-        let Some(state) = &mut *self.state.lock() else {
-            return;
-        };
-        let mut outcome = self.catch_up(state);
-        if let Some(entry) = accepted {
-            state
-                .ledger
-                .observe_unconfirmed(&mut state.keys, entry.txid, &entry.tx, entry.time);
-            if state.ledger.changed().next().is_some() {
-                outcome = outcome.and_then(|()| state.save());
-            }
-        }
-        if let Err(error) = outcome {
-            warn!("Wallet {:?} could not follow the chain: {error}", self.name);
-        }
-    }
-
-    /// Hands `tx` to the node. The caller must not hold the state.
+    /// Hands `tx` to the node.
     fn broadcast(&self, tx: Transaction) -> Result<Txid, Reject> {
         let options = AcceptOptions {
             local: true,
@@ -213,8 +237,10 @@ impl Wallet {
 
     /// Looks for the wallet's coins and history afresh.
     pub fn search(&self, state: &mut State, since: Since) -> Result<Option<Gap>, StoreError> {
-        let gap = state.rescan(&self.engine.chain, since)?;
-        state.scan_mempool(&self.engine.mempool.lock())?;
+        let chain = &self.engine.chain;
+        let _unpruned = follow::lock_pruning(chain);
+        let gap = state.rescan(chain, &chain.view(), since)?;
+        state.scan_mempool(&self.engine.mempool)?;
         Ok(gap)
     }
 }

@@ -1,11 +1,10 @@
-//! The wallets of one node: their directories, which are loaded, and the node's news for them.
+//! The wallets of one node: their directories, and which are loaded.
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 
 use parking_lot::{Mutex, RwLock};
 use tracing::{info, warn};
@@ -16,7 +15,7 @@ use super::{Settings, Wallet, WalletError};
 use crate::base::disk::{At, Durability, StoreError};
 use crate::config::Config;
 use crate::consensus::BlockId;
-use crate::engine::{Engine, Event};
+use crate::engine::Engine;
 
 /// The directory of the wallet whose name is empty. No other name starts with a dot.
 const UNNAMED: &str = ".unnamed";
@@ -33,55 +32,11 @@ pub struct NewWallet {
     pub blank: bool,
 }
 
-#[derive(Default)]
-struct Loaded {
-    wallets: RwLock<Vec<Arc<Wallet>>>,
-    resending: Mutex<Vec<JoinHandle<()>>>,
-}
-
-impl Loaded {
-    fn hear(&self, event: &Event) {
-        let wallets = || self.wallets.read().clone();
-        match event {
-            Event::TipChanged(_) => wallets().iter().for_each(|wallet| wallet.follow(None)),
-            Event::TransactionAccepted(entry) => wallets()
-                .iter()
-                .for_each(|wallet| wallet.follow(Some(entry))),
-            Event::StateReplaced => self.resend(wallets()),
-            _ => {}
-        }
-    }
-
-    /// A new coin set comes without a reorg, so nothing else returns to the mempool what the old
-    /// branch had confirmed.
-    fn resend(&self, wallets: Vec<Arc<Wallet>>) {
-        if wallets.is_empty() {
-            return;
-        }
-        let resend = move || {
-            for wallet in wallets {
-                if let Err(error) = wallet.meet_mempool() {
-                    warn!(
-                        "Wallet {:?} did not send its transactions again: {error}",
-                        wallet.name()
-                    );
-                }
-            }
-        };
-        let mut threads = self.resending.lock();
-        threads.retain(|thread| !thread.is_finished());
-        match thread::Builder::new().name("wallets".into()).spawn(resend) {
-            Ok(thread) => threads.push(thread),
-            Err(error) => warn!("The wallets cannot send their transactions again: {error}"),
-        }
-    }
-}
-
 pub struct Wallets {
     engine: Arc<Engine>,
     directory: PathBuf,
     settings: Settings,
-    loaded: Arc<Loaded>,
+    loaded: RwLock<Vec<Arc<Wallet>>>,
     /// Held while a wallet is made, loaded or unloaded.
     changing: Mutex<()>,
 }
@@ -99,17 +54,12 @@ impl Wallets {
             engine,
             directory: directory.join("wallets"),
             settings: config.into(),
-            loaded: Arc::default(),
+            loaded: RwLock::default(),
             changing: Mutex::default(),
         };
         if config.disabled {
             return Ok(wallets);
         }
-        let loaded = Arc::downgrade(&wallets.loaded);
-        wallets.engine.events.subscribe(move |event| {
-            loaded.upgrade().inspect(|loaded| loaded.hear(event));
-        });
-
         let is_marked = |name: &String| {
             wallets
                 .path(name)
@@ -129,10 +79,7 @@ impl Wallets {
     /// Closes every wallet.
     pub fn shutdown(&self) {
         let _changing = self.changing.lock();
-        let loaded = std::mem::take(&mut *self.loaded.wallets.write());
-        let threads = std::mem::take(&mut *self.loaded.resending.lock());
-        // A panic there has been reported already.
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        let loaded = std::mem::take(&mut *self.loaded.write());
         for wallet in loaded {
             if let Err(error) = wallet.close() {
                 warn!("Wallet {:?} was not closed cleanly: {error}", wallet.name());
@@ -143,7 +90,6 @@ impl Wallets {
     /// The names of the loaded wallets, in the order of loading.
     pub fn names(&self) -> Vec<String> {
         self.loaded
-            .wallets
             .read()
             .iter()
             .map(|wallet| wallet.name().to_owned())
@@ -169,7 +115,7 @@ impl Wallets {
 
     /// The wallet called `name`; without a name, the only one that is loaded.
     pub fn get(&self, name: Option<&str>) -> Result<Arc<Wallet>, WalletError> {
-        match (name, &self.loaded.wallets.read()[..]) {
+        match (name, &self.loaded.read()[..]) {
             (Some(name), all) => all
                 .iter()
                 .find(|w| w.name() == name)
@@ -224,12 +170,10 @@ impl Wallets {
         let (wallet, warnings) =
             Wallet::open(name, path, Arc::clone(&self.engine), self.settings, born_at)?;
         let wallet = Arc::new(wallet);
-        // From here on it hears of every transaction, so one pass over the mempool misses none.
-        self.loaded.wallets.write().push(Arc::clone(&wallet));
-        if let Err(error) = wallet.meet_mempool() {
-            self.forget(name);
-            return Err(error);
-        }
+        // It hears of every new transaction by now, so one pass over the mempool misses none.
+        wallet.meet_mempool()?;
+        wallet.start().at(path)?;
+        self.loaded.write().push(wallet);
         info!("Loaded wallet {name:?}");
         warnings
             .iter()
@@ -240,15 +184,8 @@ impl Wallets {
     pub fn unload(&self, name: &str) -> Result<(), WalletError> {
         let _changing = self.changing.lock();
         let wallet = self.get(Some(name))?;
-        self.forget(name);
+        self.loaded.write().retain(|wallet| wallet.name() != name);
         Ok(wallet.close()?)
-    }
-
-    fn forget(&self, name: &str) {
-        self.loaded
-            .wallets
-            .write()
-            .retain(|wallet| wallet.name() != name);
     }
 
     /// Sets whether the node loads a wallet when it starts.

@@ -85,7 +85,7 @@ impl Wallet {
         options: &Options,
         remarks: Remarks,
     ) -> Result<(Txid, &'static str), WalletError> {
-        // The state cannot stay locked while the node takes the transaction and tells the wallets.
+        // The state learns that the coins are spent only when it is next locked.
         let _one_at_a_time = self.spending.lock();
         let mut state = self.lock()?;
         if state.keys.is_watch_only() {

@@ -4,6 +4,7 @@
 pub mod common;
 
 mod files;
+mod following;
 mod keys;
 mod paying;
 mod pruned;

@@ -11,11 +11,9 @@ use secureprune_bitcoin::retention::Retention;
 
 use super::audit::Audit;
 use super::liar::{Liar, Lie};
-use crate::base::disk::Durability;
 use crate::config::{NetConfig, Prune};
 use crate::engine;
 use crate::engine::Engine;
-use crate::mempool::Policy;
 use crate::net::bans::Bans;
 use crate::net::job::{Job, Lane};
 use crate::net::logic::{self, Input, Logic};
@@ -65,14 +63,7 @@ impl Host {
     }
 
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
-        let settings = engine::Settings {
-            retention: self.retention,
-            prune: self.prune,
-            assume_valid: true,
-            txindex: false,
-            mempool: Policy::default(),
-            durability: Durability::Unsynced,
-        };
+        let settings = engine::Settings::for_tests(self.retention, self.prune);
         let engine = Arc::new(Engine::open(&directory, settings).expect("the node starts"));
         let (sender, news) = mpsc::channel();
         engine.events.subscribe(move |event| {

@@ -199,13 +199,13 @@ fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
     if let Some(entry) = ctx.engine.mempool.lock().get(&txid) {
         return Ok((Transaction::clone(&entry.tx), None));
     }
-    if !ctx.node.config.txindex {
+    let Some(txindex) = ctx.engine.txindex()? else {
         return Err(no_such(
             "mempool transaction. Use -txindex or provide a block hash to enable blockchain \
              transaction queries",
         ));
-    }
-    let found = ctx.engine.chain.find_transaction(txid)?;
+    };
+    let found = txindex.find(&ctx.engine.chain, txid)?;
     let (block, position) = found.ok_or_else(|| no_such("mempool or blockchain transaction"))?;
     let tx = block.block.transactions[position].clone();
     Ok((

@@ -9,6 +9,7 @@ use super::blocks::known_header;
 use crate::api::rpc::json;
 use crate::api::rpc::prelude::*;
 use crate::chain::Index;
+use crate::chain::indexes::Indexer;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Entry};
 
@@ -209,12 +210,12 @@ fn branch_status(index: &Index, tip: &Entry, length: u32) -> &'static str {
 
 fn getindexinfo(ctx: &Context, params: Params) -> RpcResult {
     let name = params.get_or("index_name", String::new())?;
-    if !ctx.node.config.txindex || !["", "txindex"].contains(&name.as_str()) {
+    if !["", "txindex"].contains(&name.as_str()) {
         return Ok(json!({}));
     }
-    // The index moves with the tip, under the mempool's lock.
-    let _mempool = ctx.engine.mempool.lock();
-    let height = ctx.engine.chain.read().tip().height;
+    let Some(height) = ctx.engine.txindex()?.map(|txindex| txindex.tip().height) else {
+        return Ok(json!({}));
+    };
     Ok(json!({ "txindex": { "synced": true, "best_block_height": height } }))
 }
 
