@@ -1,4 +1,5 @@
-//! The layers of `src/`, as `docs/architecture.md` draws them. This reads the source and runs no node.
+//! The layers of `src/`, as `docs/architecture.md` draws them, and the two of `regtest/src/`.
+//! This reads the source and runs no node.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -100,10 +101,14 @@ fn read_path<'a>(
     }
 }
 
+fn module_of(file: &str) -> ModulePath {
+    let name = file.trim_end_matches(".rs").trim_end_matches("/mod");
+    name.split('/').map(String::from).collect()
+}
+
 /// What is wrong with `code`, as the file `file` below `src/`.
 fn faults(file: &str, code: &str) -> Vec<String> {
-    let name = file.trim_end_matches(".rs").trim_end_matches("/mod");
-    let module: ModulePath = name.split('/').map(String::from).collect();
+    let module = module_of(file);
     let Some((row, own)) = place(&module).filter(|_| file.contains('/')) else {
         return vec![format!("{file} lies in no layer's folder")];
     };
@@ -118,6 +123,23 @@ fn faults(file: &str, code: &str) -> Vec<String> {
     };
     let paths = paths_in(code.parse().expect("the file is Rust"), &module);
     paths.iter().filter_map(fault).collect()
+}
+
+/// What is wrong with `code`, as the file `file` below `regtest/src/`. The crate's root re-exports
+/// the experiments, so the harness may not name that either.
+fn regtest_faults(file: &str, code: &str) -> Vec<String> {
+    if file == "lib.rs" || file.starts_with("experiments/") {
+        return Vec::new();
+    }
+    if !file.starts_with("harness/") {
+        return vec![format!("{file} lies in no layer's folder")];
+    }
+    let paths = paths_in(code.parse().expect("the file is Rust"), &module_of(file));
+    let outside = paths
+        .iter()
+        .filter(|path| !path.starts_with(&["harness".into()]));
+    let fault = |path: &ModulePath| format!("{file}: {} leaves the harness", path.join("::"));
+    outside.map(fault).collect()
 }
 
 fn sources(directory: &Path) -> Vec<PathBuf> {
@@ -176,4 +198,24 @@ fn each_way_to_break_the_layers_is_found() {
         mod tests { use super::*; }
     "#;
     assert_eq!(faults("chain/mod.rs", sound), [""; 0]);
+}
+
+#[test]
+fn the_harness_imports_nothing_from_the_experiments() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("regtest/src");
+    let mut found = Vec::new();
+    for path in sources(&root) {
+        let file = path.strip_prefix(&root).unwrap().to_str().unwrap();
+        found.extend(regtest_faults(file, &fs::read_to_string(&path).unwrap()));
+    }
+    assert!(found.is_empty(), "{}", found.join("\n"));
+
+    for (file, code) in [
+        ("harness/a.rs", "use crate::experiments::report;"),
+        ("harness/a.rs", "use crate::{harness::Node, compare};"),
+        ("harness/mod.rs", "use super::simulate::Options;"),
+        ("wait.rs", ""),
+    ] {
+        assert_eq!(regtest_faults(file, code).len(), 1, "{file}: {code}");
+    }
 }

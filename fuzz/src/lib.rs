@@ -36,7 +36,7 @@ pub mod light {
     pub mod watch_list;
 }
 
-#[path = "../../regtest/src/network"]
+#[path = "../../regtest/src/harness/network"]
 pub mod network {
     #[expect(dead_code, reason = "only its type is stored")]
     mod layout;

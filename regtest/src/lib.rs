@@ -11,25 +11,18 @@
 //! - [`NetworkDir`] keeps a network on disk, so that it outlasts the program.
 //! - [`Node`] owns one process, and [`Rpc`] talks to it.
 //! - [`Workload`] makes signed payments from a seed, with no wallet on any node.
+//!
+//! The experiments [`demo`], [`compare`] and [`simulate`] are what the subcommands of those names run.
 
-pub mod compare;
-mod error;
-pub mod interrupt;
-mod lock;
-mod network;
-mod node;
-mod report;
-mod rpc;
-pub mod simulate;
-mod wait;
-mod workload;
+mod experiments;
+mod harness;
 
 pub use bitcoin;
 pub use serde_json::{Value, json};
 
-pub use error::{Error, Result};
-pub use network::{Network, NetworkBuilder, NetworkDir, NetworkLock, Topology};
-pub use node::{Join, Node, NodeBuilder, Port, Snapshot, Status};
-pub use rpc::{Auth, Rpc};
-pub use wait::{PATIENCE, wait_for, wait_until, wait_within};
-pub use workload::Workload;
+pub use experiments::{compare, demo, simulate};
+pub use harness::{
+    Auth, Error, Join, Network, NetworkBuilder, NetworkDir, NetworkLock, Node, NodeBuilder,
+    PATIENCE, Port, Result, Rpc, Snapshot, Status, Topology, Workload, interrupt, wait_for,
+    wait_until, wait_within,
+};

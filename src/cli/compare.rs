@@ -68,7 +68,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     options.repeats = args.repeats;
     options.seed = args.seed;
     let bitcoind = locate(args.bitcoind)?;
-    let secureprune = env::current_exe().context("cannot find this program's own path")?;
+    let secureprune = super::demo::own_program()?;
     interrupt::watch()?;
     let summary = compare::run(&options, &secureprune, &bitcoind, &args.out)?;
     writeln!(std::io::stdout(), "{summary}")?;

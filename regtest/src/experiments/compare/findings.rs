@@ -1,0 +1,143 @@
+//! The comparison's answer, in words. Each sentence is worded by the figures, whichever way they fall.
+
+use super::Contestant::{
+    self, Archive, CoreAssumeValid, CoreFull, CorePruned, NoAssumeValid, Pruned,
+};
+use super::grow::BlockCosts;
+use super::plan::Moment;
+use super::results::Results;
+use super::trials::Outcome;
+use crate::experiments::report::units::{bytes, count, faster_or_slower, less_or_more, seconds};
+
+pub(super) fn findings(results: &Results) -> Vec<String> {
+    let mut findings = vec![disk(results), joining(results), like_for_like(results)];
+    findings.extend(results.trials.first().map(|trial| {
+        let (ours, core) = (verdict(&trial.secureprune), verdict(&trial.core));
+        format!("{} securePrune: {ours}. Core: {core}.", trial.question)
+    }));
+    findings.extend([costs(results), crossovers(results)]);
+    findings
+}
+
+pub(super) fn verdict(outcome: &Outcome) -> &'static str {
+    match outcome.succeeded {
+        Some(true) => "Yes",
+        Some(false) => "No",
+        None => "Not tried",
+    }
+}
+
+fn disk(results: &Results) -> String {
+    let [ours, full, pruned] =
+        [Pruned, CoreFull, CorePruned].map(|node| results.worst_disk(node).total);
+    format!(
+        "Disk, every file counted, at the worst moment of the snapshot cycle (height {}): securePrune holds {}. \
+         That is {} than a full Core node ({}), and {} than a pruned one ({}).",
+        count(results.worst_height),
+        bytes(ours),
+        less_or_more(ours as f64, full as f64),
+        bytes(full),
+        less_or_more(ours as f64, pruned as f64),
+        bytes(pruned),
+    )
+}
+
+fn joining(results: &Results) -> String {
+    let moments = [
+        ("worst", results.worst_height),
+        ("best", results.best_height),
+    ]
+    .map(|(moment, height)| {
+        let pair = results.join_pairs().find(|(core, _)| core.height == height);
+        pair.map(|(core, ours)| {
+            format!(
+                " At the {moment} moment it takes {} against Core's {}: {}.",
+                seconds(ours.seconds),
+                seconds(core.seconds),
+                faster_or_slower(ours.seconds, core.seconds),
+            )
+        })
+    });
+    format!(
+        "A newcomer joins from a pruned peer.{}",
+        moments.into_iter().flatten().collect::<String>()
+    )
+}
+
+fn like_for_like(results: &Results) -> String {
+    let against = |ours, core| {
+        let [ours, core] = [ours, core].map(|node| results.worst_join_seconds(node));
+        format!(
+            "{} against {}, {}",
+            seconds(ours),
+            seconds(core),
+            faster_or_slower(ours, core)
+        )
+    };
+    format!(
+        "Like for like at the worst moment. With `-assumevalid` on both sides: {}. With it off on both: {}.",
+        against(Pruned, CoreAssumeValid),
+        against(NoAssumeValid, CoreFull),
+    )
+}
+
+fn costs(results: &Results) -> String {
+    let BlockCosts {
+        core,
+        secureprune: ours,
+    } = &results.block_costs;
+    format!(
+        "Costs, on the {} back end: a block takes {:.2}× Core's time to validate and {:.1}× to mine, and is {} bytes \
+         longer. An archive node takes {:.2}× Core's time to sync from genesis. Mining time grows with the coin set.",
+        results.machine.backend,
+        ours.median_validate_seconds / core.median_validate_seconds,
+        ours.median_mine_seconds / core.median_mine_seconds,
+        count(ours.median_bytes.saturating_sub(core.median_bytes)),
+        results.worst_join_seconds(Archive) / results.worst_join_seconds(CoreFull),
+    )
+}
+
+fn crossovers(results: &Results) -> String {
+    let smaller = |core: Contestant| {
+        let pairs = results.disk_of(core).zip(results.disk_of(Pruned));
+        core_wins(
+            pairs.map(|(core, ours)| (core.height, core.total <= ours.total)),
+            results.worst_height,
+        )
+    };
+    let worst = results
+        .join_pairs()
+        .filter(|(core, _)| core.moment == Moment::Worst);
+    let faster = worst.map(|(core, ours)| (core.height, core.seconds <= ours.seconds));
+    format!(
+        "Where Core wins: a full node is smaller {}, a pruned one is smaller {}, and a newcomer is faster {}.",
+        smaller(CoreFull),
+        smaller(CorePruned),
+        core_wins(faster, results.worst_height),
+    )
+}
+
+/// Words the last height at which Core won. A win at the last worst moment is one to the end.
+fn core_wins(samples: impl Iterator<Item = (u32, bool)>, worst_height: u32) -> String {
+    match samples.filter(|(_, won)| *won).last() {
+        None => "at no height measured".into(),
+        Some((height, _)) if height >= worst_height => "even at the end of this run".into(),
+        Some((height, _)) => format!("as late as height {}", count(height)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::core_wins;
+
+    #[test]
+    fn the_crossover_is_cores_last_win() {
+        let worded = |wins: [bool; 4]| core_wins([10, 20, 30, 40].into_iter().zip(wins), 40);
+        assert_eq!(worded([true, false, true, false]), "as late as height 30");
+        assert_eq!(worded([false; 4]), "at no height measured");
+        assert_eq!(
+            worded([false, false, false, true]),
+            "even at the end of this run"
+        );
+    }
+}

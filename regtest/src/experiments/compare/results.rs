@@ -1,0 +1,90 @@
+//! Everything that a comparison measured: the contents of `results.json`.
+
+use std::thread::available_parallelism;
+
+use secureprune_bitcoin::accumulator::backend_name;
+use serde::Serialize;
+use serde_json::json;
+
+use super::field::{Coins, Field};
+use super::grow::{BlockCosts, BlockTimes};
+use super::join::Join;
+use super::trials::Trial;
+use super::{Contestant, DiskSample, Options, usage};
+use crate::harness::Result;
+
+#[derive(Serialize)]
+pub(super) struct Results<'a> {
+    pub format: u32,
+    pub parameters: &'a Options,
+    pub machine: Machine,
+    pub run_seconds: f64,
+    pub coins: Coins,
+    pub best_height: u32,
+    pub worst_height: u32,
+    pub block_costs: BlockCosts,
+    pub trials: Vec<Trial>,
+    pub joins: Vec<Join>,
+    pub disk: Vec<DiskSample>,
+    /// This goes to `blocks.csv` alone.
+    #[serde(skip)]
+    pub by_block: Vec<BlockTimes>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Machine {
+    pub cpu: Option<String>,
+    pub cores: usize,
+    /// The one-minute load average as the run began.
+    pub load_average: Option<f64>,
+    /// The accumulator's arithmetic. The nodes share our environment, so they choose the same.
+    pub backend: &'static str,
+    pub core_version: String,
+}
+
+impl Machine {
+    pub(super) fn describe(field: &Field) -> Result<Self> {
+        let core = field.node(Contestant::CoreFull).rpc();
+        Ok(Self {
+            cpu: usage::cpu_model(),
+            cores: available_parallelism().map_or(1, usize::from),
+            load_average: usage::load_average(),
+            backend: backend_name(),
+            core_version: core.call_field("getnetworkinfo", json!([]), "subversion")?,
+        })
+    }
+}
+
+impl Results<'_> {
+    pub(super) fn disk_of(&self, node: Contestant) -> impl Iterator<Item = &DiskSample> {
+        self.disk.iter().filter(move |sample| sample.node == node)
+    }
+
+    pub(super) fn joins_of(&self, node: Contestant) -> impl Iterator<Item = &Join> {
+        self.joins.iter().filter(move |join| join.node == node)
+    }
+
+    /// A resident node's disk at the last worst moment.
+    pub(super) fn worst_disk(&self, node: Contestant) -> &DiskSample {
+        let found = self
+            .disk_of(node)
+            .find(|sample| sample.height == self.worst_height);
+        found.expect("every resident is weighed at every worst moment")
+    }
+
+    /// A newcomer's time at the last worst moment.
+    pub(super) fn worst_join_seconds(&self, node: Contestant) -> f64 {
+        let found = self
+            .joins_of(node)
+            .find(|join| join.height == self.worst_height);
+        found
+            .expect("every contestant that joins is timed there")
+            .seconds
+    }
+
+    /// The joins of Core and of our pruned node, at each height where they were timed.
+    pub(super) fn join_pairs(&self) -> impl Iterator<Item = (&Join, &Join)> {
+        self.joins_of(Contestant::CoreFull)
+            .zip(self.joins_of(Contestant::Pruned))
+    }
+}

@@ -1,0 +1,17 @@
+//! Starting nodes, linking them and making payments on them. Nothing here knows of the experiments.
+
+mod error;
+pub mod interrupt;
+mod lock;
+mod network;
+mod node;
+mod rpc;
+pub(crate) mod wait;
+mod workload;
+
+pub use error::{Error, Result};
+pub use network::{Network, NetworkBuilder, NetworkDir, NetworkLock, Topology};
+pub use node::{Join, Node, NodeBuilder, Port, Snapshot, Status};
+pub use rpc::{Auth, Rpc};
+pub use wait::{PATIENCE, wait_for, wait_until, wait_within};
+pub use workload::Workload;

@@ -1,0 +1,203 @@
+//! Networks that live in a directory and outlast the program that started them.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use super::record::{Member, Record};
+use super::{Network, NetworkBuilder};
+use crate::harness::lock::lock;
+use crate::harness::node::tidy;
+use crate::harness::{Error, Node, Result};
+
+const RECORD_FILE: &str = "network.json";
+/// Flags with which a node would slip out of the network's sight.
+const RESERVED_FLAGS: [&str; 6] = [
+    "datadir",
+    "port",
+    "rpcport",
+    "rpccookiefile",
+    "daemon",
+    "daemonwait",
+];
+
+/// The directory of a lasting network, as `secureprune regtest --dir` names it.
+///
+/// A [`Network`] from here writes each change down, and its nodes run on when it is dropped.
+/// Their flags are kept; their environment is that of whoever starts them.
+#[derive(Debug, Clone)]
+pub struct NetworkDir(PathBuf);
+
+/// Keeps other programs from changing a lasting network until it is dropped.
+#[derive(Debug)]
+#[must_use]
+pub struct NetworkLock {
+    _directory: File,
+}
+
+/// Where a lasting network is kept.
+#[derive(Debug)]
+pub(super) struct Home {
+    path: PathBuf,
+    owns_directory: bool,
+}
+
+impl Home {
+    pub(super) fn datadir(&self, node: usize) -> PathBuf {
+        self.path.join(format!("node{node}"))
+    }
+}
+
+impl NetworkDir {
+    /// Names a directory, which need not exist.
+    pub fn new(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        std::path::absolute(path)
+            .map(Self)
+            .map_err(Error::file("resolve", path))
+    }
+
+    /// The absolute path.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Whether a network has been made here.
+    pub fn exists(&self) -> bool {
+        self.0.join(RECORD_FILE).exists()
+    }
+
+    /// Waits for its turn to change the network. Take it before [`NetworkDir::open`].
+    pub fn lock(&self) -> Result<NetworkLock> {
+        let directory = File::open(&self.0).map_err(|cause| self.unopened(cause))?;
+        // Whoever is next waits with the record locked, so that a program which takes one turn
+        // after another cannot get in ahead of it.
+        let record = self.0.join(RECORD_FILE);
+        let next = File::open(&record).ok();
+        next.iter().try_for_each(|file| lock(file, &record))?;
+        lock(&directory, &self.0)?;
+        Ok(NetworkLock {
+            _directory: directory,
+        })
+    }
+
+    /// Makes a network here and starts it. If that fails, it leaves no process and no file.
+    pub fn create(&self, settings: NetworkBuilder) -> Result<Network> {
+        let members = settings.members()?;
+        if let Some(flag) = RESERVED_FLAGS
+            .iter()
+            .find(|f| settings.template.value(f).is_some())
+        {
+            return Err(Error::Invalid(format!("-{flag} is the network's to set")));
+        }
+        let owns_directory = !self.0.exists();
+        fs::create_dir_all(&self.0).map_err(Error::file("create", &self.0))?;
+        let _lock = self.lock()?;
+        if self.exists() {
+            return Err(Error::Invalid(format!(
+                "{} holds a network already",
+                self.0.display()
+            )));
+        }
+        let mut network = Network::empty(settings.template, settings.topology);
+        network.home = Some(Home {
+            path: self.0.clone(),
+            owns_directory,
+        });
+        let enrolled = members
+            .into_iter()
+            .try_for_each(|member| network.enrol(member).map(drop));
+        match enrolled.and_then(|()| network.start_all()) {
+            Ok(()) => Ok(network),
+            Err(cause) => {
+                // The first failure is the one to report.
+                let _ = network.wipe();
+                Err(cause)
+            }
+        }
+    }
+
+    /// Finds the network as it is, and starts nothing. Nodes started later run `program`.
+    pub fn open(&self, program: impl Into<PathBuf>) -> Result<Network> {
+        let file = self.0.join(RECORD_FILE);
+        let bytes = fs::read(&file).map_err(|cause| self.unopened(cause))?;
+        let record = Record::decode(&bytes)
+            .map_err(|cause| Error::Invalid(format!("cannot use {}: {cause}", file.display())))?;
+        let bare = Node::builder(program);
+        let home = Home {
+            path: self.0.clone(),
+            owns_directory: record.owns_directory,
+        };
+        let mut network = Network::empty(bare.clone().flags(record.flags), record.topology);
+        for (number, member) in record.nodes.into_iter().enumerate() {
+            let (settings, ports) = (
+                bare.clone().flags(member.flags),
+                [member.p2p_port, member.rpc_port],
+            );
+            network
+                .nodes
+                .push(Node::resident(settings, home.datadir(number), ports));
+            network.sides.push(member.side);
+        }
+        network.home = Some(home);
+        Ok(network)
+    }
+
+    fn unopened(&self, cause: io::Error) -> Error {
+        if cause.kind() != io::ErrorKind::NotFound {
+            return Error::file("open the network in", &self.0)(cause);
+        }
+        let path = self.0.display();
+        Error::Invalid(format!(
+            "there is no network in {path}; `secureprune regtest up` makes one"
+        ))
+    }
+}
+
+impl Network {
+    /// Stops every node and deletes the network's files. Files that others put there stay.
+    pub fn wipe(mut self) -> Result<()> {
+        self.stop_all()?;
+        let Some(home) = &self.home else {
+            return Ok(());
+        };
+        self.nodes.iter().try_for_each(Node::erase)?;
+        // The record goes last, so that a wipe that is cut short can be repeated.
+        let file = home.path.join(RECORD_FILE);
+        tidy(fs::remove_file(&file), &file)?;
+        if home.owns_directory && !home.path.is_symlink() {
+            tidy(fs::remove_dir(&home.path), &home.path)?;
+        }
+        Ok(())
+    }
+
+    /// Writes a lasting network down, whole or not at all.
+    pub(super) fn save(&self) -> Result<()> {
+        let Some(home) = &self.home else {
+            return Ok(());
+        };
+        let member = |(node, &side): (&Node, &usize)| Member {
+            p2p_port: node.p2p_addr().port(),
+            rpc_port: node.rpc_addr().port(),
+            side,
+            flags: node.settings().flags.clone(),
+        };
+        let record = Record {
+            owns_directory: home.owns_directory,
+            topology: self.topology,
+            flags: self.template.flags.clone(),
+            nodes: self.nodes.iter().zip(&self.sides).map(member).collect(),
+        };
+        let file = home.path.join(RECORD_FILE);
+        let write = || {
+            let mut draft = NamedTempFile::new_in(&home.path)?;
+            draft.write_all(record.encode().as_bytes())?;
+            draft.as_file().sync_all()?;
+            draft.persist(&file)?;
+            Ok(())
+        };
+        write().map_err(Error::file("write", &file))
+    }
+}

@@ -1,0 +1,176 @@
+//! What a node is started with.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::Node;
+use super::port::loopback;
+use crate::harness::{Auth, Result, Rpc};
+
+/// Keeps a node to the peers that it is given, and its log where the harness reads it.
+const DEFAULT_FLAGS: [&str; 9] = [
+    "-regtest",
+    "-server=1",
+    "-listen=1",
+    "-connect=0",
+    "-dnsseed=0",
+    "-natpmp=0",
+    "-listenonion=0",
+    "-discover=0",
+    "-printtoconsole=1",
+];
+
+/// The settings of a [`Node`]. Make one with [`Node::builder`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct NodeBuilder {
+    pub(crate) program: PathBuf,
+    pub(crate) flags: Vec<String>,
+    pub(super) env: Vec<(OsString, OsString)>,
+    pub(super) datadir: Option<PathBuf>,
+}
+
+impl NodeBuilder {
+    /// Adds a flag in bitcoind's spelling. It replaces the harness's own flag of that name.
+    ///
+    /// The ports and the data directory are the harness's to set.
+    pub fn flag(mut self, flag: impl Into<String>) -> Self {
+        self.flags.push(flag.into());
+        self
+    }
+
+    /// Adds several flags.
+    pub fn flags(self, flags: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        flags.into_iter().fold(self, Self::flag)
+    }
+
+    /// Takes a snapshot every `interval` blocks (Δs), and prunes `confirmations` (k) later.
+    pub fn snapshots(self, interval: u32, confirmations: u32) -> Self {
+        self.flag(format!("-snapshotinterval={interval}"))
+            .flag(format!("-snapshotconfirmations={confirmations}"))
+    }
+
+    /// Keeps every block.
+    pub fn archive(self) -> Self {
+        self.flag("-prune=0")
+    }
+
+    /// Sets an environment variable.
+    pub fn env(mut self, name: impl Into<OsString>, value: impl Into<OsString>) -> Self {
+        self.env.push((name.into(), value.into()));
+        self
+    }
+
+    /// Uses this data directory, and leaves it there. The default is a temporary one.
+    pub fn datadir(mut self, path: impl Into<PathBuf>) -> Self {
+        self.datadir = Some(path.into());
+        self
+    }
+
+    /// Makes the node, with its ports and directory, but starts no process yet.
+    pub fn build(self) -> Result<Node> {
+        Node::new(self)
+    }
+
+    /// Starts the node, and waits until it answers calls.
+    pub fn start(self) -> Result<Node> {
+        let mut node = self.build()?;
+        node.start()?;
+        Ok(node)
+    }
+
+    /// Drops the flags that share a name with `flags`, and adds those.
+    pub(super) fn replace_flags(&mut self, flags: Vec<String>) {
+        self.flags
+            .retain(|old| !flags.iter().any(|new| name(new) == name(old)));
+        self.flags.extend(flags);
+    }
+
+    pub(super) fn command(&self, datadir: &Path, p2p_port: u16, rpc_port: u16) -> Command {
+        let mut own = Vec::from(DEFAULT_FLAGS.map(String::from));
+        // Bitcoin Core refuses to bind where it is not to listen.
+        if !self
+            .flags
+            .iter()
+            .any(|flag| flag == "-listen=0" || flag == "-nolisten")
+        {
+            own.push(format!("-bind={}", loopback(p2p_port)));
+        }
+        own.retain(|own| !self.flags.iter().any(|flag| name(flag) == name(own)));
+        let mut datadir_flag = OsString::from("-datadir=");
+        datadir_flag.push(datadir);
+
+        let mut command = Command::new(&self.program);
+        command
+            .args(own)
+            .arg(datadir_flag)
+            .args([format!("-port={p2p_port}"), format!("-rpcport={rpc_port}")])
+            .args(&self.flags)
+            .envs(self.env.iter().cloned());
+        command
+    }
+
+    pub(super) fn client(&self, datadir: &Path, rpc_port: u16) -> Rpc {
+        let auth = match self.value("rpcpassword") {
+            Some(password) => Auth::Password(
+                self.value("rpcuser").unwrap_or_default().into(),
+                password.into(),
+            ),
+            None => Auth::Cookie(datadir.join("regtest/.cookie")),
+        };
+        Rpc::new(format!("http://{}", loopback(rpc_port)), auth)
+    }
+
+    /// The last value given to an option; empty for a bare flag.
+    pub(crate) fn value(&self, option: &str) -> Option<&str> {
+        let flag = self.flags.iter().rfind(|flag| name(flag) == option)?;
+        Some(flag.split_once('=').map_or("", |(_, value)| value))
+    }
+}
+
+/// The option that a flag sets: `listen` for `-listen=1`, `--listen` and `-nolisten`.
+pub(super) fn name(flag: &str) -> &str {
+    let name = flag
+        .split_once('=')
+        .map_or(flag, |(name, _)| name)
+        .trim_start_matches('-');
+    name.strip_prefix("no").unwrap_or(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn arguments(builder: &NodeBuilder) -> Vec<String> {
+        let command = builder.command(Path::new("/data"), 1, 2);
+        command
+            .get_args()
+            .map(|arg| arg.to_string_lossy().into())
+            .collect()
+    }
+
+    #[test]
+    fn a_callers_flag_replaces_the_default() {
+        let arguments = arguments(&Node::builder("node").flags(["-connect=peer", "-nolisten"]));
+        let about = |option| {
+            arguments
+                .iter()
+                .filter(|a| name(a) == option)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(about("connect"), ["-connect=peer"]);
+        assert_eq!(about("listen"), ["-nolisten"]);
+        assert!(about("bind").is_empty());
+    }
+
+    #[test]
+    fn replacing_flags_keeps_the_others() {
+        let mut builder = Node::builder("node").snapshots(10, 5);
+        builder.replace_flags(vec!["-snapshotinterval=7".into()]);
+        assert_eq!(
+            builder.flags,
+            ["-snapshotconfirmations=5", "-snapshotinterval=7"]
+        );
+    }
+}
