@@ -1,4 +1,4 @@
-//! Every flag that the node knows. `docs/migration.md` is checked against these tables.
+//! Every flag that the node knows. `docs/configuration.md` is checked against these tables.
 
 /// The flags that have an effect: the spelling with its value, and what it does.
 #[rustfmt::skip]

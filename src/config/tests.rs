@@ -430,8 +430,8 @@ fn no_flag_is_in_two_tables() {
 }
 
 #[test]
-fn the_migration_page_lists_exactly_these_flags() {
-    let page = include_str!("../../docs/migration.md");
+fn the_configuration_page_lists_exactly_these_flags() {
+    let page = include_str!("../../docs/configuration.md");
     let (tables, ignored) = page.split_once("### Accepted, with no effect").unwrap();
     let rows: Vec<_> = tables
         .lines()

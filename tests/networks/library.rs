@@ -116,5 +116,5 @@ fn the_manual_shows_the_example_that_is_compiled() {
     let read = |path| std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path));
     let example = read("regtest/examples/partition.rs").unwrap();
     let code = &example[example.find("fn main").unwrap()..];
-    assert!(read("docs/networks.md").unwrap().contains(code));
+    assert!(read("docs/regtest.md").unwrap().contains(code));
 }

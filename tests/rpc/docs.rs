@@ -1,4 +1,4 @@
-//! The migration page's table of methods, against what a node offers.
+//! The RPC page's table of methods, against what a node offers.
 
 use std::collections::BTreeSet;
 
@@ -7,8 +7,8 @@ use secureprune_regtest::{Result, json};
 use crate::common;
 
 #[test]
-fn the_migration_page_lists_exactly_the_methods_offered() -> Result<()> {
-    let page = include_str!("../../docs/migration.md");
+fn the_rpc_page_lists_exactly_the_methods_offered() -> Result<()> {
+    let page = include_str!("../../docs/rpc.md");
     let section = page
         .split("\n## ")
         .find(|text| text.starts_with("Methods"))

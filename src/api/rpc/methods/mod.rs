@@ -1,4 +1,4 @@
-//! The table of methods. `docs/migration.md` is checked against it.
+//! The table of methods. `docs/rpc.md` is checked against it.
 
 mod address;
 mod blocks;
