@@ -2,9 +2,9 @@
 #![no_main]
 
 use bitcoin::{Address, Amount, BlockHash, OutPoint, Transaction};
+use secureprune_fuzz::formats::json::Hex;
 use secureprune_fuzz::rpc::error::RpcResult;
 use secureprune_fuzz::rpc::method::{Kind, Method, Params, optional, required};
-use secureprune_fuzz::rpc::value::Hex;
 use secureprune_fuzz::rpc::{Context, envelope};
 use serde_json::Value;
 
@@ -18,10 +18,10 @@ const METHOD: Method = Method {
         optional("verbosity", Kind::Any),
     ],
     about: "",
-    run: read_as_each_type,
+    run: &read_as_each_type,
 };
 
-fn read_as_each_type(_: &Context, params: Params) -> RpcResult {
+fn read_as_each_type(_: &Context, params: Params) -> RpcResult<i32> {
     drop(params.get::<Amount>("first"));
     drop(params.get::<Option<u32>>("first"));
     drop(params.get::<Address>("text"));
@@ -29,14 +29,14 @@ fn read_as_each_type(_: &Context, params: Params) -> RpcResult {
     drop(params.get::<Hex>("text"));
     drop(params.get::<Transaction>("text"));
     drop(params.get::<Vec<OutPoint>>("list"));
-    params.verbosity(0).map(Value::from)
+    params.verbosity(0)
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let call = |_: &str, params| (METHOD.run)(&Context, METHOD.bind(params)?);
+    let call = |_: &str, params| METHOD.run.answer(&Context, METHOD.bind(params)?);
     let (status, reply) = envelope::answer(bytes, call);
     assert_eq!(reply.is_none(), status == 204);
-    let replies = match reply {
+    let replies = match reply.map(|reply| serde_json::to_value(reply).unwrap()) {
         Some(Value::Array(batch)) => batch,
         single => Vec::from_iter(single),
     };

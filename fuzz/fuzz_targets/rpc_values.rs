@@ -8,7 +8,7 @@ use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Denomination};
 use secureprune_fuzz::Scratch;
 use secureprune_fuzz::config::Config;
-use secureprune_fuzz::formats::amount::{btc, fixed_point};
+use secureprune_fuzz::formats::amount::{Btc, fixed_point};
 use secureprune_fuzz::rpc::auth::Users;
 use secureprune_fuzz::rpc::value::decode_transaction;
 
@@ -23,7 +23,8 @@ static USERS: LazyLock<Users> = LazyLock::new(|| {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(amount) = fixed_point(&(*text).into(), 8).map(Amount::from_sat) {
-        assert_eq!(fixed_point(&btc(amount), 8), Ok(amount.to_sat()));
+        let printed = serde_json::to_value(Btc::from(amount)).unwrap();
+        assert_eq!(fixed_point(&printed, 8), Ok(amount.to_sat()));
         // rust-bitcoin is the judge of the spellings that it knows.
         if let Ok(judged) = Amount::from_str_in(&text, Denomination::Bitcoin) {
             assert_eq!(amount, judged);

@@ -26,6 +26,7 @@ pub mod base {
 pub mod formats {
     pub mod amount;
     pub mod descriptor;
+    pub mod json;
 }
 
 #[path = "../../src/tools/light"]

@@ -132,7 +132,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         ),
     };
     if common.json {
-        writeln!(io::stdout(), "{:#}", report.to_json())?;
+        writeln!(io::stdout(), "{}", report.to_json()?)?;
     } else {
         write!(io::stdout(), "{report}")?;
     }

@@ -9,7 +9,7 @@ use bitcoin::{BlockHash, Network, Work};
 use super::{HeaderError, header};
 
 /// A block's place.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize)]
 pub struct BlockId {
     pub hash: BlockHash,
     pub height: u32,

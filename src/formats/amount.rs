@@ -1,7 +1,10 @@
 //! Amounts in JSON, which never pass through a float.
 
+use std::fmt;
+
 use bitcoin::{Amount, SignedAmount};
-use serde_json::Value;
+use serde::ser::{Error, Serialize, Serializer};
+use serde_json::{Number, Value};
 
 /// Why a JSON value is no amount, in Bitcoin Core's words.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -14,33 +17,37 @@ pub enum AmountError {
     Range,
 }
 
-/// An amount with or without a sign.
-pub trait Satoshis {
-    fn satoshis(self) -> i64;
-}
+/// An amount that is written as a JSON number of bitcoins, with all eight decimals.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Btc(SignedAmount);
 
-impl Satoshis for Amount {
+impl From<Amount> for Btc {
     /// The wire format is signed, so a decoded output may be negative.
-    fn satoshis(self) -> i64 {
-        self.to_sat().cast_signed()
+    fn from(amount: Amount) -> Self {
+        Self(SignedAmount::from_sat(amount.to_sat().cast_signed()))
     }
 }
 
-impl Satoshis for SignedAmount {
-    fn satoshis(self) -> i64 {
-        self.to_sat()
+impl From<SignedAmount> for Btc {
+    fn from(amount: SignedAmount) -> Self {
+        Self(amount)
     }
 }
 
-/// A JSON number of bitcoins, with all eight decimals.
-pub fn btc(amount: impl Satoshis) -> Value {
-    let satoshis = amount.satoshis();
-    let (sign, size) = (if satoshis < 0 { "-" } else { "" }, satoshis.unsigned_abs());
-    let text = format!("{sign}{}.{:08}", size / 100_000_000, size % 100_000_000);
-    Value::Number(
-        text.parse()
-            .expect("digits around a point are a JSON number"),
-    )
+impl fmt::Display for Btc {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let satoshis = self.0.to_sat();
+        let (sign, size) = (if satoshis < 0 { "-" } else { "" }, satoshis.unsigned_abs());
+        write!(f, "{sign}{}.{:08}", size / 100_000_000, size % 100_000_000)
+    }
+}
+
+impl Serialize for Btc {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        // With serde_json's `arbitrary_precision`, a `Number` keeps the digits that it was read from.
+        let number: Number = self.to_string().parse().map_err(S::Error::custom)?;
+        number.serialize(serializer)
+    }
 }
 
 /// A number, or a string that holds one, in units of 10^-`decimals`.
@@ -138,17 +145,44 @@ mod tests {
 
     #[test]
     fn amounts_print_with_eight_decimals() {
-        assert_eq!(btc(Amount::from_sat(1)).to_string(), "0.00000001");
+        for (amount, text) in [
+            (Btc::from(Amount::ZERO), "0.00000000"),
+            (Amount::from_sat(1).into(), "0.00000001"),
+            (SignedAmount::from_sat(-150_000_000).into(), "-1.50000000"),
+            (Amount::from_sat(1 << 63).into(), "-92233720368.54775808"),
+        ] {
+            assert_eq!(serde_json::to_string(&amount).unwrap(), text);
+        }
+    }
+
+    #[test]
+    fn the_decimals_survive_flatten_and_each_form_of_output() {
+        #[derive(serde::Serialize)]
+        struct Inner {
+            fee: Btc,
+        }
+        #[derive(serde::Serialize)]
+        struct Outer {
+            #[serde(flatten)]
+            inner: Option<Inner>,
+        }
+        let fee = Amount::ONE_BTC.into();
+        let outer = Outer {
+            inner: Some(Inner { fee }),
+        };
+        let expected = r#"{"fee":1.00000000}"#;
         assert_eq!(
-            btc(SignedAmount::from_sat(-150_000_000)).to_string(),
-            "-1.50000000"
+            serde_json::value::to_raw_value(&outer).unwrap().get(),
+            expected
         );
+        assert_eq!(serde_json::to_value(&outer).unwrap().to_string(), expected);
     }
 
     proptest! {
         #[test]
         fn printed_amounts_read_back(satoshis in 0..=Amount::MAX_MONEY.to_sat()) {
-            prop_assert_eq!(fixed_point(&btc(Amount::from_sat(satoshis)), 8), Ok(satoshis));
+            let printed = serde_json::to_value(Btc::from(Amount::from_sat(satoshis))).unwrap();
+            prop_assert_eq!(fixed_point(&printed, 8), Ok(satoshis));
         }
     }
 }

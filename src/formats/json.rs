@@ -1,20 +1,88 @@
-//! JSON that both the RPC server and the light client give.
+//! Values that Core writes in JSON otherwise than serde would. Amounts are in [`super::amount`].
 
-use secureprune_bitcoin::Coin;
-use serde_json::{Value, json};
+use std::fmt::Display;
 
-use super::amount::btc;
-use super::script::script_pubkey;
+use serde::{Serialize, Serializer};
+use serde_json::Number;
 
-/// A coin as `verifyutxoproof` and the light client show it. `hex` is what `getabsenceproof` takes.
-pub fn coin_json(coin: &Coin) -> Value {
-    json!({
-        "txid": coin.outpoint.txid,
-        "vout": coin.outpoint.vout,
-        "height": coin.height,
-        "coinbase": coin.is_coinbase,
-        "value": btc(coin.output.value),
-        "scriptPubKey": script_pubkey(&coin.output.script_pubkey),
-        "hex": hex::encode(coin.to_bytes()),
-    })
+/// Bytes that are written in hex.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Hex(pub Vec<u8>);
+
+impl Hex {
+    pub fn of(bytes: impl AsRef<[u8]>) -> Self {
+        Self(bytes.as_ref().to_vec())
+    }
+}
+
+impl Serialize for Hex {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&hex::encode(&self.0))
+    }
+}
+
+/// A float with Core's 16 significant digits, and no point where it is whole. Null if not finite.
+#[derive(Debug, Clone, Copy)]
+pub struct Float(pub f64);
+
+impl Serialize for Float {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let rounded: f64 = format!("{:.15e}", self.0).parse().unwrap_or(self.0);
+        let is_small = rounded != 0.0 && rounded.abs() < 1e-4;
+        let text = if is_small {
+            let text = format!("{rounded:e}");
+            let (digits, exponent) = text.split_once("e-").unwrap_or((&text, "0"));
+            format!("{digits}e-{exponent:0>2}")
+        } else {
+            rounded.to_string()
+        };
+        text.parse::<Number>().ok().serialize(serializer)
+    }
+}
+
+/// An object whose keys are data, such as txids, in the order given. The keys must differ.
+pub struct Object<K, V>(pub Vec<(K, V)>);
+
+impl<K: Serialize, V: Serialize> Serialize for Object<K, V> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(key, value)| (key, value)))
+    }
+}
+
+/// Written `{}`, where `()` is written `null`.
+#[derive(Serialize)]
+pub struct EmptyObject {}
+
+/// For `serialize_with`: writes a value as the string that it displays as.
+pub fn as_text<S: Serializer>(value: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::to_string;
+
+    use super::*;
+
+    #[test]
+    fn floats_print_as_in_core() {
+        for (value, text) in [
+            (0.0, "0"),
+            (12.0, "12"),
+            (2.0 / 3.0, "0.6666666666666666"),
+            (0.1 + 0.2, "0.3"),
+            (0.0001, "0.0001"),
+            (0.000_025, "2.5e-05"),
+            (4.656_542_373_906_924_7e-10, "4.656542373906925e-10"),
+            (f64::NAN, "null"),
+        ] {
+            assert_eq!(to_string(&Float(value)).unwrap(), text);
+        }
+    }
+
+    #[test]
+    fn an_object_keeps_its_order() {
+        let object = Object(vec![("b", Hex::of([0, 255])), ("a", Hex::of([]))]);
+        assert_eq!(to_string(&object).unwrap(), r#"{"b":"00ff","a":""}"#);
+    }
 }

@@ -1,6 +1,7 @@
 //! Bitcoin Core's ways to write things down, as pure functions.
 
 pub mod amount;
+pub mod coin;
 pub mod descriptor;
 pub mod json;
 pub mod muhash;

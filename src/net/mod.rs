@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub use bans::BanFileError;
 pub use handle::Handle;
-pub use report::PeerInfo;
+pub use report::{PeerInfo, Progress};
 
 use crate::config::Config;
 use crate::engine::Engine;

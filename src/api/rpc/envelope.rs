@@ -1,9 +1,11 @@
 //! JSON-RPC 1.0 and 2.0 as Core speaks them: a request's bytes in, a status and a reply out.
 
 use axum::http::StatusCode;
-use serde_json::{Map, Value};
+use serde::Serialize;
+use serde_json::Value;
 
 use super::error::{Code, RpcError, RpcResult};
+use super::method::Json;
 use super::survey::{RepeatedKey, count_values};
 
 /// With these two, the memory for a request and its refusals stays in the hundreds of megabytes.
@@ -11,10 +13,44 @@ const MAX_VALUES: usize = 1_000_000;
 const MAX_BATCH: usize = 100_000;
 
 /// A status, with the reply unless there is none to give.
-type Answer = (StatusCode, Option<Value>);
+type Answer = (StatusCode, Option<Replies>);
+
+/// The body of a response.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Replies {
+    One(Reply),
+    Batch(Vec<Reply>),
+}
+
+#[derive(Serialize)]
+pub struct Reply {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    jsonrpc: Option<&'static str>,
+    #[serde(flatten)]
+    outcome: Outcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id: Option<Value>,
+}
+
+/// Version 1.0 has both members, one of them null. Version 2.0 has only one.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Outcome {
+    Both {
+        result: Option<Json>,
+        error: Option<RpcError>,
+    },
+    Result {
+        result: Json,
+    },
+    Error {
+        error: RpcError,
+    },
+}
 
 /// Answers the request or batch in `body`, running each method through `call`.
-pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> Answer {
+pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult<Json>) -> Answer {
     if count_values(body) > MAX_VALUES {
         return too_large(format!("A request may have at most {MAX_VALUES} values"));
     }
@@ -29,7 +65,7 @@ pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> Answer {
 
 fn answer_batch(
     body: &[u8],
-    call: impl Fn(&str, Value) -> RpcResult,
+    call: impl Fn(&str, Value) -> RpcResult<Json>,
 ) -> serde_json::Result<Answer> {
     let repeats: Vec<RepeatedKey> = serde_json::from_slice(body)?;
     if repeats.len() > MAX_BATCH {
@@ -47,11 +83,14 @@ fn answer_batch(
     Ok(if replies.is_empty() && !repeats.is_empty() {
         (StatusCode::NO_CONTENT, None)
     } else {
-        (StatusCode::OK, Some(replies.into()))
+        (StatusCode::OK, Some(Replies::Batch(replies)))
     })
 }
 
-fn answer_one(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> serde_json::Result<Answer> {
+fn answer_one(
+    body: &[u8],
+    call: impl Fn(&str, Value) -> RpcResult<Json>,
+) -> serde_json::Result<Answer> {
     let repeat = serde_json::from_slice(body)?;
     let request: Value = serde_json::from_slice(body)?;
     if !request.is_object() {
@@ -65,24 +104,24 @@ fn answer_one(body: &[u8], call: impl Fn(&str, Value) -> RpcResult) -> serde_jso
         Err(_) if !envelope.is_v2 => StatusCode::INTERNAL_SERVER_ERROR,
         _ => StatusCode::OK,
     };
-    Ok((status, Some(envelope.reply(outcome))))
+    Ok((status, Some(Replies::One(envelope.reply(outcome)))))
 }
 
 fn unreadable(message: &str) -> Answer {
     let reply = Envelope::UNREAD.reply(Err(Code::Parse.with(message)));
-    (StatusCode::INTERNAL_SERVER_ERROR, Some(reply))
+    (StatusCode::INTERNAL_SERVER_ERROR, Some(Replies::One(reply)))
 }
 
 fn too_large(message: String) -> Answer {
     let reply = Envelope::UNREAD.reply(Err(Code::InvalidRequest.with(message)));
-    (StatusCode::PAYLOAD_TOO_LARGE, Some(reply))
+    (StatusCode::PAYLOAD_TOO_LARGE, Some(Replies::One(reply)))
 }
 
 fn serve(
     request: Value,
     repeat: &RepeatedKey,
-    call: impl Fn(&str, Value) -> RpcResult,
-) -> (Envelope, RpcResult) {
+    call: impl Fn(&str, Value) -> RpcResult<Json>,
+) -> (Envelope, RpcResult<Json>) {
     let mut envelope = Envelope::UNREAD;
     let outcome = envelope
         .open(request)
@@ -136,18 +175,23 @@ impl Envelope {
         self.is_v2 && self.id.is_none()
     }
 
-    fn reply(self, outcome: RpcResult) -> Value {
-        let mut reply = Map::new();
-        if self.is_v2 {
-            reply.insert("jsonrpc".into(), "2.0".into());
-        } else {
-            reply.extend(["result", "error"].map(|key| (key.into(), Value::Null)));
-        }
-        match outcome {
-            Ok(result) => reply.insert("result".into(), result),
-            Err(error) => reply.insert("error".into(), error.to_json()),
+    fn reply(self, outcome: RpcResult<Json>) -> Reply {
+        let outcome = match outcome {
+            Ok(result) if self.is_v2 => Outcome::Result { result },
+            Err(error) if self.is_v2 => Outcome::Error { error },
+            Ok(result) => Outcome::Both {
+                result: Some(result),
+                error: None,
+            },
+            Err(error) => Outcome::Both {
+                result: None,
+                error: Some(error),
+            },
         };
-        reply.extend(self.id.map(|id| ("id".into(), id)));
-        reply.into()
+        Reply {
+            jsonrpc: self.is_v2.then_some("2.0"),
+            outcome,
+            id: self.id,
+        }
     }
 }

@@ -1,10 +1,10 @@
 //! Bitcoin Core's error codes.
 
-use serde_json::{Value, json};
+use serde::{Serialize, Serializer};
 
 use crate::formats::amount::AmountError;
 
-pub type RpcResult<T = Value> = Result<T, RpcError>;
+pub type RpcResult<T> = Result<T, RpcError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
@@ -50,17 +50,17 @@ impl Code {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+impl Serialize for Code {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_i32(*self as i32)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
 #[error("{message}")]
 pub struct RpcError {
     pub code: Code,
     pub message: String,
-}
-
-impl RpcError {
-    pub fn to_json(&self) -> Value {
-        json!({ "code": self.code as i32, "message": self.message })
-    }
 }
 
 impl From<AmountError> for RpcError {

@@ -160,14 +160,13 @@ async fn handle(
     };
     let work = tokio::task::spawn_blocking(move || {
         let _place = place;
-        match envelope::answer(&body, |method, params| {
-            methods::call(&context, method, params)
-        }) {
-            (status, Some(reply)) => {
-                let json = [(header::CONTENT_TYPE, "application/json")];
-                (status, json, format!("{reply}\n")).into_response()
-            }
-            (status, None) => status.into_response(),
+        let call = |method: &str, params| methods::call(&context, method, params);
+        let (status, replies) = envelope::answer(&body, call);
+        let json = [(header::CONTENT_TYPE, "application/json")];
+        match replies.as_ref().map(serde_json::to_string) {
+            Some(Ok(text)) => (status, json, text + "\n").into_response(),
+            Some(Err(_)) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+            None => status.into_response(),
         }
     });
     work.await

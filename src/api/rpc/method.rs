@@ -1,5 +1,7 @@
 //! How a method is declared, and how a call's parameters are matched to it.
 
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
 use super::Context;
@@ -12,7 +14,22 @@ pub struct Method {
     /// What `help` says of it.
     pub about: &'static str,
     /// May block: it never runs on one of tokio's own threads.
-    pub run: fn(&Context, Params) -> RpcResult,
+    pub run: &'static dyn Handler,
+}
+
+/// A method's answer, already written as JSON.
+pub type Json = Box<RawValue>;
+
+/// Any `fn(&Context, Params) -> RpcResult<T>` whose `T` is `Serialize`. An answer has its struct's
+/// fields in the order in which they are declared.
+pub trait Handler {
+    fn answer(&self, ctx: &Context, params: Params) -> RpcResult<Json>;
+}
+
+impl<F: Fn(&Context, Params) -> RpcResult<T>, T: Serialize> Handler for F {
+    fn answer(&self, ctx: &Context, params: Params) -> RpcResult<Json> {
+        to_raw_value(&self(ctx, params)?).map_err(|error| Code::Internal.with(error))
+    }
 }
 
 /// The JSON type of a parameter.

@@ -18,11 +18,13 @@ pub use self::http::{MAX_CALLS, Server};
 
 /// What a file of methods needs.
 pub mod prelude {
-    pub use serde_json::{Map, Value, json};
+    pub use serde::Serialize;
+    pub use serde_json::{Map, Value};
 
     pub use super::Context;
     pub use super::error::{Code, RpcError, RpcResult};
     pub use super::method::{Kind, Method, Params, optional, required};
-    pub use super::value::{FromJson, Hex, decode_transaction, field, parse_address};
-    pub use crate::formats::amount::{btc, fixed_point};
+    pub use super::value::{FromJson, decode_transaction, field, parse_address};
+    pub use crate::formats::amount::{Btc, fixed_point};
+    pub use crate::formats::json::{EmptyObject, Float, Hex, Object, as_text};
 }

@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 
 use super::error::{Code, RpcError, RpcResult};
 use crate::formats::amount::fixed_point;
+use crate::formats::json::Hex;
 
 const MAX_PUSH_BYTES: usize = 520;
 
@@ -127,8 +128,6 @@ impl FromJson for BlockHash {
 }
 
 /// At least one byte, written in hex.
-pub struct Hex(pub Vec<u8>);
-
 impl FromJson for Hex {
     fn from_json(value: &Value, name: &str) -> RpcResult<Self> {
         let text = text(value)?;

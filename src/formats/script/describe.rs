@@ -3,55 +3,100 @@
 use bitcoin::opcodes::all::{OP_CHECKSIGADD, OP_CLTV, OP_CSV, OP_INVALIDOPCODE};
 use bitcoin::opcodes::{Class, ClassifyContext, Opcode};
 use bitcoin::script::{Instruction, read_scriptint_non_minimal};
-use bitcoin::{Address, Network, Script, XOnlyPublicKey};
+use bitcoin::{Address, Network, Script, ScriptBuf, XOnlyPublicKey};
 use secureprune_bitcoin::is_coin;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use super::{ScriptKind, classify};
 use crate::formats::descriptor::checksum;
+use crate::formats::json::Hex;
 
-pub fn script_pubkey(script: &Script) -> Value {
-    let address = Address::from_script(script, Network::Regtest).ok();
-    let body = descriptor(script, address.as_ref());
-    let sum = checksum(&body).expect("hex and addresses are in the descriptor alphabet");
-    let mut json =
-        json!({ "asm": asm(script, false), "desc": format!("{body}#{sum}"), "hex": script });
-    if let Some(address) = address {
-        json["address"] = address.to_string().into();
-    }
-    json["type"] = type_name(script).into();
-    json
+/// Core's `scriptPubKey` object.
+#[derive(Serialize)]
+pub struct ScriptInfo {
+    asm: String,
+    pub desc: String,
+    hex: ScriptBuf,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<Address>,
+    r#type: ScriptType,
 }
 
-fn type_name(script: &Script) -> &'static str {
-    match classify(script) {
-        ScriptKind::Data => "nulldata",
-        ScriptKind::Multisig { .. } => "multisig",
-        ScriptKind::FutureWitness => "witness_unknown",
-        ScriptKind::Unknown => "nonstandard",
-        ScriptKind::Ordinary if script.is_p2pk() => "pubkey",
-        ScriptKind::Ordinary if script.is_p2pkh() => "pubkeyhash",
-        ScriptKind::Ordinary if script.is_p2sh() => "scripthash",
-        ScriptKind::Ordinary if script.is_p2wpkh() => "witness_v0_keyhash",
-        ScriptKind::Ordinary if script.is_p2wsh() => "witness_v0_scripthash",
-        ScriptKind::Ordinary if script.is_p2tr() => "witness_v1_taproot",
-        ScriptKind::Ordinary => "anchor",
+impl ScriptInfo {
+    pub fn of(script: &Script) -> Self {
+        let address = Address::from_script(script, Network::Regtest).ok();
+        let body = descriptor(script, address.as_ref());
+        let sum = checksum(&body).expect("hex and addresses are in the descriptor alphabet");
+        Self {
+            asm: asm(script, false),
+            desc: format!("{body}#{sum}"),
+            hex: script.into(),
+            address,
+            r#type: ScriptType::of(script),
+        }
+    }
+}
+
+/// The names of Core's `GetTxnOutputType`.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ScriptType {
+    Nonstandard,
+    Anchor,
+    Pubkey,
+    Pubkeyhash,
+    Scripthash,
+    Multisig,
+    Nulldata,
+    WitnessV0Keyhash,
+    WitnessV0Scripthash,
+    WitnessV1Taproot,
+    WitnessUnknown,
+}
+
+impl ScriptType {
+    pub fn of(script: &Script) -> Self {
+        match classify(script) {
+            ScriptKind::Data => Self::Nulldata,
+            ScriptKind::Multisig { .. } => Self::Multisig,
+            ScriptKind::FutureWitness => Self::WitnessUnknown,
+            ScriptKind::Unknown => Self::Nonstandard,
+            ScriptKind::Ordinary if script.is_p2pk() => Self::Pubkey,
+            ScriptKind::Ordinary if script.is_p2pkh() => Self::Pubkeyhash,
+            ScriptKind::Ordinary if script.is_p2sh() => Self::Scripthash,
+            ScriptKind::Ordinary if script.is_p2wpkh() => Self::WitnessV0Keyhash,
+            ScriptKind::Ordinary if script.is_p2wsh() => Self::WitnessV0Scripthash,
+            ScriptKind::Ordinary if script.is_p2tr() => Self::WitnessV1Taproot,
+            ScriptKind::Ordinary => Self::Anchor,
+        }
     }
 }
 
 /// What `validateaddress` and `getaddressinfo` say of the kind of an address.
-pub fn address_details(address: &Address) -> Value {
-    let kind = type_name(&address.script_pubkey());
-    let mut json = json!({});
-    if kind != "witness_unknown" {
-        json["isscript"] = (!matches!(kind, "pubkeyhash" | "witness_v0_keyhash")).into();
+#[derive(Serialize)]
+pub struct AddressDetails {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    isscript: Option<bool>,
+    iswitness: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    witness_version: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    witness_program: Option<Hex>,
+}
+
+impl AddressDetails {
+    pub fn of(address: &Address) -> Self {
+        let kind = ScriptType::of(&address.script_pubkey());
+        let is_key_hash = matches!(kind, ScriptType::Pubkeyhash | ScriptType::WitnessV0Keyhash);
+        let program = address.witness_program();
+        let shown = program.filter(|_| kind != ScriptType::Anchor);
+        Self {
+            isscript: (kind != ScriptType::WitnessUnknown).then_some(!is_key_hash),
+            iswitness: program.is_some(),
+            witness_version: shown.map(|program| program.version().to_num()),
+            witness_program: shown.map(|program| Hex::of(program.program())),
+        }
     }
-    json["iswitness"] = address.witness_program().is_some().into();
-    if let Some(program) = address.witness_program().filter(|_| kind != "anchor") {
-        json["witness_version"] = program.version().to_num().into();
-        json["witness_program"] = hex::encode(program.program()).into();
-    }
-    json
 }
 
 /// The most telling descriptor that the script alone gives.

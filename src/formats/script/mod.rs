@@ -3,5 +3,5 @@
 mod describe;
 mod kind;
 
-pub use describe::{address_details, asm, script_pubkey};
+pub use describe::{AddressDetails, ScriptInfo, ScriptType, asm};
 pub use kind::{ANCHOR, ScriptKind, classify};

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use bitcoin::{Address, Network, OutPoint};
+use bitcoin::{Address, Network, OutPoint, Txid};
 use secureprune_bitcoin::Coin;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use super::statement::{Statement, Status};
 use crate::consensus::BlockId;
-use crate::formats::json::coin_json;
+use crate::formats::coin::CoinInfo;
 
 /// What was learnt of one output.
 pub enum Finding {
@@ -24,6 +24,35 @@ pub struct Report {
     pub is_fresh: bool,
 }
 
+/// A [`Report`] as `--json` prints it.
+#[derive(Serialize)]
+struct ReportInfo<'a> {
+    best: BlockId,
+    synced: bool,
+    coins: Vec<FindingInfo<'a>>,
+}
+
+#[derive(Serialize)]
+struct FindingInfo<'a> {
+    txid: Txid,
+    vout: u32,
+    status: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'a str>,
+    #[serde(flatten)]
+    proved: Option<StatementInfo>,
+}
+
+#[derive(Serialize)]
+struct StatementInfo {
+    block: BlockId,
+    behind: u32,
+    confirmations: u32,
+    coin: CoinInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unspent_at: Option<BlockId>,
+}
+
 impl Report {
     /// Whether nothing is unproven.
     pub fn is_complete(&self) -> bool {
@@ -32,41 +61,49 @@ impl Report {
             .all(|finding| matches!(finding, Finding::Proved(_)))
     }
 
-    pub fn to_json(&self) -> Value {
-        let coins = self.findings.iter().map(|finding| match finding {
-            Finding::Proved(statement) => self.statement_json(statement),
-            Finding::Unproven { outpoint, reason } => {
-                json!({"txid": outpoint.txid, "vout": outpoint.vout, "status": "unproven", "reason": reason})
-            }
-        });
-        json!({"best": block_json(self.best), "synced": self.is_fresh, "coins": coins.collect::<Value>()})
+    pub fn to_json(&self) -> serde_json::Result<String> {
+        let coins = self.findings.iter().map(|finding| self.describe(finding));
+        serde_json::to_string_pretty(&ReportInfo {
+            best: self.best,
+            synced: self.is_fresh,
+            coins: coins.collect(),
+        })
     }
 
     fn behind(&self, block: BlockId) -> u32 {
         self.best.height - block.height
     }
 
-    fn statement_json(
-        &self,
-        Statement {
-            coin,
-            status,
-            block,
-        }: &Statement,
-    ) -> Value {
-        let mut object = json!({
-            "txid": coin.outpoint.txid,
-            "vout": coin.outpoint.vout,
-            "status": name(*status),
-            "block": block_json(*block),
-            "behind": self.behind(*block),
-            "confirmations": self.behind(*block) + 1,
-            "coin": coin_json(coin),
-        });
-        if let Status::Spent { unspent_at } = status {
-            object["unspent_at"] = block_json(*unspent_at);
+    fn describe<'a>(&self, finding: &'a Finding) -> FindingInfo<'a> {
+        match finding {
+            Finding::Proved(Statement {
+                coin,
+                status,
+                block,
+            }) => FindingInfo {
+                txid: coin.outpoint.txid,
+                vout: coin.outpoint.vout,
+                status: name(*status),
+                reason: None,
+                proved: Some(StatementInfo {
+                    block: *block,
+                    behind: self.behind(*block),
+                    confirmations: self.behind(*block) + 1,
+                    coin: CoinInfo::of(coin),
+                    unspent_at: match status {
+                        Status::Spent { unspent_at } => Some(*unspent_at),
+                        Status::Unspent | Status::Absent => None,
+                    },
+                }),
+            },
+            Finding::Unproven { outpoint, reason } => FindingInfo {
+                txid: outpoint.txid,
+                vout: outpoint.vout,
+                status: "unproven",
+                reason: Some(reason),
+                proved: None,
+            },
         }
-        object
     }
 
     fn write_statement(&self, f: &mut fmt::Formatter<'_>, statement: &Statement) -> fmt::Result {
@@ -153,8 +190,4 @@ fn payee(coin: &Coin) -> String {
         |_| format!("script \"{script:x}\""),
         |address| address.to_string(),
     )
-}
-
-fn block_json(block: BlockId) -> Value {
-    json!({"hash": block.hash, "height": block.height})
 }

@@ -1,82 +1,21 @@
-//! Headers and blocks as Core writes them in JSON.
+//! A block's transactions as Core writes them in JSON.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bitcoin::absolute::LockTime;
 use bitcoin::block::Header;
 use bitcoin::consensus::serialize;
 use bitcoin::constants::genesis_block;
-use bitcoin::{Amount, Network, OutPoint, Transaction, TxOut, VarInt};
+use bitcoin::{Network, OutPoint, ScriptBuf, Sequence, Transaction, VarInt};
 use secureprune_bitcoin::Coin;
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::{extend, script_pubkey, transaction, transaction_hex};
+use super::TxInfo;
 use crate::base::disk::StoreError;
-use crate::chain::{Chain, FullBlock, Index};
-use crate::consensus::Entry;
-use crate::formats::amount::btc;
-
-/// A float with Core's 16 significant digits, and no point where it is whole.
-pub fn float(value: f64) -> Value {
-    let rounded: f64 = format!("{value:.15e}").parse().unwrap_or(value);
-    let is_small = rounded != 0.0 && rounded.abs() < 1e-4;
-    let text = if is_small {
-        let text = format!("{rounded:e}");
-        let (digits, exponent) = text.split_once("e-").unwrap_or((&text, "0"));
-        format!("{digits}e-{exponent:0>2}")
-    } else {
-        rounded.to_string()
-    };
-    text.parse().map_or(Value::Null, Value::Number)
-}
-
-/// The fields that describe a header's target.
-pub fn target(header: &Header) -> Value {
-    json!({
-        "bits": format!("{:08x}", header.bits.to_consensus()),
-        "target": hex::encode(header.target().to_be_bytes()),
-        "difficulty": float(header.difficulty_float()),
-    })
-}
-
-/// The verbose form of `getblockheader`. `held` is the block, if the node has it.
-pub fn header(index: &Index, entry: &Entry, held: Option<&FullBlock>) -> Value {
-    let Entry {
-        hash,
-        header,
-        height,
-        ..
-    } = *entry;
-    let depth = index.depth(index.active(), entry.id());
-    let mut json = json!({
-        "hash": hash,
-        "confirmations": depth.map_or(-1, |depth| i64::from(depth) + 1),
-        "height": height,
-        "version": header.version,
-        "versionHex": format!("{:08x}", header.version.to_consensus()),
-        "merkleroot": header.merkle_root,
-        "time": header.time,
-        "mediantime": index.headers.median_time(entry),
-        "nonce": header.nonce,
-    });
-    extend(&mut json, target(&header));
-    json["chainwork"] = hex::encode(entry.work.to_be_bytes()).into();
-    json["nTx"] = held
-        .map_or(usize::from(height == 0), |block| block.txids.len())
-        .into();
-    if height > 0 {
-        json["previousblockhash"] = json!(header.prev_blockhash);
-    }
-    if let Some(next) = depth.and_then(|_| index.at_height(height + 1)) {
-        json["nextblockhash"] = json!(next.hash);
-    }
-    if let Some(held) = held {
-        json["txroot"] = json!(held.block.header.base.merkle_root);
-        json["accumulator"] = hex::encode(held.block.header.accumulator.as_bytes()).into();
-    }
-    json
-}
+use crate::chain::{Chain, FullBlock};
+use crate::formats::json::Hex;
 
 /// A block's transactions. Genesis is always there, but has no extended form.
 pub enum Body {
@@ -109,34 +48,51 @@ impl Body {
 }
 
 /// What `getblock` adds to the header's fields, but for `tx`. Sizes are those of the stock form.
-pub fn block_summary(transactions: &[Transaction]) -> Value {
-    let frame = Header::SIZE + VarInt::from(transactions.len()).size();
-    let stripped = frame
-        + transactions
-            .iter()
-            .map(Transaction::base_size)
-            .sum::<usize>();
-    let size = frame
-        + transactions
-            .iter()
-            .map(Transaction::total_size)
-            .sum::<usize>();
-    let mut json = json!({ "strippedsize": stripped, "size": size, "weight": 3 * stripped + size });
-    if let Some((tx, input)) = transactions
-        .first()
-        .and_then(|tx| Some((tx, tx.input.first()?)))
-    {
-        json["coinbase_tx"] = json!({
-            "version": tx.version.0.cast_unsigned(),
-            "locktime": tx.lock_time.to_consensus_u32(),
-            "sequence": input.sequence.0,
-            "coinbase": input.script_sig,
+#[derive(Serialize)]
+pub struct BlockSummary {
+    strippedsize: usize,
+    size: usize,
+    weight: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    coinbase_tx: Option<CoinbaseSummary>,
+}
+
+#[derive(Serialize)]
+struct CoinbaseSummary {
+    version: u32,
+    locktime: LockTime,
+    sequence: Sequence,
+    coinbase: ScriptBuf,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    witness: Option<Hex>,
+}
+
+impl BlockSummary {
+    pub fn of(transactions: &[Transaction]) -> Self {
+        let frame = Header::SIZE + VarInt::from(transactions.len()).size();
+        let total =
+            |size: fn(&Transaction) -> usize| frame + transactions.iter().map(size).sum::<usize>();
+        let (strippedsize, size) = (
+            total(Transaction::base_size),
+            total(Transaction::total_size),
+        );
+        let coinbase_tx = transactions.first().and_then(|tx| {
+            let input = tx.input.first()?;
+            Some(CoinbaseSummary {
+                version: tx.version.0.cast_unsigned(),
+                locktime: tx.lock_time,
+                sequence: input.sequence,
+                coinbase: input.script_sig.clone(),
+                witness: input.witness.nth(0).map(Hex::of),
+            })
         });
-        if let Some(reserved) = input.witness.nth(0) {
-            json["coinbase_tx"]["witness"] = hex::encode(reserved).into();
+        Self {
+            strippedsize,
+            size,
+            weight: 3 * strippedsize + size,
+            coinbase_tx,
         }
     }
-    json
 }
 
 /// The coins that a block's inputs name. Empty where the block has no undo data.
@@ -166,30 +122,11 @@ impl Prevouts {
     }
 
     /// `tx` with its hex and, where its inputs are known, its fee; `in_full` adds those inputs.
-    pub fn describe(&self, tx: &Transaction, in_full: bool) -> Value {
-        let mut json = transaction(tx);
+    pub fn describe(&self, tx: &Transaction, in_full: bool) -> TxInfo {
         let coins = tx
             .input
             .iter()
             .map(|input| self.0.get(&input.previous_output));
-        if let Some(coins) = coins.collect::<Option<Vec<_>>>() {
-            // Only a valid block has undo data, so these sums are in range.
-            let paid_in: Amount = coins.iter().map(|coin| coin.output.value).sum();
-            json["fee"] = btc(paid_in - tx.output.iter().map(|output| output.value).sum());
-            for (position, coin) in coins.into_iter().enumerate().filter(|_| in_full) {
-                let TxOut {
-                    value,
-                    script_pubkey: script,
-                } = &coin.output;
-                json["vin"][position]["prevout"] = json!({
-                    "generated": coin.is_coinbase,
-                    "height": coin.height,
-                    "value": btc(*value),
-                    "scriptPubKey": script_pubkey(script),
-                });
-            }
-        }
-        json["hex"] = transaction_hex(tx).into();
-        json
+        TxInfo::of(tx, coins.collect::<Option<Vec<_>>>().as_deref(), in_full)
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use bitcoin::base58;
 use bitcoin::bech32::primitives::checksum::Engine;
 use bitcoin::bech32::{Bech32, Bech32m, Checksum, Fe32, Hrp};
+use bitcoin::{Address, ScriptBuf, base58};
 
-use crate::api::rpc::json;
 use crate::api::rpc::prelude::*;
+use crate::formats::script::AddressDetails;
 
 const PREFIX: &str = "bcrt";
 const MAX_BECH32_LENGTH: usize = 90;
@@ -19,19 +19,43 @@ pub const METHODS: &[Method] = &[Method {
     name: "validateaddress",
     params: &[required("address", Kind::String)],
     about: "Whether this is a regtest address, and its script or what is wrong with it.",
-    run: validateaddress,
+    run: &validateaddress,
 }];
 
-fn validateaddress(_: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Validation {
+    Valid {
+        isvalid: bool,
+        address: Address,
+        #[serde(rename = "scriptPubKey")]
+        script_pubkey: ScriptBuf,
+        #[serde(flatten)]
+        details: AddressDetails,
+    },
+    Invalid {
+        isvalid: bool,
+        error_locations: Vec<usize>,
+        error: String,
+    },
+}
+
+fn validateaddress(_: &Context, params: Params) -> RpcResult<Validation> {
     let text: String = params.get("address")?;
     let Some(address) = parse_address(&text) else {
-        let (why, places) = fault_of(&text);
-        return Ok(json!({ "isvalid": false, "error_locations": places, "error": why }));
+        let (error, error_locations) = fault_of(&text);
+        return Ok(Validation::Invalid {
+            isvalid: false,
+            error_locations,
+            error,
+        });
     };
-    let mut info =
-        json!({ "isvalid": true, "address": address, "scriptPubKey": address.script_pubkey() });
-    json::extend(&mut info, json::address_details(&address));
-    Ok(info)
+    Ok(Validation::Valid {
+        isvalid: true,
+        script_pubkey: address.script_pubkey(),
+        details: AddressDetails::of(&address),
+        address,
+    })
 }
 
 /// Why `text` is not a regtest address, and which of its bytes are to blame.

@@ -1,9 +1,10 @@
 //! Reading blocks, and the transactions in them.
 
+use bitcoin::consensus::serialize;
 use bitcoin::constants::genesis_block;
 use bitcoin::{BlockHash, Network, Transaction, Txid};
 
-use crate::api::rpc::json::{self, Body, Prevouts};
+use crate::api::rpc::json::{self, BlockSummary, Body, HeaderInfo, Prevouts, TxInfo};
 use crate::api::rpc::prelude::*;
 use crate::consensus::Entry;
 
@@ -16,7 +17,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "A block that is held. Verbosity 0 gives hex in stock form, 1 (the default) its \
                 fields and txids, 2 whole transactions, and 3 their spent outputs too.",
-        run: getblock,
+        run: &getblock,
     },
     Method {
         name: "getblockheader",
@@ -25,13 +26,13 @@ pub const METHODS: &[Method] = &[
             optional("verbose", Kind::Bool),
         ],
         about: "A header's fields, or with verbose=false the 80-byte proof-of-work header in hex.",
-        run: getblockheader,
+        run: &getblockheader,
     },
     Method {
         name: "getextendedblock",
         params: &[required("blockhash", Kind::String)],
         about: "A block with its accumulator and proofs, in hex: the form that submitblock takes.",
-        run: getextendedblock,
+        run: &getextendedblock,
     },
     Method {
         name: "getrawtransaction",
@@ -42,7 +43,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "A transaction from the mempool, the named block or -txindex. Verbosity 0 (the \
                 default) gives hex, 1 its fields, and 2 its fee and spent outputs too.",
-        run: getrawtransaction,
+        run: &getrawtransaction,
     },
 ];
 
@@ -78,48 +79,68 @@ fn prevouts(ctx: &Context, entry: &Entry, body: &Body) -> RpcResult<Prevouts> {
     Ok(known.transpose()?.unwrap_or_default())
 }
 
-fn getblockheader(ctx: &Context, params: Params) -> RpcResult {
+/// The answer of a method that gives bytes, or their fields if it is asked to be verbose.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum HexOr<T> {
+    Hex(Hex),
+    Verbose(T),
+}
+
+fn getblockheader(ctx: &Context, params: Params) -> RpcResult<HexOr<HeaderInfo>> {
     let entry = known_header(
         ctx,
         BlockHash::from_json(&params.get("blockhash")?, "hash")?,
     )?;
     if !params.get_or("verbose", true)? {
-        return Ok(json::encoded(&entry.header));
+        return Ok(HexOr::Hex(Hex(serialize(&entry.header))));
     }
     let held = ctx.engine.chain.block(entry.hash)?;
-    Ok(json::header(
-        &ctx.engine.chain.read(),
-        &entry,
-        held.as_deref(),
-    ))
+    let header = HeaderInfo::of(&ctx.engine.chain.read(), &entry, held.as_deref());
+    Ok(HexOr::Verbose(header))
 }
 
-fn getblock(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct BlockInfo {
+    #[serde(flatten)]
+    header: HeaderInfo,
+    #[serde(flatten)]
+    summary: BlockSummary,
+    tx: Transactions,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Transactions {
+    Txids(Vec<Txid>),
+    Whole(Vec<TxInfo>),
+}
+
+fn getblock(ctx: &Context, params: Params) -> RpcResult<HexOr<BlockInfo>> {
     let verbosity = params.verbosity(1)?;
     let entry = known_header(ctx, params.get("blockhash")?)?;
     let body = body(ctx, &entry)?.ok_or_else(|| not_held(ctx, &entry))?;
     if verbosity <= 0 {
-        return Ok(hex::encode(body.stock_bytes()).into());
+        return Ok(HexOr::Hex(Hex(body.stock_bytes())));
     }
     let transactions = body.transactions();
-    let mut block = json::header(&ctx.engine.chain.read(), &entry, body.held());
-    json::extend(&mut block, json::block_summary(&transactions));
-    block["tx"] = if verbosity == 1 {
-        transactions
-            .iter()
-            .map(|tx| json!(tx.compute_txid()))
-            .collect()
+    let header = HeaderInfo::of(&ctx.engine.chain.read(), &entry, body.held());
+    let tx = if verbosity == 1 {
+        Transactions::Txids(transactions.iter().map(Transaction::compute_txid).collect())
     } else {
         let prevouts = prevouts(ctx, &entry, &body)?;
-        transactions
-            .iter()
-            .map(|tx| prevouts.describe(tx, verbosity > 2))
-            .collect()
+        let describe = |tx| prevouts.describe(tx, verbosity > 2);
+        Transactions::Whole(transactions.iter().map(describe).collect())
     };
-    Ok(block)
+    let summary = BlockSummary::of(&transactions);
+    Ok(HexOr::Verbose(BlockInfo {
+        header,
+        summary,
+        tx,
+    }))
 }
 
-fn getextendedblock(ctx: &Context, params: Params) -> RpcResult {
+fn getextendedblock(ctx: &Context, params: Params) -> RpcResult<Hex> {
     let entry = known_header(ctx, params.get("blockhash")?)?;
     if entry.height == 0 {
         return Err(Code::InvalidParameter.with("The genesis block has no extended form"));
@@ -129,10 +150,31 @@ fn getextendedblock(ctx: &Context, params: Params) -> RpcResult {
         .chain
         .raw_block(entry.hash)?
         .ok_or_else(|| not_held(ctx, &entry))?;
-    Ok(hex::encode(bytes).into())
+    Ok(Hex(bytes))
 }
 
-fn getrawtransaction(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct RawTransaction {
+    #[serde(flatten)]
+    tx: TxInfo,
+    #[serde(flatten)]
+    block: Option<ContainingBlock>,
+}
+
+#[derive(Serialize)]
+struct ContainingBlock {
+    /// Only if the caller named the block.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    in_active_chain: Option<bool>,
+    blockhash: BlockHash,
+    confirmations: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    time: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    blocktime: Option<u32>,
+}
+
+fn getrawtransaction(ctx: &Context, params: Params) -> RpcResult<HexOr<RawTransaction>> {
     let txid = Txid::from_json(&params.get("txid")?, "parameter 1")?;
     if txid.to_raw_hash()
         == genesis_block(Network::Regtest)
@@ -152,27 +194,26 @@ fn getrawtransaction(ctx: &Context, params: Params) -> RpcResult {
         None => find_anywhere(ctx, txid)?,
     };
     if verbosity <= 0 {
-        return Ok(json::transaction_hex(&tx).into());
+        return Ok(HexOr::Hex(json::transaction_hex(&tx)));
     }
     let prevouts = match &place {
         Some((entry, body)) if verbosity > 1 => prevouts(ctx, entry, body)?,
         _ => Prevouts::default(),
     };
-    let mut json = prevouts.describe(&tx, true);
-    if let Some((entry, _)) = place {
+    let tx = prevouts.describe(&tx, true);
+    let block = place.map(|(entry, _)| {
         let index = ctx.engine.chain.read();
         let depth = index.depth(index.active(), entry.id());
-        if named.is_some() {
-            json["in_active_chain"] = depth.is_some().into();
+        let time = depth.map(|_| entry.header.time);
+        ContainingBlock {
+            in_active_chain: named.map(|_| depth.is_some()),
+            blockhash: entry.hash,
+            confirmations: depth.map_or(0, |depth| depth + 1),
+            time,
+            blocktime: time,
         }
-        json["blockhash"] = json!(entry.hash);
-        json["confirmations"] = depth.map_or(0, |depth| depth + 1).into();
-        if depth.is_some() {
-            let time = entry.header.time;
-            json::extend(&mut json, json!({ "time": time, "blocktime": time }));
-        }
-    }
-    Ok(json)
+    });
+    Ok(HexOr::Verbose(RawTransaction { tx, block }))
 }
 
 /// A transaction, and its block unless it is in the mempool.

@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use bitcoin::BlockHash;
+use bitcoin::{BlockHash, Network};
 
 use super::blocks::known_header;
-use crate::api::rpc::json;
+use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::Index;
 use crate::chain::indexes::Indexer;
@@ -21,67 +21,57 @@ pub const METHODS: &[Method] = &[
         name: "getbestblockhash",
         params: &[],
         about: "The hash of the tip.",
-        run: |ctx, _| Ok(json!(ctx.engine.chain.read().tip().hash)),
+        run: &getbestblockhash,
     },
     Method {
         name: "getblockchaininfo",
         params: &[],
         about: "The tip, the progress of the sync, and what is pruned. pruneheight is the first \
                 block held.",
-        run: getblockchaininfo,
+        run: &getblockchaininfo,
     },
     Method {
         name: "getblockcount",
         params: &[],
         about: "The height of the tip.",
-        run: |ctx, _| Ok(ctx.engine.chain.read().tip().height.into()),
+        run: &getblockcount,
     },
     Method {
         name: "getblockhash",
         params: &[required("height", Kind::Number)],
         about: "The hash of the active chain's block at a height, pruned or not.",
-        run: getblockhash,
+        run: &getblockhash,
     },
     Method {
         name: "getchaintips",
         params: &[],
         about: "The end of every known branch, with its length and how far it has been validated.",
-        run: getchaintips,
+        run: &getchaintips,
     },
     Method {
         name: "getdifficulty",
         params: &[],
         about: "The tip's difficulty, where 1 is the least that mainnet allows.",
-        run: |ctx, _| {
-            Ok(json::float(
-                ctx.engine.chain.read().tip().header.difficulty_float(),
-            ))
-        },
+        run: &getdifficulty,
     },
     Method {
         name: "getindexinfo",
         params: &[optional("index_name", Kind::String)],
         about: "The indexes that are kept. There is at most one, txindex.",
-        run: getindexinfo,
+        run: &getindexinfo,
     },
     Method {
         name: "invalidateblock",
         params: &[required("blockhash", Kind::String)],
         about: "Treats a block and its descendants as invalid. Refused at or below the confirmed \
                 snapshot.",
-        run: |ctx, params| {
-            let entry = known_header(ctx, params.get("blockhash")?)?;
-            Ok(json!(ctx.engine.invalidate_block(entry.hash)?))
-        },
+        run: &invalidateblock,
     },
     Method {
         name: "reconsiderblock",
         params: &[required("blockhash", Kind::String)],
         about: "Takes the invalid mark off a block, its ancestors and its descendants.",
-        run: |ctx, params| {
-            let entry = known_header(ctx, params.get("blockhash")?)?;
-            Ok(json!(ctx.engine.reconsider_block(entry.hash)?))
-        },
+        run: &reconsiderblock,
     },
     Method {
         name: "waitforblock",
@@ -90,10 +80,7 @@ pub const METHODS: &[Method] = &[
             optional("timeout", Kind::Number),
         ],
         about: "Waits until this block is the tip, for at most timeout milliseconds (0: no limit).",
-        run: |ctx, params| {
-            let hash: BlockHash = params.get("blockhash")?;
-            wait(ctx, &params, |tip| tip.hash == hash)
-        },
+        run: &waitforblock,
     },
     Method {
         name: "waitforblockheight",
@@ -102,12 +89,7 @@ pub const METHODS: &[Method] = &[
             optional("timeout", Kind::Number),
         ],
         about: "Waits until the tip is this high, for at most timeout milliseconds (0: no limit).",
-        run: |ctx, params| {
-            let height: i32 = params.get("height")?;
-            wait(ctx, &params, |tip| {
-                i64::from(tip.height) >= i64::from(height)
-            })
-        },
+        run: &waitforblockheight,
     },
     Method {
         name: "waitfornewblock",
@@ -116,11 +98,7 @@ pub const METHODS: &[Method] = &[
             optional("current_tip", Kind::String),
         ],
         about: "Waits until the tip changes, for at most timeout milliseconds (0: no limit).",
-        run: |ctx, params| {
-            let current = ctx.engine.chain.read().tip().hash;
-            let current = params.get_or("current_tip", current)?;
-            wait(ctx, &params, |tip| tip.hash != current)
-        },
+        run: &waitfornewblock,
     },
 ];
 
@@ -136,50 +114,93 @@ pub fn warnings(ctx: &Context) -> Vec<String> {
         .collect()
 }
 
-fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult {
+fn getbestblockhash(ctx: &Context, _: Params) -> RpcResult<BlockHash> {
+    Ok(ctx.engine.chain.read().tip().hash)
+}
+
+#[derive(Serialize)]
+struct BlockchainInfo {
+    #[serde(with = "bitcoin::network::as_core_arg")]
+    chain: Network,
+    blocks: u32,
+    headers: u32,
+    bestblockhash: BlockHash,
+    #[serde(flatten)]
+    target: TargetInfo,
+    time: u32,
+    mediantime: u32,
+    verificationprogress: Float,
+    initialblockdownload: bool,
+    chainwork: Hex,
+    size_on_disk: u64,
+    pruned: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pruneheight: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    automatic_pruning: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prune_target_size: Option<u64>,
+    warnings: Vec<String>,
+}
+
+fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
     let (size_on_disk, warnings) = (ctx.engine.size_on_disk(), warnings(ctx));
     let index = ctx.engine.chain.read();
     let tip = index.tip();
     let headers = index.headers.best().height.max(tip.height);
     let is_recent = u64::from(tip.header.time) + MAX_TIP_AGE >= ctx.engine.clock.now();
-    let mut info = json!({
-        "chain": "regtest",
-        "blocks": tip.height,
-        "headers": headers,
-        "bestblockhash": tip.hash,
-    });
-    json::extend(&mut info, json::target(&tip.header));
-    let progress = json!({
-        "time": tip.header.time,
-        "mediantime": index.headers.median_time(tip),
-        "verificationprogress": json::float(f64::from(tip.height + 1) / f64::from(headers + 1)),
-        "initialblockdownload": index.is_provisional() || !ctx.has_caught_up(is_recent),
-        "chainwork": hex::encode(tip.work.to_be_bytes()),
-        "size_on_disk": size_on_disk,
-        "pruned": ctx.node.config.prune != Prune::Archive,
-    });
-    json::extend(&mut info, progress);
-    if ctx.node.config.prune != Prune::Archive {
-        info["pruneheight"] = index.active().first_held().into();
-        info["automatic_pruning"] = (ctx.node.config.prune == Prune::Automatic).into();
-    }
-    if ctx.node.config.prune == Prune::Automatic {
+    let pruned = ctx.node.config.prune != Prune::Archive;
+    let is_automatic = ctx.node.config.prune == Prune::Automatic;
+    Ok(BlockchainInfo {
+        chain: Network::Regtest,
+        blocks: tip.height,
+        headers,
+        bestblockhash: tip.hash,
+        target: TargetInfo::of(&tip.header),
+        time: tip.header.time,
+        mediantime: index.headers.median_time(tip),
+        verificationprogress: Float(f64::from(tip.height + 1) / f64::from(headers + 1)),
+        initialblockdownload: index.is_provisional() || !ctx.has_caught_up(is_recent),
+        chainwork: Hex::of(tip.work.to_be_bytes()),
+        size_on_disk,
+        pruned,
+        pruneheight: pruned.then(|| index.active().first_held()),
+        automatic_pruning: pruned.then_some(is_automatic),
         // Snapshots decide what goes, not a size.
-        info["prune_target_size"] = 0.into();
-    }
-    info["warnings"] = warnings.into();
-    Ok(info)
+        prune_target_size: is_automatic.then_some(0),
+        warnings,
+    })
 }
 
-fn getblockhash(ctx: &Context, params: Params) -> RpcResult {
+fn getblockcount(ctx: &Context, _: Params) -> RpcResult<u32> {
+    Ok(ctx.engine.chain.read().tip().height)
+}
+
+fn getblockhash(ctx: &Context, params: Params) -> RpcResult<BlockHash> {
     let height = u32::try_from(params.get::<i32>("height")?).ok();
     let hash = height.and_then(|height| Some(ctx.engine.chain.read().at_height(height)?.hash));
-    Ok(json!(hash.ok_or_else(|| {
-        Code::InvalidParameter.with("Block height out of range")
-    })?))
+    hash.ok_or_else(|| Code::InvalidParameter.with("Block height out of range"))
 }
 
-fn getchaintips(ctx: &Context, _: Params) -> RpcResult {
+#[derive(Serialize)]
+struct ChainTip {
+    height: u32,
+    hash: BlockHash,
+    branchlen: u32,
+    status: BranchStatus,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum BranchStatus {
+    Active,
+    Invalid,
+    HeadersOnly,
+    ValidFork,
+    ValidHeaders,
+}
+
+fn getchaintips(ctx: &Context, _: Params) -> RpcResult<Vec<ChainTip>> {
     let index = ctx.engine.chain.read();
     let mut tips = index.headers.tips();
     tips.retain(|tip| !index.is_active(tip.id()));
@@ -188,43 +209,96 @@ fn getchaintips(ctx: &Context, _: Params) -> RpcResult {
     let describe = |tip: &Entry| {
         let length = tip.height - index.headers.fork(tip, index.tip()).height;
         let status = branch_status(&index, tip, length);
-        json!({ "height": tip.height, "hash": tip.hash, "branchlen": length, "status": status })
+        ChainTip {
+            height: tip.height,
+            hash: tip.hash,
+            branchlen: length,
+            status,
+        }
     };
     Ok(tips.into_iter().map(describe).collect())
 }
 
-fn branch_status(index: &Index, tip: &Entry, length: u32) -> &'static str {
+fn branch_status(index: &Index, tip: &Entry, length: u32) -> BranchStatus {
     let mut branch = index.headers.ancestors(tip).take(length as usize);
     if length == 0 {
-        "active"
+        BranchStatus::Active
     } else if tip.failed {
-        "invalid"
+        BranchStatus::Invalid
     } else if !branch.all(|entry| index.has_body(entry.hash)) {
-        "headers-only"
+        BranchStatus::HeadersOnly
     } else if index.is_validated(tip.hash) {
-        "valid-fork"
+        BranchStatus::ValidFork
     } else {
-        "valid-headers"
+        BranchStatus::ValidHeaders
     }
 }
 
-fn getindexinfo(ctx: &Context, params: Params) -> RpcResult {
+fn getdifficulty(ctx: &Context, _: Params) -> RpcResult<Float> {
+    Ok(Float(
+        ctx.engine.chain.read().tip().header.difficulty_float(),
+    ))
+}
+
+#[derive(Serialize)]
+struct Indexes {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    txindex: Option<IndexInfo>,
+}
+
+#[derive(Serialize)]
+struct IndexInfo {
+    synced: bool,
+    best_block_height: u32,
+}
+
+fn getindexinfo(ctx: &Context, params: Params) -> RpcResult<Indexes> {
     let name = params.get_or("index_name", String::new())?;
     if !["", "txindex"].contains(&name.as_str()) {
-        return Ok(json!({}));
+        return Ok(Indexes { txindex: None });
     }
-    let Some(height) = ctx.engine.txindex()?.map(|txindex| txindex.tip().height) else {
-        return Ok(json!({}));
-    };
-    Ok(json!({ "txindex": { "synced": true, "best_block_height": height } }))
+    let txindex = ctx.engine.txindex()?.map(|txindex| IndexInfo {
+        synced: true,
+        best_block_height: txindex.tip().height,
+    });
+    Ok(Indexes { txindex })
 }
 
-fn wait(ctx: &Context, params: &Params, is_awaited: impl Fn(BlockId) -> bool) -> RpcResult {
+fn invalidateblock(ctx: &Context, params: Params) -> RpcResult<()> {
+    let entry = known_header(ctx, params.get("blockhash")?)?;
+    Ok(ctx.engine.invalidate_block(entry.hash)?)
+}
+
+fn reconsiderblock(ctx: &Context, params: Params) -> RpcResult<()> {
+    let entry = known_header(ctx, params.get("blockhash")?)?;
+    Ok(ctx.engine.reconsider_block(entry.hash)?)
+}
+
+fn waitforblock(ctx: &Context, params: Params) -> RpcResult<BlockId> {
+    let hash: BlockHash = params.get("blockhash")?;
+    wait(ctx, &params, |tip| tip.hash == hash)
+}
+
+fn waitforblockheight(ctx: &Context, params: Params) -> RpcResult<BlockId> {
+    let height: i32 = params.get("height")?;
+    wait(ctx, &params, |tip| {
+        i64::from(tip.height) >= i64::from(height)
+    })
+}
+
+fn waitfornewblock(ctx: &Context, params: Params) -> RpcResult<BlockId> {
+    let current = ctx.engine.chain.read().tip().hash;
+    let current = params.get_or("current_tip", current)?;
+    wait(ctx, &params, |tip| tip.hash != current)
+}
+
+fn wait(
+    ctx: &Context,
+    params: &Params,
+    is_awaited: impl Fn(BlockId) -> bool,
+) -> RpcResult<BlockId> {
     let timeout = u64::try_from(params.get_or("timeout", 0_i32)?);
     let timeout = timeout.map_err(|_| Code::Misc.with("Negative timeout"))?;
-    let tip = ctx.wait_for_tip(
-        (timeout > 0).then(|| Duration::from_millis(timeout)),
-        is_awaited,
-    );
-    Ok(json!({ "hash": tip.hash, "height": tip.height }))
+    let limit = (timeout > 0).then(|| Duration::from_millis(timeout));
+    Ok(ctx.wait_for_tip(limit, is_awaited))
 }

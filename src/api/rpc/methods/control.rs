@@ -10,49 +10,61 @@ pub const METHODS: &[Method] = &[
         name: "getzmqnotifications",
         params: &[],
         about: "What is published over ZMQ, and where.",
-        run: getzmqnotifications,
+        run: &getzmqnotifications,
     },
     Method {
         name: "help",
         params: &[optional("command", Kind::String)],
         about: "Lists the methods, or explains one.",
-        run: help,
+        run: &help,
     },
     Method {
         name: "setmocktime",
         params: &[required("timestamp", Kind::Number)],
         about: "Holds the node's clock at a time, in seconds since 1970. 0 lets it run again.",
-        run: setmocktime,
+        run: &setmocktime,
     },
     Method {
         name: "stop",
         params: &[optional("wait", Kind::Number)],
         about: "Stops the node cleanly. The answer is held back for wait milliseconds.",
-        run: stop,
+        run: &stop,
     },
     Method {
         name: "uptime",
         params: &[],
         about: "The seconds since the node started.",
-        run: |ctx, _| Ok(ctx.started.elapsed().as_secs().into()),
+        run: &uptime,
     },
 ];
 
-fn getzmqnotifications(ctx: &Context, _: Params) -> RpcResult {
-    let publishers = ctx.node.config.zmq.iter().map(|(topic, address)| {
-        json!({ "type": format!("pub{}", topic.name()), "address": address, "hwm": Topic::HIGH_WATER_MARK })
-    });
+#[derive(Serialize)]
+struct ZmqNotification {
+    r#type: String,
+    address: String,
+    hwm: usize,
+}
+
+fn getzmqnotifications(ctx: &Context, _: Params) -> RpcResult<Vec<ZmqNotification>> {
+    let publishers = ctx
+        .node
+        .config
+        .zmq
+        .iter()
+        .map(|(topic, address)| ZmqNotification {
+            r#type: format!("pub{}", topic.name()),
+            address: address.clone(),
+            hwm: Topic::HIGH_WATER_MARK,
+        });
     Ok(publishers.collect())
 }
 
-fn help(ctx: &Context, params: Params) -> RpcResult {
+fn help(ctx: &Context, params: Params) -> RpcResult<String> {
     let name = params.get_or("command", String::new())?;
     if !name.is_empty() {
         let method = super::offered(ctx).find(|(_, method)| method.name == name);
         let unknown = || format!("help: unknown command: {name}");
-        return Ok(method
-            .map_or_else(unknown, |(_, method)| method.help())
-            .into());
+        return Ok(method.map_or_else(unknown, |(_, method)| method.help()));
     }
     let mut methods: Vec<_> = super::offered(ctx).collect();
     methods.sort_by_key(|(category, method)| (*category, method.name));
@@ -60,10 +72,10 @@ fn help(ctx: &Context, params: Params) -> RpcResult {
         let usages: Vec<_> = section.iter().map(|(_, method)| method.usage()).collect();
         format!("== {} ==\n{}", section[0].0, usages.join("\n"))
     });
-    Ok(sections.collect::<Vec<_>>().join("\n\n").into())
+    Ok(sections.collect::<Vec<_>>().join("\n\n"))
 }
 
-fn setmocktime(ctx: &Context, params: Params) -> RpcResult {
+fn setmocktime(ctx: &Context, params: Params) -> RpcResult<()> {
     let given: i64 = params.get("timestamp")?;
     let time = u32::try_from(given).map_err(|_| {
         let why = format!(
@@ -73,12 +85,16 @@ fn setmocktime(ctx: &Context, params: Params) -> RpcResult {
         Code::InvalidParameter.with(why)
     })?;
     ctx.engine.clock.set_mock(time.into());
-    Ok(Value::Null)
+    Ok(())
 }
 
-fn stop(ctx: &Context, params: Params) -> RpcResult {
+fn stop(ctx: &Context, params: Params) -> RpcResult<&'static str> {
     let wait: u32 = params.get_or("wait", 0)?;
     ctx.engine.shutdown.request();
     std::thread::sleep(Duration::from_millis(wait.into()));
-    Ok("securePrune stopping".into())
+    Ok("securePrune stopping")
+}
+
+fn uptime(ctx: &Context, _: Params) -> RpcResult<u64> {
+    Ok(ctx.started.elapsed().as_secs())
 }

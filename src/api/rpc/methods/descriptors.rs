@@ -20,13 +20,13 @@ pub const METHODS: &[Method] = &[
         ],
         about: "The addresses of a descriptor, which must have its checksum. A ranged one needs \
                 range: the last index, or [first, last].",
-        run: deriveaddresses,
+        run: &deriveaddresses,
     },
     Method {
         name: "getdescriptorinfo",
         params: &[required("descriptor", Kind::String)],
         about: "A descriptor's checksum, its form without private keys, and what kind it is.",
-        run: getdescriptorinfo,
+        run: &getdescriptorinfo,
     },
 ];
 
@@ -83,23 +83,33 @@ pub fn reward_script(text: &str) -> RpcResult<ScriptBuf> {
     Ok(descriptor.script(0)?)
 }
 
-fn getdescriptorinfo(_: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct DescriptorInfo {
+    descriptor: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    multipath_expansion: Option<Vec<String>>,
+    checksum: String,
+    isrange: bool,
+    issolvable: bool,
+    hasprivatekeys: bool,
+}
+
+fn getdescriptorinfo(_: &Context, params: Params) -> RpcResult<DescriptorInfo> {
     let text: String = params.get("descriptor")?;
     let paths = paths(&text, descriptor::parse(&text, false)?);
     let public = paths
         .iter()
         .map(|types| public_text(types))
         .collect::<RpcResult<Vec<_>>>()?;
-    let mut info = json!({ "descriptor": public[0] });
-    if public.len() > 1 {
-        info["multipath_expansion"] = public.into();
-    }
     let first = &paths[0][0];
-    info["checksum"] = descriptor::checksum(without_checksum(&text))?.into();
-    info["isrange"] = first.is_ranged().into();
-    info["issolvable"] = first.is_solvable().into();
-    info["hasprivatekeys"] = first.has_secrets().into();
-    Ok(info)
+    Ok(DescriptorInfo {
+        descriptor: public[0].clone(),
+        multipath_expansion: (public.len() > 1).then_some(public),
+        checksum: descriptor::checksum(without_checksum(&text))?,
+        isrange: first.is_ranged(),
+        issolvable: first.is_solvable(),
+        hasprivatekeys: first.has_secrets(),
+    })
 }
 
 fn without_checksum(text: &str) -> &str {
@@ -136,7 +146,14 @@ fn public_text(types: &[Descriptor]) -> RpcResult<String> {
     Ok(format!("{body}#{}", descriptor::checksum(&body)?))
 }
 
-fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Derived {
+    OnePath(Vec<Address>),
+    Multipath(Vec<Vec<Address>>),
+}
+
+fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult<Derived> {
     let text: String = params.get("descriptor")?;
     let range: Option<RangeInclusive<u32>> = params.get("range")?;
     let paths = paths(&text, descriptor::parse(&text, true)?);
@@ -157,15 +174,14 @@ fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult {
             .flat_map(|index| types.iter().map(move |d| d.script(index)));
         let addresses = scripts.map(|script| {
             ctx.check_running()?;
-            let address = Address::from_script(&script?, Network::Regtest).map_err(|_| {
+            Address::from_script(&script?, Network::Regtest).map_err(|_| {
                 Code::InvalidAddressOrKey.with("Descriptor does not have a corresponding address")
-            })?;
-            Ok(address.to_string())
+            })
         });
-        addresses.collect::<RpcResult>()
+        addresses.collect::<RpcResult<Vec<_>>>()
     };
-    match paths.as_slice() {
-        [only] => addresses(only),
-        several => several.iter().map(addresses).collect(),
-    }
+    Ok(match paths.as_slice() {
+        [only] => Derived::OnePath(addresses(only)?),
+        several => Derived::Multipath(several.iter().map(addresses).collect::<RpcResult<_>>()?),
+    })
 }

@@ -1,13 +1,15 @@
 //! Making blocks, and taking those that others made.
 
+use std::borrow::Cow;
+
 use bitcoin::block::Header;
 use bitcoin::consensus::encode::deserialize_hex;
-use bitcoin::{ScriptBuf, Transaction, Txid};
+use bitcoin::{BlockHash, Network, ScriptBuf, Transaction, Txid};
 use secureprune_bitcoin::{Block, DecodeError};
 
 use super::chain::warnings;
 use super::descriptors::reward_script;
-use crate::api::rpc::json;
+use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::{Index, Refusal};
 use crate::consensus::{Entry, HeaderRefusal};
@@ -31,7 +33,7 @@ pub const METHODS: &[Method] = &[
         about: "Mines one block of these transactions, each hex or a mempool txid, and pays the \
                 subsidy to an address or descriptor. With submit=false it returns the block as \
                 hex, in the form that submitblock takes.",
-        run: generateblock,
+        run: &generateblock,
     },
     Method {
         name: "generatetoaddress",
@@ -41,16 +43,7 @@ pub const METHODS: &[Method] = &[
             optional("maxtries", Kind::Number),
         ],
         about: "Mines blocks from the mempool, pays the address, and returns their hashes.",
-        run: |ctx, params| {
-            let address = parse_address(&params.get::<String>("address")?);
-            let invalid = || Code::InvalidAddressOrKey.with("Error: Invalid address");
-            generate(
-                ctx,
-                &params,
-                "nblocks",
-                address.ok_or_else(invalid)?.script_pubkey(),
-            )
-        },
+        run: &generatetoaddress,
     },
     Method {
         name: "generatetodescriptor",
@@ -60,16 +53,13 @@ pub const METHODS: &[Method] = &[
             optional("maxtries", Kind::Number),
         ],
         about: "Mines blocks from the mempool, pays the descriptor, and returns their hashes.",
-        run: |ctx, params| {
-            let script = reward_script(&params.get::<String>("descriptor")?)?;
-            generate(ctx, &params, "num_blocks", script)
-        },
+        run: &generatetodescriptor,
     },
     Method {
         name: "getmininginfo",
         params: &[],
         about: "The target now and for the next block, the hash rate, and the mempool's size.",
-        run: getmininginfo,
+        run: &getmininginfo,
     },
     Method {
         name: "getnetworkhashps",
@@ -78,7 +68,7 @@ pub const METHODS: &[Method] = &[
             optional("height", Kind::Number),
         ],
         about: "Hashes a second over the nblocks (120) up to a height (the tip's).",
-        run: getnetworkhashps,
+        run: &getnetworkhashps,
     },
     Method {
         name: "submitblock",
@@ -88,17 +78,34 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Takes a block in the form of getextendedblock. The answer is null, or the reason \
                 why the block did not become part of the chain.",
-        run: submitblock,
+        run: &submitblock,
     },
     Method {
         name: "submitheader",
         params: &[required("hexdata", Kind::String)],
         about: "Takes a proof-of-work header of 80 bytes, or an extended one of 336.",
-        run: submitheader,
+        run: &submitheader,
     },
 ];
 
-fn generate(ctx: &Context, params: &Params, count: &str, script: ScriptBuf) -> RpcResult {
+fn generatetoaddress(ctx: &Context, params: Params) -> RpcResult<Vec<BlockHash>> {
+    let address = parse_address(&params.get::<String>("address")?);
+    let address =
+        address.ok_or_else(|| Code::InvalidAddressOrKey.with("Error: Invalid address"))?;
+    generate(ctx, &params, "nblocks", address.script_pubkey())
+}
+
+fn generatetodescriptor(ctx: &Context, params: Params) -> RpcResult<Vec<BlockHash>> {
+    let script = reward_script(&params.get::<String>("descriptor")?)?;
+    generate(ctx, &params, "num_blocks", script)
+}
+
+fn generate(
+    ctx: &Context,
+    params: &Params,
+    count: &str,
+    script: ScriptBuf,
+) -> RpcResult<Vec<BlockHash>> {
     let count: i32 = params.get(count)?;
     // A regtest block takes two tries on average, so only a limit of none at all stops one.
     let count = if params.get::<Option<i64>>("maxtries")? == Some(0) {
@@ -109,7 +116,7 @@ fn generate(ctx: &Context, params: &Params, count: &str, script: ScriptBuf) -> R
     let recipe = Recipe::Mempool(script);
     let rounds = (0..count).take_while(|_| ctx.check_running().is_ok());
     rounds
-        .map(|_| Ok(json!(miner::mine(&ctx.engine, &recipe)?)))
+        .map(|_| Ok(miner::mine(&ctx.engine, &recipe)?))
         .collect()
 }
 
@@ -124,16 +131,28 @@ pub fn output_script(text: &str) -> RpcResult<ScriptBuf> {
     reward_script(text)
 }
 
-fn generateblock(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Generated {
+    hash: BlockHash,
+    /// The block, unless it was submitted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hex: Option<Hex>,
+}
+
+fn generateblock(ctx: &Context, params: Params) -> RpcResult<Generated> {
     let script = output_script(&params.get::<String>("output")?)?;
     let texts: Vec<String> = params.get("transactions")?;
     let transactions = texts.iter().map(|text| pooled_or_decoded(ctx, text));
     let recipe = Recipe::Given(script, transactions.collect::<RpcResult<_>>()?);
     if params.get_or("submit", true)? {
-        return Ok(json!({ "hash": miner::mine(&ctx.engine, &recipe)? }));
+        let hash = miner::mine(&ctx.engine, &recipe)?;
+        return Ok(Generated { hash, hex: None });
     }
     let block = miner::assemble(&ctx.engine, &recipe)?.block;
-    Ok(json!({ "hash": block.block_hash(), "hex": hex::encode(block.to_bytes()) }))
+    Ok(Generated {
+        hash: block.block_hash(),
+        hex: Some(Hex(block.to_bytes())),
+    })
 }
 
 fn pooled_or_decoded(ctx: &Context, text: &str) -> RpcResult<Transaction> {
@@ -189,21 +208,43 @@ fn complete_coinbase(block: &mut Block) {
     }
 }
 
-fn submitblock(ctx: &Context, params: Params) -> RpcResult {
+/// The answer to a block or a proposal, as in BIP22.
+#[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum BlockVerdict {
+    Duplicate,
+    DuplicateInvalid,
+    DuplicateInconclusive,
+    Inconclusive,
+    InconclusiveNotBestPrevblk,
+    /// Written as null.
+    #[serde(untagged)]
+    Valid,
+    #[serde(untagged)]
+    Refused(Cow<'static, str>),
+}
+
+impl From<Refusal> for BlockVerdict {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal.reason())
+    }
+}
+
+fn submitblock(ctx: &Context, params: Params) -> RpcResult<BlockVerdict> {
     let mut block = match decode_block(&params.get::<String>("hexdata")?)? {
         Ok(block) => block,
-        Err(refusal) => return Ok(refusal.reason().into()),
+        Err(refusal) => return Ok(refusal.into()),
     };
     complete_coinbase(&mut block);
     Ok(match ctx.engine.submit_block(block.to_bytes())? {
-        Submitted::Accepted => Value::Null,
-        Submitted::Duplicate => "duplicate".into(),
-        Submitted::Inconclusive => "inconclusive".into(),
-        Submitted::Refused(refusal) => refusal.reason().into(),
+        Submitted::Accepted => BlockVerdict::Valid,
+        Submitted::Duplicate => BlockVerdict::Duplicate,
+        Submitted::Inconclusive => BlockVerdict::Inconclusive,
+        Submitted::Refused(refusal) => refusal.into(),
     })
 }
 
-fn submitheader(ctx: &Context, params: Params) -> RpcResult {
+fn submitheader(ctx: &Context, params: Params) -> RpcResult<()> {
     let text: String = params.get("hexdata")?;
     let extended = || {
         let bytes = hex::decode(&text)
@@ -214,7 +255,7 @@ fn submitheader(ctx: &Context, params: Params) -> RpcResult {
     let header = deserialize_hex::<Header>(&text).ok().or_else(extended);
     let header = header.ok_or_else(|| Code::Deserialization.with("Block header decode failed"))?;
     match ctx.engine.submit_header(header)? {
-        Ok(_) => Ok(Value::Null),
+        Ok(_) => Ok(()),
         Err(HeaderRefusal::UnknownParent(parent)) => {
             Err(Code::Verify.with(format!("Must submit previous header ({parent}) first")))
         }
@@ -223,7 +264,7 @@ fn submitheader(ctx: &Context, params: Params) -> RpcResult {
 }
 
 /// Hashes a second over the `window` blocks that end with `last`.
-fn hash_rate(index: &Index, last: &Entry, window: u32) -> Value {
+fn hash_rate(index: &Index, last: &Entry, window: u32) -> Float {
     let entries = index.headers.ancestors(last).take(window as usize + 1);
     let (first, earliest, latest) = entries.fold((last, u32::MAX, 0), |(_, min, max), entry| {
         (
@@ -236,14 +277,14 @@ fn hash_rate(index: &Index, last: &Entry, window: u32) -> Value {
     let work = work
         .iter()
         .fold(0.0, |sum, &byte| sum * 256.0 + f64::from(byte));
-    json::float(if earliest == latest {
+    Float(if earliest == latest {
         0.0
     } else {
         work / f64::from(latest - earliest)
     })
 }
 
-fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult {
+fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult<Float> {
     let invalid = |why| Code::InvalidParameter.with(why);
     let window = match params.get::<Option<i32>>("nblocks")? {
         None => Some(HASH_RATE_WINDOW),
@@ -263,26 +304,49 @@ fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult {
     Ok(hash_rate(&index, last, window))
 }
 
-fn getmininginfo(ctx: &Context, _: Params) -> RpcResult {
+#[derive(Serialize)]
+struct MiningInfo {
+    blocks: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    currentblockweight: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    currentblocktx: Option<usize>,
+    #[serde(flatten)]
+    target: TargetInfo,
+    networkhashps: Float,
+    pooledtx: usize,
+    blockmintxfee: Btc,
+    #[serde(with = "bitcoin::network::as_core_arg")]
+    chain: Network,
+    next: NextBlock,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct NextBlock {
+    height: u32,
+    #[serde(flatten)]
+    target: TargetInfo,
+}
+
+fn getmininginfo(ctx: &Context, _: Params) -> RpcResult<MiningInfo> {
     let mempool = ctx.engine.mempool.lock();
     let index = ctx.engine.chain.read();
     let tip = index.tip();
-    let mut info = json!({ "blocks": tip.height });
-    if let Some((count, weight)) = mempool.last_selection() {
-        info["currentblockweight"] = (RESERVED_WEIGHT + weight).into();
-        info["currentblocktx"] = count.into();
-    }
-    let mut next = json!({ "height": tip.height + 1 });
-    json::extend(&mut info, json::target(&tip.header));
-    json::extend(&mut next, json::target(&tip.header));
-    let rest = json!({
-        "networkhashps": hash_rate(&index, tip, HASH_RATE_WINDOW),
-        "pooledtx": mempool.len(),
-        "blockmintxfee": btc(mempool.policy().block_min_fee.per_kvb()),
-        "chain": "regtest",
-        "next": next,
-        "warnings": warnings(ctx),
-    });
-    json::extend(&mut info, rest);
-    Ok(info)
+    let selection = mempool.last_selection();
+    Ok(MiningInfo {
+        blocks: tip.height,
+        currentblockweight: selection.map(|(_, weight)| RESERVED_WEIGHT + weight),
+        currentblocktx: selection.map(|(count, _)| count),
+        target: TargetInfo::of(&tip.header),
+        networkhashps: hash_rate(&index, tip, HASH_RATE_WINDOW),
+        pooledtx: mempool.len(),
+        blockmintxfee: mempool.policy().block_min_fee.per_kvb().into(),
+        chain: Network::Regtest,
+        next: NextBlock {
+            height: tip.height + 1,
+            target: TargetInfo::of(&tip.header),
+        },
+        warnings: warnings(ctx),
+    })
 }

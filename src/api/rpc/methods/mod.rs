@@ -1,23 +1,32 @@
 //! The table of methods. `docs/rpc.md` is checked against it.
+//!
+//! A method is an entry in its file's `METHODS`, a function of the same name, and above that
+//! function the type that it answers with. See [`Handler`](super::method::Handler).
 
+mod accept;
 mod address;
+mod bans;
 mod blocks;
 mod chain;
 mod coins;
 mod control;
 pub mod descriptors;
 mod errors;
-pub mod mempool;
+mod fees;
+mod mempool;
 mod mining;
 mod network;
+mod peers;
 pub mod proofs;
 mod proposal;
 pub mod rawtransaction;
+mod scan;
 mod snapshots;
 mod template;
 mod wallet;
 
-pub(super) use self::coins::Scan;
+pub(super) use self::scan::Scan;
+use super::method::Json;
 use crate::api::rpc::prelude::*;
 
 const WALLET: &str = "Wallet";
@@ -26,13 +35,24 @@ const WALLET: &str = "Wallet";
 const CATEGORIES: &[(&str, &[&[Method]])] = &[
     (
         "Blockchain",
-        &[blocks::METHODS, chain::METHODS, coins::METHODS],
+        &[
+            blocks::METHODS,
+            chain::METHODS,
+            coins::METHODS,
+            scan::METHODS,
+        ],
     ),
     ("Coin proofs", &[proofs::METHODS]),
     ("Control", &[control::METHODS]),
-    ("Mempool", &[mempool::METHODS]),
+    (
+        "Mempool",
+        &[accept::METHODS, fees::METHODS, mempool::METHODS],
+    ),
     ("Mining", &[mining::METHODS, template::METHODS]),
-    ("Network", &[network::METHODS]),
+    (
+        "Network",
+        &[bans::METHODS, network::METHODS, peers::METHODS],
+    ),
     ("Snapshots", &[snapshots::METHODS]),
     (
         "Util",
@@ -61,9 +81,9 @@ fn offered(ctx: &Context) -> impl Iterator<Item = (&'static str, &'static Method
     all().filter(|(category, _)| *category != WALLET || !ctx.node.config.wallet.disabled)
 }
 
-pub(super) fn call(ctx: &Context, name: &str, params: Value) -> RpcResult {
+pub(super) fn call(ctx: &Context, name: &str, params: Value) -> RpcResult<Json> {
     let found = offered(ctx).find(|(_, method)| method.name == name);
     let (_, method) = found.ok_or_else(|| Code::MethodNotFound.with("Method not found"))?;
     tracing::debug!("RPC {name}");
-    (method.run)(ctx, method.bind(params)?)
+    method.run.answer(ctx, method.bind(params)?)
 }

@@ -1,11 +1,12 @@
 //! Coin proofs: that coins are unspent, or that one is absent.
 
+use bitcoin::BlockHash;
 use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::coinproof::{CoinProof, Request};
 
 use crate::api::rpc::prelude::*;
 use crate::engine::coinproof::{self, Error};
-use crate::formats::json::coin_json;
+use crate::formats::coin::CoinInfo;
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -13,48 +14,73 @@ pub const METHODS: &[Method] = &[
         params: &[required("outputs", Kind::Array)],
         about: "Proves that up to 1,000 outputs, each given as {\"txid\", \"vout\"}, are unspent at the \
                 tip. Anyone with the header chain can check the proof. It costs a pass over the coin set.",
-        run: getutxoproof,
+        run: &getutxoproof,
     },
     Method {
         name: "getabsenceproof",
         params: &[required("coin", Kind::String)],
         about: "Proves that exactly this coin, in hex as verifyutxoproof shows it, is not in the coin set \
                 at the tip. That means spent only if it was there at an earlier block of this chain.",
-        run: getabsenceproof,
+        run: &getabsenceproof,
     },
     Method {
         name: "verifyutxoproof",
         params: &[required("proof", Kind::String)],
         about: "Checks either kind of coin proof against the validated active chain, and shows its coins \
                 and its block. The proof says nothing of later blocks.",
-        run: verifyutxoproof,
+        run: &verifyutxoproof,
     },
 ];
 
-fn getutxoproof(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Proved {
+    blockhash: BlockHash,
+    height: u32,
+    proof: Hex,
+}
+
+fn getutxoproof(ctx: &Context, params: Params) -> RpcResult<Proved> {
     prove(ctx, &Request::Unspent(params.get("outputs")?))
 }
 
-fn getabsenceproof(ctx: &Context, params: Params) -> RpcResult {
+fn getabsenceproof(ctx: &Context, params: Params) -> RpcResult<Proved> {
     let Hex(bytes) = params.get("coin")?;
     let coin = Coin::from_bytes(&bytes)
         .map_err(|error| Code::Deserialization.with(format_args!("Coin decode failed: {error}")))?;
     prove(ctx, &Request::Absent(coin))
 }
 
-fn prove(ctx: &Context, request: &Request) -> RpcResult {
+fn prove(ctx: &Context, request: &Request) -> RpcResult<Proved> {
     let (block, proof) = coinproof::prove(&ctx.engine, request).map_err(|error| match error {
         Error::Count(_) | Error::Repeated(_) => Code::InvalidParameter.with(error),
         Error::Missing(_) | Error::Present(_) => Code::InvalidAddressOrKey.with(error),
         Error::Genesis => Code::Misc.with(error),
         Error::Store(fault) => fault.into(),
     })?;
-    Ok(
-        json!({"blockhash": block.hash, "height": block.height, "proof": hex::encode(proof.to_bytes())}),
-    )
+    Ok(Proved {
+        blockhash: block.hash,
+        height: block.height,
+        proof: Hex(proof.to_bytes()),
+    })
 }
 
-fn verifyutxoproof(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Verified {
+    r#type: ProofType,
+    blockhash: BlockHash,
+    height: u32,
+    confirmations: u32,
+    coins: Vec<CoinInfo>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum ProofType {
+    Unspent,
+    Absent,
+}
+
+fn verifyutxoproof(ctx: &Context, params: Params) -> RpcResult<Verified> {
     let Hex(bytes) = params.get("proof")?;
     let proof = CoinProof::from_bytes(&bytes).map_err(|error| {
         Code::Deserialization.with(format_args!("Proof decode failed: {error}"))
@@ -80,14 +106,14 @@ fn verifyutxoproof(ctx: &Context, params: Params) -> RpcResult {
         return Err(Code::InvalidAddressOrKey.with(message));
     };
     drop(index);
-    Ok(json!({
-        "type": match proof {
-            CoinProof::Unspent(_) => "unspent",
-            CoinProof::Absent(_) => "absent",
+    Ok(Verified {
+        r#type: match proof {
+            CoinProof::Unspent(_) => ProofType::Unspent,
+            CoinProof::Absent(_) => ProofType::Absent,
         },
-        "blockhash": hash,
-        "height": height,
-        "confirmations": depth + 1,
-        "coins": proof.coins().iter().map(coin_json).collect::<Value>(),
-    }))
+        blockhash: hash,
+        height,
+        confirmations: depth + 1,
+        coins: proof.coins().iter().map(CoinInfo::of).collect(),
+    })
 }

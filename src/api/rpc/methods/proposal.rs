@@ -4,28 +4,28 @@ use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
 use secureprune_bitcoin::{Block, Element, transition};
 
-use super::mining::decode_block;
+use super::mining::{BlockVerdict, decode_block};
 use crate::api::rpc::prelude::*;
 use crate::chain::{Index, Refusal};
 use crate::consensus::{self, HeaderRefusal};
 
-/// Null if the block in the request would be valid on the tip, or else the reason.
-pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult {
+/// Whether the block in the request would be valid on the tip.
+pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult<BlockVerdict> {
     let missing = || Code::Type.with("Missing data String key for proposal");
     let data = request.get("data").and_then(Value::as_str);
     let block = match decode_block(data.ok_or_else(missing)?)? {
         Ok(block) => block,
-        Err(refusal) => return Ok(refusal.reason().into()),
+        Err(refusal) => return Ok(refusal.into()),
     };
     let view = ctx.engine.chain.view();
     if let Some(status) = status(&ctx.engine.chain.read(), block.block_hash()) {
-        return Ok(status.into());
+        return Ok(status);
     }
     if block.header.base.prev_blockhash != view.block.hash {
-        return Ok("inconclusive-not-best-prevblk".into());
+        return Ok(BlockVerdict::InconclusiveNotBestPrevblk);
     }
     if let Err(refusal) = check_frame(ctx, &block) {
-        return Ok(refusal.reason().into());
+        return Ok(refusal.into());
     }
     let previous = view.header.map_or(Element::GENERATOR, |h| h.accumulator);
     let drafted = ctx.engine.chain.draft(&view, &block.transactions)?;
@@ -33,18 +33,18 @@ pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult {
         let added = ctx.engine.chain.primes().find(&draft.created);
         transition::verify(&block, &previous, &draft.spent, &added).or(Err(Refusal::Proof))
     });
-    Ok(verdict.err().map(|refusal| refusal.reason()).into())
+    Ok(verdict.err().map_or(BlockVerdict::Valid, Into::into))
 }
 
 /// The verdict on a block that the node knows already.
-fn status(index: &Index, hash: BlockHash) -> Option<&'static str> {
+fn status(index: &Index, hash: BlockHash) -> Option<BlockVerdict> {
     let entry = index.headers.get(hash)?;
     Some(if entry.failed {
-        "duplicate-invalid"
+        BlockVerdict::DuplicateInvalid
     } else if index.is_validated(hash) || index.is_active(entry.id()) {
-        "duplicate"
+        BlockVerdict::Duplicate
     } else {
-        "duplicate-inconclusive"
+        BlockVerdict::DuplicateInconclusive
     })
 }
 

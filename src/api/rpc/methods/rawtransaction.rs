@@ -7,7 +7,7 @@ use bitcoin::script::PushBytesBuf;
 use bitcoin::transaction::Version;
 use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut};
 
-use crate::api::rpc::json;
+use crate::api::rpc::json::{self, DecodedTx};
 use crate::api::rpc::prelude::*;
 
 pub const METHODS: &[Method] = &[
@@ -22,7 +22,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "An unsigned transaction, in hex. Each input is {\"txid\", \"vout\", \"sequence\"}, \
                 and each output {address: amount} or {\"data\": hex}.",
-        run: createrawtransaction,
+        run: &createrawtransaction,
     },
     Method {
         name: "decoderawtransaction",
@@ -31,7 +31,7 @@ pub const METHODS: &[Method] = &[
             optional("iswitness", Kind::Bool),
         ],
         about: "The fields of a transaction that is given in hex.",
-        run: decoderawtransaction,
+        run: &decoderawtransaction,
     },
 ];
 
@@ -39,8 +39,11 @@ fn invalid(why: &str) -> RpcError {
     Code::InvalidParameter.with(format!("Invalid parameter, {why}"))
 }
 
-fn createrawtransaction(_: &Context, params: Params) -> RpcResult {
-    Ok(json::transaction_hex(&unsigned(&params, params.get("replaceable")?)?).into())
+fn createrawtransaction(_: &Context, params: Params) -> RpcResult<Hex> {
+    Ok(json::transaction_hex(&unsigned(
+        &params,
+        params.get("replaceable")?,
+    )?))
 }
 
 /// The transaction that the parameters `inputs`, `outputs`, `locktime` and `version` describe.
@@ -136,10 +139,8 @@ fn only_pair(json: Value) -> RpcResult<(String, Value)> {
     only.ok_or_else(|| invalid("key-value pair must contain exactly one key"))
 }
 
-fn decoderawtransaction(_: &Context, params: Params) -> RpcResult {
+fn decoderawtransaction(_: &Context, params: Params) -> RpcResult<DecodedTx> {
     let hex: String = params.get("hexstring")?;
-    Ok(json::transaction(&decode_transaction(
-        &hex,
-        params.get("iswitness")?,
-    )?))
+    let tx = decode_transaction(&hex, params.get("iswitness")?)?;
+    Ok(DecodedTx::of(&tx))
 }

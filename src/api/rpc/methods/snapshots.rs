@@ -1,12 +1,18 @@
 //! Snapshots, and the pruning that they allow.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
+
+use bitcoin::BlockHash;
+use bitcoin::hashes::sha256d;
+use secureprune_bitcoin::snapshot::{FileError, ManifestHash};
 
 use super::coins::serialized_hash;
 use crate::api::rpc::prelude::*;
 use crate::chain::Index;
 use crate::config::Prune;
 use crate::engine::{DumpError, LoadError, SnapshotStatus};
+use crate::net::Progress;
 
 /// `pruneblockchain` reads a larger number as a time.
 const MAX_HEIGHT_ARGUMENT: u32 = 1_000_000_000;
@@ -23,44 +29,73 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Writes the snapshot of the tip, with its proof, to a new file. type must be \
                 \"latest\"; rollback is refused. A relative path starts in the chain's directory.",
-        run: dumptxoutset,
+        run: &dumptxoutset,
     },
     Method {
         name: "getsnapshotinfo",
         params: &[],
         about: "The snapshots held, newest first, the one being built, the progress of a join, \
                 and the blocks whose scripts it skipped.",
-        run: getsnapshotinfo,
+        run: &getsnapshotinfo,
     },
     Method {
         name: "loadtxoutset",
         params: &[required("path", Kind::String)],
         about: "Verifies a snapshot file whose block is in the header chain, and goes on from it. \
                 The state is provisional until enough blocks on it have been validated.",
-        run: loadtxoutset,
+        run: &loadtxoutset,
     },
     Method {
         name: "pruneblockchain",
         params: &[required("height", Kind::Number)],
         about: "Deletes the blocks up to a height or a time, but never past the confirmed \
                 snapshot. Returns the height of the last block pruned, or -1.",
-        run: pruneblockchain,
+        run: &pruneblockchain,
     },
 ];
 
-fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult {
+#[derive(Serialize)]
+struct SnapshotInfo {
+    interval: NonZeroU32,
+    confirmations: NonZeroU32,
+    snapshots: Vec<HeldSnapshot>,
+    building: Option<u32>,
+    join: Option<Progress>,
+    skipped: Option<SkippedHeights>,
+}
+
+#[derive(Serialize)]
+struct HeldSnapshot {
+    height: u32,
+    blockhash: BlockHash,
+    #[serde(serialize_with = "as_text")]
+    manifest: ManifestHash,
+    coins: u64,
+    bytes: u64,
+    confirmations: u32,
+    confirmed: bool,
+    proved: bool,
+}
+
+#[derive(Serialize)]
+struct SkippedHeights {
+    first: u32,
+    last: u32,
+}
+
+fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult<SnapshotInfo> {
     let describe = |status: &SnapshotStatus| {
         let snapshot = &status.snapshot;
-        json!({
-            "height": snapshot.block.height,
-            "blockhash": snapshot.block.hash,
-            "manifest": snapshot.hash.to_string(),
-            "coins": snapshot.manifest.coins,
-            "bytes": snapshot.manifest.file_size(),
-            "confirmations": status.confirmations,
-            "confirmed": status.is_confirmed,
-            "proved": snapshot.proof().is_some(),
-        })
+        HeldSnapshot {
+            height: snapshot.block.height,
+            blockhash: snapshot.block.hash,
+            manifest: snapshot.hash,
+            coins: snapshot.manifest.coins,
+            bytes: snapshot.manifest.file_size(),
+            confirmations: status.confirmations,
+            confirmed: status.is_confirmed,
+            proved: snapshot.proof().is_some(),
+        }
     };
     // In this order, an answer with no join and no build lists what they left.
     let join = ctx.node.net.join_progress();
@@ -69,21 +104,34 @@ fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult {
         let index = ctx.engine.chain.read();
         index.skipped_heights(index.staged().unwrap_or(index.live()))
     };
-    Ok(json!({
-        "interval": ctx.node.config.snapshot_interval,
-        "confirmations": ctx.node.config.snapshot_confirmations,
-        "snapshots": ctx.engine.snapshot_status().iter().map(describe).collect::<Value>(),
-        "building": building,
-        "join": join,
-        "skipped": skipped.map(|all| json!({"first": all.start(), "last": all.end()})),
-    }))
+    Ok(SnapshotInfo {
+        interval: ctx.node.config.snapshot_interval,
+        confirmations: ctx.node.config.snapshot_confirmations,
+        snapshots: ctx.engine.snapshot_status().iter().map(describe).collect(),
+        building,
+        join,
+        skipped: skipped.map(|all| SkippedHeights {
+            first: *all.start(),
+            last: *all.end(),
+        }),
+    })
 }
 
 fn path(ctx: &Context, params: &Params) -> RpcResult<PathBuf> {
     Ok(ctx.engine.directory.join(params.get::<String>("path")?))
 }
 
-fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Dumped {
+    coins_written: u64,
+    base_hash: BlockHash,
+    base_height: u32,
+    path: String,
+    txoutset_hash: Option<sha256d::Hash>,
+    nchaintx: u64,
+}
+
+fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
     let kind = params.get_or("type", String::new())?;
     if kind == "rollback" || !params.get::<Value>("options")?["rollback"].is_null() {
         let why = r#"Rolling back is not supported. Please specify "latest""#;
@@ -108,18 +156,18 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult {
         .chain
         .view_at(hash)?
         .map(|view| serialized_hash(ctx, &view));
-    Ok(json!({
-        "coins_written": manifest.coins,
-        "base_hash": hash,
-        "base_height": manifest.height,
-        "path": path.to_string_lossy(),
-        "txoutset_hash": coins_hash.transpose()?,
-        "nchaintx": chain_transactions(&ctx.engine.chain.read(), hash).unwrap_or(0),
-    }))
+    Ok(Dumped {
+        coins_written: manifest.coins,
+        base_hash: hash,
+        base_height: manifest.height,
+        path: path.to_string_lossy().into(),
+        txoutset_hash: coins_hash.transpose()?,
+        nchaintx: chain_transactions(&ctx.engine.chain.read(), hash).unwrap_or(0),
+    })
 }
 
 /// The transactions from genesis to `hash`, if every block is still there to be counted.
-fn chain_transactions(index: &Index, hash: bitcoin::BlockHash) -> Option<u64> {
+fn chain_transactions(index: &Index, hash: BlockHash) -> Option<u64> {
     let counts = index
         .headers
         .ancestors(index.headers.get(hash)?)
@@ -130,9 +178,15 @@ fn chain_transactions(index: &Index, hash: bitcoin::BlockHash) -> Option<u64> {
     counts.sum()
 }
 
-fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult {
-    use secureprune_bitcoin::snapshot::FileError;
+#[derive(Serialize)]
+struct Loaded {
+    coins_loaded: u64,
+    tip_hash: BlockHash,
+    base_height: u32,
+    path: String,
+}
 
+fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult<Loaded> {
     let path = path(ctx, &params)?;
     let shown = path.display();
     let manifest = ctx
@@ -146,15 +200,15 @@ fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult {
             }
             _ => Code::Internal.with(format!("Unable to load UTXO snapshot: {error}. ({shown})")),
         })?;
-    Ok(json!({
-        "coins_loaded": manifest.coins,
-        "tip_hash": manifest.header.block_hash(),
-        "base_height": manifest.height,
-        "path": path.to_string_lossy(),
-    }))
+    Ok(Loaded {
+        coins_loaded: manifest.coins,
+        tip_hash: manifest.header.block_hash(),
+        base_height: manifest.height,
+        path: path.to_string_lossy().into(),
+    })
 }
 
-fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult {
+fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult<i64> {
     if ctx.node.config.prune == Prune::Archive {
         return Err(Code::Misc.with("Cannot prune blocks because node is not in prune mode."));
     }
@@ -162,7 +216,7 @@ fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult {
     let last = last.map_err(|why| Code::InvalidParameter.with(why))?;
     // Genesis takes no room, so it goes only with block 1.
     let below = if last == 0 { 0 } else { last + 1 };
-    Ok((i64::from(ctx.engine.prune_below(below)?) - 1).into())
+    Ok(i64::from(ctx.engine.prune_below(below)?) - 1)
 }
 
 fn last_to_prune(index: &Index, height_or_time: i32) -> Result<u32, &'static str> {

@@ -4,13 +4,14 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bitcoin::block::Version;
 use bitcoin::opcodes::OP_TRUE;
-use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction};
+use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxMerkleNode, Txid, Wtxid};
 use bitcoin_consensus_encoding::encode_to_vec;
 
-use super::mining::output_script;
+use super::mining::{BlockVerdict, output_script};
 use super::proposal;
-use crate::api::rpc::json;
+use crate::api::rpc::json::{self, TargetInfo};
 use crate::api::rpc::prelude::*;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
 use crate::engine::miner::{self, Assembled, Recipe};
@@ -25,16 +26,70 @@ pub const METHODS: &[Method] = &[Method {
             request needs \"rules\": [\"segwit\"], and may have \"longpollid\" and \
             \"coinbaseaddress\": an address or descriptor, without which anyone can spend the reward. \
             With \"mode\": \"proposal\" it judges the extended block in \"data\" instead.",
-    run: getblocktemplate,
+    run: &getblocktemplate,
 }];
 
-fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+#[serde(untagged)]
+enum TemplateOrVerdict {
+    Template(Box<Template>),
+    Verdict(BlockVerdict),
+}
+
+/// The fields of BIP22, BIP23, BIP9 and BIP145, then from `txroot` on our own.
+#[derive(Serialize)]
+struct Template {
+    capabilities: &'static [&'static str],
+    version: Version,
+    rules: &'static [&'static str],
+    vbavailable: EmptyObject,
+    vbrequired: u32,
+    previousblockhash: BlockHash,
+    transactions: Vec<TemplateTx>,
+    coinbaseaux: EmptyObject,
+    #[serde(with = "bitcoin::amount::serde::as_sat")]
+    coinbasevalue: Amount,
+    coinbasetxn: TemplateTx,
+    longpollid: String,
+    target: Hex,
+    mintime: u32,
+    mutable: &'static [&'static str],
+    noncerange: &'static str,
+    sigoplimit: u64,
+    sizelimit: u64,
+    weightlimit: u64,
+    curtime: u32,
+    bits: Hex,
+    height: u32,
+    default_witness_commitment: Option<ScriptBuf>,
+    txroot: TxMerkleNode,
+    merkleroot: TxMerkleNode,
+    accumulator: Hex,
+    proofs: Hex,
+}
+
+#[derive(Serialize)]
+struct TemplateTx {
+    data: Hex,
+    txid: Txid,
+    hash: Wtxid,
+    /// The positions of its parents in the block, where the coinbase's is 0.
+    depends: Vec<usize>,
+    #[serde(with = "bitcoin::amount::serde::as_sat")]
+    fee: Amount,
+    sigops: u64,
+    weight: u64,
+}
+
+fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdict> {
     let request: Map<String, Value> = params.get("template_request")?;
     let invalid = |why| Err(Code::InvalidParameter.with(why));
     let mode = request.get("mode").filter(|mode| !mode.is_null());
     match mode.map(Value::as_str) {
         None | Some(Some("template")) => {}
-        Some(Some("proposal")) => return proposal::judge(ctx, &request),
+        Some(Some("proposal")) => {
+            return proposal::judge(ctx, &request).map(TemplateOrVerdict::Verdict);
+        }
         Some(_) => return invalid("Invalid mode"),
     }
     let rules = request.get("rules").filter(|rules| rules.is_array());
@@ -53,7 +108,8 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult {
     }
     let sequence = ctx.engine.mempool.lock().sequence();
     let assembled = miner::assemble(&ctx.engine, &Recipe::Mempool(script))?;
-    Ok(describe(&assembled, sequence))
+    let template = describe(&assembled, sequence);
+    Ok(TemplateOrVerdict::Template(Box::new(template)))
 }
 
 /// Waits until the template of `id` is stale: for a new tip or, after a while, new transactions.
@@ -76,7 +132,7 @@ fn value_out(tx: &Transaction) -> Amount {
 }
 
 /// The coinbase, then the other transactions.
-fn describe_transactions(assembled: &Assembled) -> Vec<Value> {
+fn describe_transactions(assembled: &Assembled) -> Vec<TemplateTx> {
     let mut positions = HashMap::new();
     let with_inputs = assembled.block.transactions.iter().zip(&assembled.inputs);
     let described = with_inputs.enumerate().map(|(position, (tx, inputs))| {
@@ -86,52 +142,56 @@ fn describe_transactions(assembled: &Assembled) -> Vec<Value> {
             .filter_map(|input| positions.get(&input.previous_output.txid));
         let value_in: Amount = inputs.iter().map(|coin| coin.output.value).sum();
         let txid = tx.compute_txid();
-        let json = json!({
-            "data": json::transaction_hex(tx),
-            "txid": txid,
-            "hash": tx.compute_wtxid(),
-            "depends": parents.collect::<Vec<_>>(),
-            "fee": value_in.checked_sub(value_out(tx)).unwrap_or_default().to_sat(),
-            "sigops": sigops::cost(tx, inputs),
-            "weight": tx.weight().to_wu(),
-        });
+        let described = TemplateTx {
+            data: json::transaction_hex(tx),
+            txid,
+            hash: tx.compute_wtxid(),
+            depends: parents.copied().collect(),
+            fee: value_in.checked_sub(value_out(tx)).unwrap_or_default(),
+            sigops: sigops::cost(tx, inputs),
+            weight: tx.weight().to_wu(),
+        };
         positions.insert(txid, position);
-        json
+        described
     });
     described.collect()
 }
 
-fn describe(assembled: &Assembled, mempool_sequence: u64) -> Value {
+fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
     let block = &assembled.block;
     let (header, coinbase) = (&block.header.base, &block.transactions[0]);
-    let transactions = describe_transactions(assembled);
-    let target = json::target(header);
-    json!({
-        "capabilities": ["coinbasetxn", "longpoll", "proposal"],
-        "version": header.version,
-        "rules": ["csv", "!segwit", "taproot"],
-        "vbavailable": {},
-        "vbrequired": 0,
-        "previousblockhash": header.prev_blockhash,
-        "transactions": transactions[1..],
-        "coinbaseaux": {},
-        "coinbasevalue": value_out(coinbase).to_sat(),
-        "coinbasetxn": transactions[0],
-        "longpollid": format!("{}{mempool_sequence}", header.prev_blockhash),
-        "target": target["target"],
-        "mintime": assembled.min_time,
-        "mutable": ["time"],
-        "noncerange": "00000000ffffffff",
-        "sigoplimit": MAX_BLOCK_SIGOPS_COST,
-        "sizelimit": MAX_BLOCK_WEIGHT,
-        "weightlimit": MAX_BLOCK_WEIGHT,
-        "curtime": header.time,
-        "bits": target["bits"],
-        "height": assembled.height,
-        "default_witness_commitment": coinbase.output.last().map(|output| &output.script_pubkey),
-        "txroot": header.merkle_root,
-        "merkleroot": block.header.pow_header().merkle_root,
-        "accumulator": hex::encode(block.header.accumulator.as_bytes()),
-        "proofs": hex::encode(encode_to_vec(&block.proofs)),
-    })
+    let mut transactions = describe_transactions(assembled);
+    let coinbasetxn = transactions.remove(0);
+    let TargetInfo { bits, target, .. } = TargetInfo::of(header);
+    Template {
+        capabilities: &["coinbasetxn", "longpoll", "proposal"],
+        version: header.version,
+        rules: &["csv", "!segwit", "taproot"],
+        vbavailable: EmptyObject {},
+        vbrequired: 0,
+        previousblockhash: header.prev_blockhash,
+        transactions,
+        coinbaseaux: EmptyObject {},
+        coinbasevalue: value_out(coinbase),
+        coinbasetxn,
+        longpollid: format!("{}{mempool_sequence}", header.prev_blockhash),
+        target,
+        mintime: assembled.min_time,
+        mutable: &["time"],
+        noncerange: "00000000ffffffff",
+        sigoplimit: MAX_BLOCK_SIGOPS_COST,
+        sizelimit: MAX_BLOCK_WEIGHT,
+        weightlimit: MAX_BLOCK_WEIGHT,
+        curtime: header.time,
+        bits,
+        height: assembled.height,
+        default_witness_commitment: coinbase
+            .output
+            .last()
+            .map(|output| output.script_pubkey.clone()),
+        txroot: header.merkle_root,
+        merkleroot: block.header.pow_header().merkle_root,
+        accumulator: Hex::of(block.header.accumulator.as_bytes()),
+        proofs: Hex(encode_to_vec(&block.proofs)),
+    }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 
-use bitcoin::{Address, Amount, OutPoint};
+use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Txid};
 
-use super::addresses::{inner_scripts, own_descriptor};
-use super::{confirmations, invalid, last_processed_block, put, refuse_avoid_reuse, wallet};
+use super::address_info::{inner_scripts, own_descriptor};
+use super::{confirmations, invalid, refuse_avoid_reuse, wallet};
 use crate::api::rpc::prelude::*;
+use crate::consensus::BlockId;
 use crate::wallet::{State, Unspent, address_of};
 
 const QUERY_OPTIONS: &[&str] = &[
@@ -27,13 +28,13 @@ pub const METHODS: &[Method] = &[
             optional("avoid_reuse", Kind::Bool),
         ],
         about: "What the wallet can spend: its mature, confirmed coins and its own unconfirmed change.",
-        run: getbalance,
+        run: &getbalance,
     },
     Method {
         name: "getbalances",
         params: &[],
         about: "The balance in three parts: trusted, unconfirmed from others, and immature rewards.",
-        run: getbalances,
+        run: &getbalances,
     },
     Method {
         name: "listunspent",
@@ -45,7 +46,7 @@ pub const METHODS: &[Method] = &[
             optional("query_options", Kind::Options(QUERY_OPTIONS)),
         ],
         about: "The wallet's coins that are not locked; by default the confirmed and mature ones.",
-        run: listunspent,
+        run: &listunspent,
     },
     Method {
         name: "lockunspent",
@@ -56,21 +57,17 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Keeps coins, each {\"txid\", \"vout\"}, from being chosen for payments, or frees \
                 them. With no list, unlock frees all.",
-        run: lockunspent,
+        run: &lockunspent,
     },
     Method {
         name: "listlockunspent",
         params: &[],
         about: "The coins that are locked.",
-        run: |ctx, _| Ok(wallet(ctx)?.lock()?.locks().keys().map(outpoint).collect()),
+        run: &listlockunspent,
     },
 ];
 
-fn outpoint(coin: &OutPoint) -> Value {
-    json!({ "txid": coin.txid, "vout": coin.vout })
-}
-
-fn getbalance(ctx: &Context, params: Params) -> RpcResult {
+fn getbalance(ctx: &Context, params: Params) -> RpcResult<Btc> {
     let wallet = wallet(ctx)?;
     if params
         .get::<Option<String>>("dummy")?
@@ -81,27 +78,75 @@ fn getbalance(ctx: &Context, params: Params) -> RpcResult {
         );
     }
     refuse_avoid_reuse(&params)?;
-    Ok(btc(wallet
+    let balances = wallet
         .lock()?
-        .balances(confirmations(&params, "minconf", 0)?)
-        .trusted))
+        .balances(confirmations(&params, "minconf", 0)?);
+    Ok(balances.trusted.into())
 }
 
-fn getbalances(ctx: &Context, _: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Balances {
+    mine: OwnBalances,
+    lastprocessedblock: BlockId,
+}
+
+#[derive(Serialize)]
+struct OwnBalances {
+    trusted: Btc,
+    untrusted_pending: Btc,
+    immature: Btc,
+}
+
+fn getbalances(ctx: &Context, _: Params) -> RpcResult<Balances> {
     let wallet = wallet(ctx)?;
     let state = wallet.lock()?;
     let balances = state.balances(0);
-    Ok(json!({
-        "mine": {
-            "trusted": btc(balances.trusted),
-            "untrusted_pending": btc(balances.untrusted_pending),
-            "immature": btc(balances.immature),
+    Ok(Balances {
+        mine: OwnBalances {
+            trusted: balances.trusted.into(),
+            untrusted_pending: balances.untrusted_pending.into(),
+            immature: balances.immature.into(),
         },
-        "lastprocessedblock": last_processed_block(&state),
-    }))
+        lastprocessedblock: state.tip(),
+    })
 }
 
-fn listunspent(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct UnspentInfo {
+    txid: Txid,
+    vout: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<Address>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
+    #[serde(rename = "redeemScript", skip_serializing_if = "Option::is_none")]
+    redeem_script: Option<ScriptBuf>,
+    #[serde(rename = "witnessScript", skip_serializing_if = "Option::is_none")]
+    witness_script: Option<ScriptBuf>,
+    #[serde(rename = "scriptPubKey")]
+    script_pubkey: ScriptBuf,
+    amount: Btc,
+    confirmations: u32,
+    #[serde(flatten)]
+    ancestors: Option<Ancestors>,
+    spendable: bool,
+    solvable: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    desc: Option<String>,
+    parent_descs: Vec<String>,
+    safe: bool,
+}
+
+/// The totals of a transaction in the mempool and its ancestors there.
+#[derive(Serialize)]
+struct Ancestors {
+    ancestorcount: u64,
+    ancestorsize: u64,
+    #[serde(with = "bitcoin::amount::serde::as_sat")]
+    ancestorfees: Amount,
+}
+
+fn listunspent(ctx: &Context, params: Params) -> RpcResult<Vec<UnspentInfo>> {
     let wallet = wallet(ctx)?;
     let depths =
         confirmations(&params, "minconf", 1)?..=confirmations(&params, "maxconf", 9_999_999)?;
@@ -140,47 +185,41 @@ fn listunspent(ctx: &Context, params: Params) -> RpcResult {
             break;
         }
     }
-    Ok(list.into())
+    Ok(list)
 }
 
-fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> Value {
+fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> UnspentInfo {
     let script = &coin.output.script_pubkey;
     let owner = state.keys.owner(script);
     let definite = owner.and_then(|owner| owner.definite());
     let (redeem_script, witness_script) = definite.as_ref().map(inner_scripts).unwrap_or_default();
-
-    let mut entry = outpoint(&coin.outpoint);
-    put(
-        &mut entry,
-        "address",
-        address_of(script).map(|address| address.to_string()),
-    );
-    put(&mut entry, "label", state.keys.label(script));
-    put(&mut entry, "redeemScript", redeem_script.map(hex::encode));
-    put(&mut entry, "witnessScript", witness_script.map(hex::encode));
-    entry["scriptPubKey"] = json!(script);
-    entry["amount"] = btc(coin.output.value);
-    entry["confirmations"] = coin.confirmations.into();
     let relatives =
         (coin.confirmations == 0).then(|| ctx.engine.mempool.lock().relatives(&coin.outpoint.txid));
-    if let Some(relatives) = relatives.flatten() {
-        entry["ancestorcount"] = relatives.ancestors.count.into();
-        entry["ancestorsize"] = relatives.ancestors.vsize.into();
-        entry["ancestorfees"] = relatives.ancestors.fee.to_sat().into();
+    UnspentInfo {
+        txid: coin.outpoint.txid,
+        vout: coin.outpoint.vout,
+        address: address_of(script),
+        label: state.keys.label(script).map(Into::into),
+        redeem_script,
+        witness_script,
+        script_pubkey: script.clone(),
+        amount: coin.output.value.into(),
+        confirmations: coin.confirmations,
+        ancestors: relatives.flatten().map(|relatives| Ancestors {
+            ancestorcount: relatives.ancestors.count,
+            ancestorsize: relatives.ancestors.vsize,
+            ancestorfees: relatives.ancestors.fee,
+        }),
+        // Core keeps this field for old clients, and it is true of every coin of a descriptor wallet.
+        spendable: true,
+        solvable: definite.is_some(),
+        desc: owner.and_then(own_descriptor),
+        parent_descs: Vec::from_iter(owner.map(|owner| owner.keychain.public_text.clone())),
+        safe: coin.safe,
     }
-    // Core keeps this field for old clients, and it is true of every coin of a descriptor wallet.
-    entry["spendable"] = true.into();
-    entry["solvable"] = definite.is_some().into();
-    put(&mut entry, "desc", owner.and_then(own_descriptor));
-    entry["parent_descs"] = owner
-        .iter()
-        .map(|owner| &*owner.keychain.public_text)
-        .collect();
-    entry["safe"] = coin.safe.into();
-    entry
 }
 
-fn lockunspent(ctx: &Context, params: Params) -> RpcResult {
+fn lockunspent(ctx: &Context, params: Params) -> RpcResult<bool> {
     let wallet = wallet(ctx)?;
     let (unlock, lasting): (bool, _) = (params.get("unlock")?, params.get_or("persistent", false)?);
     let mut state = wallet.lock()?;
@@ -205,5 +244,16 @@ fn lockunspent(ctx: &Context, params: Params) -> RpcResult {
     } else {
         state.lock_coins(&coins, lasting)?;
     }
-    Ok(true.into())
+    Ok(true)
+}
+
+#[derive(Serialize)]
+struct LockedCoin {
+    txid: Txid,
+    vout: u32,
+}
+
+fn listlockunspent(ctx: &Context, _: Params) -> RpcResult<Vec<LockedCoin>> {
+    let describe = |&OutPoint { txid, vout }| LockedCoin { txid, vout };
+    Ok(wallet(ctx)?.lock()?.locks().keys().map(describe).collect())
 }

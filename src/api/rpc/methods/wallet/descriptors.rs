@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Label, invalid, put, wallet, with_warnings};
+use super::{Label, invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor;
 use crate::mempool::ChainView;
@@ -15,14 +15,14 @@ pub const METHODS: &[Method] = &[
         about: "Adds descriptors, each as {\"desc\", \"timestamp\", \"active\", \"range\", \
                 \"next_index\", \"internal\", \"label\"}. Their coins are found in the coin set \
                 whatever the timestamp, and their history in the blocks held.",
-        run: importdescriptors,
+        run: &importdescriptors,
     },
     Method {
         name: "listdescriptors",
         params: &[optional("private", Kind::Bool)],
         about: "The wallet's descriptors. With their private keys, the list is a backup that \
                 importdescriptors restores on any node.",
-        run: listdescriptors,
+        run: &listdescriptors,
     },
     Method {
         name: "rescanblockchain",
@@ -31,11 +31,20 @@ pub const METHODS: &[Method] = &[
             optional("stop_height", Kind::Number),
         ],
         about: "Finds the wallet's coins afresh, and its history from a height up to the tip.",
-        run: rescanblockchain,
+        run: &rescanblockchain,
     },
 ];
 
-fn importdescriptors(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Imported {
+    success: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<RpcError>,
+}
+
+fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> {
     let wallet = wallet(ctx)?;
     let requests: Vec<Map<String, Value>> = params.get("requests")?;
     let chain = &ctx.engine.chain;
@@ -69,9 +78,17 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult {
     let answers = verdicts.into_iter().map(|verdict| match verdict {
         Ok(mut warnings) => {
             warnings.extend(gap.map(|gap| gap.to_string()));
-            with_warnings(json!({ "success": true }), warnings)
+            Imported {
+                success: true,
+                warnings,
+                error: None,
+            }
         }
-        Err(error) => json!({ "success": false, "error": error.to_json() }),
+        Err(error) => Imported {
+            success: false,
+            warnings: Vec::new(),
+            error: Some(error),
+        },
     });
     Ok(answers.collect())
 }
@@ -138,7 +155,33 @@ fn warnings(import: &Import) -> Vec<String> {
     warnings
 }
 
-fn listdescriptors(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Descriptors {
+    wallet_name: String,
+    descriptors: Vec<ListedDescriptor>,
+}
+
+#[derive(Serialize)]
+struct ListedDescriptor {
+    desc: String,
+    timestamp: u64,
+    active: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    internal: Option<bool>,
+    #[serde(flatten)]
+    indexes: Option<Indexes>,
+}
+
+/// How far a ranged descriptor has been used.
+#[derive(Serialize)]
+struct Indexes {
+    /// The first and the last.
+    range: [u32; 2],
+    next: u32,
+    next_index: u32,
+}
+
+fn listdescriptors(ctx: &Context, params: Params) -> RpcResult<Descriptors> {
     let wallet = wallet(ctx)?;
     let private = params.get_or("private", false)?;
     let state = wallet.lock()?;
@@ -146,14 +189,17 @@ fn listdescriptors(ctx: &Context, params: Params) -> RpcResult {
         return Err(Code::Wallet.with("Can't get private descriptor string for watch-only wallets"));
     }
     let keychains = state.keys.keychains().iter();
-    let mut list: Vec<Value> = keychains
+    let mut list: Vec<_> = keychains
         .map(|keychain| describe(keychain, private))
         .collect();
-    list.sort_by(|a, b| a["desc"].as_str().cmp(&b["desc"].as_str()));
-    Ok(json!({ "wallet_name": wallet.name(), "descriptors": list }))
+    list.sort_by(|a, b| a.desc.cmp(&b.desc));
+    Ok(Descriptors {
+        wallet_name: wallet.name().into(),
+        descriptors: list,
+    })
 }
 
-fn describe(keychain: &Keychain, private: bool) -> Value {
+fn describe(keychain: &Keychain, private: bool) -> ListedDescriptor {
     let Keychain {
         descriptor,
         range,
@@ -165,22 +211,26 @@ fn describe(keychain: &Keychain, private: bool) -> Value {
     } else {
         keychain.public_text.clone()
     };
-    let mut entry =
-        json!({ "desc": text, "timestamp": keychain.timestamp, "active": keychain.active });
-    put(
-        &mut entry,
-        "internal",
-        keychain.active.then_some(keychain.internal),
-    );
-    if descriptor.is_ranged() {
-        entry["range"] = json!([range.start, range.end - 1]);
-        entry["next"] = json!(next);
-        entry["next_index"] = json!(next);
+    ListedDescriptor {
+        desc: text,
+        timestamp: keychain.timestamp,
+        active: keychain.active,
+        internal: keychain.active.then_some(keychain.internal),
+        indexes: descriptor.is_ranged().then(|| Indexes {
+            range: [range.start, range.end - 1],
+            next: *next,
+            next_index: *next,
+        }),
     }
-    entry
 }
 
-fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Rescanned {
+    start_height: u32,
+    stop_height: u32,
+}
+
+fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
     let wallet = wallet(ctx)?;
     let mut state = wallet.lock()?;
     let tip = state.tip().height;
@@ -199,5 +249,8 @@ fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult {
         return Err(Code::Misc.with(why));
     }
     wallet.search(&mut state, Since::Height(start))?;
-    Ok(json!({ "start_height": start, "stop_height": state.tip().height }))
+    Ok(Rescanned {
+        start_height: start,
+        stop_height: state.tip().height,
+    })
 }

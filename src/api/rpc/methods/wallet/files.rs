@@ -1,7 +1,8 @@
 //! Making, loading and listing wallets.
 
-use super::{invalid, last_processed_block, put, wallet, with_warnings};
+use super::{invalid, wallet};
 use crate::api::rpc::prelude::*;
+use crate::consensus::BlockId;
 use crate::wallet::NewWallet;
 
 /// What Core reports for every descriptor wallet.
@@ -22,7 +23,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Makes a wallet and loads it. It gets fresh keys for all four address types, unless \
                 it is blank or its private keys are disabled.",
-        run: createwallet,
+        run: &createwallet,
     },
     Method {
         name: "loadwallet",
@@ -31,7 +32,7 @@ pub const METHODS: &[Method] = &[
             optional("load_on_startup", Kind::Bool),
         ],
         about: "Loads a wallet by name and finds its coins, however far the node has pruned since.",
-        run: loadwallet,
+        run: &loadwallet,
     },
     Method {
         name: "unloadwallet",
@@ -40,29 +41,36 @@ pub const METHODS: &[Method] = &[
             optional("load_on_startup", Kind::Bool),
         ],
         about: "Closes the wallet that is named here or in the request's path.",
-        run: unloadwallet,
+        run: &unloadwallet,
     },
     Method {
         name: "listwallets",
         params: &[],
         about: "The names of the loaded wallets.",
-        run: |ctx, _| Ok(ctx.node.wallets.names().into()),
+        run: &listwallets,
     },
     Method {
         name: "listwalletdir",
         params: &[],
         about: "The wallets in the data directory, loaded or not.",
-        run: listwalletdir,
+        run: &listwalletdir,
     },
     Method {
         name: "getwalletinfo",
         params: &[],
         about: "The wallet's name, kind and counts, and the last block that it has seen.",
-        run: getwalletinfo,
+        run: &getwalletinfo,
     },
 ];
 
-fn createwallet(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct Opened {
+    name: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+fn createwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
     let passphrase: Option<String> = params.get("passphrase")?;
     let unsupported = [
         (
@@ -94,20 +102,18 @@ fn createwallet(ctx: &Context, params: Params) -> RpcResult {
     mark_for_startup(ctx, &name, &params)?;
     let warning = passphrase
         .map(|_| "Empty string given as passphrase, wallet will not be encrypted.".into());
-    Ok(with_warnings(
-        json!({ "name": name }),
-        Vec::from_iter(warning),
-    ))
+    let warnings = Vec::from_iter(warning);
+    Ok(Opened { name, warnings })
 }
 
-fn loadwallet(ctx: &Context, params: Params) -> RpcResult {
+fn loadwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
     let name: String = params.get("filename")?;
     let warnings = ctx.node.wallets.load(&name)?;
     mark_for_startup(ctx, &name, &params)?;
-    Ok(with_warnings(json!({ "name": name }), warnings))
+    Ok(Opened { name, warnings })
 }
 
-fn unloadwallet(ctx: &Context, params: Params) -> RpcResult {
+fn unloadwallet(ctx: &Context, params: Params) -> RpcResult<EmptyObject> {
     let name = match (
         ctx.wallet.clone(),
         params.get::<Option<String>>("wallet_name")?,
@@ -123,7 +129,7 @@ fn unloadwallet(ctx: &Context, params: Params) -> RpcResult {
     };
     ctx.node.wallets.unload(&name)?;
     mark_for_startup(ctx, &name, &params)?;
-    Ok(json!({}))
+    Ok(EmptyObject {})
 }
 
 fn mark_for_startup(ctx: &Context, name: &str, params: &Params) -> RpcResult<()> {
@@ -133,15 +139,61 @@ fn mark_for_startup(ctx: &Context, name: &str, params: &Params) -> RpcResult<()>
     Ok(())
 }
 
-fn listwalletdir(ctx: &Context, _: Params) -> RpcResult {
-    let names = ctx.node.wallets.stored()?.into_iter();
-    let entries: Value = names
-        .map(|name| json!({ "name": name, "warnings": [] }))
-        .collect();
-    Ok(json!({ "wallets": entries }))
+fn listwallets(ctx: &Context, _: Params) -> RpcResult<Vec<String>> {
+    Ok(ctx.node.wallets.names())
 }
 
-fn getwalletinfo(ctx: &Context, _: Params) -> RpcResult {
+#[derive(Serialize)]
+struct WalletDir {
+    wallets: Vec<StoredWallet>,
+}
+
+#[derive(Serialize)]
+struct StoredWallet {
+    name: String,
+    warnings: Vec<String>,
+}
+
+fn listwalletdir(ctx: &Context, _: Params) -> RpcResult<WalletDir> {
+    let names = ctx.node.wallets.stored()?.into_iter();
+    let wallets = names.map(|name| StoredWallet {
+        name,
+        warnings: Vec::new(),
+    });
+    Ok(WalletDir {
+        wallets: wallets.collect(),
+    })
+}
+
+#[derive(Serialize)]
+struct WalletInfo {
+    walletname: String,
+    walletversion: u32,
+    format: &'static str,
+    txcount: usize,
+    keypoolsize: u64,
+    keypoolsize_hd_internal: u64,
+    private_keys_enabled: bool,
+    avoid_reuse: bool,
+    scanning: bool,
+    descriptors: bool,
+    external_signer: bool,
+    blank: bool,
+    flags: Vec<WalletFlag>,
+    lastprocessedblock: BlockId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    birthtime: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum WalletFlag {
+    DisablePrivateKeys,
+    Blank,
+    DescriptorWallet,
+}
+
+fn getwalletinfo(ctx: &Context, _: Params) -> RpcResult<WalletInfo> {
     let wallet = wallet(ctx)?;
     let state = wallet.lock()?;
     let keys = &state.keys;
@@ -156,27 +208,27 @@ fn getwalletinfo(ctx: &Context, _: Params) -> RpcResult {
     };
     let blank = keys.keychains().is_empty();
     let flags = [
-        ("disable_private_keys", keys.is_watch_only()),
-        ("blank", blank),
-        ("descriptor_wallet", true),
+        keys.is_watch_only()
+            .then_some(WalletFlag::DisablePrivateKeys),
+        blank.then_some(WalletFlag::Blank),
+        Some(WalletFlag::DescriptorWallet),
     ];
-    let mut info = json!({
-        "walletname": wallet.name(),
-        "walletversion": WALLET_VERSION,
-        "format": "secureprune",
-        "txcount": state.ledger.transactions().len(),
-        "keypoolsize": unused(false),
-        "keypoolsize_hd_internal": unused(true),
-        "private_keys_enabled": !keys.is_watch_only(),
-        "avoid_reuse": false,
+    Ok(WalletInfo {
+        walletname: wallet.name().into(),
+        walletversion: WALLET_VERSION,
+        format: "secureprune",
+        txcount: state.ledger.transactions().len(),
+        keypoolsize: unused(false),
+        keypoolsize_hd_internal: unused(true),
+        private_keys_enabled: !keys.is_watch_only(),
+        avoid_reuse: false,
         // A rescan holds the wallet, so no answer comes during one.
-        "scanning": false,
-        "descriptors": true,
-        "external_signer": false,
-        "blank": blank,
-        "flags": flags.iter().filter(|(_, set)| *set).map(|(flag, _)| *flag).collect::<Value>(),
-        "lastprocessedblock": last_processed_block(&state),
-    });
-    put(&mut info, "birthtime", keys.birth_time());
-    Ok(info)
+        scanning: false,
+        descriptors: true,
+        external_signer: false,
+        blank,
+        flags: flags.into_iter().flatten().collect(),
+        lastprocessedblock: state.tip(),
+        birthtime: keys.birth_time(),
+    })
 }

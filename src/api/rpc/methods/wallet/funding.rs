@@ -53,7 +53,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Adds inputs and at most one change output, so that a transaction pays for itself. It \
                 signs nothing. fee_rate is in sat/vB, and feeRate in BTC/kvB.",
-        run: fundrawtransaction,
+        run: &fundrawtransaction,
     },
     Method {
         name: "walletcreatefundedpsbt",
@@ -66,7 +66,7 @@ pub const METHODS: &[Method] = &[
             optional("version", Kind::Number),
         ],
         about: "createrawtransaction and fundrawtransaction in one, answering with a PSBT.",
-        run: walletcreatefundedpsbt,
+        run: &walletcreatefundedpsbt,
     },
 ];
 
@@ -83,7 +83,32 @@ pub(super) fn options(
     }
 }
 
-fn fundrawtransaction(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct FundedTx {
+    hex: Hex,
+    #[serde(flatten)]
+    funding: Funding,
+}
+
+#[derive(Serialize)]
+struct Funding {
+    fee: Btc,
+    /// -1 if there is no change.
+    changepos: i64,
+}
+
+impl Funding {
+    fn of(funded: &Funded) -> Self {
+        Self {
+            fee: funded.fee.into(),
+            changepos: funded
+                .change_position
+                .map_or(-1, |position| position as i64),
+        }
+    }
+}
+
+fn fundrawtransaction(ctx: &Context, params: Params) -> RpcResult<FundedTx> {
     let wallet = wallet(ctx)?;
     let tx = decode_transaction(
         &params.get::<String>("hexstring")?,
@@ -91,10 +116,20 @@ fn fundrawtransaction(ctx: &Context, params: Params) -> RpcResult {
     )?;
     let options = read_options(&options(&params, "options", OPTIONS)?, &tx, true)?;
     let funded = wallet.fund(&tx, &options)?;
-    Ok(answer("hex", json::transaction_hex(&funded.tx), &funded))
+    Ok(FundedTx {
+        hex: json::transaction_hex(&funded.tx),
+        funding: Funding::of(&funded),
+    })
 }
 
-fn walletcreatefundedpsbt(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct FundedPsbt {
+    psbt: String,
+    #[serde(flatten)]
+    funding: Funding,
+}
+
+fn walletcreatefundedpsbt(ctx: &Context, params: Params) -> RpcResult<FundedPsbt> {
     let wallet = wallet(ctx)?;
     let given = options(&params, "options", OPTIONS)?;
     let tx = unsigned(&params, field(&given, "replaceable")?)?;
@@ -108,12 +143,10 @@ fn walletcreatefundedpsbt(ctx: &Context, params: Params) -> RpcResult {
     let state = wallet.lock()?;
     add_utxos(&wallet, &state, &mut psbt)?;
     state.keys.describe(&mut psbt);
-    Ok(answer("psbt", encode_psbt(psbt, &params)?, &funded))
-}
-
-fn answer(key: &str, text: String, funded: &Funded) -> Value {
-    let position = funded.change_position.map_or(json!(-1), Value::from);
-    json!({ key: text, "fee": btc(funded.fee), "changepos": position })
+    Ok(FundedPsbt {
+        psbt: encode_psbt(psbt, &params)?,
+        funding: Funding::of(&funded),
+    })
 }
 
 /// A member that has two spellings.

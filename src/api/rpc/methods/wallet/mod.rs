@@ -1,10 +1,13 @@
 //! The wallet's methods.
 
+mod address_info;
 mod addresses;
 mod coins;
 mod descriptors;
+mod entries;
 mod files;
 mod funding;
+mod received;
 mod sending;
 mod signing;
 mod transactions;
@@ -12,14 +15,16 @@ mod transactions;
 use std::sync::Arc;
 
 use crate::api::rpc::prelude::*;
-use crate::wallet::{FundingError, ImportError, State, Wallet, WalletError};
+use crate::wallet::{FundingError, ImportError, Wallet, WalletError};
 
 pub const TABLES: &[&[Method]] = &[
     files::METHODS,
     addresses::METHODS,
+    address_info::METHODS,
     descriptors::METHODS,
     coins::METHODS,
     transactions::METHODS,
+    received::METHODS,
     sending::METHODS,
     funding::METHODS,
     signing::METHODS,
@@ -32,27 +37,6 @@ fn wallet(ctx: &Context) -> RpcResult<Arc<Wallet>> {
 
 fn invalid(why: impl ToString) -> RpcError {
     Code::InvalidParameter.with(why)
-}
-
-/// Sets a member only if there is a value for it.
-fn put(object: &mut Value, key: &str, value: Option<impl Into<Value>>) {
-    if let Some(value) = value {
-        object[key] = value.into();
-    }
-}
-
-/// `answer`, with `warnings` if there are any.
-fn with_warnings(mut answer: Value, warnings: Vec<String>) -> Value {
-    put(
-        &mut answer,
-        "warnings",
-        Some(warnings).filter(|all| !all.is_empty()),
-    );
-    answer
-}
-
-fn last_processed_block(state: &State) -> Value {
-    json!({ "hash": state.tip().hash, "height": state.tip().height })
 }
 
 /// A number of confirmations, where a negative one is as good as none.

@@ -1,9 +1,9 @@
 //! Payments that the wallet puts together, signs and sends.
 
-use bitcoin::{Address, Amount, TxOut};
+use bitcoin::{Address, Amount, TxOut, Txid};
 
 use super::{invalid, refuse_avoid_reuse, wallet};
-use crate::api::rpc::methods::mempool::{confirmation_target, is_conservative};
+use crate::api::rpc::methods::fees::{confirmation_target, is_conservative};
 use crate::api::rpc::methods::rawtransaction::outputs;
 use crate::api::rpc::prelude::*;
 use crate::mempool::FeeRate;
@@ -27,7 +27,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Pays an amount to an address, and answers with the txid. fee_rate is in sat/vB; no \
                 fee setting is needed.",
-        run: sendtoaddress,
+        run: &sendtoaddress,
     },
     Method {
         name: "sendmany",
@@ -45,17 +45,27 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Pays {address: amount, …} in one transaction. The addresses in subtractfeefrom share \
                 the fee.",
-        run: sendmany,
+        run: &sendmany,
     },
     Method {
         name: "settxfee",
         params: &[required("amount", Kind::Amount)],
         about: "Sets the wallet's fee rate in BTC/kvB until it is unloaded; 0 goes back to estimates.",
-        run: settxfee,
+        run: &settxfee,
     },
 ];
 
-fn sendtoaddress(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Sent {
+    Txid(Txid),
+    Verbose {
+        txid: Txid,
+        fee_reason: &'static str,
+    },
+}
+
+fn sendtoaddress(ctx: &Context, params: Params) -> RpcResult<Sent> {
     refuse_avoid_reuse(&params)?;
     let script_pubkey = params.get::<Address>("address")?.script_pubkey();
     let output = TxOut {
@@ -72,7 +82,7 @@ fn sendtoaddress(ctx: &Context, params: Params) -> RpcResult {
     )
 }
 
-fn sendmany(ctx: &Context, params: Params) -> RpcResult {
+fn sendmany(ctx: &Context, params: Params) -> RpcResult<Sent> {
     if !params.get_or("dummy", String::new())?.is_empty() {
         return Err(invalid("Dummy value must be set to \"\""));
     }
@@ -98,7 +108,7 @@ fn send(
     outputs: Vec<TxOut>,
     subtract_from: Vec<usize>,
     to: Option<String>,
-) -> RpcResult {
+) -> RpcResult<Sent> {
     let wallet = wallet(ctx)?;
     let options = Options {
         subtract_from,
@@ -108,7 +118,7 @@ fn send(
     let [comment, to] =
         [params.get("comment")?, to].map(|text| text.filter(|text| !text.is_empty()));
     let sent = wallet.send(outputs, &options, Remarks { comment, to });
-    let (txid, reason) = sent.map_err(|error| match error {
+    let (txid, fee_reason) = sent.map_err(|error| match error {
         // Core gives this code for whatever keeps it from making the payment.
         WalletError::Funding(_) | WalletError::Unsigned => {
             Code::WalletInsufficientFunds.with(error)
@@ -117,9 +127,9 @@ fn send(
     })?;
     let verbose = params.get_or("verbose", false)?;
     Ok(if verbose {
-        json!({ "txid": txid, "fee_reason": reason })
+        Sent::Verbose { txid, fee_reason }
     } else {
-        json!(txid)
+        Sent::Txid(txid)
     })
 }
 
@@ -148,7 +158,7 @@ pub(super) fn fee_sharers(positions: Vec<i64>, outputs: usize) -> RpcResult<Vec<
 }
 
 /// Reads `fee_rate`, `conf_target` and `estimate_mode`, which `get` looks up.
-pub(super) fn fee(get: impl Fn(&str) -> RpcResult) -> RpcResult<Fee> {
+pub(super) fn fee(get: impl Fn(&str) -> RpcResult<Value>) -> RpcResult<Fee> {
     let (rate, target) = (get("fee_rate")?, get("conf_target")?);
     let mode = Option::<String>::from_json(&get("estimate_mode")?, "estimate_mode")?;
     let mode = mode.filter(|mode| !mode.eq_ignore_ascii_case("unset"));
@@ -172,7 +182,7 @@ pub(super) fn fee(get: impl Fn(&str) -> RpcResult) -> RpcResult<Fee> {
     }
 }
 
-fn settxfee(ctx: &Context, params: Params) -> RpcResult {
+fn settxfee(ctx: &Context, params: Params) -> RpcResult<bool> {
     let wallet = wallet(ctx)?;
     let rate =
         Some(FeeRate::from_per_kvb(params.get("amount")?)).filter(|rate| *rate != FeeRate::ZERO);
@@ -180,12 +190,12 @@ fn settxfee(ctx: &Context, params: Params) -> RpcResult {
     if rate.is_some_and(|rate| rate < least) {
         return Err(invalid(format!(
             "txfee cannot be less than min relay tx fee ({} BTC/kvB)",
-            btc(least.per_kvb())
+            Btc::from(least.per_kvb())
         )));
     }
     if rate.is_some_and(|rate| rate.per_kvb() > wallet.settings().max_fee) {
         return Err(invalid("txfee cannot be more than wallet max tx fee"));
     }
     wallet.lock()?.pay_fee = rate;
-    Ok(true.into())
+    Ok(true)
 }

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bitcoin::psbt::PsbtSighashType;
-use bitcoin::{Amount, OutPoint, Psbt, ScriptBuf, Transaction, TxIn, TxOut};
+use bitcoin::{Amount, OutPoint, Psbt, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid};
 
-use super::{invalid, put, wallet};
+use super::{invalid, wallet};
 use crate::api::rpc::json;
 use crate::api::rpc::prelude::*;
 use crate::wallet::{State, Wallet, check_signed};
@@ -22,7 +22,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Signs each input that the wallet can complete alone. prevtxs gives outputs that the \
                 node does not know, each as {\"txid\", \"vout\", \"scriptPubKey\", \"amount\"}.",
-        run: signrawtransactionwithwallet,
+        run: &signrawtransactionwithwallet,
     },
     Method {
         name: "walletprocesspsbt",
@@ -35,7 +35,7 @@ pub const METHODS: &[Method] = &[
         ],
         about: "Adds the wallet's data and signatures to a PSBT. Once that is complete, the answer \
                 also has the transaction in hex.",
-        run: walletprocesspsbt,
+        run: &walletprocesspsbt,
     },
 ];
 
@@ -59,7 +59,26 @@ fn sighash_type(params: &Params) -> RpcResult<Option<PsbtSighashType>> {
     Ok(Some(PsbtSighashType::from_u32(base | anyone_can_pay)))
 }
 
-fn signrawtransactionwithwallet(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct SignedTx {
+    hex: Hex,
+    complete: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    errors: Vec<InputError>,
+}
+
+#[derive(Serialize)]
+struct InputError {
+    txid: Txid,
+    vout: u32,
+    witness: Vec<Hex>,
+    #[serde(rename = "scriptSig")]
+    script_sig: ScriptBuf,
+    sequence: Sequence,
+    error: String,
+}
+
+fn signrawtransactionwithwallet(ctx: &Context, params: Params) -> RpcResult<SignedTx> {
     let wallet = wallet(ctx)?;
     let mut tx: Transaction = params.get("hexstring")?;
     let given = params.get_or::<Vec<Value>>("prevtxs", Vec::new())?;
@@ -82,16 +101,14 @@ fn signrawtransactionwithwallet(ctx: &Context, params: Params) -> RpcResult {
     drop(state);
 
     // What the wallet leaves alone may be signed already, or need no signature.
-    let errors: Vec<Value> = (tx.input.iter().zip(check_signed(&tx, &spent)))
+    let errors: Vec<_> = (tx.input.iter().zip(check_signed(&tx, &spent)))
         .filter_map(|(input, verdict)| Some(input_error(input, verdict.err()?.to_string())))
         .collect();
-    let mut answer = json!({ "hex": json::transaction_hex(&tx), "complete": errors.is_empty() });
-    put(
-        &mut answer,
-        "errors",
-        Some(errors).filter(|errors| !errors.is_empty()),
-    );
-    Ok(answer)
+    Ok(SignedTx {
+        hex: json::transaction_hex(&tx),
+        complete: errors.is_empty(),
+        errors,
+    })
 }
 
 /// An entry of `prevtxs`, which may not contradict what is `known`.
@@ -117,18 +134,26 @@ fn previous_output(given: &Value, known: Option<TxOut>) -> RpcResult<TxOut> {
     })
 }
 
-fn input_error(input: &TxIn, why: String) -> Value {
-    json!({
-        "txid": input.previous_output.txid,
-        "vout": input.previous_output.vout,
-        "witness": input.witness.iter().map(hex::encode).collect::<Value>(),
-        "scriptSig": input.script_sig,
-        "sequence": input.sequence.0,
-        "error": why,
-    })
+fn input_error(input: &TxIn, why: String) -> InputError {
+    InputError {
+        txid: input.previous_output.txid,
+        vout: input.previous_output.vout,
+        witness: json::witness(input),
+        script_sig: input.script_sig.clone(),
+        sequence: input.sequence,
+        error: why,
+    }
 }
 
-fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult {
+#[derive(Serialize)]
+struct ProcessedPsbt {
+    psbt: String,
+    complete: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hex: Option<Hex>,
+}
+
+fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult<ProcessedPsbt> {
     let wallet = wallet(ctx)?;
     let mut psbt = decode_psbt(&params.get::<String>("psbt")?)?;
     let state = wallet.lock()?;
@@ -160,13 +185,11 @@ fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult {
         .collect();
     let tx = psbt.clone().extract_tx_unchecked_fee_rate();
     let complete = check_signed(&tx, &spent).iter().all(Result::is_ok);
-    let mut answer = json!({ "psbt": encode_psbt(psbt, &params)?, "complete": complete });
-    put(
-        &mut answer,
-        "hex",
-        complete.then(|| json::transaction_hex(&tx)),
-    );
-    Ok(answer)
+    Ok(ProcessedPsbt {
+        psbt: encode_psbt(psbt, &params)?,
+        complete,
+        hex: complete.then(|| json::transaction_hex(&tx)),
+    })
 }
 
 fn decode_psbt(text: &str) -> RpcResult<Psbt> {

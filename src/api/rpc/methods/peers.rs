@@ -1,0 +1,163 @@
+//! `getpeerinfo`.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bitcoin::Amount;
+
+use super::network::{NetworkName, service_names};
+use crate::api::rpc::prelude::*;
+use crate::net::{PeerId, PeerInfo};
+
+pub const METHODS: &[Method] = &[Method {
+    name: "getpeerinfo",
+    params: &[],
+    about: "Each connection: who it is, its traffic and how far it has synced.",
+    run: &getpeerinfo,
+}];
+
+#[derive(Serialize)]
+struct Peer {
+    id: PeerId,
+    addr: String,
+    addrbind: SocketAddr,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    addrlocal: Option<SocketAddr>,
+    network: NetworkName,
+    services: Hex,
+    servicesnames: Vec<String>,
+    relaytxes: bool,
+    lastsend: u64,
+    lastrecv: u64,
+    last_transaction: u64,
+    last_block: u64,
+    bytessent: u64,
+    bytesrecv: u64,
+    conntime: u64,
+    timeoffset: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pingtime: Option<Float>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    minping: Option<Float>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pingwait: Option<Float>,
+    version: u32,
+    subver: String,
+    inbound: bool,
+    startingheight: i32,
+    /// A height, or -1 if none is known.
+    synced_headers: i64,
+    synced_blocks: i64,
+    inflight: Vec<u32>,
+    addr_processed: usize,
+    addr_rate_limited: usize,
+    bytessent_per_msg: BTreeMap<String, u64>,
+    bytesrecv_per_msg: BTreeMap<String, u64>,
+    connection_type: ConnectionType,
+    last_inv_sequence: u64,
+    inv_to_send: usize,
+    bip152_hb_to: bool,
+    bip152_hb_from: bool,
+    presynced_headers: i64,
+    addr_relay_enabled: bool,
+    permissions: &'static [&'static str],
+    minfeefilter: Btc,
+    transport_protocol_type: Transport,
+    session_id: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum ConnectionType {
+    Inbound,
+    Manual,
+    OutboundFullRelay,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Transport {
+    V1,
+}
+
+fn getpeerinfo(ctx: &Context, _: Params) -> RpcResult<Vec<Peer>> {
+    Ok(ctx
+        .node
+        .net
+        .peers()
+        .into_iter()
+        .map(describe_peer)
+        .collect())
+}
+
+fn network_name(address: IpAddr) -> NetworkName {
+    match address.to_canonical() {
+        IpAddr::V4(ip) if !(ip.is_loopback() || ip.is_private() || ip.is_link_local()) => {
+            NetworkName::Ipv4
+        }
+        IpAddr::V6(ip)
+            if !(ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()) =>
+        {
+            NetworkName::Ipv6
+        }
+        _ => NetworkName::NotPubliclyRoutable,
+    }
+}
+
+fn describe_peer(peer: PeerInfo) -> Peer {
+    let seconds = |time: Option<Duration>| time.map(|time| Float(time.as_secs_f64()));
+    let height = |height: Option<u32>| height.map_or(-1, i64::from);
+    let connection_type = match (&peer.dialled, peer.is_manual) {
+        (None, _) => ConnectionType::Inbound,
+        (_, true) => ConnectionType::Manual,
+        (_, false) => ConnectionType::OutboundFullRelay,
+    };
+    Peer {
+        id: peer.id,
+        addr: peer
+            .dialled
+            .clone()
+            .unwrap_or_else(|| peer.address.to_string()),
+        addrbind: peer.bound_to,
+        addrlocal: peer.seen_as,
+        network: network_name(peer.address.ip()),
+        services: Hex::of(peer.services.to_u64().to_be_bytes()),
+        servicesnames: service_names(peer.services),
+        relaytxes: peer.relays_transactions,
+        lastsend: peer.sent.last,
+        lastrecv: peer.received.last,
+        last_transaction: peer.last_transaction,
+        last_block: peer.last_block,
+        bytessent: peer.sent.bytes,
+        bytesrecv: peer.received.bytes,
+        conntime: peer.connected_at,
+        timeoffset: peer.time_offset,
+        pingtime: seconds(peer.ping),
+        minping: seconds(peer.min_ping),
+        pingwait: seconds(peer.ping_wait),
+        version: peer.version,
+        subver: peer.user_agent,
+        inbound: peer.dialled.is_none(),
+        startingheight: peer.start_height,
+        synced_headers: height(peer.synced_headers),
+        synced_blocks: height(peer.synced_blocks),
+        inflight: peer.in_flight,
+        addr_processed: peer.addresses_processed,
+        addr_rate_limited: peer.addresses_refused,
+        bytessent_per_msg: peer.sent.by_command,
+        bytesrecv_per_msg: peer.received.by_command,
+        connection_type,
+        // What is the same for every peer, because this node has only one way to treat them.
+        last_inv_sequence: 0,
+        inv_to_send: 0,
+        bip152_hb_to: false,
+        bip152_hb_from: false,
+        presynced_headers: -1,
+        addr_relay_enabled: true,
+        permissions: &[],
+        minfeefilter: Amount::ZERO.into(),
+        transport_protocol_type: Transport::V1,
+        session_id: "",
+    }
+}

@@ -1,0 +1,145 @@
+//! What each of the wallet's addresses has received.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use bitcoin::{Address, Amount, ScriptBuf, Txid};
+
+use super::{confirmations, wallet};
+use crate::api::rpc::prelude::*;
+use crate::wallet::{State, address_of, is_immature};
+
+pub const METHODS: &[Method] = &[
+    Method {
+        name: "getreceivedbyaddress",
+        params: &[
+            required("address", Kind::String),
+            optional("minconf", Kind::Number),
+            optional("include_immature_coinbase", Kind::Bool),
+        ],
+        about: "All that one of the wallet's addresses is known to have received.",
+        run: &getreceivedbyaddress,
+    },
+    Method {
+        name: "listreceivedbyaddress",
+        params: &[
+            optional("minconf", Kind::Number),
+            optional("include_empty", Kind::Bool),
+            optional("include_watchonly", Kind::Bool),
+            optional("address_filter", Kind::String),
+            optional("include_immature_coinbase", Kind::Bool),
+        ],
+        about: "All that each receiving address is known to have received.",
+        run: &listreceivedbyaddress,
+    },
+];
+
+/// A payment, its amount and its confirmations.
+type Receipt = (Txid, Amount, i64);
+
+/// What each script has received, most confirmed first: in the history, and as coins from before it.
+fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec<Receipt>>> {
+    let least = i64::from(confirmations(params, "minconf", 1)?);
+    let include_immature = params.get_or("include_immature_coinbase", false)?;
+    let listed = state.ledger.transactions().iter().filter(|(txid, known)| {
+        known.place.is_some() || state.standing(txid).is_some_and(|standing| standing.alive)
+    });
+    let listed = listed.flat_map(|(txid, known)| {
+        let (depth, is_coinbase) = (state.confirmations(known), known.tx.is_coinbase());
+        known
+            .tx
+            .output
+            .iter()
+            .map(move |output| (*txid, output, depth, is_coinbase))
+    });
+    let unlisted = state
+        .ledger
+        .coins()
+        .values()
+        .filter(|coin| state.ledger.get(&coin.outpoint.txid).is_none());
+    let unlisted = unlisted.map(|coin| {
+        (
+            coin.outpoint.txid,
+            &coin.output,
+            state.depth(coin.height).into(),
+            coin.is_coinbase,
+        )
+    });
+
+    let mut receipts: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for (txid, output, depth, is_coinbase) in listed.chain(unlisted) {
+        let counts = depth >= least && (include_immature || !is_coinbase || !is_immature(depth));
+        if counts && state.keys.owns(&output.script_pubkey) {
+            receipts
+                .entry(output.script_pubkey.clone())
+                .or_default()
+                .push((txid, output.value, depth));
+        }
+    }
+    receipts
+        .values_mut()
+        .for_each(|list| list.sort_by_key(|(txid, _, depth)| (Reverse(*depth), *txid)));
+    Ok(receipts)
+}
+
+fn total(receipts: &[Receipt]) -> Btc {
+    let amounts = receipts.iter().map(|(_, amount, _)| *amount);
+    amounts.sum::<Amount>().into()
+}
+
+fn getreceivedbyaddress(ctx: &Context, params: Params) -> RpcResult<Btc> {
+    let wallet = wallet(ctx)?;
+    let script = params.get::<Address>("address")?.script_pubkey();
+    let state = wallet.lock()?;
+    if !state.keys.owns(&script) {
+        return Err(Code::Wallet.with("Address not found in wallet"));
+    }
+    Ok(total(
+        &receipts(&state, &params)?
+            .remove(&script)
+            .unwrap_or_default(),
+    ))
+}
+
+#[derive(Serialize)]
+struct Received {
+    address: Address,
+    amount: Btc,
+    confirmations: i64,
+    label: String,
+    txids: Vec<Txid>,
+}
+
+fn listreceivedbyaddress(ctx: &Context, params: Params) -> RpcResult<Vec<Received>> {
+    let wallet = wallet(ctx)?;
+    let only =
+        Some(params.get_or("address_filter", String::new())?).filter(|text| !text.is_empty());
+    let not_valid = || Code::Wallet.with("address_filter parameter was invalid");
+    let only = only
+        .map(|text| parse_address(&text).ok_or_else(not_valid))
+        .transpose()?;
+    let state = wallet.lock()?;
+    let mut receipts = receipts(&state, &params)?;
+    if params.get_or("include_empty", false)? {
+        for script in state
+            .keys
+            .labels()
+            .keys()
+            .filter(|script| state.keys.owns(script))
+        {
+            receipts.entry(script.clone()).or_default();
+        }
+    }
+    let entries = receipts.iter().filter_map(|(script, receipts)| {
+        let address = address_of(script)
+            .filter(|address| only.as_ref().is_none_or(|only| only == address))?;
+        Some(Received {
+            address,
+            amount: total(receipts),
+            confirmations: receipts.last().map_or(0, |(.., depth)| *depth),
+            label: state.keys.label(script)?.into(),
+            txids: receipts.iter().map(|(txid, ..)| *txid).collect(),
+        })
+    });
+    Ok(entries.collect())
+}
