@@ -30,8 +30,8 @@ pub struct NetConfig {
     pub ban_time: u64,
     pub user_agent_comments: Vec<String>,
     pub peer_coin_proofs: bool,
-    /// How long a peer may take to answer. The other timeouts are multiples of it.
-    pub patience: Duration,
+    /// `-peerpatience`: how long a peer may take to answer. The other timeouts are multiples of it.
+    pub peer_timeout: Duration,
     /// The most headers to keep ahead of the validated blocks.
     pub max_bare_headers: u32,
 }
@@ -59,7 +59,7 @@ impl NetConfig {
             let is_peer = |peer: &String| !matches!(peer.as_str(), "" | "0");
             settings.strings(name).into_iter().filter(is_peer).collect()
         };
-        let patience = settings.read("peerpatience", "10 to 3600000 milliseconds", |text| {
+        let peer_timeout = settings.read("peerpatience", "10 to 3600000 milliseconds", |text| {
             text.parse()
                 .ok()
                 .filter(|millis| (10..=3_600_000).contains(millis))
@@ -81,7 +81,7 @@ impl NetConfig {
                 "up to 64 letters, digits, spaces and .,;-_?@",
                 |text| (text.len() <= 64 && text.chars().all(safe)).then(|| text.to_owned()),
             )?,
-            patience: Duration::from_millis(patience.unwrap_or(2000)),
+            peer_timeout: Duration::from_millis(peer_timeout.unwrap_or(2000)),
             max_bare_headers: max_bare_headers.unwrap_or(500_000),
             peer_coin_proofs: settings.switch("peercoinproofs")?.unwrap_or(false),
         })

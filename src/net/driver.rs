@@ -1,4 +1,4 @@
-//! The threads of the network: one for the logic, and one for each lane of jobs.
+//! The threads of the network: one for the logic, and the workers that run its jobs.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::debug;
 
-use super::job::{Job, Lane};
+use super::job::{Job, Worker};
 use super::logic::{Action, Input, Logic};
 use super::transport::Transport;
 use crate::engine::Engine;
@@ -21,17 +21,13 @@ use crate::engine::Engine;
 const BATCH: usize = 256;
 /// A plan holds the chain's read lock, which storing a block waits for. So the next is put off by
 /// this multiple of the time that it took, up to a limit. Inputs are still handled meanwhile.
-const PLAN_REST: u32 = 4;
-const LONGEST_PLAN_REST: Duration = Duration::from_millis(4);
+const PLAN_PAUSE: u32 = 4;
+const LONGEST_PLAN_PAUSE: Duration = Duration::from_millis(4);
 
-/// What wakes the logic's thread.
-pub enum Letter {
-    /// The permit is the sender's room for more. It is held until the input's jobs are done too.
-    Input(Input, Option<OwnedSemaphorePermit>),
-    Wake,
-}
-
-pub type Inbox = Sender<Letter>;
+/// An input, and the permit that is its sender's room for more. The permit is held until the input's
+/// jobs are done too.
+type Queued = (Input, Option<OwnedSemaphorePermit>);
+pub type Inbox = Sender<Queued>;
 type Permit = Option<Arc<OwnedSemaphorePermit>>;
 
 pub struct Driver {
@@ -55,12 +51,12 @@ impl Driver {
         logic: Logic,
         transport: Arc<Transport>,
         inbox: Inbox,
-        letters: Receiver<Letter>,
+        inputs: Receiver<Queued>,
     ) -> io::Result<Self> {
         let events = inbox.clone();
         engine.events.subscribe(move |event| {
             if let Some(input) = Input::from_event(event) {
-                let _ = events.send(Letter::Input(input, None));
+                let _ = events.send((input, None));
             }
         });
         let is_stopped = AtomicBool::new(false);
@@ -76,13 +72,13 @@ impl Driver {
             shared: Arc::new(shared),
             threads: Mutex::default(),
         };
-        let mut lanes = HashMap::new();
-        for lane in Lane::ALL {
+        let mut workers = HashMap::new();
+        for worker in Worker::ALL {
             let (sender, jobs) = mpsc::channel();
-            lanes.insert(lane, sender);
-            driver.spawn(format!("net {lane:?}"), move |shared| shared.work(&jobs))?;
+            workers.insert(worker, sender);
+            driver.spawn(format!("net {worker:?}"), move |shared| shared.work(&jobs))?;
         }
-        driver.spawn("net".into(), move |shared| shared.run(&letters, &lanes))?;
+        driver.spawn("net".into(), move |shared| shared.run(&inputs, &workers))?;
         Ok(driver)
     }
 
@@ -97,7 +93,7 @@ impl Driver {
     /// Changes the logic from outside. Its own thread carries out the actions that follow.
     pub fn change<T>(&self, change: impl FnOnce(&mut Logic) -> T) -> T {
         let outcome = change(&mut self.shared.logic.lock());
-        let _ = self.shared.inbox.send(Letter::Wake);
+        let _ = self.shared.inbox.send((Input::Wake, None));
         outcome
     }
 
@@ -107,7 +103,7 @@ impl Driver {
             engine, planned, ..
         } = &*self.shared;
         let mut logic = self.shared.logic.lock();
-        let tick = logic.patience().tick();
+        let tick = logic.timeouts().tick();
         while is_pending(&logic) && !engine.shutdown.is_requested() {
             planned.wait_for(&mut logic, tick);
         }
@@ -115,20 +111,19 @@ impl Driver {
 
     pub fn stop(&self) {
         self.shared.is_stopped.store(true, Relaxed);
-        let _ = self.shared.inbox.send(Letter::Wake);
+        let _ = self.shared.inbox.send((Input::Wake, None));
         self.shared.transport.close();
         for thread in self.threads.lock().drain(..) {
-            // A panic has been reported already, by `Alarm`.
+            // No panic gets here: the panic hook aborts the process.
             let _ = thread.join();
         }
     }
 
     fn spawn(&self, name: String, body: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let thread = thread::Builder::new().name(name).spawn(move || {
-            let _alarm = Alarm(&shared.engine);
-            body(&shared);
-        })?;
+        let thread = thread::Builder::new()
+            .name(name)
+            .spawn(move || body(&shared))?;
         self.threads.lock().push(thread);
         Ok(())
     }
@@ -140,20 +135,9 @@ impl Drop for Driver {
     }
 }
 
-/// Stops the node if its thread panics, rather than leave it running with no network.
-struct Alarm<'a>(&'a Engine);
-
-impl Drop for Alarm<'_> {
-    fn drop(&mut self) {
-        if thread::panicking() {
-            self.0.shutdown.fail(&"a network thread has panicked");
-        }
-    }
-}
-
 impl Shared {
-    fn run(&self, letters: &Receiver<Letter>, lanes: &HashMap<Lane, Sender<(Job, Permit)>>) {
-        let tick = self.logic.lock().patience().tick();
+    fn run(&self, inputs: &Receiver<Queued>, workers: &HashMap<Worker, Sender<(Job, Permit)>>) {
+        let tick = self.logic.lock().timeouts().tick();
         let (mut now, mut last) = (Duration::ZERO, Instant::now());
         let (mut first, mut next_plan) = (None, last);
         while !self.is_stopped.load(Relaxed) {
@@ -163,22 +147,21 @@ impl Shared {
 
             let mut logic = self.logic.lock();
             logic.set_time(now);
-            for letter in first.into_iter().chain(letters.try_iter()).take(BATCH) {
-                if let Letter::Input(input, permit) = letter {
-                    logic.handle(input);
-                    self.carry_out(logic.take_actions(), &permit.map(Arc::new), lanes);
-                }
+            for (input, permit) in first.into_iter().chain(inputs.try_iter()).take(BATCH) {
+                logic.handle(input);
+                self.carry_out(logic.take_actions(), &permit.map(Arc::new), workers);
             }
             let started = Instant::now();
-            let rest = next_plan.checked_duration_since(started);
-            if rest.is_none() {
+            let pause = next_plan.checked_duration_since(started);
+            if pause.is_none() {
                 logic.plan();
-                next_plan = Instant::now() + (started.elapsed() * PLAN_REST).min(LONGEST_PLAN_REST);
+                next_plan =
+                    Instant::now() + (started.elapsed() * PLAN_PAUSE).min(LONGEST_PLAN_PAUSE);
                 self.planned.notify_all();
             }
-            self.carry_out(logic.take_actions(), &None, lanes);
+            self.carry_out(logic.take_actions(), &None, workers);
             drop(logic);
-            first = letters.recv_timeout(rest.unwrap_or(tick)).ok();
+            first = inputs.recv_timeout(pause.unwrap_or(tick)).ok();
         }
     }
 
@@ -186,20 +169,20 @@ impl Shared {
         &self,
         actions: Vec<Action>,
         permit: &Permit,
-        lanes: &HashMap<Lane, Sender<(Job, Permit)>>,
+        workers: &HashMap<Worker, Sender<(Job, Permit)>>,
     ) {
         for action in actions {
             match action {
                 Action::Send(peer, message) => self.transport.send(peer, &message),
                 Action::Flush(peer) => self.transport.flush(peer),
                 Action::Dial(target) => self.transport.dial(target),
-                Action::Disconnect(peer, cause) => {
-                    debug!("Closing the socket of peer {peer}: {cause}");
+                Action::Disconnect(peer, reason) => {
+                    debug!("Closing the socket of peer {peer}: {reason}");
                     self.transport.disconnect(peer);
                 }
                 Action::Run(job) => {
                     // A worker is gone only when the node is stopping.
-                    let _ = lanes[&job.lane()].send((job, permit.clone()));
+                    let _ = workers[&job.worker()].send((job, permit.clone()));
                 }
             }
         }
@@ -208,7 +191,7 @@ impl Shared {
     fn work(&self, jobs: &Receiver<(Job, Permit)>) {
         for (job, _permit) in jobs.iter().take_while(|_| !self.is_stopped.load(Relaxed)) {
             match job.run(&self.engine) {
-                Ok(outcome) => drop(self.inbox.send(Letter::Input(Input::Done(outcome), None))),
+                Ok(outcome) => drop(self.inbox.send((Input::Done(outcome), None))),
                 Err(fault) => self.engine.shutdown.fail(&fault),
             }
         }

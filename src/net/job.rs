@@ -106,7 +106,7 @@ pub enum Outcome {
         manifest: ManifestHash,
         is_right: bool,
     },
-    TransactionJudged {
+    TransactionChecked {
         peer: PeerId,
         txid: Txid,
         verdict: TransactionVerdict,
@@ -125,9 +125,9 @@ pub enum TransactionVerdict {
     Orphan(Transaction, Vec<Txid>),
 }
 
-/// Jobs of one lane run in order; those of different lanes may overlap.
+/// A thread that runs jobs. One worker's jobs run in order; those of different workers may overlap.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Lane {
+pub enum Worker {
     Blocks,
     Chain,
     Snapshots,
@@ -136,7 +136,7 @@ pub enum Lane {
     Proving,
 }
 
-impl Lane {
+impl Worker {
     pub const ALL: [Self; 6] = [
         Self::Blocks,
         Self::Chain,
@@ -148,20 +148,20 @@ impl Lane {
 }
 
 impl Job {
-    pub fn lane(&self) -> Lane {
+    pub fn worker(&self) -> Worker {
         match self {
-            // Both need the chain's writer. In two lanes they would take it in turns, and validate
-            // one block at a time; in one, blocks queue up and are validated in runs.
-            Self::StoreBlock { .. } | Self::Advance(_) => Lane::Blocks,
-            Self::Settle(_) | Self::DropStaged => Lane::Chain,
+            // Both need the chain's writer. On two workers they would take it in turns, and validate
+            // one block at a time; on one, blocks queue up and are validated in runs.
+            Self::StoreBlock { .. } | Self::Advance(_) => Worker::Blocks,
+            Self::Settle(_) | Self::DropStaged => Worker::Chain,
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
             | Self::DiscardDownloads(_)
             | Self::Install { .. }
-            | Self::TryProof { .. } => Lane::Snapshots,
-            Self::AcceptTransaction { .. } => Lane::Mempool,
-            Self::Serve { .. } => Lane::Serving,
-            Self::ProveCoins { .. } => Lane::Proving,
+            | Self::TryProof { .. } => Worker::Snapshots,
+            Self::AcceptTransaction { .. } => Worker::Mempool,
+            Self::Serve { .. } => Worker::Serving,
+            Self::ProveCoins { .. } => Worker::Proving,
         }
     }
 
@@ -227,10 +227,10 @@ impl Job {
                 peer,
                 txid,
                 transaction,
-            } => Outcome::TransactionJudged {
+            } => Outcome::TransactionChecked {
                 peer,
                 txid,
-                verdict: judge(engine, transaction)?,
+                verdict: check_transaction(engine, transaction)?,
             },
             Self::Serve {
                 peer,
@@ -307,7 +307,10 @@ fn displaced(mut others: Vec<Unfinished>, mut room: u64) -> Vec<ManifestHash> {
     others.iter().map(|other| other.manifest).collect()
 }
 
-fn judge(engine: &Engine, transaction: Transaction) -> Result<TransactionVerdict, StoreError> {
+fn check_transaction(
+    engine: &Engine,
+    transaction: Transaction,
+) -> Result<TransactionVerdict, StoreError> {
     match engine.accept_transaction(transaction.clone(), AcceptOptions::default()) {
         Ok(_) => Ok(TransactionVerdict::Accepted),
         Err(Reject::Store(fault)) => Err(fault),
@@ -414,7 +417,7 @@ fn find_item(engine: &Engine, item: Inventory) -> Result<Option<Message>, StoreE
     }
 }
 
-/// We vouch for no block that is not validated, or only on a provisional snapshot.
+/// We serve no block that is not validated, or only on a provisional snapshot.
 fn is_served(engine: &Engine, hash: BlockHash) -> bool {
     let index = engine.chain.read();
     let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));

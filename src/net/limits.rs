@@ -1,4 +1,4 @@
-//! Every bound on what a peer can make this node hold or wait for. `docs/network.md` lists them.
+//! Every bound on what a peer can make this node hold or wait for. `docs/peers.md` lists them.
 
 use std::time::Duration;
 
@@ -31,8 +31,8 @@ pub const BLOCKS_IN_FLIGHT: usize = 64;
 /// How far past a validated tip, or a snapshot, blocks are fetched.
 pub const BLOCK_WINDOW: u32 = 1_024;
 /// Unvalidated blocks on no peer's chain, and their bytes, at which blocks are fetched one by one.
-pub const STRAY_BLOCKS: usize = 512;
-pub const STRAY_BYTES: usize = 256_000_000;
+pub const ABANDONED_BLOCKS: usize = 512;
+pub const ABANDONED_BYTES: usize = 256_000_000;
 /// Chunks asked of one peer.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 /// Unfinished snapshots kept on disk.
@@ -43,7 +43,7 @@ pub const SNAPSHOT_BYTES_PER_BLOCK: u64 = 4_000_000;
 pub const DENIALS: u32 = 4;
 /// How many offers a peer may withdraw when asked for the manifest.
 pub const WITHDRAWALS: u32 = 64;
-/// What a withdrawal counts for once the peer has sent the manifest, and so owes us a lease.
+/// What a withdrawal counts for once the peer has sent the manifest, and so has granted a lease.
 pub const BROKEN_LEASE: u32 = 16;
 
 /// Transactions that one peer has announced and we have not yet asked for.
@@ -67,13 +67,13 @@ pub const PING_TIMEOUT: Duration = Duration::from_secs(20 * 60);
 /// How long a peer that the user has disconnected is left alone, as in Bitcoin Core.
 pub const REDIAL_AFTER_USER: Duration = Duration::from_secs(60);
 /// How long the address of a liar is not dialled, and a lying host that is not loopback is refused.
-pub const SHUN_LIAR: Duration = Duration::from_secs(60 * 60);
+pub const DISCOURAGEMENT: Duration = Duration::from_secs(60 * 60);
 
 /// `-peerpatience`, of which the other timeouts are multiples.
 #[derive(Debug, Clone, Copy)]
-pub struct Patience(pub Duration);
+pub struct Timeouts(pub Duration);
 
-impl Patience {
+impl Timeouts {
     /// How often the logic must be told the time.
     pub fn tick(self) -> Duration {
         (self.0 / 8).min(Duration::from_millis(250))
@@ -94,8 +94,8 @@ impl Patience {
         self.0 * 30
     }
 
-    /// The time that an answer of `bytes` earns a peer, before it counts as late.
-    pub fn earned(self, bytes: usize) -> Duration {
+    /// The time that an answer of `bytes` adds to a peer's deadline.
+    pub fn extension(self, bytes: usize) -> Duration {
         self.0 / 32 + self.0.mul_f64(bytes as f64 / 262_144.0)
     }
 
@@ -129,7 +129,7 @@ impl Patience {
 mod tests {
     use super::*;
 
-    const MANUAL: &str = include_str!("../../docs/network.md");
+    const MANUAL: &str = include_str!("../../docs/peers.md");
 
     /// Digits only, so that the manual may group them.
     fn documented(label: &str) -> u64 {
@@ -142,7 +142,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_the_true_limits() {
-        let patience = Patience(Duration::from_secs(2));
+        let timeouts = Timeouts(Duration::from_secs(2));
         let seconds = |time: Duration| time.as_secs() as usize;
         for (label, value) in [
             ("Connections to gossiped addresses", AUTOMATIC_PEERS),
@@ -165,8 +165,11 @@ mod tests {
                 "Blocks fetched past a tip or snapshot",
                 BLOCK_WINDOW as usize,
             ),
-            ("Unvalidated blocks that peers have abandoned", STRAY_BLOCKS),
-            ("Their total size", STRAY_BYTES),
+            (
+                "Unvalidated blocks that peers have abandoned",
+                ABANDONED_BLOCKS,
+            ),
+            ("Their total size", ABANDONED_BYTES),
             ("Denials of a claimed block", DENIALS as usize),
             ("Chunks asked of a peer", CHUNKS_IN_FLIGHT),
             ("Unfinished snapshots on disk", DOWNLOADS),
@@ -177,11 +180,11 @@ mod tests {
             ("Transactions that wait for a parent", ORPHANS),
             ("Their size", ORPHAN_BYTES),
             ("Tries for each", ORPHAN_TRIES as usize),
-            ("Answer", seconds(patience.answer())),
-            ("Grace", seconds(patience.grace())),
-            ("Stall", seconds(patience.stall())),
-            ("First turn", seconds(patience.turn())),
-            ("New lease", seconds(patience.lease())),
+            ("Answer", seconds(timeouts.answer())),
+            ("Grace", seconds(timeouts.grace())),
+            ("Stall", seconds(timeouts.stall())),
+            ("First turn", seconds(timeouts.turn())),
+            ("New lease", seconds(timeouts.lease())),
             ("Ping interval", seconds(PING_INTERVAL)),
             ("Ping timeout", seconds(PING_TIMEOUT)),
         ] {

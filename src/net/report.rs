@@ -34,7 +34,7 @@ pub struct PeerInfo {
     pub synced_headers: Option<u32>,
     /// The height of the last block that its chain and ours share.
     pub synced_blocks: Option<u32>,
-    /// The heights of the blocks that it owes us.
+    /// The heights of the blocks that it has been asked for and has not sent.
     pub in_flight: Vec<u32>,
     /// When it last sent a block, or a transaction, that was new to us.
     pub last_block: u64,

@@ -16,8 +16,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tracing::debug;
 
-use super::driver::{Inbox, Letter};
-use super::logic::{Cause, Input, Link};
+use super::driver::Inbox;
+use super::logic::{DisconnectReason, Input, Link};
 use super::report::{Totals, Traffic};
 use super::{PeerId, StartError, limits};
 use crate::config::DEFAULT_PEER_PORT;
@@ -43,7 +43,7 @@ pub struct Transport {
 /// Dropping it closes the socket.
 struct Connection {
     outbox: mpsc::UnboundedSender<Outgoing>,
-    meter: Arc<Meter>,
+    counters: Arc<Counters>,
     _keep_open: oneshot::Sender<()>,
 }
 
@@ -54,7 +54,7 @@ enum Outgoing {
 }
 
 #[derive(Default)]
-struct Meter {
+struct Counters {
     sent: Mutex<Traffic>,
     received: Mutex<Traffic>,
     /// The bytes in the outbox.
@@ -107,7 +107,7 @@ impl Transport {
             let connected = tokio::time::timeout(DIAL_TIMEOUT, connect(&target)).await;
             let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
             match stream.and_then(|stream| Ok((link(&stream, Some(target.clone()))?, stream))) {
-                Ok((link, stream)) => this.converse(stream, link, None).await,
+                Ok((link, stream)) => this.run_connection(stream, link, None).await,
                 Err(error) => this.post(Input::DialFailed(target, error.to_string()), None),
             }
         });
@@ -116,14 +116,17 @@ impl Transport {
     pub fn send(&self, peer: PeerId, message: &Message) {
         let frame = message.to_frame();
         let mut connections = self.connections.lock();
-        let Some(Connection { outbox, meter, .. }) = connections.get(&peer) else {
+        let Some(Connection {
+            outbox, counters, ..
+        }) = connections.get(&peer)
+        else {
             return;
         };
-        if meter.queued.fetch_add(frame.len(), Relaxed) > limits::SEND_BYTES {
+        if counters.queued.fetch_add(frame.len(), Relaxed) > limits::SEND_BYTES {
             connections.remove(&peer);
-            return self.post(Input::Closed(peer, Cause::NotReading), None);
+            return self.post(Input::Closed(peer, DisconnectReason::NotReading), None);
         }
-        count(&meter.sent, &self.sent, message, frame.len());
+        count(&counters.sent, &self.sent, message, frame.len());
         // A failure means that the connection has ended, which its task reports.
         let _ = outbox.send(Outgoing::Frame(frame));
     }
@@ -142,8 +145,10 @@ impl Transport {
     /// What was sent to `peer`, and what was received from it.
     pub fn traffic(&self, peer: PeerId) -> (Traffic, Traffic) {
         let connections = self.connections.lock();
-        let meter = connections.get(&peer).map(|connection| &connection.meter);
-        meter.map_or_else(Default::default, |m| {
+        let counters = connections
+            .get(&peer)
+            .map(|connection| &connection.counters);
+        counters.map_or_else(Default::default, |m| {
             (m.sent.lock().clone(), m.received.lock().clone())
         })
     }
@@ -164,7 +169,7 @@ impl Transport {
 
     fn post(&self, input: Input, permit: Option<OwnedSemaphorePermit>) {
         // Nobody listens once the node is stopping.
-        let _ = self.inbox.send(Letter::Input(input, permit));
+        let _ = self.inbox.send((input, permit));
     }
 
     async fn listen(self: Arc<Self>, listener: TcpListener) {
@@ -174,7 +179,7 @@ impl Transport {
             match listener.accept().await {
                 Ok((stream, _)) => {
                     if let Ok(link) = link(&stream, None) {
-                        self.spawn(Arc::clone(&self).converse(stream, link, permit));
+                        self.spawn(Arc::clone(&self).run_connection(stream, link, permit));
                     }
                 }
                 Err(error) => {
@@ -186,7 +191,7 @@ impl Transport {
     }
 
     /// Runs one connection to its end.
-    async fn converse(
+    async fn run_connection(
         self: Arc<Self>,
         mut stream: TcpStream,
         link: Link,
@@ -195,27 +200,32 @@ impl Transport {
         let peer = self.next_id.fetch_add(1, Relaxed);
         let (outbox, outgoing) = mpsc::unbounded_channel();
         let (_keep_open, closed) = oneshot::channel();
-        let meter = Arc::new(Meter::default());
+        let counters = Arc::new(Counters::default());
         let connection = Connection {
             outbox,
-            meter: Arc::clone(&meter),
+            counters: Arc::clone(&counters),
             _keep_open,
         };
         self.connections.lock().insert(peer, connection);
         self.post(Input::Connected(peer, link), permit);
 
         let (reader, writer) = stream.split();
-        let cause = tokio::select! {
+        let reason = tokio::select! {
             biased;
             _ = closed => return,
-            Err(error) = self.write(peer, writer, outgoing, &meter) => error.into(),
-            Err(cause) = self.read(peer, reader, &meter) => cause,
+            Err(error) = self.write(peer, writer, outgoing, &counters) => error.into(),
+            Err(reason) = self.read(peer, reader, &counters) => reason,
         };
-        self.post(Input::Closed(peer, cause), None);
+        self.post(Input::Closed(peer, reason), None);
     }
 
     /// Each message carries a permit for its bytes, so reading pauses while the node is behind.
-    async fn read(&self, peer: PeerId, socket: ReadHalf<'_>, meter: &Meter) -> Result<(), Cause> {
+    async fn read(
+        &self,
+        peer: PeerId,
+        socket: ReadHalf<'_>,
+        counters: &Counters,
+    ) -> Result<(), DisconnectReason> {
         let mut socket = BufReader::with_capacity(BUFFER_BYTES, socket);
         let budget = Arc::new(Semaphore::new(limits::RECEIVE_BYTES));
         loop {
@@ -230,7 +240,7 @@ impl Transport {
             socket.read_exact(&mut payload).await?;
             let message = head.decode(&payload)?;
             count(
-                &meter.received,
+                &counters.received,
                 &self.received,
                 &message,
                 FrameHead::SIZE + length,
@@ -244,14 +254,14 @@ impl Transport {
         peer: PeerId,
         socket: WriteHalf<'_>,
         mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
-        meter: &Meter,
+        counters: &Counters,
     ) -> io::Result<()> {
         let mut socket = BufWriter::with_capacity(BUFFER_BYTES, socket);
         while let Some(next) = outgoing.recv().await {
             match next {
                 Outgoing::Frame(frame) => {
                     socket.write_all(&frame).await?;
-                    meter.queued.fetch_sub(frame.len(), Relaxed);
+                    counters.queued.fetch_sub(frame.len(), Relaxed);
                 }
                 Outgoing::Flush => self.post(Input::Flushed(peer), None),
             }

@@ -1,4 +1,4 @@
-//! Addresses that peers tell us of, and the connections that we make to them.
+//! Addresses that peers tell us of, and the choice of one to dial.
 //!
 //! As in Bitcoin Core, a node never advertises a loopback address of its own or of a peer. So a
 //! network that a test wires up by hand keeps its shape.
@@ -11,19 +11,26 @@ use bitcoin::p2p::{Address, ServiceFlags};
 use rand::seq::IteratorRandom;
 use secureprune_bitcoin::message::{MAX_ADDRESSES, Message};
 
-use super::cause::Blame;
-use super::{Logic, dialler};
+use super::connections::{ConnectionManager, local_services, redial_delay};
+use super::context::{Context, Disconnected};
+use super::disconnect::Blame;
 use crate::config::NetConfig;
-use crate::net::{PeerId, limits};
+use crate::net::{PeerId, PeerInfo, limits};
 
 /// An address is forgotten once this many dials in a row have failed.
 const FAILURES: u32 = 3;
 
-pub struct Addresses {
-    known: BTreeMap<SocketAddr, Known>,
+#[derive(Default)]
+pub struct AddressManager {
+    /// Where we listen.
+    binds: Vec<SocketAddr>,
+    /// Whether the node dials addresses that it has been told of.
+    is_automatic: bool,
     /// The user has named an address that is not loopback, to listen on or to dial.
-    is_wide: bool,
+    allows_remote: bool,
+    known: BTreeMap<SocketAddr, Known>,
     next_dial: Duration,
+    peers: BTreeMap<PeerId, PeerState>,
 }
 
 struct Known {
@@ -34,24 +41,126 @@ struct Known {
     failures: u32,
 }
 
-/// The exchange of addresses with one peer.
 #[derive(Default)]
-pub struct Gossip {
-    pub processed: usize,
-    pub refused: usize,
+struct PeerState {
+    processed: usize,
+    refused: usize,
+    /// It has had an answer to `getaddr`.
     is_answered: bool,
 }
 
-impl Addresses {
+impl AddressManager {
     pub fn new(config: &NetConfig) -> Self {
-        let is_wide = config
-            .binds
-            .iter()
-            .any(|address| !address.ip().is_loopback());
         Self {
-            known: BTreeMap::new(),
-            is_wide,
-            next_dial: Duration::ZERO,
+            binds: config.binds.clone(),
+            is_automatic: config.automatic_peers,
+            allows_remote: config.binds.iter().any(|bind| !bind.ip().is_loopback()),
+            ..Self::default()
+        }
+    }
+
+    pub fn peer_connected(&mut self, id: PeerId) {
+        self.peers.insert(id, PeerState::default());
+    }
+
+    /// Starts the exchange of addresses, if we have dialled the peer.
+    pub fn handshake_done(&mut self, cx: &mut Context, id: PeerId) {
+        let Some(peer) = cx.peers.get(id).filter(|p| p.link().dialled.is_some()) else {
+            return;
+        };
+        let (address, host) = (peer.link().address, peer.link().bound_to.ip());
+        if let Some(known) = self.known.get_mut(&address) {
+            known.failures = 0;
+        }
+        if !address.ip().is_loopback() {
+            self.allows_remote |= peer.is_manual();
+            let services = peer.services();
+            self.learn(cx, address, services);
+            let mut binds = self.binds.iter();
+            if let Some(bind) = binds.find(|bind| bind.ip() == host || bind.ip().is_unspecified()) {
+                let ours = Address::new(&(host, bind.port()).into(), local_services(&cx.engine));
+                let entry = (cx.engine.clock.now() as u32, ours);
+                cx.outbox.send(id, Message::Addr(vec![entry]));
+            }
+        }
+        if self.is_automatic {
+            cx.outbox.send(id, Message::GetAddr);
+        }
+    }
+
+    pub fn peer_disconnected(&mut self, cx: &Context, gone: &Disconnected) {
+        self.peers.remove(&gone.id);
+        if gone.peer.link().dialled.is_some() {
+            self.back_off(cx, gone.peer.link().address, gone.reason.blame());
+        }
+    }
+
+    pub fn dial_failed(&mut self, cx: &Context, target: &str) {
+        if let Ok(address) = target.parse() {
+            self.back_off(cx, address, Blame::Nobody);
+        }
+    }
+
+    pub fn received_addr(&mut self, cx: &mut Context, id: PeerId, entries: &[(u32, Address)]) {
+        let (Some(peer), Some(state)) = (cx.peers.get(id), self.peers.get_mut(&id)) else {
+            return;
+        };
+        let taken = entries.len().min(limits::ADDRESSES - state.processed);
+        state.processed += taken;
+        state.refused += entries.len() - taken;
+        let source = peer.link().address.ip();
+        for (_, entry) in &entries[..taken] {
+            if let Ok(address) = entry.socket_addr()
+                && self.admits(address, source)
+            {
+                self.learn(cx, address, entry.services);
+            }
+        }
+    }
+
+    /// Each connection gets one answer.
+    pub fn received_getaddr(&mut self, cx: &mut Context, id: PeerId) {
+        let state = self.peers.get_mut(&id).filter(|state| !state.is_answered);
+        let (Some(peer), Some(state)) = (cx.peers.get(id), state) else {
+            return;
+        };
+        state.is_answered = true;
+        let is_local = peer.link().address.ip().is_loopback();
+        let useful = self.known.iter().filter(|(address, known)| {
+            known.due <= cx.now && (is_local || !address.ip().is_loopback())
+        });
+        let entries =
+            useful.map(|(address, known)| (known.seen, Address::new(address, known.services)));
+        let entries = entries.take(MAX_ADDRESSES).collect();
+        cx.outbox.send(id, Message::Addr(entries));
+    }
+
+    /// The next address to try, while there is room for an automatic connection.
+    pub fn choose(
+        &mut self,
+        cx: &mut Context,
+        connections: &ConnectionManager,
+    ) -> Option<SocketAddr> {
+        if !self.is_automatic
+            || cx.now < self.next_dial
+            || !connections.has_automatic_slot(cx)
+            || self.known.is_empty()
+        {
+            return None;
+        }
+        self.next_dial = cx.now + cx.timeouts.tick();
+        let free = self.known.iter().filter(|(address, known)| {
+            known.due <= cx.now
+                && !self.binds.contains(address)
+                && connections.may_dial(cx, **address)
+        });
+        let free: Vec<_> = free.map(|(address, _)| *address).collect();
+        free.into_iter().choose(&mut cx.rng)
+    }
+
+    pub fn describe(&self, info: &mut PeerInfo) {
+        if let Some(state) = self.peers.get(&info.id) {
+            (info.addresses_processed, info.addresses_refused) = (state.processed, state.refused);
         }
     }
 
@@ -68,126 +177,28 @@ impl Addresses {
         let is_in_reach = if host.is_loopback() {
             source.is_loopback()
         } else {
-            self.is_wide
+            self.allows_remote
         };
         is_one_host && is_in_reach && address.port() != 0
     }
-}
-
-impl Logic {
-    /// Starts the exchange with a peer that we have dialled.
-    pub(super) fn greet_with_addresses(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get(&id) else {
-            return;
-        };
-        let (address, host) = (peer.link.address, peer.link.bound_to.ip());
-        if let Some(known) = self.addresses.known.get_mut(&address) {
-            known.failures = 0;
-        }
-        if !address.ip().is_loopback() {
-            self.addresses.is_wide |= peer.is_manual;
-            let services = peer
-                .version
-                .as_ref()
-                .map_or(ServiceFlags::NONE, |v| v.services);
-            self.learn(address, services);
-            let mut binds = self.settings.net.binds.iter();
-            if let Some(bind) = binds.find(|bind| bind.ip() == host || bind.ip().is_unspecified()) {
-                let ours = Address::new(&(host, bind.port()).into(), self.services());
-                self.send(
-                    id,
-                    Message::Addr(vec![(self.engine.clock.now() as u32, ours)]),
-                );
-            }
-        }
-        if self.settings.net.automatic_peers {
-            self.send(id, Message::GetAddr);
-        }
-    }
-
-    pub(super) fn on_addresses(&mut self, id: PeerId, addresses: &[(u32, Address)]) {
-        let Some(peer) = self.peers.get_mut(&id) else {
-            return;
-        };
-        let taken = addresses
-            .len()
-            .min(limits::ADDRESSES - peer.gossip.processed);
-        peer.gossip.processed += taken;
-        peer.gossip.refused += addresses.len() - taken;
-        let source = peer.link.address.ip();
-        for (_, entry) in &addresses[..taken] {
-            if let Ok(address) = entry.socket_addr()
-                && self.addresses.admits(address, source)
-            {
-                self.learn(address, entry.services);
-            }
-        }
-    }
-
-    /// Each connection gets one answer.
-    pub(super) fn on_get_addresses(&mut self, id: PeerId) {
-        let Some(peer) = self
-            .peers
-            .get_mut(&id)
-            .filter(|peer| !peer.gossip.is_answered)
-        else {
-            return;
-        };
-        peer.gossip.is_answered = true;
-        let is_local = peer.link.address.ip().is_loopback();
-        let useful = self.addresses.known.iter().filter(|(address, known)| {
-            known.due <= self.now && (is_local || !address.ip().is_loopback())
-        });
-        let entries =
-            useful.map(|(address, known)| (known.seen, Address::new(address, known.services)));
-        let entries = entries.take(MAX_ADDRESSES).collect();
-        self.send(id, Message::Addr(entries));
-    }
-
-    /// Picks the next address to try, while there is room for an automatic connection.
-    pub(super) fn choose_address(&mut self) {
-        if !self.settings.net.automatic_peers
-            || self.now < self.addresses.next_dial
-            || self.dialler.automatic() >= limits::AUTOMATIC_PEERS
-            || self.is_full()
-            || self.addresses.known.is_empty()
-        {
-            return;
-        }
-        self.addresses.next_dial = self.now + self.patience.tick();
-        let free = self.addresses.known.iter().filter(|(address, known)| {
-            known.due <= self.now
-                && !self.is_refused(address.ip())
-                && !self.settings.net.binds.contains(address)
-                && !self.dialler.knows(&address.to_string())
-                && self
-                    .peers
-                    .values()
-                    .all(|peer| peer.link.address != **address)
-        });
-        let free: Vec<_> = free.map(|(address, _)| *address).collect();
-        if let Some(address) = free.into_iter().choose(&mut self.rng) {
-            self.dialler.try_automatic(address.to_string());
-        }
-    }
 
     /// A dial of `address` has failed, or its connection has ended.
-    pub(super) fn rest_address(&mut self, address: SocketAddr, blame: Blame) {
-        let Some(known) = self.addresses.known.get_mut(&address) else {
+    fn back_off(&mut self, cx: &Context, address: SocketAddr, blame: Blame) {
+        let Some(known) = self.known.get_mut(&address) else {
             return;
         };
-        known.due = self.now + dialler::pause(blame, u32::MAX, self.patience);
+        known.due = cx.now + redial_delay(blame, u32::MAX, cx.timeouts);
         known.failures += 1;
         if known.failures >= FAILURES && blame == Blame::Nobody {
-            self.addresses.known.remove(&address);
+            self.known.remove(&address);
         }
     }
 
-    fn learn(&mut self, address: SocketAddr, services: ServiceFlags) {
-        let known = &mut self.addresses.known;
+    fn learn(&mut self, cx: &mut Context, address: SocketAddr, services: ServiceFlags) {
+        let known = &mut self.known;
         if known.len() >= limits::ADDRESSES
             && !known.contains_key(&address)
-            && let Some(evicted) = known.keys().choose(&mut self.rng).copied()
+            && let Some(evicted) = known.keys().choose(&mut cx.rng).copied()
         {
             known.remove(&evicted);
         }
@@ -197,7 +208,7 @@ impl Logic {
             due: Duration::ZERO,
             failures: 0,
         };
-        known.entry(address).or_insert(new).seen = self.engine.clock.now() as u32;
+        known.entry(address).or_insert(new).seen = cx.engine.clock.now() as u32;
     }
 }
 
@@ -207,11 +218,10 @@ mod tests {
 
     #[test]
     fn gossip_stays_within_the_network_that_the_user_chose() {
-        let admits = |is_wide, address: &str, source: &str| {
-            let addresses = Addresses {
-                known: BTreeMap::new(),
-                is_wide,
-                next_dial: Duration::ZERO,
+        let admits = |allows_remote, address: &str, source: &str| {
+            let addresses = AddressManager {
+                allows_remote,
+                ..AddressManager::default()
             };
             addresses.admits(address.parse().unwrap(), source.parse().unwrap())
         };

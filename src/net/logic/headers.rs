@@ -1,5 +1,6 @@
 //! Headers: learning each peer's chain, bounding what that costs, and announcing our own.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
@@ -8,145 +9,146 @@ use bitcoin::hashes::Hash;
 use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
 use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 
-use super::offers::block_of;
-use super::{Action, Cause, Logic};
+use super::context::{Context, Disconnected};
+use super::disconnect::{Blame, DisconnectReason};
+use super::offers::{OfferManager, block_of};
 use crate::chain::Index;
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal};
-use crate::net::PeerId;
+use crate::engine::Engine;
+use crate::net::{PeerId, PeerInfo};
 
 /// A longer run of new blocks is announced by an `inv` of its tip.
 const ANNOUNCED_HEADERS: u32 = 64;
-/// The tree is cut back whenever this fraction of `-maxbareheaders` has been added to it.
-const REVIEWS: usize = 16;
+/// The tree is trimmed whenever `-maxbareheaders`, divided by this, have been added to it.
+const TRIMS: usize = 16;
 
-pub struct Headers {
+pub struct HeaderManager {
+    /// `-maxbareheaders`.
+    limit: u32,
     /// The tip that peers have been told of.
     announced: BlockId,
-    /// The headers added since the tree was last cut back.
+    /// The headers added since the tree was last trimmed.
     added: usize,
-}
-
-impl Headers {
-    pub fn new(tip: BlockId) -> Self {
-        Self {
-            announced: tip,
-            added: 0,
-        }
-    }
-
-    pub fn review_soon(&mut self) {
-        self.added = usize::MAX;
-    }
+    peers: BTreeMap<PeerId, PeerState>,
 }
 
 /// One peer's chain, and what it knows of ours.
 #[derive(Default)]
-pub struct PeerHeaders {
+struct PeerState {
     best: Option<BlockHash>,
     /// When the `getheaders` that is still open was sent.
     asked_at: Option<Duration>,
     /// Its last answer was full, so there is more to come.
-    pub is_partial: bool,
+    has_more: bool,
     /// It has answered at least once.
-    pub has_answered: bool,
-    /// A block that it has announced, and that we could not place.
-    unplaced: Option<BlockHash>,
+    has_answered: bool,
+    /// A block that it has announced, and whose header we lack or cannot connect.
+    unknown_block: Option<BlockHash>,
     /// We have asked for the headers up to such a block.
-    is_placing: bool,
+    is_resolving: bool,
     /// The header that follows `best`, and that we cannot take for now.
-    held_up: Option<Header>,
+    deferred: Option<Header>,
     /// It has sent `sendheaders`.
-    pub wants_headers: bool,
+    wants_headers: bool,
     /// The last of our headers that it has been sent.
-    told: Option<BlockHash>,
+    last_sent: Option<BlockHash>,
 }
 
-impl PeerHeaders {
-    pub fn has_any(&self) -> bool {
-        self.best.is_some()
-    }
-
-    /// Whether it has blocks that the active state lacks, or has announced one that may be such.
-    pub fn is_ahead(&self, index: &Index) -> bool {
-        let has_more_work = |best: &Entry| best.work > index.tip().work;
-        self.is_placing && self.asked_at.is_some() || self.best(index).is_some_and(has_more_work)
-    }
-
-    /// The tip of its chain, short of any block that we hold invalid.
-    pub fn best<'a>(&self, index: &'a Index) -> Option<&'a Entry> {
+impl PeerState {
+    fn best<'a>(&self, index: &'a Index) -> Option<&'a Entry> {
         let best = index.headers.get(self.best?)?;
-        let (mut valid, mut failed) = (0, best.height);
-        if !best.failed {
-            return Some(best);
-        }
-        while failed - valid > 1 {
-            let middle = valid + (failed - valid) / 2;
-            match index.headers.ancestor(best, middle)?.failed {
-                true => failed = middle,
-                false => valid = middle,
-            }
-        }
-        index.headers.ancestor(best, valid)
+        Some(last_ancestor(index, best, 0, |entry| !entry.failed))
     }
 
-    /// The peer has `block`. Its latest word counts, since it may have left a longer chain.
-    fn note(&mut self, index: &Index, block: BlockId) {
+    /// The peer has `block`. What it said last counts, since it may have left a better chain.
+    fn has_block(&mut self, index: &Index, block: BlockId) {
         let best = self.best.and_then(|hash| index.headers.get(hash));
         if !best.is_some_and(|best| index.headers.contains(best, block)) {
             self.best = Some(block.hash);
         }
     }
+}
 
-    /// The answer to the peer's `getheaders`, from the live chain.
-    pub fn answer(&mut self, index: &Index, request: &GetHeadersMessage) -> Vec<Header> {
-        let on_chain = |hash: &BlockHash| {
-            index
-                .headers
-                .get(*hash)
-                .filter(|entry| index.depth(index.live(), entry.id()).is_some())
-        };
-        let (tip, stop) = (index.tip_of(index.live()), on_chain(&request.stop_hash));
-        if request.locator_hashes.is_empty() {
-            return stop.map(|entry| entry.header).into_iter().collect();
+impl HeaderManager {
+    pub fn new(engine: &Engine, limit: u32) -> Self {
+        Self {
+            limit,
+            announced: engine.chain.read().live().tip(),
+            added: 0,
+            peers: BTreeMap::new(),
         }
-        let start = request
-            .locator_hashes
-            .iter()
-            .find_map(on_chain)
-            .map_or(0, |entry| entry.height);
-        let end = stop
-            .filter(|stop| stop.height > start)
-            .unwrap_or(tip)
-            .height;
-        let last = index
-            .headers
-            .ancestor(tip, end.min(start + MAX_HEADERS as u32))
-            .unwrap_or(tip);
-        self.told = Some(last.hash);
-        headers_above(index, start, last)
     }
-}
 
-fn headers_above(index: &Index, height: u32, tip: &Entry) -> Vec<Header> {
-    let above = index
-        .headers
-        .ancestors(tip)
-        .take_while(|entry| entry.height > height);
-    let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
-    headers.reverse();
-    headers
-}
+    pub fn peer_connected(&mut self, id: PeerId) {
+        self.peers.insert(id, PeerState::default());
+    }
 
-impl Logic {
+    /// The headers of a peer that is at fault go at the next trim, which is made due.
+    pub fn peer_disconnected(&mut self, gone: &Disconnected) {
+        let is_at_fault = matches!(gone.reason.blame(), Blame::Liar | Blame::Useless);
+        let is_trimmed = matches!(gone.reason, DisconnectReason::TooManyHeaders(_));
+        if self.has_chain(gone.id) && is_at_fault && !is_trimmed {
+            self.added = usize::MAX;
+        }
+        self.peers.remove(&gone.id);
+    }
+
+    pub fn received_sendheaders(&mut self, id: PeerId) {
+        if let Some(state) = self.peers.get_mut(&id) {
+            state.wants_headers = true;
+        }
+    }
+
+    pub fn received_inv(&mut self, id: PeerId, blocks: impl Iterator<Item = BlockHash>) {
+        if let Some(state) = self.peers.get_mut(&id) {
+            state.unknown_block = blocks.last().or(state.unknown_block);
+        }
+    }
+
+    /// `in_use` is a header that must not be forgotten, even if its peer has gone.
+    pub fn received_headers(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        headers: &[Header],
+        offers: &OfferManager,
+        in_use: Option<BlockHash>,
+    ) -> Result<(), DisconnectReason> {
+        let refusal = self.add(cx, id, headers)?;
+        let Some(state) = self.peers.get_mut(&id) else {
+            return Ok(());
+        };
+        if matches!(refusal, Some(HeaderRefusal::UnknownParent(_))) {
+            // An announcement, so the answer to any `getheaders` is still to come.
+            return Ok(());
+        }
+        (state.asked_at, state.has_answered) = (None, true);
+        state.has_more = headers.len() == MAX_HEADERS && refusal.is_none();
+        if state.has_more {
+            self.request(cx, id);
+        }
+        self.trim(cx, offers, in_use);
+        Ok(())
+    }
+
+    /// `in_use` is as for [`Self::received_headers`].
+    pub fn tick(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
+        for id in self.peers_to_ask(cx) {
+            self.request(cx, id);
+        }
+        self.trim(cx, offers, in_use);
+        self.announce_tip(cx);
+    }
+
     /// Asks for what follows the peer's best header, or our tip.
-    pub(super) fn ask_for_headers(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id) else {
+    pub fn request(&mut self, cx: &mut Context, id: PeerId) {
+        let Some(state) = self.peers.get_mut(&id) else {
             return;
         };
-        let index = self.engine.chain.read();
+        let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
-        let from = match peer.headers.best(&index) {
-            Some(best) if peer.headers.is_partial || best.work > tip.work => best,
+        let from = match state.best(&index) {
+            Some(best) if state.has_more || best.work > tip.work => best,
             // One short of the tip, so that a peer with the same tip has something to say.
             _ => index.headers.ancestors(tip).nth(1).unwrap_or(tip),
         };
@@ -155,135 +157,160 @@ impl Logic {
             locator_hashes: index.headers.locator(from),
             stop_hash: BlockHash::all_zeros(),
         };
-        peer.headers.asked_at = Some(self.now);
-        self.actions
-            .push(Action::Send(id, Message::GetHeaders(request)));
-    }
-
-    pub(super) fn on_block_announced(&mut self, id: PeerId, hash: BlockHash) {
-        if let Some(peer) = self.peers.get_mut(&id) {
-            peer.headers.unplaced = Some(hash);
-        }
-    }
-
-    pub(super) fn on_headers(&mut self, id: PeerId, headers: &[Header]) -> Result<(), Cause> {
-        let refusal = self.take_headers(id, headers)?;
-        let Some(peer) = self.peers.get_mut(&id) else {
-            return Ok(());
-        };
-        if matches!(refusal, Some(HeaderRefusal::UnknownParent(_))) {
-            // An announcement, so the answer to any `getheaders` is still to come.
-            return Ok(());
-        }
-        let state = &mut peer.headers;
-        (state.asked_at, state.has_answered) = (None, true);
-        state.is_partial = headers.len() == MAX_HEADERS && refusal.is_none();
-        if state.is_partial {
-            self.ask_for_headers(id);
-        }
-        if self.headers.added > self.settings.net.max_bare_headers as usize / REVIEWS {
-            self.review_headers();
-        }
-        Ok(())
+        state.asked_at = Some(cx.now);
+        cx.outbox.send(id, Message::GetHeaders(request));
     }
 
     /// Adds headers of a peer's chain to the tree, and says what stopped that.
     ///
     /// A header that we hold invalid is no offence: the user may have called `invalidateblock`.
-    pub(super) fn take_headers(
+    pub fn add(
         &mut self,
+        cx: &Context,
         id: PeerId,
         headers: &[Header],
-    ) -> Result<Option<HeaderRefusal>, Cause> {
-        let added = self
-            .engine
-            .chain
-            .add_headers(headers, self.engine.clock.now());
-        self.headers.added = self.headers.added.saturating_add(added.new);
-        let Some(peer) = self.peers.get_mut(&id) else {
+    ) -> Result<Option<HeaderRefusal>, DisconnectReason> {
+        let added = cx.engine.chain.add_headers(headers, cx.engine.clock.now());
+        self.added = self.added.saturating_add(added.new);
+        let Some(state) = self.peers.get_mut(&id) else {
             return Ok(None);
         };
-        let (state, index) = (&mut peer.headers, self.engine.chain.read());
+        let index = cx.engine.chain.read();
         if let Some(last) = added.last {
-            state.note(&index, last);
+            state.has_block(&index, last);
         }
-        let refused = || {
-            let is_refused = |header: &&Header| {
-                index
-                    .headers
-                    .get(header.block_hash())
-                    .is_none_or(|entry| entry.failed)
-            };
-            headers.iter().find(is_refused).copied()
+        let is_refused = |header: &&Header| {
+            let entry = index.headers.get(header.block_hash());
+            entry.is_none_or(|entry| entry.failed)
         };
         match &added.refusal {
             None => {}
             Some(HeaderRefusal::UnknownParent(_)) if added.last.is_none() => {
-                state.unplaced = headers.last().map(Header::block_hash);
+                state.unknown_block = headers.last().map(Header::block_hash);
             }
             Some(HeaderRefusal::TooEarly | HeaderRefusal::Failed | HeaderRefusal::FailedParent) => {
-                state.held_up = refused();
+                state.deferred = headers.iter().find(is_refused).copied();
             }
-            Some(refusal) => return Err(Cause::BadHeader(refusal.clone())),
+            Some(refusal) => return Err(DisconnectReason::BadHeader(refusal.clone())),
         }
         Ok(added.refusal)
     }
 
-    /// Asks again where an announcement, the clock or `reconsiderblock` gives cause.
-    pub(super) fn tend_headers(&mut self) {
+    /// The answer to a peer's `getheaders`, from the live chain.
+    pub fn answer(
+        &mut self,
+        id: PeerId,
+        index: &Index,
+        request: &GetHeadersMessage,
+    ) -> Vec<Header> {
+        let on_chain = |hash: &BlockHash| {
+            let entry = index.headers.get(*hash);
+            entry.filter(|entry| index.depth(index.live(), entry.id()).is_some())
+        };
+        let (tip, stop) = (index.tip_of(index.live()), on_chain(&request.stop_hash));
+        if request.locator_hashes.is_empty() {
+            return stop.map(|entry| entry.header).into_iter().collect();
+        }
+        let start = request.locator_hashes.iter().find_map(on_chain);
+        let start = start.map_or(0, |entry| entry.height);
+        let end = stop.filter(|stop| stop.height > start).unwrap_or(tip);
+        let end = end.height.min(start + MAX_HEADERS as u32);
+        let last = index.headers.ancestor(tip, end).unwrap_or(tip);
+        if let Some(state) = self.peers.get_mut(&id) {
+            state.last_sent = Some(last.hash);
+        }
+        headers_above(index, start, last)
+    }
+
+    /// The tip of the peer's chain, short of any block that we hold invalid.
+    pub fn best<'a>(&self, id: PeerId, index: &'a Index) -> Option<&'a Entry> {
+        self.peers.get(&id)?.best(index)
+    }
+
+    /// [`Self::best`] of every peer that has a chain.
+    pub fn tips<'a>(&self, index: &'a Index) -> impl Iterator<Item = (PeerId, &'a Entry)> {
+        (self.peers.iter()).filter_map(move |(id, state)| Some((*id, state.best(index)?)))
+    }
+
+    pub fn has_chain(&self, id: PeerId) -> bool {
+        self.peers
+            .get(&id)
+            .is_some_and(|state| state.best.is_some())
+    }
+
+    /// Whether the peer's chain goes on past the headers that it has sent so far.
+    pub fn has_more(&self, id: PeerId) -> bool {
+        self.peers.get(&id).is_some_and(|state| state.has_more)
+    }
+
+    pub fn has_any_peer_answered(&self) -> bool {
+        self.peers.values().any(|state| state.has_answered)
+    }
+
+    /// Whether the peer has more work than the active state, or has announced a block that may.
+    pub fn is_ahead(&self, id: PeerId, index: &Index) -> bool {
+        let has_more_work = |best: &Entry| best.work > index.tip().work;
+        self.peers.get(&id).is_some_and(|state| {
+            state.is_resolving && state.asked_at.is_some()
+                || state.best(index).is_some_and(has_more_work)
+        })
+    }
+
+    pub fn describe(&self, info: &mut PeerInfo, index: &Index) {
+        let best = self.best(info.id, index);
+        info.synced_headers = best.map(|best| best.height);
+        info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
+    }
+
+    /// Those to ask again, because of an announcement, the clock or `reconsiderblock`.
+    fn peers_to_ask(&mut self, cx: &Context) -> Vec<PeerId> {
         let mut to_ask = Vec::new();
-        let (index, time_of_day) = (self.engine.chain.read(), self.engine.clock.now());
+        let (index, time_of_day) = (cx.engine.chain.read(), cx.engine.clock.now());
         let is_failed = |hash| index.headers.get(hash).is_some_and(|entry| entry.failed);
-        for (id, peer) in &mut self.peers {
-            let state = &mut peer.headers;
-            if let Some(entry) = state.unplaced.and_then(|hash| index.headers.get(hash)) {
-                state.unplaced = None;
-                state.note(&index, entry.id());
+        for (id, state) in &mut self.peers {
+            if let Some(entry) = state.unknown_block.and_then(|hash| index.headers.get(hash)) {
+                state.unknown_block = None;
+                state.has_block(&index, entry.id());
             }
-            if state
-                .asked_at
-                .take_if(|asked| self.now > *asked + self.patience.grace())
-                .is_some()
-            {
-                state.is_partial = false;
+            match state.asked_at {
+                Some(asked) if cx.now <= asked + cx.timeouts.grace() => continue,
+                Some(_) => (state.asked_at, state.has_more) = (None, false),
+                None => {}
             }
-            if state.asked_at.is_some() {
-                continue;
-            }
-            let freed = state.held_up.take_if(|header| {
+            let acceptable = state.deferred.take_if(|header| {
                 !consensus::header::is_too_early(header, time_of_day)
                     && !is_failed(header.prev_blockhash)
                     && !is_failed(header.block_hash())
             });
-            state.is_placing = state.unplaced.take().is_some();
-            if state.is_placing || freed.is_some() {
+            state.is_resolving = state.unknown_block.take().is_some();
+            if state.is_resolving || acceptable.is_some() {
                 to_ask.push(*id);
             }
         }
-        drop(index);
-        to_ask.into_iter().for_each(|id| self.ask_for_headers(id));
-        if self.headers.added > self.settings.net.max_bare_headers as usize / REVIEWS {
-            self.review_headers();
-        }
+        to_ask
     }
 
-    /// Forgets the headers that no peer stands behind, and drops peers while the rest are too many.
-    fn review_headers(&mut self) {
-        let limit = self.settings.net.max_bare_headers;
-        while let Some(id) = self.least_wanted_chain(limit) {
-            self.drop_peer(id, &Cause::TooManyHeaders(limit));
+    /// When it is due, forgets the headers that are on no peer's chain, and drops peers while the
+    /// rest are too many.
+    fn trim(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
+        if self.added <= self.limit as usize / TRIMS {
+            return;
         }
-        let tips = self.peers.values().filter_map(|peer| peer.headers.best);
-        let keep: Vec<_> = tips.chain(self.join.header_in_use()).collect();
-        self.engine.chain.forget_headers(&keep);
-        self.headers.added = 0;
+        while let Some(id) = self.peer_to_drop(cx, offers) {
+            cx.disconnect(id, DisconnectReason::TooManyHeaders(self.limit));
+        }
+        let tips = cx.peers.ready().filter_map(|id| self.peers.get(&id)?.best);
+        let keep: Vec<_> = tips.chain(in_use).collect();
+        cx.engine.chain.forget_headers(&keep);
+        self.added = 0;
     }
 
-    /// The peer to drop, if all peers together have more than `limit` headers off our states.
+    /// The peer to drop, if all peers together have more headers off our states than the limit.
+    /// Headers are counted, and not their work, since the limit bounds memory.
     ///
     /// Length decides last, or many short chains would push out the one that can be had.
-    fn least_wanted_chain(&self, limit: u32) -> Option<PeerId> {
-        let index = self.engine.chain.read();
+    fn peer_to_drop(&self, cx: &Context, offers: &OfferManager) -> Option<PeerId> {
+        let index = cx.engine.chain.read();
         let shared = |tip: &Entry, others: &[&Entry]| {
             let forks = others.iter().map(|other| index.headers.fork(tip, other));
             forks.map(|fork| fork.height).max().unwrap_or(0)
@@ -291,52 +318,82 @@ impl Logic {
         let states = [Some(index.live()), index.staged()].into_iter().flatten();
         let ours: Vec<_> = states.map(|state| index.tip_of(state)).collect();
         let (mut counted, mut total, mut worst) = (ours.clone(), 0, None);
-        for (id, peer) in &self.peers {
-            let Some(tip) = peer.headers.best.and_then(|hash| index.headers.get(hash)) else {
+        for (id, peer) in cx.peers.iter() {
+            let best = self.peers.get(&id).and_then(|state| state.best);
+            let Some(tip) = best.and_then(|hash| index.headers.get(hash)) else {
                 continue;
             };
             total += u64::from(tip.height - shared(tip, &counted));
             counted.push(tip);
             let fork = shared(tip, &ours);
             let is_on_chain = |offer| index.headers.contains(tip, block_of(offer));
-            let can_serve = peer.headers.is_partial && !peer.claims.offers.is_empty()
-                || peer.claims.first_block <= fork + 1
-                || peer.claims.offers.iter().any(is_on_chain);
-            let is_useless = !can_serve || peer.debt.is_late(self.now);
-            let (length, is_inbound) = (tip.height - fork, peer.link.dialled.is_none());
+            let can_serve = self.has_more(id) && !offers.of(id).is_empty()
+                || offers.first_block(id) <= fork + 1
+                || offers.of(id).iter().any(is_on_chain);
+            let is_useless = !can_serve || cx.is_late(id);
+            let (length, is_inbound) = (tip.height - fork, peer.link().dialled.is_none());
             if length > 0 {
-                worst = worst.max(Some((
-                    (length > limit, is_useless, is_inbound, length),
-                    *id,
-                )));
+                let rank = (length > self.limit, is_useless, is_inbound, length);
+                worst = worst.max(Some((rank, id)));
             }
         }
-        worst.filter(|_| total > u64::from(limit)).map(|(_, id)| id)
+        let worst = worst.filter(|_| total > u64::from(self.limit));
+        worst.map(|(_, id)| id)
     }
 
     /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.
-    pub(super) fn announce_tip(&mut self) {
-        let index = self.engine.chain.read();
+    fn announce_tip(&mut self, cx: &mut Context) {
+        let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
-        if std::mem::replace(&mut self.headers.announced, tip.id()) == tip.id() {
+        if std::mem::replace(&mut self.announced, tip.id()) == tip.id() {
             return;
         }
-        for (id, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.is_ready) {
-            let state = &mut peer.headers;
-            let known = [state.best, state.told].into_iter().flatten();
+        for id in cx.peers.ready() {
+            let Some(state) = self.peers.get_mut(&id) else {
+                continue;
+            };
+            let known = [state.best, state.last_sent].into_iter().flatten();
             let known = known.filter_map(|hash| index.headers.get(hash));
-            let shared = known
-                .map(|entry| index.headers.fork(entry, tip).height)
-                .max()
-                .unwrap_or(0);
+            let shared = known.map(|entry| index.headers.fork(entry, tip).height);
+            let shared = shared.max().unwrap_or(0);
             let message = match tip.height - shared {
                 1..=ANNOUNCED_HEADERS if state.wants_headers => {
-                    state.told = Some(tip.hash);
+                    state.last_sent = Some(tip.hash);
                     Message::Headers(headers_above(&index, shared, tip))
                 }
                 _ => Message::Inv(vec![Inventory::Block(tip.hash)]),
             };
-            self.actions.push(Action::Send(*id, message));
+            cx.outbox.send(id, message);
         }
     }
+}
+
+/// The highest block of `tip`'s chain that `passes`, found by bisection. The block at `height` must
+/// pass, and no block may pass whose parent does not.
+pub fn last_ancestor<'a>(
+    index: &'a Index,
+    tip: &'a Entry,
+    height: u32,
+    passes: impl Fn(&Entry) -> bool,
+) -> &'a Entry {
+    if passes(tip) {
+        return tip;
+    }
+    let at = |height| index.headers.ancestor(tip, height).unwrap_or(tip);
+    let (mut passing, mut failing) = (height, tip.height);
+    while passing + 1 < failing {
+        let middle = passing + (failing - passing) / 2;
+        match passes(at(middle)) {
+            true => passing = middle,
+            false => failing = middle,
+        }
+    }
+    at(passing)
+}
+
+fn headers_above(index: &Index, height: u32, tip: &Entry) -> Vec<Header> {
+    let above = (index.headers.ancestors(tip)).take_while(|entry| entry.height > height);
+    let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
+    headers.reverse();
+    headers
 }

@@ -1,340 +1,393 @@
 //! The peer protocol as a state machine: inputs and the time go in, and actions come out.
 //!
-//! [`Logic::handle`] records what has happened. [`Logic::plan`] then works out from the whole state
-//! what to ask of whom, so no decision depends on the order in which answers came. It reads the
-//! engine's indexes in memory and adds headers to them; all else is a [`Job`].
+//! Each part of the protocol has a manager, which owns that part's state, for the node and for each
+//! peer. [`Logic`] only passes things on: [`Logic::handle`] tells the managers what has happened,
+//! and [`Logic::plan`] lets each work out from its state what to ask of whom. So no decision depends
+//! on the order in which answers came. A manager reads the engine's indexes in memory and may add
+//! headers to them; all slower work is a [`Job`](super::job::Job).
+//!
+//! A new message gets an arm in `Logic::received`, which calls a `received_*` method of one manager.
+//! A new manager gets a field, and a line in each of `connected`, `report_disconnects` and `plan`.
+//! A manager is handed the [`Context`], and by argument any other manager that it depends on.
 
 mod addresses;
+mod availability;
 mod blocks;
-mod cause;
 mod connections;
-mod debt;
-mod dialler;
+mod context;
+mod disconnect;
 mod headers;
+mod in_flight;
+mod io;
 mod join;
-mod leases;
 mod offers;
-mod orphans;
-mod peer;
-mod serve;
-mod strays;
+mod peers;
+mod serving;
 mod transactions;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{BlockHash, Txid};
-use rand::SeedableRng;
-use rand_chacha::ChaCha8Rng;
 use secureprune_bitcoin::message::Message;
 
-pub use cause::{Blame, Cause};
-use debt::Item;
-use dialler::Dialler;
-pub use peer::Link;
-use peer::Peer;
-use serve::Request;
+#[cfg(test)]
+pub use disconnect::Blame;
+pub use disconnect::DisconnectReason;
+pub use io::{Action, Input};
+pub use peers::Link;
 
-use super::PeerId;
 use super::bans::Bans;
-use super::job::{Job, Outcome, Wanted};
-use super::limits::Patience;
-use crate::chain::Refusal;
+use super::job::{Outcome, Wanted};
+use super::limits::Timeouts;
+use super::report::Progress;
+use super::{PeerId, PeerInfo};
 use crate::config::NetConfig;
-use crate::engine::{Engine, Event};
+use crate::engine::Engine;
+use addresses::AddressManager;
+use availability::Availability;
+use blocks::BlockManager;
+use connections::{ConnectionManager, Dialler};
+use context::Context;
+use headers::HeaderManager;
+use join::JoinManager;
+use offers::OfferManager;
+use serving::{Request, ServingManager};
+use transactions::TransactionManager;
 
 pub struct Settings {
     pub net: NetConfig,
     pub rejoin: bool,
 }
 
-pub enum Input {
-    Connected(PeerId, Link),
-    /// The target, and why.
-    DialFailed(String, String),
-    Closed(PeerId, Cause),
-    Message(PeerId, Message),
-    /// Answers [`Action::Flush`].
-    Flushed(PeerId),
-    Done(Outcome),
-    /// The states, the snapshots held or the first block held may have changed.
-    CoreChanged,
-    BlockRefused(BlockHash, Refusal),
-    FalseHints(BlockHash),
-    TransactionAccepted(Txid),
-}
-
-pub enum Action {
-    /// Leads to [`Input::Connected`] or [`Input::DialFailed`].
-    Dial(String),
-    Send(PeerId, Message),
-    /// Report when the peer has taken all that was sent to it.
-    Flush(PeerId),
-    Disconnect(PeerId, Cause),
-    /// Leads to [`Input::Done`].
-    Run(Job),
-}
-
-impl Input {
-    /// What `event` means to the network, if anything.
-    pub fn from_event(event: &Event) -> Option<Self> {
-        match event {
-            Event::StatesChanged | Event::SnapshotsChanged => Some(Self::CoreChanged),
-            Event::BlockRefused { hash, refusal } => {
-                Some(Self::BlockRefused(*hash, refusal.clone()))
-            }
-            Event::FalseHints(hash) => Some(Self::FalseHints(*hash)),
-            Event::TransactionAccepted(entry) => Some(Self::TransactionAccepted(entry.txid)),
-            _ => None,
-        }
-    }
-}
-
-/// Each module beside this one adds the methods for its part of the protocol.
 pub struct Logic {
-    engine: Arc<Engine>,
-    settings: Settings,
-    patience: Patience,
-    rng: ChaCha8Rng,
-    /// The time since the start. Timeouts follow it, and not the time of day, which can jump.
-    now: Duration,
-    actions: Vec<Action>,
-    peers: BTreeMap<PeerId, Peer>,
-    gate: connections::Gate,
-    dialler: Dialler,
-    addresses: addresses::Addresses,
-    headers: headers::Headers,
-    blocks: blocks::Blocks,
-    offers: offers::Offers,
-    join: join::Join,
-    leases: leases::Leases,
-    coin_proofs: serve::Throttle,
-    relay: transactions::Relay,
+    cx: Context,
+    connections: ConnectionManager,
+    addresses: AddressManager,
+    headers: HeaderManager,
+    offers: OfferManager,
+    blocks: BlockManager,
+    join: JoinManager,
+    transactions: TransactionManager,
+    serving: ServingManager,
 }
 
 impl Logic {
     pub fn new(engine: Arc<Engine>, settings: Settings, bans: Bans, seed: u64) -> Self {
-        let patience = Patience(settings.net.patience);
-        let tip = engine.chain.read().live().tip();
+        let Settings { net, rejoin } = settings;
         Self {
-            patience,
-            rng: ChaCha8Rng::seed_from_u64(seed),
-            now: Duration::ZERO,
-            actions: Vec::new(),
-            peers: BTreeMap::new(),
-            gate: connections::Gate::new(settings.net.active, bans),
-            dialler: Dialler::new(&settings.net),
-            addresses: addresses::Addresses::new(&settings.net),
-            headers: headers::Headers::new(tip),
-            blocks: blocks::Blocks::default(),
-            offers: offers::Offers::default(),
-            join: join::Join::new(&engine),
-            leases: leases::Leases::default(),
-            coin_proofs: serve::Throttle::default(),
-            relay: transactions::Relay::default(),
-            engine,
-            settings,
+            connections: ConnectionManager::new(&net, bans),
+            addresses: AddressManager::new(&net),
+            headers: HeaderManager::new(&engine, net.max_bare_headers),
+            offers: OfferManager::default(),
+            blocks: BlockManager::default(),
+            join: JoinManager::new(&engine, rejoin),
+            transactions: TransactionManager::default(),
+            serving: ServingManager::new(net.peer_coin_proofs),
+            cx: Context::new(engine, Timeouts(net.peer_timeout), seed),
         }
     }
 
-    pub fn patience(&self) -> Patience {
-        self.patience
+    pub fn timeouts(&self) -> Timeouts {
+        self.cx.timeouts
     }
 
-    /// Sets the time since the start. Call it at least every [`Patience::tick`], and then plan.
+    /// Sets the time since the start. Call it at least every [`Timeouts::tick`], and then plan.
     pub fn set_time(&mut self, now: Duration) {
-        let passed = now.saturating_sub(self.now);
-        self.charge_wait(passed);
-        for peer in self.peers.values_mut() {
-            peer.debt.excuse(passed);
-        }
-        self.now = now;
+        let passed = now.saturating_sub(self.cx.now);
+        self.join.time_passed(passed);
+        self.cx.peers.time_passed(passed);
+        self.cx.now = now;
     }
 
     pub fn take_actions(&mut self) -> Vec<Action> {
-        std::mem::take(&mut self.actions)
+        self.cx.outbox.take()
     }
 
     pub fn handle(&mut self, input: Input) {
+        let cx = &mut self.cx;
         match input {
-            Input::Connected(id, link) => self.on_connected(id, link),
-            Input::DialFailed(target, why) => self.on_dial_failed(&target, &why),
-            Input::Closed(id, cause) => self.drop_peer(id, &cause),
+            Input::Connected(id, link) => self.connected(id, link),
+            Input::DialFailed(target, why) => {
+                self.connections.dial_failed(cx, &target, &why);
+                self.addresses.dial_failed(cx, &target);
+            }
+            Input::Closed(id, reason) => cx.disconnect(id, reason),
             Input::Message(id, message) => {
-                if let Err(cause) = self.on_message(id, message) {
-                    self.drop_peer(id, &cause);
+                if let Err(reason) = self.received(id, message) {
+                    self.cx.disconnect(id, reason);
                 }
             }
-            Input::Flushed(id) => self.on_flushed(id),
-            Input::Done(outcome) => self.on_outcome(outcome),
-            Input::CoreChanged => self.offers.mark_stale(),
-            Input::BlockRefused(hash, refusal) => self.on_block_refused(hash, refusal),
-            Input::FalseHints(hash) => self.on_false_hints(hash),
-            Input::TransactionAccepted(txid) => self.on_transaction_accepted(txid),
+            Input::Flushed(id) => self.serving.flushed(id),
+            Input::Done(outcome) => self.job_done(outcome),
+            Input::EngineChanged => self.offers.engine_changed(),
+            Input::BlockRefused(hash, refusal) => self.blocks.block_refused(cx, hash, refusal),
+            Input::FalseHints(hash) => self.blocks.hints_refused(cx, hash),
+            Input::TransactionAccepted(txid) => self.transactions.accepted(txid),
+            Input::Wake => {}
         }
+        self.report_disconnects();
     }
 
     /// Does whatever the state and the time now call for.
     pub fn plan(&mut self) {
-        self.check_peers();
-        self.dial();
-        self.tend_headers();
-        self.announce_tip();
-        self.tend_offers();
-        self.count_strays();
-        self.sync();
-        self.validate();
-        self.relay_transactions();
-        self.serve_peers();
-        self.tend_leases();
+        let is_not_reading = |cx: &Context, id| self.serving.is_not_reading(cx, id);
+        self.connections.tick(&mut self.cx, is_not_reading);
+        self.report_disconnects();
+
+        let address = self.addresses.choose(&mut self.cx, &self.connections);
+        self.connections.dial(&mut self.cx, address);
+        let in_use = self.join.header_in_use();
+        self.headers.tick(&mut self.cx, &self.offers, in_use);
+        self.report_disconnects();
+
+        self.offers.tick(&mut self.cx, self.join.is_under_way());
+        self.report_disconnects();
+
+        let (cx, headers) = (&mut self.cx, &self.headers);
+        let available = Availability::new(headers, &self.offers);
+        let expects_peers = self.connections.dialler().has_persistent();
+        self.blocks.count_abandoned(cx, headers);
+        (self.join).tick(cx, available, &mut self.blocks, expects_peers);
+        self.blocks.validate(cx, self.join.outlook());
+        self.transactions.tick(cx, headers);
+        let has_jobs = |id| self.blocks.has_jobs_for(id) || self.transactions.has_jobs_for(id);
+        (self.serving).tick(cx, &mut self.headers, &self.offers, has_jobs);
+        self.report_disconnects();
     }
 
-    fn on_message(&mut self, id: PeerId, message: Message) -> Result<(), Cause> {
-        let Some(peer) = self.peers.get_mut(&id) else {
+    fn connected(&mut self, id: PeerId, link: Link) {
+        self.connections.peer_connected(&mut self.cx, id, link);
+        self.addresses.peer_connected(id);
+        self.headers.peer_connected(id);
+        self.offers.peer_connected(id);
+        self.blocks.peer_connected(id);
+        self.join.peer_connected(id);
+        self.transactions.peer_connected(id);
+        self.serving.peer_connected(id);
+    }
+
+    fn handshake_done(&mut self, id: PeerId) {
+        let cx = &mut self.cx;
+        cx.outbox.send(id, Message::SendHeaders);
+        // Asked in this order, what the peer holds is known by the time that its headers are.
+        cx.outbox.send(id, Message::GetSnapList);
+        self.headers.request(cx, id);
+        self.transactions.handshake_done(cx, id);
+        self.addresses.handshake_done(cx, id);
+    }
+
+    /// Tells every manager of the peers that any of them has disconnected.
+    fn report_disconnects(&mut self) {
+        for gone in self.cx.take_disconnected() {
+            let (cx, id) = (&self.cx, gone.id);
+            self.connections.peer_disconnected(cx, &gone);
+            self.addresses.peer_disconnected(cx, &gone);
+            self.blocks.peer_disconnected(id, &self.headers);
+            self.headers.peer_disconnected(&gone);
+            self.offers.peer_disconnected(id);
+            self.join.peer_disconnected(id);
+            self.transactions.peer_disconnected(id);
+            self.serving.peer_disconnected(cx, id);
+        }
+    }
+
+    /// An error disconnects the peer.
+    fn received(&mut self, id: PeerId, message: Message) -> Result<(), DisconnectReason> {
+        let Self {
+            cx,
+            connections,
+            addresses,
+            headers,
+            offers,
+            blocks,
+            join,
+            transactions,
+            serving,
+        } = self;
+        let Some(is_ready) = cx.peers.get(id).map(|peer| peer.is_ready()) else {
             return Ok(());
         };
         match message {
-            Message::Version(version) => self.on_version(id, version)?,
-            Message::Verack => self.on_verack(id),
-            Message::SendHeaders => peer.headers.wants_headers = true,
-            _ if !peer.is_ready => {}
-            Message::Pong(nonce) => peer.on_pong(nonce, self.now),
-            Message::Addr(addresses) => self.on_addresses(id, &addresses),
-            Message::GetAddr => self.on_get_addresses(id),
-            Message::Headers(headers) => self.on_headers(id, &headers)?,
-            Message::Block(bytes) => self.on_block(id, bytes)?,
-            Message::Hints { block, hints } => peer.debt.note_hints(block, hints),
-            Message::Tx(transaction) => self.on_transaction(id, transaction),
-            Message::Inv(items) => {
-                self.on_transactions_announced(id, items.iter().filter_map(txid));
-                if let Some(hash) = items.iter().rev().find_map(block_hash) {
-                    self.on_block_announced(id, hash);
+            Message::Version(version) => connections.received_version(cx, id, version)?,
+            Message::Verack => {
+                let is_done = connections.received_verack(cx, id);
+                if is_done {
+                    self.handshake_done(id);
                 }
             }
-            Message::NotFound(items) => {
-                self.on_transactions_denied(id, items.iter().filter_map(txid));
-                self.on_blocks_denied(id, items.iter().filter_map(block_hash))?;
+            Message::SendHeaders => headers.received_sendheaders(id),
+            _ if !is_ready => {}
+            Message::Pong(nonce) => connections.received_pong(cx, id, nonce),
+            Message::Addr(entries) => addresses.received_addr(cx, id, &entries),
+            Message::GetAddr => addresses.received_getaddr(cx, id),
+            Message::Headers(list) => {
+                headers.received_headers(cx, id, &list, offers, join.header_in_use())?;
             }
-            Message::SnapList(list) => self.on_snaplist(id, list)?,
-            Message::Manifest { manifest, proof } => self.on_manifest(id, manifest, proof)?,
+            Message::Block(bytes) => blocks.received_block(cx, id, bytes, headers)?,
+            Message::Hints { block, hints } => blocks.received_hints(cx, id, block, hints),
+            Message::Tx(transaction) => transactions.received_tx(cx, id, transaction),
+            Message::Inv(items) => {
+                transactions.received_inv(id, items.iter().filter_map(txid));
+                headers.received_inv(id, items.iter().filter_map(block_hash));
+            }
+            Message::NotFound(items) => {
+                transactions.received_notfound(id, items.iter().filter_map(txid));
+                let hashes = items.iter().filter_map(block_hash);
+                blocks.received_notfound(cx, id, hashes, Availability::new(headers, offers))?;
+            }
+
+            Message::SnapList(list) => offers.received_snaplist(id, list, join.offer()),
+            Message::Manifest { manifest, proof } => {
+                let is_for_join = offers.received_manifest(cx, id, &manifest, *proof)?;
+                if is_for_join {
+                    join.received_manifest(cx, id, manifest, *proof, offers);
+                }
+            }
             Message::Chunk {
                 manifest,
                 index,
                 bytes,
-            } => self.on_chunk(id, manifest, index, bytes),
-            Message::NoSnapshot(manifest) => self.on_no_snapshot(id, manifest)?,
-            Message::GetData(items) => {
-                let mut requests = items.into_iter().map(|item| Wanted::Item(item).into());
-                requests.try_for_each(|request| peer.service.push(request))?;
+            } => join.received_chunk(cx, id, manifest, index, bytes),
+            Message::NoSnapshot(manifest) => {
+                let was_requested = offers.received_nosnapshot(cx, id, manifest);
+                join.received_nosnapshot(cx, id, manifest, was_requested)?;
             }
-            Message::GetHints(blocks) => {
-                let mut requests = blocks.into_iter().map(|block| Wanted::Hints(block).into());
-                requests.try_for_each(|request| peer.service.push(request))?;
-            }
-            Message::Ping(nonce) => peer.service.push(Request::Ping(nonce))?,
-            Message::GetHeaders(request) => peer.service.push(Request::Headers(request))?,
-            Message::GetSnapList => peer.service.push(Request::SnapList)?,
-            Message::GetCoinProof(request) => peer.service.push(Request::CoinProof(request))?,
-            Message::Mempool => peer.service.push(Wanted::Mempool.into())?,
-            Message::GetManifest(manifest) => {
-                peer.service.push(Wanted::Manifest(manifest).into())?;
-                self.grant_lease(id, manifest, leases::Asked::Manifest);
-            }
+
+            Message::Ping(nonce) => serving.queue(id, [Request::Ping(nonce)])?,
+            Message::GetHeaders(request) => serving.queue(id, [Request::Headers(request)])?,
+            Message::GetData(items) => serving.queue(id, items.into_iter().map(Wanted::Item))?,
+            Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,
+            Message::GetSnapList => serving.queue(id, [Request::SnapList])?,
+            Message::GetCoinProof(request) => serving.queue(id, [Request::CoinProof(request)])?,
+            Message::Mempool => serving.queue(id, [Wanted::Mempool])?,
+            Message::GetManifest(hash) => serving.received_getmanifest(cx, id, hash, headers)?,
             Message::GetChunk { manifest, index } => {
-                peer.service.push(Wanted::Chunk(manifest, index).into())?;
-                self.grant_lease(id, manifest, leases::Asked::Chunk);
+                serving.received_getchunk(cx, id, manifest, index)?;
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn on_outcome(&mut self, outcome: Outcome) {
+    fn job_done(&mut self, outcome: Outcome) {
+        let (cx, offers) = (&mut self.cx, &mut self.offers);
         match outcome {
             Outcome::BlockStored {
                 peer,
                 hash,
                 verdict,
-            } => self.on_block_stored(peer, hash, verdict),
-            Outcome::Advanced => self.blocks.is_advancing = false,
-            Outcome::DownloadOpened { manifest, room } => self.on_download_opened(manifest, room),
+            } => self.blocks.block_stored(cx, peer, hash, verdict),
+            Outcome::Advanced => self.blocks.chain_job_done(),
+            Outcome::DownloadOpened { manifest, room } => {
+                self.join.download_opened(cx, manifest, room);
+            }
             Outcome::ChunkStored {
                 peer,
                 manifest,
                 index,
                 is_right,
-            } => {
-                self.on_chunk_stored(peer, manifest, index, is_right);
-            }
+            } => self.join.chunk_stored(cx, peer, manifest, index, is_right),
             Outcome::DownloadsDiscarded => {}
             Outcome::Installed {
                 offer,
                 proofs,
                 verdict,
-            } => self.on_installed(offer, &proofs, verdict),
+            } => (self.join).installed(cx, offer, &proofs, verdict, offers, &mut self.blocks),
             Outcome::ProofTried {
                 peer,
                 manifest,
                 is_right,
-            } => {
-                self.on_proof_tried(peer, manifest, is_right);
-            }
-            Outcome::TransactionJudged {
+            } => offers.proof_tried(cx, peer, manifest, is_right),
+            Outcome::TransactionChecked {
                 peer,
                 txid,
                 verdict,
-            } => {
-                self.on_transaction_judged(peer, txid, verdict);
-            }
+            } => self.transactions.checked(cx, peer, txid, verdict),
             Outcome::Served {
                 peer,
                 replies,
                 rest,
-            } => self.on_served(peer, replies, rest),
+            } => self.serving.served(cx, peer, replies, rest, offers),
         }
     }
+}
 
-    fn send(&mut self, id: PeerId, message: Message) {
-        self.actions.push(Action::Send(id, message));
+/// What the user can see and change.
+impl Logic {
+    pub fn services(&self) -> ServiceFlags {
+        connections::local_services(&self.cx.engine)
     }
 
-    fn run(&mut self, job: Job) {
-        self.actions.push(Action::Run(job));
+    pub fn user_agent(&self) -> String {
+        self.connections.user_agent().to_owned()
     }
 
-    /// The peers that have finished the handshake.
-    fn ready(&self) -> impl Iterator<Item = (PeerId, &Peer)> {
-        self.peers
-            .iter()
-            .filter(|(_, peer)| peer.is_ready)
-            .map(|(id, peer)| (*id, peer))
+    /// All but the traffic, which the transport counts.
+    pub fn describe_peers(&self) -> Vec<PeerInfo> {
+        let index = self.cx.engine.chain.read();
+        let peers = self.cx.peers.iter().map(|(id, peer)| {
+            let mut info = peer.describe(id, &index);
+            self.connections.describe(&mut info, self.cx.now);
+            self.addresses.describe(&mut info);
+            self.headers.describe(&mut info, &index);
+            self.blocks.describe(&mut info);
+            self.transactions.describe(&mut info);
+            info
+        });
+        peers.collect()
     }
 
-    /// Drops each peer for which `find` has a cause.
-    fn drop_peers(&mut self, find: impl Fn(&Peer) -> Option<Cause>) {
-        let found = self
-            .peers
-            .iter()
-            .filter_map(|(id, peer)| Some((*id, find(peer)?)));
-        for (id, cause) in found.collect::<Vec<_>>() {
-            self.drop_peer(id, &cause);
-        }
+    pub fn progress(&self) -> Option<Progress> {
+        self.join.progress().cloned()
     }
 
-    /// Notes that a peer has sent `item`, and says whether it owed it.
-    fn note_delivery(&mut self, id: PeerId, item: Item, bytes: usize) -> bool {
-        let (now, patience) = (self.now, self.patience);
-        let peer = self.peers.get_mut(&id);
-        peer.is_some_and(|peer| peer.debt.pay(item, bytes, now, patience))
+    pub fn dialler(&mut self) -> &mut Dialler {
+        self.connections.dialler_mut()
     }
 
-    /// Notes that a good `item` is in, so that whoever still owes it has been outrun.
-    fn note_arrival(&mut self, item: Item) {
-        self.peers
-            .values_mut()
-            .for_each(|peer| peer.debt.overtake(item));
+    /// Whether a dial of `name` has yet to succeed or fail.
+    pub fn is_dialling(&self, name: &str) -> bool {
+        self.connections.is_dialling(&self.cx, name)
+    }
+
+    pub fn ping_all(&mut self) {
+        self.connections.ping_all(self.cx.now);
+    }
+
+    /// Drops the peers that `is_meant` picks, and says whether there were any.
+    pub fn disconnect(&mut self, is_meant: impl Fn(PeerId, &Link) -> bool) -> bool {
+        let count = self.cx.disconnect_where(|_, id, peer| {
+            is_meant(id, peer.link()).then_some(DisconnectReason::User)
+        });
+        self.report_disconnects();
+        count > 0
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.connections.is_active()
+    }
+
+    pub fn set_active(&mut self, is_active: bool) {
+        self.connections.set_active(&mut self.cx, is_active);
+        self.report_disconnects();
+    }
+
+    /// The bans in force.
+    pub fn bans(&self) -> Bans {
+        self.connections.bans().at(self.cx.engine.clock.now())
+    }
+
+    /// The time of day, and the length of a ban that names none.
+    pub fn default_ban(&self) -> (u64, u64) {
+        (self.cx.engine.clock.now(), self.connections.ban_time())
+    }
+
+    pub fn set_bans(&mut self, bans: Bans) {
+        self.connections.set_bans(&mut self.cx, bans);
+        self.report_disconnects();
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::fs::File;
 
+use bitcoin::Work;
 use secureprune_bitcoin::snapshot::verify_file;
 
 use crate::config::Prune;
@@ -13,7 +14,7 @@ use crate::engine::Engine;
 
 /// Things that the seeds must bring about between them, or passing would mean little.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Feat {
+pub enum Case {
     Message,
     Prune,
     Reorg,
@@ -27,24 +28,24 @@ pub enum Feat {
     PaymentRelayed,
 }
 
-/// How often each [`Feat`] has happened.
+/// How often each [`Case`] has happened.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Tally(BTreeMap<Feat, u64>);
+pub struct Tally(BTreeMap<Case, u64>);
 
 impl Tally {
-    pub fn count(&mut self, feat: Feat) {
-        *self.0.entry(feat).or_default() += 1;
+    pub fn count(&mut self, case: Case) {
+        *self.0.entry(case).or_default() += 1;
     }
 
     pub fn absorb(&mut self, other: Self) {
-        for (feat, count) in other.0 {
-            *self.0.entry(feat).or_default() += count;
+        for (case, count) in other.0 {
+            *self.0.entry(case).or_default() += count;
         }
     }
 
     pub fn assert_all_happened(&self) {
-        let feats = Feat::PaymentRelayed as usize + 1;
-        assert_eq!(self.0.len(), feats, "something never happened: {self}");
+        let cases = Case::PaymentRelayed as usize + 1;
+        assert_eq!(self.0.len(), cases, "something never happened: {self}");
     }
 }
 
@@ -57,7 +58,8 @@ impl fmt::Display for Tally {
 /// The memory of one node's checks. It outlives restarts.
 #[derive(Default)]
 pub struct Audit {
-    tip: Option<BlockId>,
+    /// The live tip at the last check, and its work.
+    tip: Option<(BlockId, Work)>,
     /// The last block of the live chain that is not held, or 0.
     gap: u32,
     /// The blocks whose snapshot files have passed.
@@ -71,10 +73,11 @@ impl Audit {
         let index = engine.chain.read();
         let tip = index.tip_of(index.live());
         let gap = tip.height - blocks_held(engine);
-        let before = self.tip.replace(tip.id());
-        let before = before.unwrap_or(index.headers.genesis().id());
+        let before = self.tip.replace((tip.id(), tip.work));
+        let genesis = index.headers.genesis();
+        let (before, work) = before.unwrap_or((genesis.id(), genesis.work));
         assert!(
-            tip.height >= before.height,
+            tip.work >= work,
             "the tip went back from {} to {}",
             before.height,
             tip.height
@@ -82,10 +85,10 @@ impl Audit {
         let fork = index.headers.get(before.hash);
         let fork = fork.map_or(0, |before| index.headers.fork(before, tip).height);
         match (gap > fork, before.height) {
-            (true, 0) => tally.count(Feat::Join),
-            (true, _) => tally.count(Feat::Rejoin),
-            _ if fork < before.height => tally.count(Feat::Reorg),
-            _ if gap > self.gap => tally.count(Feat::Prune),
+            (true, 0) => tally.count(Case::Join),
+            (true, _) => tally.count(Case::Rejoin),
+            _ if fork < before.height => tally.count(Case::Reorg),
+            _ if gap > self.gap => tally.count(Case::Prune),
             _ => {}
         }
         if let Some(skipped) = index.last_skipped(index.live()) {
@@ -99,7 +102,7 @@ impl Audit {
                 tip.height
             );
             if gap > fork {
-                tally.count(Feat::JoinSkippedBlocks);
+                tally.count(Case::JoinSkippedBlocks);
             }
         }
         self.gap = gap;
@@ -146,7 +149,7 @@ pub fn check_bound(engine: &Engine, tally: &mut Tally) {
             has_lease(engine),
             "{held} blocks are held with no build or lease, and the bound is {bound}"
         );
-        tally.count(Feat::LeaseHeldBlocks);
+        tally.count(Case::LeaseHeldBlocks);
     }
 }
 

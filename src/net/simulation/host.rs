@@ -15,11 +15,11 @@ use crate::config::{NetConfig, Prune};
 use crate::engine;
 use crate::engine::Engine;
 use crate::net::bans::Bans;
-use crate::net::job::{Job, Lane};
+use crate::net::job::{Job, Worker};
 use crate::net::logic::{self, Input, Logic};
 
 /// The default of `-peerpatience`.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Host {
     pub retention: Retention,
@@ -40,9 +40,9 @@ pub struct Process {
     pub logic: Logic,
     pub started: Duration,
     /// What the engine has to tell the logic.
-    pub news: Receiver<Input>,
+    pub events: Receiver<Input>,
     /// The first of each is running.
-    pub lanes: BTreeMap<Lane, VecDeque<Job>>,
+    pub workers: BTreeMap<Worker, VecDeque<Job>>,
     pub is_plan_due: bool,
     pub is_working: bool,
 }
@@ -65,7 +65,7 @@ impl Host {
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
         let settings = engine::Settings::for_tests(self.retention, self.prune);
         let engine = Arc::new(Engine::open(&directory, settings).expect("the node starts"));
-        let (sender, news) = mpsc::channel();
+        let (sender, events) = mpsc::channel();
         engine.events.subscribe(move |event| {
             if let Some(input) = Input::from_event(event) {
                 let _ = sender.send(input);
@@ -82,7 +82,7 @@ impl Host {
             ban_time: 86_400,
             user_agent_comments: Vec::new(),
             peer_coin_proofs: false,
-            patience: PATIENCE,
+            peer_timeout: PEER_TIMEOUT,
             max_bare_headers: 2_000,
         };
         let settings = logic::Settings { net, rejoin: true };
@@ -90,8 +90,8 @@ impl Host {
             logic: Logic::new(Arc::clone(&engine), settings, Bans::default(), seed),
             engine,
             started: now,
-            news,
-            lanes: BTreeMap::new(),
+            events,
+            workers: BTreeMap::new(),
             is_plan_due: false,
             is_working: false,
         });

@@ -12,7 +12,7 @@ use secureprune_bitcoin::Block;
 use secureprune_bitcoin::message::{Message, Offer, SnapList};
 use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
 
-use super::host::PATIENCE;
+use super::host::PEER_TIMEOUT;
 use crate::engine::Engine;
 use crate::engine::miner::{self, Recipe};
 
@@ -109,7 +109,9 @@ impl Liar {
 
     pub fn pause_before(&self, message: &Message) -> Duration {
         match message {
-            Message::Block(_) | Message::Chunk { .. } if self.tells(Lie::Drip) => PATIENCE * 9 / 10,
+            Message::Block(_) | Message::Chunk { .. } if self.tells(Lie::Drip) => {
+                PEER_TIMEOUT * 9 / 10
+            }
             _ => Duration::ZERO,
         }
     }

@@ -1,4 +1,4 @@
-//! A seeded simulation: real cores and the real [`Logic`](super::logic::Logic) in one thread, on a
+//! A seeded simulation: real engines and the real [`Logic`](super::logic::Logic) in one thread, on a
 //! clock of its own, over links that are slow, break and lead to liars.
 //!
 //! `SECUREPRUNE_SEEDS=7` runs one seed and prints every node's log; `SECUREPRUNE_SEEDS=0..5000` runs a range.

@@ -1,4 +1,4 @@
-//! What a seed stands for: a network, a stormy history, and then the calm in which all must agree.
+//! What a seed stands for: a network, a history of faults, and then a time without them in which all must agree.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use bitcoin::absolute::LockTime;
 use bitcoin::opcodes::OP_TRUE;
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, Witness};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, Witness, Work};
 use rand::seq::{IteratorRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -14,7 +14,7 @@ use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::retention::Retention;
 use tracing::info;
 
-use super::audit::{self, Audit, Feat, Tally};
+use super::audit::{self, Audit, Case, Tally};
 use super::host::Host;
 use super::liar::{Liar, Lie};
 use super::world::World;
@@ -25,7 +25,7 @@ use crate::engine::miner::{self, MineError, Recipe};
 use crate::mempool::AcceptOptions;
 
 /// How long the honest nodes have to agree, with the liars still among them.
-const CALM: Duration = Duration::from_secs(300);
+const CONVERGENCE_TIME: Duration = Duration::from_secs(300);
 const MATURITY: u32 = 100;
 const FEE: Amount = Amount::from_sat(1_000);
 
@@ -55,10 +55,10 @@ struct Scenario {
 /// Panics if anything goes wrong.
 pub fn run(seed: u64) -> Tally {
     let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed));
-    scenario.storm();
+    scenario.inject_faults();
     scenario.converge();
     scenario.check_relay();
-    scenario.check_rest();
+    scenario.check_idle();
     scenario.world.tally
 }
 
@@ -92,7 +92,7 @@ fn random_host(rng: &mut impl Rng, retention: Retention) -> Host {
 fn random_liar(rng: &mut impl Rng) -> Liar {
     let count = rng.gen_range(1..=3);
     let mut lies: Vec<_> = Lie::ALL.choose_multiple(rng, count).copied().collect();
-    // Together these are the bait to join again.
+    // Together these make a node join again.
     if lies.contains(&Lie::OwnChain) && rng.gen_bool(0.7) {
         lies.push(Lie::BareHeaders);
     }
@@ -160,7 +160,7 @@ impl Scenario {
     }
 
     /// Mining races, bursts, partitions, crashes and late starts, in random order.
-    fn storm(&mut self) {
+    fn inject_faults(&mut self) {
         let hosts = self.world.hosts.len();
         for host in 0..hosts {
             if host == 0 || host >= self.pruners || self.world.rng.gen_bool(0.6) {
@@ -189,7 +189,7 @@ impl Scenario {
                 }
                 16 | 17 if self.world.is_running(host) => {
                     info!("Host {host} crashes");
-                    self.world.tally.count(Feat::Restart);
+                    self.world.tally.count(Case::Restart);
                     self.world.crash(host);
                 }
                 _ => self.world.start(host),
@@ -199,7 +199,7 @@ impl Scenario {
             let pause = self.world.up_to(Duration::from_millis(most));
             self.world.run_for(pause);
         }
-        info!("The calm begins");
+        info!("The faults end");
         self.world.heal();
         (0..hosts).for_each(|host| self.world.start(host));
     }
@@ -210,16 +210,19 @@ impl Scenario {
     fn converge(&mut self) {
         for _ in 0..if self.is_mixed { 200 } else { 5 } {
             let pruners = self.pruners;
-            let is_level = |world: &World| {
-                (0..pruners).all(|host| tip(world, host).height == tip(world, 0).height)
+            let is_level =
+                |world: &World| (0..pruners).all(|host| work(world, host) == work(world, 0));
+            let limit = if self.is_mixed {
+                seconds(10)
+            } else {
+                CONVERGENCE_TIME
             };
-            let limit = if self.is_mixed { seconds(10) } else { CALM };
             let is_level = self.world.run_until(limit, is_level);
             assert!(is_level || self.is_mixed, "stuck:{}", self.describe());
             if self.agree() {
                 return;
             }
-            let best = (0..pruners).max_by_key(|host| tip(&self.world, *host).height);
+            let best = (0..pruners).max_by_key(|host| work(&self.world, *host));
             self.mine(best.expect("there are hosts"), 1);
         }
         panic!("the nodes never agree:{}", self.describe());
@@ -230,9 +233,9 @@ impl Scenario {
     }
 
     fn check_relay(&mut self) {
-        // A connection that the storm has ended may be left alone for a minute.
+        // A connection that a fault has ended may be left alone for a minute.
         if self.rewards == Rewards::Spendable {
-            self.dismiss_liars();
+            self.stop_liars();
             self.world.run_for(seconds(180));
         }
         if let Some(txid) = self.pay(0) {
@@ -240,13 +243,13 @@ impl Scenario {
             let all_have_it = |world: &World| {
                 (0..pruners).all(|host| world.engine(host).mempool.lock().contains(&txid))
             };
-            let is_relayed = self.world.run_until(CALM, all_have_it);
+            let is_relayed = self.world.run_until(CONVERGENCE_TIME, all_have_it);
             assert!(is_relayed, "a payment is not relayed:{}", self.describe());
-            self.world.tally.count(Feat::PaymentRelayed);
+            self.world.tally.count(Case::PaymentRelayed);
         }
     }
 
-    fn dismiss_liars(&mut self) {
+    fn stop_liars(&mut self) {
         for host in 0..self.world.hosts.len() {
             if self.world.hosts[host].liar.is_some() {
                 self.world.crash(host);
@@ -258,15 +261,15 @@ impl Scenario {
     }
 
     /// Once the liars leave, every join, lease and download ends, and all have the same coins.
-    fn check_rest(&mut self) {
-        self.dismiss_liars();
+    fn check_idle(&mut self) {
+        self.stop_liars();
         let (pruners, archive) = (self.pruners, self.archive);
-        let is_at_rest = |world: &World| {
-            (0..pruners).all(|host| is_at_rest(world, host))
+        let is_idle = |world: &World| {
+            (0..pruners).all(|host| is_idle(world, host))
                 && archive.is_none_or(|archive| has_caught_up(world, archive, pruners))
         };
-        let is_at_rest = self.world.run_until(CALM, is_at_rest);
-        assert!(is_at_rest, "no rest:{}", self.describe());
+        let is_idle = self.world.run_until(CONVERGENCE_TIME, is_idle);
+        assert!(is_idle, "never idle:{}", self.describe());
         let expected = coins(self.world.engine(0));
         let archive = archive.filter(|host| tip(&self.world, *host) == tip(&self.world, 0));
         for host in (0..pruners).chain(archive) {
@@ -354,7 +357,12 @@ fn tip(world: &World, host: usize) -> BlockId {
     world.engine(host).chain.read().live().tip()
 }
 
-fn is_at_rest(world: &World, host: usize) -> bool {
+fn work(world: &World, host: usize) -> Work {
+    let index = world.engine(host).chain.read();
+    index.tip_of(index.live()).work
+}
+
+fn is_idle(world: &World, host: usize) -> bool {
     world.hosts[host].process.as_ref().is_some_and(|process| {
         let engine = &process.engine;
         !process.is_working
@@ -367,14 +375,14 @@ fn is_at_rest(world: &World, host: usize) -> bool {
 
 /// An archive node takes no snapshot, so it may be left where no peer holds its next block.
 fn has_caught_up(world: &World, archive: usize, pruners: usize) -> bool {
-    let (own, best) = (tip(world, archive), tip(world, 0));
+    let (own, best) = (work(world, archive), tip(world, 0));
     let index = world.engine(archive).chain.read();
     let Some(best) = index.headers.get(best.hash) else {
         return false;
     };
     let next = index.headers.fork(index.tip(), best).height + 1;
     let has_pruned = |host| world.engine(host).chain.read().live().first_held() > next;
-    own.height >= best.height || (0..pruners).all(has_pruned)
+    own >= best.work || (0..pruners).all(has_pruned)
 }
 
 /// A step that waited for the clock would slow every join down.
@@ -398,12 +406,12 @@ fn joining_and_following_wait_for_no_timer() {
         scenario.world.start(joiner);
         scenario.world.run_for(Duration::ZERO);
         scenario.world.stop_ticks();
-        scenario.world.run_for(CALM);
+        scenario.world.run_for(CONVERGENCE_TIME);
         let engine = scenario.world.engine(joiner);
         assert_eq!(engine.chain.read().live().base().height, 40);
     }
     scenario.mine(2, 1);
-    scenario.world.run_for(CALM);
+    scenario.world.run_for(CONVERGENCE_TIME);
     assert!(scenario.agree(), "{}", scenario.describe());
     assert_eq!(tip(&scenario.world, 0).height, 116);
 }

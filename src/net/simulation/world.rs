@@ -12,15 +12,15 @@ use secureprune_bitcoin::message::Message;
 use tempfile::TempDir;
 use tracing::span::EnteredSpan;
 
-use super::audit::{self, Feat, Tally};
-use super::host::{self, Host, PATIENCE, Process};
+use super::audit::{self, Case, Tally};
+use super::host::{self, Host, PEER_TIMEOUT, Process};
 use super::liar::Lie;
 use super::wire::Wire;
 use crate::engine::Engine;
 use crate::net::PeerId;
-use crate::net::job::{self, Lane};
-use crate::net::limits::Patience;
-use crate::net::logic::{Action, Blame, Cause, Input, Link};
+use crate::net::job::{self, Worker};
+use crate::net::limits::Timeouts;
+use crate::net::logic::{Action, Blame, DisconnectReason, Input, Link};
 
 /// The time of day at the start.
 const EPOCH: u64 = 1_700_000_000;
@@ -34,10 +34,10 @@ enum Event {
     Plan,
     Input(Input),
     Dial(String),
-    /// The first job of this lane is done.
-    Finish(Lane),
+    /// The first job of this worker is done.
+    Finish(Worker),
     /// A step of snapshot work is done.
-    Tend,
+    SnapshotStep,
 }
 
 pub struct World {
@@ -88,7 +88,7 @@ impl World {
             let directory = self.disks.path().join(host.to_string());
             self.hosts[host].start(directory, self.now, self.rng.r#gen());
             self.schedule(self.now, host, Event::Tick);
-            self.wake_keeper(host);
+            self.wake_snapshot_worker(host);
         }
     }
 
@@ -126,7 +126,7 @@ impl World {
         let _span = self.span(host);
         self.set_clocks(host);
         let outcome = call(self.engine(host));
-        self.after_core_work(host);
+        self.after_engine_work(host);
         outcome
     }
 
@@ -150,7 +150,7 @@ impl World {
     pub fn run_until(&mut self, limit: Duration, is_done: impl Fn(&Self) -> bool) -> bool {
         let end = self.now + limit;
         while !is_done(self) && self.now < end {
-            self.run_for(PATIENCE / 4);
+            self.run_for(PEER_TIMEOUT / 4);
         }
         is_done(self)
     }
@@ -193,7 +193,7 @@ impl World {
                 if self.hosts[host].tells(Lie::Restless) && self.rng.gen_bool(0.2) {
                     self.cut(|wire| wire.ends.contains(&host));
                 }
-                self.schedule(self.now + Patience(PATIENCE).tick(), host, Event::Tick);
+                self.schedule(self.now + Timeouts(PEER_TIMEOUT).tick(), host, Event::Tick);
             }
             Event::Plan => {
                 let process = self.process(host);
@@ -203,8 +203,8 @@ impl World {
             Event::Input(Input::Message(peer, message)) => self.receive(host, peer, message),
             Event::Input(input) => self.hand_in(host, input),
             Event::Dial(target) => self.connect(host, target),
-            Event::Finish(lane) => self.finish_job(host, lane),
-            Event::Tend => {
+            Event::Finish(worker) => self.finish_job(host, worker),
+            Event::SnapshotStep => {
                 self.process(host).is_working = false;
                 let has_worked = self
                     .engine(host)
@@ -213,11 +213,11 @@ impl World {
                 if !has_worked {
                     audit::check_bound(&Arc::clone(self.engine(host)), &mut self.tally);
                 }
-                self.after_core_work(host);
+                self.after_engine_work(host);
             }
         }
-        // The end of a lease is news from the logic itself.
-        self.pass_on_news(host);
+        // The end of a lease is an event that the logic itself causes.
+        self.pass_on_events(host);
     }
 
     fn hand_in(&mut self, host: usize, input: Input) {
@@ -229,7 +229,7 @@ impl World {
     }
 
     fn receive(&mut self, host: usize, peer: PeerId, message: Message) {
-        self.tally.count(Feat::Message);
+        self.tally.count(Case::Message);
         let engine = Arc::clone(self.engine(host));
         let liar = self.hosts[host].liar.as_mut();
         match liar.and_then(|liar| liar.answer(&engine, &message)) {
@@ -238,23 +238,23 @@ impl World {
         }
     }
 
-    fn finish_job(&mut self, host: usize, lane: Lane) {
+    fn finish_job(&mut self, host: usize, worker: Worker) {
         let process = self.process(host);
-        let queue = process.lanes.entry(lane).or_default();
+        let queue = process.workers.entry(worker).or_default();
         let job = queue.pop_front().expect("a job was started");
         let has_more = !queue.is_empty();
         let outcome = job.run(&process.engine).expect("the disk works");
-        self.after_core_work(host);
+        self.after_engine_work(host);
         self.schedule(self.now, host, Event::Input(Input::Done(outcome)));
         if has_more {
-            self.schedule_within(self.hosts[host].job_time, host, Event::Finish(lane));
+            self.schedule_within(self.hosts[host].job_time, host, Event::Finish(worker));
         }
     }
 
-    fn after_core_work(&mut self, host: usize) {
+    fn after_engine_work(&mut self, host: usize) {
         let engine = Arc::clone(self.engine(host));
         assert!(!engine.shutdown.is_requested(), "host {host} has stopped");
-        if self.pass_on_news(host) {
+        if self.pass_on_events(host) {
             self.hosts[host]
                 .audit
                 .check_safety(&engine, &mut self.tally);
@@ -262,21 +262,23 @@ impl World {
     }
 
     /// Says whether a state or the snapshot store has changed.
-    fn pass_on_news(&mut self, host: usize) -> bool {
-        let news: Vec<_> = self.process(host).news.try_iter().collect();
-        let has_changed = news.iter().any(|input| matches!(input, Input::CoreChanged));
-        for input in news {
+    fn pass_on_events(&mut self, host: usize) -> bool {
+        let events: Vec<_> = self.process(host).events.try_iter().collect();
+        let has_changed = events
+            .iter()
+            .any(|input| matches!(input, Input::EngineChanged));
+        for input in events {
             self.schedule(self.now, host, Event::Input(input));
         }
         if has_changed {
-            self.wake_keeper(host);
+            self.wake_snapshot_worker(host);
         }
         has_changed
     }
 
-    fn wake_keeper(&mut self, host: usize) {
+    fn wake_snapshot_worker(&mut self, host: usize) {
         if !std::mem::replace(&mut self.process(host).is_working, true) {
-            self.schedule_within(self.hosts[host].build_time, host, Event::Tend);
+            self.schedule_within(self.hosts[host].build_time, host, Event::SnapshotStep);
         }
     }
 
@@ -304,29 +306,29 @@ impl World {
                     self.schedule(time, host, Event::Input(Input::Flushed(peer)));
                 }
             }
-            Action::Disconnect(peer, cause) => {
+            Action::Disconnect(peer, reason) => {
                 if let Some(wire) = self.wires.remove(&peer) {
-                    self.judge_drop(host, wire.other_end(host), &cause);
+                    self.check_disconnect(host, wire.other_end(host), &reason);
                     self.report_end(peer, wire, host);
                 }
             }
             Action::Run(job) => {
-                let lane = job.lane();
-                let queue = self.process(host).lanes.entry(lane).or_default();
+                let worker = job.worker();
+                let queue = self.process(host).workers.entry(worker).or_default();
                 queue.push_back(job);
                 if queue.len() == 1 {
-                    self.schedule_within(self.hosts[host].job_time, host, Event::Finish(lane));
+                    self.schedule_within(self.hosts[host].job_time, host, Event::Finish(worker));
                 }
             }
         }
     }
 
     /// An honest node may be too slow for another, but is never taken for a liar.
-    fn judge_drop(&mut self, host: usize, dropped: usize, cause: &Cause) {
-        match (self.hosts[dropped].liar.is_some(), cause.blame()) {
-            (true, Blame::Liar) => self.tally.count(Feat::LiarDropped),
-            (true, Blame::Useless) => self.tally.count(Feat::StallerDropped),
-            (false, Blame::Liar) => panic!("host {host} blames the honest {dropped}: {cause}"),
+    fn check_disconnect(&mut self, host: usize, dropped: usize, reason: &DisconnectReason) {
+        match (self.hosts[dropped].liar.is_some(), reason.blame()) {
+            (true, Blame::Liar) => self.tally.count(Case::LiarDropped),
+            (true, Blame::Useless) => self.tally.count(Case::StallerDropped),
+            (false, Blame::Liar) => panic!("host {host} blames the honest {dropped}: {reason}"),
             _ => {}
         }
     }
@@ -377,6 +379,6 @@ impl World {
 }
 
 fn ended(peer: PeerId) -> Event {
-    let cause = Cause::Ended(ErrorKind::ConnectionReset);
-    Event::Input(Input::Closed(peer, cause))
+    let reason = DisconnectReason::Ended(ErrorKind::ConnectionReset);
+    Event::Input(Input::Closed(peer, reason))
 }

@@ -1,305 +1,353 @@
-//! Reaching the best chain: block by block where that is possible, and else by a snapshot.
+//! Reaching the chain with most work: block by block where that is possible, and else by a snapshot.
+//!
+//! The rules are in `docs/joining.md`.
 
-mod download;
+mod downloads;
+mod phase;
 mod progress;
 mod route;
+mod staged;
+mod turns;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
+use secureprune_accumulator::Element;
 use secureprune_bitcoin::message::Offer;
-use secureprune_bitcoin::snapshot::ManifestHash;
-use tracing::{info, warn};
+use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
+use tracing::warn;
 
-use super::Logic;
-use crate::chain::{Index, State};
-use crate::consensus::BlockId;
-use crate::engine::{Engine, Outlook};
+use super::DisconnectReason;
+use super::availability::Availability;
+use super::blocks::BlockManager;
+use super::context::Context;
+use super::offers::OfferManager;
+use crate::chain::Index;
+use crate::engine::{Engine, InstallError, Outlook};
 use crate::net::PeerId;
 use crate::net::job::Job;
 use crate::net::report::Progress;
-use route::{Route, Survey, Way};
+use downloads::{Downloads, Status};
+use phase::Phase;
+use progress::Reporter;
+use route::{Survey, Way};
+use staged::StagedMonitor;
+use turns::Turns;
 
-#[derive(Default)]
-pub struct Join {
-    /// The way that has its turn.
-    route: Option<Route>,
-    /// The peers that the route is waiting for. The wait counts against their turns.
-    awaited: Vec<PeerId>,
+pub struct JoinManager {
+    /// `-rejoin`.
+    may_rejoin: bool,
+    phase: Phase,
     /// Since when each block has been the next that the live state needs. It is not kept by peer,
     /// so that one who withholds it gains nothing by connecting again.
     needed_since: BTreeMap<BlockHash, Duration>,
-    /// The block of the snapshot that the log has named.
-    named: Option<BlockHash>,
-    /// What a new connection has spent already, so that reconnecting wins no extra turns.
-    pub handicap: Duration,
-    /// The unfinished snapshots on disk that are ours to delete.
-    downloads: BTreeSet<ManifestHash>,
-    is_opening: bool,
-    /// Chunks on their way to the disk.
-    storing: BTreeSet<(ManifestHash, u32)>,
-    /// While a snapshot is verified, the route stays as it is.
-    is_installing: bool,
-    /// Snapshots for which the disk had no room: why, and when to look again.
-    too_large: BTreeMap<ManifestHash, (String, Duration)>,
-    /// The block of the last snapshot that we staged, as opposed to the user.
-    staged_here: Option<BlockHash>,
-    /// When a peer was last able to take the staged state further.
-    staged_wanted_at: Duration,
-    /// When the downloads were last of possible use.
-    downloads_wanted_at: Duration,
-    /// A peer has claimed a better chain while this node had no block.
-    has_heard_of_chain: bool,
-    progress: Option<Progress>,
-    /// What the log last said, and when.
-    logged: (Option<Progress>, Duration),
+    turns: Turns,
+    downloads: Downloads,
+    staged: StagedMonitor,
+    reporter: Reporter,
 }
 
-impl Join {
-    pub fn new(engine: &Engine) -> Self {
-        let downloads = engine
-            .downloads
-            .list()
-            .iter()
-            .map(|download| download.file.hash)
-            .collect();
+/// All that choosing a route, or describing one, may read.
+#[derive(Clone, Copy)]
+struct View<'a> {
+    cx: &'a Context,
+    index: &'a Index,
+    available: Availability<'a>,
+    blocks: &'a BlockManager,
+    join: &'a JoinManager,
+}
+
+impl JoinManager {
+    pub fn new(engine: &Engine, may_rejoin: bool) -> Self {
         Self {
-            downloads,
-            ..Self::default()
+            may_rejoin,
+            phase: Phase::Idle,
+            needed_since: BTreeMap::new(),
+            turns: Turns::default(),
+            downloads: Downloads::new(engine),
+            staged: StagedMonitor::default(),
+            reporter: Reporter::default(),
         }
     }
 
+    pub fn peer_connected(&mut self, id: PeerId) {
+        self.turns.peer_connected(id);
+    }
+
+    pub fn peer_disconnected(&mut self, id: PeerId) {
+        self.turns.peer_disconnected(id);
+        self.downloads.peer_disconnected(id);
+    }
+
+    pub fn time_passed(&mut self, time: Duration) {
+        for id in self.phase.awaited() {
+            self.turns.spend(*id, time);
+        }
+    }
+
+    /// The manifest was requested, and agrees with the peer's offer.
+    pub fn received_manifest(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        manifest: Box<Manifest>,
+        proof: Element,
+        offers: &OfferManager,
+    ) {
+        if self.offer().is_some_and(|o| o.manifest == manifest.hash()) {
+            (self.downloads).received_manifest(cx, id, manifest, proof, offers);
+        }
+    }
+
+    pub fn received_chunk(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        manifest: ManifestHash,
+        index: u32,
+        bytes: Vec<u8>,
+    ) {
+        let cost = cx.timeouts.turn_used(bytes.len());
+        if self
+            .downloads
+            .received_chunk(cx, id, manifest, index, bytes)
+        {
+            self.turns.spend(id, cost);
+        }
+    }
+
+    /// An honest peer can rotate its snapshot just as we ask, but not again and again.
+    pub fn received_nosnapshot(
+        &mut self,
+        cx: &Context,
+        id: PeerId,
+        manifest: ManifestHash,
+        was_requested: bool,
+    ) -> Result<(), DisconnectReason> {
+        let was_leased = self.downloads.forget_proof(id, manifest);
+        if was_requested && self.is_under_way() {
+            self.turns.count_withdrawal(id, was_leased, cx.timeouts);
+        }
+        match self.turns.has_withdrawn_too_often(id) {
+            true => Err(DisconnectReason::Withdrawals),
+            false => Ok(()),
+        }
+    }
+
+    /// A snapshot for which there is no room costs each peer that sent its manifest a turn.
+    pub fn download_opened(
+        &mut self,
+        cx: &mut Context,
+        manifest: ManifestHash,
+        room: Result<(), String>,
+    ) {
+        for id in self.downloads.opened(cx, manifest, room) {
+            self.turns.spend(id, cx.timeouts.turn());
+            if let Some(in_flight) = cx.peers.in_flight(id) {
+                in_flight.back_off(cx.now, cx.timeouts);
+            }
+        }
+    }
+
+    pub fn chunk_stored(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        manifest: ManifestHash,
+        index: u32,
+        is_right: bool,
+    ) {
+        (self.downloads).chunk_stored(cx, id, manifest, index, is_right);
+    }
+
+    /// `verdict` is the place in `proofs` of the one that passed.
+    pub fn installed(
+        &mut self,
+        cx: &mut Context,
+        offer: Offer,
+        proofs: &[Element],
+        verdict: Result<usize, InstallError>,
+        offers: &OfferManager,
+        blocks: &mut BlockManager,
+    ) {
+        self.phase.stop_verifying();
+        let passing = match verdict {
+            Ok(passing) => {
+                self.staged.installed(offer.block_hash);
+                self.downloads.installed(offer.manifest);
+                blocks.validate_soon();
+                proofs.get(passing)
+            }
+            // The chunks stay: another peer may have the true proof for them.
+            Err(InstallError::Proofs) => None,
+            Err(InstallError::Invalid(error)) => {
+                for id in offers.sources(offer) {
+                    cx.disconnect(id, DisconnectReason::FalseSnapshot(error.clone()));
+                }
+                return;
+            }
+            // The next survey sees what has changed.
+            Err(
+                error
+                @ (InstallError::Incomplete | InstallError::Stage(_) | InstallError::Store(_)),
+            ) => {
+                return warn!(
+                    "Cannot use the snapshot at height {}: {error}",
+                    offer.height
+                );
+            }
+        };
+        // There is only one true proof.
+        cx.disconnect_where(|_, id, _| {
+            let proof = self.downloads.proof_from(id, offer.manifest)?;
+            let has_failed = proofs.contains(&proof) && passing != Some(&proof);
+            has_failed.then_some(DisconnectReason::WrongProof)
+        });
+    }
+
+    /// Asks for whatever leads to a chain with more work. `expects_peers` says whether the user has
+    /// named a peer to stay connected to.
+    pub fn tick(
+        &mut self,
+        cx: &mut Context,
+        available: Availability,
+        blocks: &mut BlockManager,
+        expects_peers: bool,
+    ) {
+        let engine = Arc::clone(&cx.engine);
+        let index = &*engine.chain.read();
+        self.downloads.retry_too_large(cx.now);
+        let survey = Survey::take(self.view(cx, index, available, blocks));
+        let since = |hash| self.needed_since.get(&hash).copied().unwrap_or(cx.now);
+        let needed = survey
+            .needed
+            .iter()
+            .map(|next| (next.hash, since(next.hash)));
+        self.needed_since = needed.collect();
+        for missing in &survey.blocks {
+            blocks.request(cx, index, available, missing, 0);
+        }
+
+        if let Some(route) = survey.route.filter(|_| !self.phase.is_verifying()) {
+            self.reporter.log_route(cx, index, route);
+        }
+        self.phase.choose(survey.route);
+        let awaited = self.follow(cx, index, available, blocks);
+        self.phase.wait_for(awaited.unwrap_or_default());
+
+        (self.staged).tick(cx, index, blocks, &self.phase, survey.has_tail);
+        let may_be_needed = !matches!(self.phase, Phase::Idle)
+            || index.live().tip().height == 0
+            || !available.headers.has_any_peer_answered();
+        self.downloads.discard_unused(cx, may_be_needed);
+
+        self.reporter.surveyed(&survey);
+        let view = self.view(cx, index, available, blocks);
+        let progress = self.reporter.describe(view, &survey, expects_peers);
+        self.reporter.publish(progress, cx.now);
+        if !self.is_under_way() {
+            self.turns.reset();
+        }
+    }
+
+    pub fn progress(&self) -> Option<&Progress> {
+        self.reporter.progress()
+    }
+
+    /// Whether the node is joining, or knows of a better chain that it cannot reach.
     pub fn is_under_way(&self) -> bool {
-        self.progress.is_some()
+        self.progress().is_some()
     }
 
     /// The snapshot that is being fetched or verified.
     pub fn offer(&self) -> Option<Offer> {
-        match self.route?.way {
-            Way::Snapshot(offer) => Some(offer),
-            Way::Genesis | Way::Tail => None,
-        }
+        self.phase.offer()
     }
 
     pub fn outlook(&self) -> Outlook {
-        self.route
-            .map_or(Outlook::Unknown, |route| Outlook::Towards(route.tip))
+        let target = self.phase.target();
+        target.map_or(Outlook::Unknown, |target| Outlook::Towards(target.tip))
     }
 
     /// A header that must not be forgotten, even if its peer has gone.
     pub fn header_in_use(&self) -> Option<BlockHash> {
-        self.route
-            .filter(|_| self.is_installing)
-            .map(|route| route.tip)
-    }
-}
-
-impl Logic {
-    pub fn progress(&self) -> Option<Progress> {
-        self.join.progress.clone()
-    }
-
-    pub(super) fn charge_wait(&mut self, time: Duration) {
-        for id in &self.join.awaited {
-            if let Some(peer) = self.peers.get_mut(id) {
-                peer.claims.spent += time;
-            }
+        match &self.phase {
+            Phase::Verifying(_, target) => Some(target.tip),
+            _ => None,
         }
     }
 
-    /// Asks for whatever leads to a chain with more work.
-    pub(super) fn sync(&mut self) {
-        let engine = self.engine.clone();
-        let index = engine.chain.read();
-        self.join
-            .too_large
-            .retain(|_, (_, until)| self.now < *until);
-        let survey = Survey::take(self, &index);
-        let next = survey.needed.iter();
-        let since = |hash| self.join.needed_since.get(&hash).copied();
-        let needed = next.map(|next| (next.hash, since(next.hash).unwrap_or(self.now)));
-        self.join.needed_since = needed.collect();
-        survey
-            .blocks
-            .iter()
-            .for_each(|blocks| self.fetch_blocks(&index, blocks, 0));
-        if !self.join.is_installing {
-            self.take_route(&index, survey.route);
-        }
-        self.join.awaited.clear();
-        if let Some(route) = self.join.route {
-            self.follow(&index, route);
-        }
-        self.tend_staged(&index, &survey);
-        self.tend_downloads(&index);
-        self.report(&index, &survey);
-        if self.join.progress.is_none() {
-            (self.join.handicap, self.join.named) = (Duration::ZERO, None);
-            for peer in self.peers.values_mut() {
-                (peer.claims.spent, peer.claims.withdrawals) = (Duration::ZERO, 0);
-            }
+    fn view<'a>(
+        &'a self,
+        cx: &'a Context,
+        index: &'a Index,
+        available: Availability<'a>,
+        blocks: &'a BlockManager,
+    ) -> View<'a> {
+        View {
+            cx,
+            index,
+            available,
+            blocks,
+            join: self,
         }
     }
 
-    fn take_route(&mut self, index: &Index, route: Option<Route>) {
-        self.join.route = route;
-        let Some(Route {
-            way: Way::Snapshot(offer),
-            tip,
-            is_confirmed,
-        }) = route
-        else {
-            return;
-        };
-        let is_news = self.join.named.replace(offer.block_hash) != Some(offer.block_hash);
-        let Some(tip) = index.headers.get(tip).filter(|_| is_news) else {
-            return;
-        };
-        let (live, height) = (index.live(), offer.height);
-        let fork = index.headers.fork(index.tip_of(live), tip).height;
-        if live.tip().height == 0 {
-            info!(
-                "Joining from the snapshot at height {height} ({} bytes)",
-                offer.bytes
-            );
-        } else if fork < live.base().height {
-            warn!(
-                "Joining again from the snapshot at height {height}: a chain with more work forks at \
-                 height {fork}, below this node's snapshot at {}",
-                live.base().height
-            );
-        } else {
-            warn!(
-                "Joining again from the snapshot at height {height}: no peer has the blocks that follow \
-                 height {fork} on the chain with most work"
-            );
-        }
-        if !is_confirmed {
-            let k = self.engine.settings.retention.confirmations();
-            warn!(
-                "No snapshot on offer has {k} blocks after it: this node's k (-snapshotconfirmations) \
-                 is larger than its peers'. It stays provisional until height {}",
-                height.saturating_add(k)
-            );
-        }
-    }
-
-    fn follow(&mut self, index: &Index, route: Route) {
-        let Some(tip) = index.headers.get(route.tip) else {
-            return;
-        };
-        let settings = &self.engine.settings;
-        let buried = match settings.assume_valid && route.way != Way::Genesis {
-            true => tip
-                .height
-                .saturating_sub(settings.retention.confirmations()),
+    /// Asks for what the phase needs next, and returns the peers that it then waits for, if any.
+    fn follow(
+        &mut self,
+        cx: &mut Context,
+        index: &Index,
+        available: Availability,
+        blocks: &mut BlockManager,
+    ) -> Option<Vec<PeerId>> {
+        let (way, tip) = (self.phase.way()?, self.phase.target()?.tip);
+        let tip = index.headers.get(tip)?;
+        let settings = &cx.engine.settings;
+        let buried = match settings.assume_valid && way != Way::Genesis {
+            true => (tip.height).saturating_sub(settings.retention.confirmations()),
             false => 0,
         };
-        let state = match route.way {
-            Way::Genesis => Some(index.live()),
-            Way::Tail => index.staged(),
+        let state = match way {
+            Way::Genesis => index.live(),
+            Way::Tail => index.staged()?,
             Way::Snapshot(offer) => {
                 // A block whose proofs failed may be invalid, and no join may cross one that is.
                 if let Some(disputed) = index.dispute_before(offer.block_hash) {
-                    self.change_chain(Job::Settle(disputed));
-                    return;
+                    blocks.start_chain_job(cx, Job::Settle(disputed));
+                    return None;
                 }
-                if self.download(offer) && !self.blocks.strays.are_too_many {
-                    let tail = self.blocks.missing(index, offer.height, offer.height, tip);
-                    self.fetch_blocks(index, &tail, buried);
+                let sources: Vec<_> = available.offers.sources(offer).collect();
+                if self.download(cx, offer, &sources) && !blocks.has_too_many_abandoned() {
+                    let tail = blocks.missing(index, offer.height, offer.height, tip);
+                    blocks.request(cx, index, available, &tail, buried);
                 }
-                return;
+                // The time that verifying takes counts too: a false snapshot shows only then.
+                return Some(sources);
             }
         };
-        let missing = state.and_then(|state| self.blocks.missing_for(index, state, tip));
-        let missing = missing.unwrap_or_default();
-        if let Some(next) = missing.first().filter(|_| !self.blocks.is_busy()) {
-            self.join.awaited = self.holders(index, *next).collect();
+        let missing = blocks.missing_for(index, state, tip)?;
+        blocks.request(cx, index, available, &missing, buried);
+        let next = missing.first().filter(|_| !blocks.is_busy())?;
+        let holders = (cx.peers.ready()).filter(|id| available.has_block(*id, index, *next));
+        Some(holders.collect())
+    }
+
+    /// Takes the next step towards `offer`. True once its manifest is here.
+    fn download(&mut self, cx: &mut Context, offer: Offer, sources: &[PeerId]) -> bool {
+        if self.phase.is_verifying() {
+            return true;
         }
-        self.fetch_blocks(index, &missing, buried);
-    }
-
-    fn holders(&self, index: &Index, block: BlockId) -> impl Iterator<Item = PeerId> {
-        self.ready()
-            .filter(move |(_, peer)| peer.holds(index, block))
-            .map(|(id, _)| id)
-    }
-
-    /// Whether all the peers that the route is waiting for are late.
-    fn is_held_up(&self) -> bool {
-        let awaited = self.join.awaited.iter().filter_map(|id| self.peers.get(id));
-        awaited.map(|peer| peer.debt.is_late(self.now)).min() == Some(true)
-    }
-
-    /// Whether `staged` has skipped a block on the strength of headers whose blocks do not come.
-    fn is_stalled(&self, index: &Index, staged: &State) -> bool {
-        let Some(skipped) = index.last_skipped(staged) else {
-            return false;
-        };
-        let is_enough = |tip| {
-            self.engine
-                .settings
-                .retention
-                .is_confirmed(skipped.height, tip)
-        };
-        let route = self.join.route.filter(|route| route.way == Way::Tail);
-        let goal = route.and_then(|route| index.headers.get(route.tip));
-        let is_coming = goal.is_some_and(|goal| is_enough(goal.height)) && !self.is_held_up();
-        let is_busy = self.join.is_installing || self.blocks.is_busy();
-        !is_enough(staged.tip().height) && !is_coming && !is_busy
-    }
-
-    /// Settles what holds the staged state up, or gives it up once no peer can take it further.
-    fn tend_staged(&mut self, index: &Index, survey: &Survey) {
-        let live = index.tip_of(index.live());
-        // An empty node has nothing better, and what the user has loaded stays while it is ahead.
-        let doubtful = index.staged().filter(|staged| {
-            let is_ours = self.join.staged_here == Some(staged.base().hash);
-            let is_behind = index.tip_of(staged).work <= live.work;
-            !survey.has_tail && (is_behind || is_ours && live.height > 0)
-        });
-        if let Some(disputed) = index
-            .staged()
-            .and_then(|s| index.dispute_before(s.base().hash))
-        {
-            self.change_chain(Job::Settle(disputed));
-        }
-        if let Some(staged) = index.staged().filter(|s| self.is_stalled(index, s)) {
-            info!(
-                "The blocks after height {} do not come; checking as many skipped ones as it takes",
-                staged.tip().height
-            );
-            self.change_chain(Job::Advance(Outlook::Stalled));
-        }
-        match doubtful {
-            Some(staged) if !self.join.is_installing => {
-                if self.now > self.join.staged_wanted_at + self.patience.grace()
-                    && self.change_chain(Job::DropStaged)
-                {
-                    warn!(
-                        "Giving up the snapshot at height {}: no peer sends the blocks that would \
-                         confirm it. Keeping the chain at height {}",
-                        staged.base().height,
-                        live.height
-                    );
-                }
+        match self.downloads.request(cx, offer.manifest, sources) {
+            Status::NoManifest => false,
+            Status::Fetching => true,
+            Status::Complete(proofs) => {
+                self.phase.start_verifying();
+                cx.outbox.run(Job::Install { offer, proofs });
+                true
             }
-            _ => self.join.staged_wanted_at = self.now,
-        }
-    }
-
-    /// Deletes unfinished snapshots once the node has done without them for a while.
-    fn tend_downloads(&mut self, index: &Index) {
-        if self.join.downloads.is_empty()
-            || self.join.route.is_some()
-            || index.live().tip().height == 0
-            || !self.ready().any(|(_, peer)| peer.headers.has_answered)
-        {
-            self.join.downloads_wanted_at = self.now;
-        } else if self.now > self.join.downloads_wanted_at + self.patience.answer() {
-            let downloads = std::mem::take(&mut self.join.downloads);
-            self.run(Job::DiscardDownloads(downloads.into_iter().collect()));
         }
     }
 }

@@ -2,136 +2,194 @@
 
 use std::time::Duration;
 
-use tracing::info;
+use bitcoin::BlockHash;
+use secureprune_bitcoin::message::Offer;
+use tracing::{info, warn};
 
-use super::route::{Obstacle, Survey, Way};
-use crate::chain::Index;
+use super::View;
+use super::phase::Phase;
+use super::route::{Obstacle, Route, Survey};
+use crate::chain::{Index, State};
 use crate::config::Prune;
-use crate::net::logic::Logic;
+use crate::net::logic::context::Context;
 use crate::net::report::{Progress, Stage};
 
 /// The least time between two lines about one stage.
 const LOG_PAUSE: Duration = Duration::from_secs(1);
 
-impl Logic {
-    pub(super) fn report(&mut self, index: &Index, survey: &Survey) {
-        self.join.has_heard_of_chain |= survey.route.is_some() || survey.obstacle.is_some();
-        self.join.progress = self.describe(index, survey);
-        let Some(progress) = &self.join.progress else {
-            self.join.logged.0 = None;
+#[derive(Default)]
+pub struct Reporter {
+    /// A peer has claimed a chain that took a join, or that could not be reached.
+    has_heard_of_chain: bool,
+    progress: Option<Progress>,
+    /// What the log last said of this join's progress, and when.
+    logged: Option<(Progress, Duration)>,
+    /// The block of the snapshot that the log has named.
+    logged_snapshot: Option<BlockHash>,
+}
+
+impl Reporter {
+    pub fn progress(&self) -> Option<&Progress> {
+        self.progress.as_ref()
+    }
+
+    pub fn surveyed(&mut self, survey: &Survey) {
+        self.has_heard_of_chain |= survey.route.is_some() || survey.obstacle.is_some();
+    }
+
+    /// Says once which snapshot the node joins from, and why.
+    pub fn log_route(&mut self, cx: &Context, index: &Index, route: Route) {
+        let Some(offer) = route.way.offer() else {
+            return;
+        };
+        let is_new = self.logged_snapshot.replace(offer.block_hash) != Some(offer.block_hash);
+        let Some(tip) = index.headers.get(route.tip).filter(|_| is_new) else {
+            return;
+        };
+        let (live, height) = (index.live(), offer.height);
+        let fork = index.headers.fork(index.tip_of(live), tip).height;
+        if live.tip().height == 0 {
+            info!(
+                "Joining from the snapshot at height {height} ({} bytes)",
+                offer.bytes
+            );
+        } else if fork < live.base().height {
+            warn!(
+                "Joining again from the snapshot at height {height}: a chain with more work forks at \
+                 height {fork}, below this node's snapshot at {}",
+                live.base().height
+            );
+        } else {
+            warn!(
+                "Joining again from the snapshot at height {height}: no peer has the blocks that follow \
+                 height {fork} on the chain with most work"
+            );
+        }
+        if !route.is_confirmed {
+            let k = cx.engine.settings.retention.confirmations();
+            warn!(
+                "No snapshot on offer has {k} blocks after it: this node's k (-snapshotconfirmations) \
+                 is larger than its peers'. It stays provisional until height {}",
+                height.saturating_add(k)
+            );
+        }
+    }
+
+    /// Keeps `progress` for RPC, and logs it if it has changed.
+    pub fn publish(&mut self, progress: Option<Progress>, now: Duration) {
+        self.progress = progress;
+        let Some(progress) = &self.progress else {
+            (self.logged, self.logged_snapshot) = (None, None);
             return;
         };
         // Every start waits a moment for its peers and their headers.
-        if progress.state == Stage::Waiting && self.now < LOG_PAUSE {
+        if progress.state == Stage::Waiting && now < LOG_PAUSE {
             return;
         }
-        let (last, logged_at) = &self.join.logged;
-        let is_new_stage = last
-            .as_ref()
-            .is_none_or(|last| last.state != progress.state);
-        let is_due = self.now >= *logged_at + LOG_PAUSE;
-        if is_new_stage || is_due && last.as_ref() != Some(progress) {
+        let is_due = self.logged.as_ref().is_none_or(|(last, logged_at)| {
+            last.state != progress.state || now >= *logged_at + LOG_PAUSE && last != progress
+        });
+        if is_due {
             log(progress);
-            self.join.logged = (Some(progress.clone()), self.now);
+            self.logged = Some((progress.clone(), now));
         }
     }
 
-    fn describe(&self, index: &Index, survey: &Survey) -> Option<Progress> {
-        let k = self.engine.settings.retention.confirmations();
+    /// `None` if there is no join, and nothing that the node waits for.
+    pub fn describe(&self, view: View, survey: &Survey, expects_peers: bool) -> Option<Progress> {
+        let staged = view.index.staged();
         let mut progress = Progress {
-            blocks_needed: k,
+            blocks_needed: view.cx.engine.settings.retention.confirmations(),
+            provisional: staged.is_some(),
             ..Progress::default()
         };
-        let staged = index.staged();
-        progress.provisional = staged.is_some();
-        let is_held_up = self.is_held_up();
-
-        if let Some(offer) = self.join.offer() {
-            progress.height = Some(offer.height);
-            if let Some(download) = self.engine.downloads.get(offer.manifest) {
-                progress.chunks_total = download.file.chunk_count();
-                progress.chunks = progress.chunks_total - download.missing().len() as u32;
-            }
-            progress.state = if self.join.is_installing {
-                Stage::Verifying
-            } else {
-                Stage::Downloading
-            };
-            progress.waiting_for = (is_held_up && !self.join.is_installing)
-                .then(|| "the snapshot, from peers that are slow to send it".into());
-            return Some(progress);
+        match (view.join.phase.offer(), staged) {
+            (Some(offer), _) => describe_download(view, offer, &mut progress),
+            (None, Some(staged)) => describe_tail(view, staged, &mut progress),
+            (None, None) => progress.waiting_for = Some(self.need(view, survey, expects_peers)?),
         }
-        let way = self.join.route.map(|route| route.way);
-        if let Some(staged) = staged {
-            let (base, tip) = (staged.base(), staged.tip());
-            (progress.height, progress.blocks) = (Some(base.height), tip.height - base.height);
-            progress.blocks_skipped = progress.blocks - index.confirmations(staged);
-            progress.blocks_needed = k.saturating_add(progress.blocks_skipped);
-            let missing = progress.blocks_needed.saturating_sub(progress.blocks);
-            if let Some(snapshot) = self
-                .engine
-                .snapshots
-                .held()
-                .iter()
-                .find(|held| held.block == base)
-            {
-                (progress.chunks, progress.chunks_total) =
-                    (snapshot.chunk_count(), snapshot.chunk_count());
-            }
-            let route = self.join.route.filter(|route| route.way == Way::Tail);
-            let target = route.and_then(|route| index.headers.get(route.tip));
-            if target.is_some_and(|target| target.height > tip.height) && !is_held_up
-                || (missing == 0 || progress.blocks_skipped > 0) && self.blocks.is_busy()
-            {
-                progress.state = Stage::Validating;
-            } else {
-                let next = tip.height + 1;
-                progress.waiting_for = Some(match missing {
-                    0 => format!("block {next}, to overtake this node's own chain"),
-                    more => format!("block {next}: the snapshot needs {more} more to be confirmed"),
-                });
-            }
-            return Some(progress);
-        }
-        let is_empty = index.live().tip().height == 0;
-        progress.waiting_for = Some(match survey.obstacle {
-            Some(obstacle) => self.explain(obstacle),
-            None if !is_empty || way.is_some() || !survey.blocks.is_empty() => return None,
-            None if self.ready().any(|(_, peer)| peer.headers.has_answered)
-                && !self.join.has_heard_of_chain =>
-            {
-                return None;
-            }
-            None if self.join.has_heard_of_chain => "a peer that can serve the chain".into(),
-            None if self.dialler.has_kept() => "a peer".into(),
-            None => return None,
-        });
         Some(progress)
     }
 
-    fn explain(&self, obstacle: Obstacle) -> String {
-        let need = match obstacle {
-            Obstacle::Headers => return "more headers".into(),
-            Obstacle::Withheld(height) => {
-                return format!("block {height}, which peers claim to hold and have not sent");
-            }
-            Obstacle::Pruned(height) => format!("a peer that holds block {height}"),
-            Obstacle::DeepFork(height) => {
-                format!(
-                    "a way onto a chain with more work, which forks at height {height}, below this node's snapshot"
-                )
-            }
-        };
-        let has_blocks = self.engine.chain.read().live().tip().height > 0;
-        if self.engine.settings.prune == Prune::Archive {
-            format!("{need} (an archive node takes no snapshot)")
-        } else if has_blocks && !self.settings.rejoin {
-            format!("{need} (-rejoin=0 forbids joining again from a snapshot)")
-        } else if let Some((why, _)) = self.join.too_large.values().next() {
-            format!("{need}, or room for the snapshot on offer: {why}")
-        } else {
-            format!("{need}, or for an offer of a later snapshot")
+    /// What a node with no snapshot under way is waiting for.
+    fn need(&self, view: View, survey: &Survey, expects_peers: bool) -> Option<String> {
+        if let Some(obstacle) = survey.obstacle {
+            return Some(explain(view, obstacle));
         }
+        let is_empty = view.index.live().tip().height == 0;
+        if !is_empty || !matches!(view.join.phase, Phase::Idle) || !survey.blocks.is_empty() {
+            None
+        } else if self.has_heard_of_chain {
+            Some("a peer that can serve the chain".into())
+        } else {
+            let has_peer = view.available.headers.has_any_peer_answered();
+            (expects_peers && !has_peer).then(|| "a peer".into())
+        }
+    }
+}
+
+fn describe_download(view: View, offer: Offer, progress: &mut Progress) {
+    progress.height = Some(offer.height);
+    if let Some(download) = view.cx.engine.downloads.get(offer.manifest) {
+        progress.chunks_total = download.file.chunk_count();
+        progress.chunks = progress.chunks_total - download.missing().len() as u32;
+    }
+    if view.join.phase.is_verifying() {
+        progress.state = Stage::Verifying;
+    } else {
+        progress.state = Stage::Downloading;
+        progress.waiting_for = (view.join.phase.is_held_up(view.cx))
+            .then(|| "the snapshot, from peers that are slow to send it".into());
+    }
+}
+
+fn describe_tail(view: View, staged: &State, progress: &mut Progress) {
+    let (index, phase) = (view.index, &view.join.phase);
+    let (base, tip) = (staged.base(), index.tip_of(staged));
+    (progress.height, progress.blocks) = (Some(base.height), tip.height - base.height);
+    progress.blocks_skipped = progress.blocks - index.confirmations(staged);
+    progress.blocks_needed = (progress.blocks_needed).saturating_add(progress.blocks_skipped);
+    let missing = progress.blocks_needed.saturating_sub(progress.blocks);
+    let held = view.cx.engine.snapshots.held();
+    if let Some(snapshot) = held.iter().find(|held| held.block == base) {
+        (progress.chunks, progress.chunks_total) = (snapshot.chunk_count(), snapshot.chunk_count());
+    }
+    let target = phase.tail_tip().and_then(|tip| index.headers.get(tip));
+    if target.is_some_and(|target| target.work > tip.work) && !phase.is_held_up(view.cx)
+        || (missing == 0 || progress.blocks_skipped > 0) && view.blocks.is_busy()
+    {
+        progress.state = Stage::Validating;
+    } else {
+        let next = tip.height + 1;
+        progress.waiting_for = Some(match missing {
+            0 => format!("block {next}, to overtake this node's own chain"),
+            more => format!("block {next}: the snapshot needs {more} more to be confirmed"),
+        });
+    }
+}
+
+fn explain(view: View, obstacle: Obstacle) -> String {
+    let need = match obstacle {
+        Obstacle::Headers => return "more headers".into(),
+        Obstacle::Withheld(height) => {
+            return format!("block {height}, which peers claim to hold and have not sent");
+        }
+        Obstacle::Pruned(height) => format!("a peer that holds block {height}"),
+        Obstacle::DeepFork(height) => {
+            format!(
+                "a way onto a chain with more work, which forks at height {height}, below this node's snapshot"
+            )
+        }
+    };
+    let has_blocks = view.index.live().tip().height > 0;
+    if view.cx.engine.settings.prune == Prune::Archive {
+        format!("{need} (an archive node takes no snapshot)")
+    } else if has_blocks && !view.join.may_rejoin {
+        format!("{need} (-rejoin=0 forbids joining again from a snapshot)")
+    } else if let Some(why) = view.join.downloads.lack_of_room() {
+        format!("{need}, or room for the snapshot on offer: {why}")
+    } else {
+        format!("{need}, or for an offer of a later snapshot")
     }
 }
 
@@ -146,7 +204,7 @@ fn log(progress: &Progress) {
     } = progress;
     let height = progress.height.unwrap_or(0);
     match (progress.state, &progress.waiting_for) {
-        (_, Some(need)) => tracing::warn!("Waiting for {need}"),
+        (_, Some(need)) => warn!("Waiting for {need}"),
         (Stage::Downloading, _) if *chunks_total > 0 => {
             info!("Downloading the snapshot at height {height}: {chunks} of {chunks_total} chunks");
         }

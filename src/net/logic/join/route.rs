@@ -1,4 +1,5 @@
-//! Section 7's choices: which chain to try, by which snapshot, and whose turn it is.
+//! Which chain to try, by which snapshot, and whose turn it is: the choices of `docs/joining.md`,
+//! under "The steps", "Joining again" and "Peers that lie".
 //!
 //! Each peer proposes one way along each chain that has more work than ours. The best proposal
 //! wins, and all peers that can help with it do. Nothing here changes anything.
@@ -8,11 +9,11 @@ use std::cmp::Reverse;
 use bitcoin::{BlockHash, Work};
 use secureprune_bitcoin::message::Offer;
 
-use crate::chain::Index;
+use super::View;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Entry};
+use crate::net::PeerId;
 use crate::net::logic::offers::block_of;
-use crate::net::logic::{Logic, Peer};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Way {
@@ -22,6 +23,15 @@ pub enum Way {
     Snapshot(Offer),
     /// Go on from the staged snapshot.
     Tail,
+}
+
+impl Way {
+    pub fn offer(self) -> Option<Offer> {
+        match self {
+            Self::Snapshot(offer) => Some(offer),
+            Self::Genesis | Self::Tail => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -61,7 +71,7 @@ pub struct Survey {
 /// The order of proposals; the least wins.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
-    /// The proposer, or all who stand behind the chain, are being passed over.
+    /// The proposer, or all the peers whose tip this is, are late.
     is_late: bool,
     /// The staged state is at the chain's tip, so there is nothing to fetch.
     is_idle: bool,
@@ -80,8 +90,7 @@ struct Rank {
 
 /// One chain with more work than the live state.
 struct Candidate<'a> {
-    logic: &'a Logic,
-    index: &'a Index,
+    view: View<'a>,
     tip: &'a Entry,
     /// The first block that the live state lacks, if it can follow this chain at all.
     next_live: Option<BlockId>,
@@ -100,11 +109,10 @@ struct Staged {
 }
 
 impl Survey {
-    pub fn take(logic: &Logic, index: &Index) -> Self {
+    pub fn take(view: View) -> Self {
+        let index = view.index;
         let live = index.tip_of(index.live());
-        let tips = logic
-            .ready()
-            .filter_map(|(_, peer)| peer.headers.best(index));
+        let tips = view.available.headers.tips(index).map(|(_, tip)| tip);
         let mut tips: Vec<_> = tips.filter(|tip| tip.work > live.work).collect();
         tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
         tips.dedup_by_key(|tip| tip.hash);
@@ -116,23 +124,22 @@ impl Survey {
         let mut survey = Self::default();
         let mut best: Option<(Rank, Route)> = None;
         for tip in tips {
-            let missing = logic.blocks.missing_for(index, index.live(), tip);
+            let missing = view.blocks.missing_for(index, index.live(), tip);
             let chain = Candidate {
-                logic,
-                index,
+                view,
                 tip,
                 next_live: missing
                     .as_ref()
                     .and_then(|missing| missing.first().copied()),
                 staged: staged.and_then(|staged| {
                     Some(Staged {
-                        next: logic
+                        next: view
                             .blocks
                             .missing_for(index, staged, tip)?
                             .first()
                             .copied(),
                         reached: index.headers.fork(index.tip_of(staged), tip).height,
-                        is_confirmed: is_confirmed(logic, staged.base().height, tip),
+                        is_confirmed: is_confirmed(view, staged.base().height, tip),
                     })
                 }),
                 takes_unconfirmed: backed_work.is_none_or(|work| tip.work > work),
@@ -143,7 +150,7 @@ impl Survey {
             if !chain.is_joining() && matches!(obstacle, None | Some(Obstacle::Withheld(_))) {
                 survey.blocks.extend(missing);
             }
-            for (_, peer) in logic.ready() {
+            for peer in view.cx.peers.ready() {
                 let Some(route) = chain.proposal(peer, obstacle) else {
                     continue;
                 };
@@ -159,62 +166,66 @@ impl Survey {
     }
 }
 
-fn is_confirmed(logic: &Logic, height: u32, tip: &Entry) -> bool {
-    logic
-        .engine
-        .settings
-        .retention
-        .is_confirmed(height, tip.height)
+fn is_confirmed(view: View, height: u32, tip: &Entry) -> bool {
+    (view.cx.engine.settings.retention).is_confirmed(height, tip.height)
 }
 
 impl Candidate<'_> {
     /// The node has no block yet, so it picks one way instead of following every chain.
     fn is_joining(&self) -> bool {
-        self.index.live().tip().height == 0 && self.logic.engine.settings.prune != Prune::Archive
+        self.view.index.live().tip().height == 0
+            && self.view.cx.engine.settings.prune != Prune::Archive
     }
 
     fn may_take_snapshots(&self) -> bool {
-        let is_pruning = self.logic.engine.settings.prune != Prune::Archive;
-        self.is_joining() || is_pruning && self.logic.settings.rejoin
+        let is_pruning = self.view.cx.engine.settings.prune != Prune::Archive;
+        self.is_joining() || is_pruning && self.view.join.may_rejoin
     }
 
     /// The peers whose tip this is.
-    fn backers(&self) -> impl Iterator<Item = &Peer> {
-        let is_backer = |peer: &&Peer| {
-            peer.headers
-                .best(self.index)
-                .is_some_and(|best| best.hash == self.tip.hash)
-        };
-        self.logic.peers.values().filter(is_backer)
+    fn backers(&self) -> impl Iterator<Item = PeerId> {
+        let tips = self.view.available.headers.tips(self.view.index);
+        tips.filter_map(|(id, best)| (best.hash == self.tip.hash).then_some(id))
     }
 
-    fn is_late(&self, peer: &Peer) -> bool {
-        peer.debt.is_late(self.logic.now)
+    fn is_late(&self, peer: PeerId) -> bool {
+        self.view.cx.is_late(peer)
+    }
+
+    fn holds(&self, peer: PeerId, block: BlockId) -> bool {
+        self.view.available.has_block(peer, self.view.index, block)
+    }
+
+    /// Whether the blocks before `next` have more work than the live state, and so will be validated.
+    fn is_ahead_before(&self, next: BlockId) -> bool {
+        let index = self.view.index;
+        let parent = index
+            .headers
+            .ancestor(self.tip, next.height.saturating_sub(1));
+        parent.is_some_and(|parent| parent.work > index.tip_of(index.live()).work)
     }
 
     /// What keeps the live state from following this chain block by block.
     fn obstacle(&self, is_reachable: bool) -> Option<Obstacle> {
-        let live = self.index.tip_of(self.index.live());
-        let is_partial = self.backers().all(|peer| peer.headers.is_partial);
+        let live = self.view.index.tip_of(self.view.index.live());
+        let is_partial = self
+            .backers()
+            .all(|peer| self.view.available.headers.has_more(peer));
         let obstacle = match self.next_live {
             _ if self.is_joining() && is_partial => Obstacle::Headers,
             _ if !is_reachable => {
-                Obstacle::DeepFork(self.index.headers.fork(live, self.tip).height)
+                Obstacle::DeepFork(self.view.index.headers.fork(live, self.tip).height)
             }
             None => return None,
             // The blocks before it may yet turn out to be invalid.
-            Some(next) if next.height > live.height + 1 && self.logic.blocks.is_busy() => {
+            Some(next) if self.is_ahead_before(next) && self.view.blocks.is_busy() => {
                 return None;
             }
             Some(next) => {
-                let holders = self
-                    .logic
-                    .peers
-                    .values()
-                    .filter(|peer| peer.holds(self.index, next));
-                let since = self.logic.join.needed_since.get(&next.hash);
-                let grace = self.logic.patience.grace();
-                let is_overdue = since.is_some_and(|since| self.logic.now > *since + grace);
+                let cx = self.view.cx;
+                let holders = cx.peers.ready().filter(|peer| self.holds(*peer, next));
+                let since = self.view.join.needed_since.get(&next.hash);
+                let is_overdue = since.is_some_and(|since| cx.now > *since + cx.timeouts.grace());
                 match holders.map(|peer| is_overdue || self.is_late(peer)).min() {
                     Some(false) => return None,
                     Some(true) => return Some(Obstacle::Withheld(next.height)),
@@ -230,18 +241,17 @@ impl Candidate<'_> {
     }
 
     /// The way that `peer` would take us along this chain.
-    fn proposal(&self, peer: &Peer, obstacle: Option<Obstacle>) -> Option<Route> {
+    fn proposal(&self, peer: PeerId, obstacle: Option<Obstacle>) -> Option<Route> {
         let route = |way, is_confirmed| Route {
             way,
             tip: self.tip.hash,
             is_confirmed,
         };
-        let holds = |next: Option<BlockId>| next.is_none_or(|next| peer.holds(self.index, next));
+        let holds = |next: Option<BlockId>| next.is_none_or(|next| self.holds(peer, next));
         let tail = self.staged.filter(|staged| holds(staged.next));
         let tail = tail.map(|staged| route(Way::Tail, staged.is_confirmed));
-        // A peer that claims our next block is to send it, and cannot talk us into a snapshot.
-        let is_stuck =
-            obstacle.is_some() && !self.next_live.is_some_and(|b| peer.holds(self.index, b));
+        // A peer that claims our next block is to send it, and cannot make us take a snapshot instead.
+        let is_stuck = obstacle.is_some() && !self.next_live.is_some_and(|b| self.holds(peer, b));
         if tail.is_some_and(|tail| tail.is_confirmed)
             || obstacle == Some(Obstacle::Headers)
             || !self.may_take_snapshots()
@@ -250,8 +260,8 @@ impl Candidate<'_> {
             return tail;
         }
         let pick = |confirmed| {
-            let offers = peer.claims.offers.iter().filter(|offer| {
-                is_confirmed(self.logic, offer.height, self.tip) == confirmed
+            let offers = self.view.available.offers.of(peer).iter().filter(|offer| {
+                is_confirmed(self.view, offer.height, self.tip) == confirmed
                     && self.is_usable(peer, offer, confirmed)
             });
             let best =
@@ -263,47 +273,37 @@ impl Candidate<'_> {
         pick(true).or(genesis).or(tail).or_else(|| pick(false))
     }
 
-    fn is_usable(&self, peer: &Peer, offer: &Offer, is_confirmed: bool) -> bool {
+    fn is_usable(&self, peer: PeerId, offer: &Offer, is_confirmed: bool) -> bool {
         let block = block_of(offer);
         let improves = match self.staged {
             Some(staged) => offer.height > staged.reached || is_confirmed && !staged.is_confirmed,
             None => is_confirmed || self.takes_unconfirmed,
         };
         improves
-            && peer.claims.first_block <= offer.height.saturating_add(1)
-            && self.index.headers.contains(self.tip, block)
-            && self.index.check_stage(block).is_ok()
-            && !self.logic.join.too_large.contains_key(&offer.manifest)
+            && self.view.available.offers.first_block(peer) <= offer.height.saturating_add(1)
+            && self.view.index.headers.contains(self.tip, block)
+            && self.view.index.check_stage(block).is_ok()
+            && !self.view.join.downloads.is_too_large(offer.manifest)
     }
 
     /// A newer snapshot does not displace one that is being fetched, or was before a restart.
     fn is_started(&self, offer: &Offer) -> bool {
-        match self.logic.join.offer() {
+        match self.view.join.offer() {
             Some(current) => current.block_hash == offer.block_hash,
-            None => self.logic.join.downloads.contains(&offer.manifest),
+            None => self.view.join.downloads.is_on_disk(offer.manifest),
         }
     }
 
-    fn rank(&self, peer: &Peer, route: Route) -> Rank {
-        let logic = self.logic;
-        let offer = match route.way {
-            Way::Snapshot(offer) => Some(offer),
-            Way::Genesis | Way::Tail => None,
-        };
+    fn rank(&self, peer: PeerId, route: Route) -> Rank {
+        let (view, offer) = (self.view, route.way.offer());
         let is_at_tip = self
             .staged
             .is_some_and(|staged| staged.reached == self.tip.height);
-        let supporters = |offer| {
-            logic
-                .ready()
-                .filter(|(_, p)| p.claims.offers.contains(&offer))
-                .count()
-        };
-        let turns = peer.claims.spent.div_duration_f64(logic.patience.turn()) as u32;
+        let supporters = |offer| view.available.offers.sources(offer).count();
         Rank {
             is_late: self.is_late(peer) || self.backers().all(|peer| self.is_late(peer)),
             is_idle: route.way == Way::Tail && is_at_tip && !route.is_confirmed,
-            turns: turns.saturating_add(1).ilog2(),
+            turns: view.join.turns.taken(peer, view.cx.timeouts),
             work: Reverse(self.tip.work),
             is_unconfirmed: !route.is_confirmed,
             is_from_genesis: route.way == Way::Genesis,
@@ -311,12 +311,7 @@ impl Candidate<'_> {
             age: offer.map_or(i64::MIN, |offer| age(offer.height, route.is_confirmed)),
             supporters: Reverse(offer.map_or(0, supporters)),
             bytes: offer.map_or(0, |offer| offer.bytes),
-            is_current: Reverse(
-                logic
-                    .join
-                    .route
-                    .is_some_and(|current| current.way == route.way),
-            ),
+            is_current: Reverse(view.join.phase.way() == Some(route.way)),
         }
     }
 }

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::cause::Blame;
 use crate::config::NetConfig;
-use crate::net::limits::{self, Patience};
+use crate::net::limits::{self, Timeouts};
+use crate::net::logic::disconnect::Blame;
 
 /// By `host[:port]`.
 pub struct Dialler {
     targets: BTreeMap<String, Target>,
-    patience: Patience,
+    timeouts: Timeouts,
 }
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ struct Target {
 }
 
 impl Target {
-    fn is_kept(&self) -> bool {
+    fn is_persistent(&self) -> bool {
         self.is_fixed || self.is_added
     }
 }
@@ -37,7 +37,7 @@ impl Dialler {
     pub fn new(config: &NetConfig) -> Self {
         let mut dialler = Self {
             targets: BTreeMap::new(),
-            patience: Patience(config.patience),
+            timeouts: Timeouts(config.peer_timeout),
         };
         config
             .connect
@@ -61,7 +61,7 @@ impl Dialler {
             return false;
         };
         target.is_added = false;
-        if !target.is_kept() && !target.is_busy {
+        if !target.is_persistent() && !target.is_busy {
             self.targets.remove(name);
         }
         true
@@ -87,8 +87,8 @@ impl Dialler {
         self.targets.contains_key(name)
     }
 
-    /// Whether `name` is about to be dialled at the user's word, is being dialled, or is connected.
-    pub fn is_taken_up(&self, name: &str) -> bool {
+    /// Whether `name` is about to be dialled for the user, is being dialled, or is connected.
+    pub fn is_due_or_busy(&self, name: &str) -> bool {
         let target = self.targets.get(name);
         target.is_some_and(|target| target.is_busy || target.due.is_zero())
     }
@@ -100,8 +100,8 @@ impl Dialler {
     }
 
     /// Whether the user has named a peer to stay connected to.
-    pub fn has_kept(&self) -> bool {
-        self.targets.values().any(Target::is_kept)
+    pub fn has_persistent(&self) -> bool {
+        self.targets.values().any(Target::is_persistent)
     }
 
     pub fn automatic(&self) -> usize {
@@ -133,19 +133,23 @@ impl Dialler {
 
     /// A dial has failed, or its connection has ended. True if the one before it went well.
     pub fn ended(&mut self, name: &str, blame: Blame, now: Duration) -> bool {
-        let Some(target) = self.targets.get_mut(name).filter(|target| target.is_kept()) else {
+        let Some(target) = self
+            .targets
+            .get_mut(name)
+            .filter(|target| target.is_persistent())
+        else {
             return self
                 .targets
                 .remove(name)
                 .is_some_and(|target| !target.is_automatic);
         };
         target.is_busy = false;
-        target.due = now + pause(blame, target.failures, self.patience);
+        target.due = now + redial_delay(blame, target.failures, self.timeouts);
         target.failures = target.failures.saturating_add(1);
         target.failures == 1
     }
 
-    /// The user's word overrides any pause.
+    /// A target that the user names is dialled at once.
     fn by_user(&mut self, name: &str) -> &mut Target {
         let target = self.targets.entry(name.to_owned()).or_default();
         (target.is_automatic, target.due) = (false, Duration::ZERO);
@@ -154,11 +158,11 @@ impl Dialler {
 }
 
 /// How long an address is left alone after a connection that ended with `blame`.
-pub fn pause(blame: Blame, failures: u32, patience: Patience) -> Duration {
+pub fn redial_delay(blame: Blame, failures: u32, timeouts: Timeouts) -> Duration {
     match blame {
-        Blame::Nobody => patience.redial(failures),
+        Blame::Nobody => timeouts.redial(failures),
         Blame::User => limits::REDIAL_AFTER_USER,
-        Blame::Useless => patience.stall(),
-        Blame::Liar => limits::SHUN_LIAR,
+        Blame::Useless => timeouts.stall(),
+        Blame::Liar => limits::DISCOURAGEMENT,
     }
 }

@@ -6,12 +6,12 @@ use bitcoin::BlockHash;
 use secureprune_bitcoin::message::FrameError;
 use secureprune_bitcoin::snapshot::SnapshotError;
 
-use super::debt::Item;
+use super::in_flight::Item;
 use crate::chain::Refusal;
 use crate::consensus::HeaderRefusal;
 
 #[derive(Debug, Clone, thiserror::Error)]
-pub enum Cause {
+pub enum DisconnectReason {
     #[error("the connection has ended: {0}")]
     Ended(io::ErrorKind),
     #[error("the network is switched off")]
@@ -78,7 +78,7 @@ pub enum Blame {
     Liar,
 }
 
-impl Cause {
+impl DisconnectReason {
     pub fn blame(&self) -> Blame {
         match self {
             Self::Ended(_) | Self::Inactive | Self::Full => Blame::Nobody,
@@ -107,7 +107,7 @@ impl Cause {
     }
 }
 
-impl From<io::Error> for Cause {
+impl From<io::Error> for DisconnectReason {
     fn from(error: io::Error) -> Self {
         Self::Ended(error.kind())
     }

@@ -1,0 +1,190 @@
+//! The peer table: who is connected, and what each has been asked for. All else that is known of a
+//! peer is kept by the manager that it concerns.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bitcoin::p2p::ServiceFlags;
+use bitcoin::p2p::message_network::VersionMessage;
+
+use super::in_flight::{InFlight, Item};
+use crate::chain::Index;
+use crate::net::PeerId;
+use crate::net::report::{PeerInfo, Traffic};
+
+/// The two ends of a connection.
+#[derive(Debug, Clone)]
+pub struct Link {
+    pub address: SocketAddr,
+    pub bound_to: SocketAddr,
+    /// The `host[:port]` that we dialled; `None` for an inbound peer.
+    pub dialled: Option<String>,
+}
+
+/// Oldest connection first.
+#[derive(Default)]
+pub struct Peers(BTreeMap<PeerId, Peer>);
+
+pub struct Peer {
+    link: Link,
+    is_manual: bool,
+    version: Option<VersionMessage>,
+    is_ready: bool,
+    /// One queue for blocks, manifests and chunks, since a peer answers all its requests in order.
+    pub in_flight: InFlight,
+}
+
+impl Peers {
+    pub fn insert(&mut self, id: PeerId, link: Link, is_manual: bool) {
+        // Connecting again must not put a peer ahead of those that have stayed.
+        let failures = self.0.values().map(|other| other.in_flight.failures());
+        let peer = Peer {
+            link,
+            is_manual,
+            version: None,
+            is_ready: false,
+            in_flight: InFlight::new(failures.max().unwrap_or(0)),
+        };
+        self.0.insert(id, peer);
+    }
+
+    /// Managers call [`Context::disconnect`](super::Context::disconnect) instead.
+    pub fn remove(&mut self, id: PeerId) -> Option<Peer> {
+        self.0.remove(&id)
+    }
+
+    pub fn contains(&self, id: PeerId) -> bool {
+        self.0.contains_key(&id)
+    }
+
+    pub fn get(&self, id: PeerId) -> Option<&Peer> {
+        self.0.get(&id)
+    }
+
+    pub fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
+        self.0.get_mut(&id)
+    }
+
+    pub fn in_flight(&mut self, id: PeerId) -> Option<&mut InFlight> {
+        self.get_mut(id).map(|peer| &mut peer.in_flight)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (PeerId, &Peer)> {
+        self.0.iter().map(|(id, peer)| (*id, peer))
+    }
+
+    /// The peers that have finished the handshake.
+    pub fn ready(&self) -> impl Iterator<Item = PeerId> {
+        self.iter()
+            .filter_map(|(id, peer)| peer.is_ready.then_some(id))
+    }
+
+    /// In the order in which to ask them. A peer that has been late once must not be asked for the
+    /// item that all the others are waiting for.
+    pub fn by_reliability(&mut self) -> Vec<(PeerId, &mut InFlight)> {
+        let peers = self.0.iter_mut();
+        let mut order: Vec<_> = peers.map(|(id, peer)| (*id, &mut peer.in_flight)).collect();
+        order.sort_by_key(|(_, in_flight)| in_flight.failures());
+        order
+    }
+
+    /// The items that are in flight from a peer that is not late.
+    pub fn expected_items(&self, now: Duration) -> HashSet<Item> {
+        let timely = self.0.values().filter(|peer| !peer.in_flight.is_late(now));
+        timely.flat_map(|peer| peer.in_flight.items()).collect()
+    }
+
+    /// A good copy of `item` is in, so every other request for it is overtaken.
+    pub fn item_arrived(&mut self, item: Item) {
+        for peer in self.0.values_mut() {
+            peer.in_flight.overtake(item);
+        }
+    }
+
+    pub fn time_passed(&mut self, time: Duration) {
+        for peer in self.0.values_mut() {
+            peer.in_flight.time_passed(time);
+        }
+    }
+}
+
+impl Peer {
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    /// Whether the user asked for this connection.
+    pub fn is_manual(&self) -> bool {
+        self.is_manual
+    }
+
+    /// Whether the handshake is done.
+    pub fn is_ready(&self) -> bool {
+        self.is_ready
+    }
+
+    pub fn has_version(&self) -> bool {
+        self.version.is_some()
+    }
+
+    pub fn set_version(&mut self, version: VersionMessage) {
+        self.version = Some(version);
+    }
+
+    /// False if the peer has sent no `version`, or the handshake was done before.
+    pub fn finish_handshake(&mut self) -> bool {
+        self.has_version() && !std::mem::replace(&mut self.is_ready, true)
+    }
+
+    pub fn services(&self) -> ServiceFlags {
+        let version = self.version.as_ref();
+        version.map_or(ServiceFlags::NONE, |version| version.services)
+    }
+
+    pub fn relays_transactions(&self) -> bool {
+        self.version.as_ref().is_some_and(|version| version.relay)
+    }
+
+    /// What the table knows. The managers and the transport fill in the rest.
+    pub fn describe(&self, id: PeerId, index: &Index) -> PeerInfo {
+        let version = self.version.as_ref();
+        let height = |item| match item {
+            Item::Block(hash) => index.headers.get(hash).map(|entry| entry.height),
+            _ => None,
+        };
+        PeerInfo {
+            id,
+            address: self.link.address,
+            bound_to: self.link.bound_to,
+            seen_as: version.and_then(|version| version.receiver.socket_addr().ok()),
+            dialled: self.link.dialled.clone(),
+            is_manual: self.is_manual,
+            version: version.map_or(0, |version| version.version),
+            services: self.services(),
+            user_agent: version.map_or(String::new(), |version| printable(&version.user_agent)),
+            start_height: version.map_or(0, |version| version.start_height),
+            relays_transactions: self.relays_transactions(),
+            in_flight: self.in_flight.items().filter_map(height).collect(),
+            connected_at: 0,
+            time_offset: 0,
+            synced_headers: None,
+            synced_blocks: None,
+            last_block: 0,
+            last_transaction: 0,
+            ping: None,
+            min_ping: None,
+            ping_wait: None,
+            addresses_processed: 0,
+            addresses_refused: 0,
+            sent: Traffic::default(),
+            received: Traffic::default(),
+        }
+    }
+}
+
+/// Leaves out the characters that Bitcoin Core does, since callers print this.
+fn printable(user_agent: &str) -> String {
+    let is_safe = |c: &char| c.is_ascii_alphanumeric() || " .,;-_/:?@()".contains(*c);
+    user_agent.chars().filter(is_safe).collect()
+}

@@ -1,0 +1,214 @@
+//! Answering a peer's requests: in order, and no faster than it reads.
+
+mod leases;
+mod proof_limiter;
+mod queue;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use secureprune_bitcoin::message::Message;
+use secureprune_bitcoin::snapshot::ManifestHash;
+
+pub use queue::Request;
+
+use super::context::Context;
+use super::headers::HeaderManager;
+use super::offers::OfferManager;
+use super::{Action, DisconnectReason};
+use crate::net::job::{self, Job, Wanted};
+use crate::net::{PeerId, limits};
+use leases::Leases;
+use proof_limiter::ProofLimiter;
+use queue::Queue;
+
+pub struct ServingManager {
+    /// `-peercoinproofs`.
+    serves_coin_proofs: bool,
+    proof_limiter: ProofLimiter,
+    leases: Leases,
+    peers: BTreeMap<PeerId, PeerState>,
+}
+
+#[derive(Default)]
+struct PeerState {
+    queue: Queue,
+    /// A job is finding the next answers.
+    is_busy: bool,
+    /// The bytes of answers since the socket was last known to have taken them all.
+    unflushed: usize,
+    /// When we began to wait for the socket.
+    flushing_since: Option<Duration>,
+    /// Pongs wait for the peer's earlier blocks and transactions, so a ping serves as a barrier.
+    pongs: Vec<u64>,
+}
+
+impl PeerState {
+    /// The next request, unless the peer has to wait.
+    fn next_request(&mut self) -> Option<Request> {
+        let must_wait = self.is_busy || self.flushing_since.is_some();
+        if must_wait { None } else { self.queue.pop() }
+    }
+
+    fn reply(&mut self, cx: &mut Context, id: PeerId, message: Message) {
+        self.unflushed += job::reply_size(&message);
+        cx.outbox.send(id, message);
+        if self.unflushed >= limits::REPLY_BYTES && self.flushing_since.is_none() {
+            self.flushing_since = Some(cx.now);
+            cx.outbox.push(Action::Flush(id));
+        }
+    }
+}
+
+impl ServingManager {
+    pub fn new(serves_coin_proofs: bool) -> Self {
+        Self {
+            serves_coin_proofs,
+            proof_limiter: ProofLimiter::default(),
+            leases: Leases::default(),
+            peers: BTreeMap::new(),
+        }
+    }
+
+    pub fn peer_connected(&mut self, id: PeerId) {
+        self.peers.insert(id, PeerState::default());
+    }
+
+    pub fn peer_disconnected(&mut self, cx: &Context, id: PeerId) {
+        self.peers.remove(&id);
+        self.leases.peer_disconnected(cx, id);
+    }
+
+    /// Puts the requests of one message behind the peer's earlier ones.
+    pub fn queue(
+        &mut self,
+        id: PeerId,
+        requests: impl IntoIterator<Item: Into<Request>>,
+    ) -> Result<(), DisconnectReason> {
+        let Some(state) = self.peers.get_mut(&id) else {
+            return Ok(());
+        };
+        for request in requests {
+            if state.pongs.len() >= limits::QUEUED_REQUESTS || !state.queue.push(request.into()) {
+                return Err(DisconnectReason::TooManyRequests);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn received_getmanifest(
+        &mut self,
+        cx: &Context,
+        id: PeerId,
+        manifest: ManifestHash,
+        headers: &HeaderManager,
+    ) -> Result<(), DisconnectReason> {
+        self.queue(id, [Wanted::Manifest(manifest)])?;
+        // A peer that has the coins itself wants only the proof.
+        self.leases.grant(cx, id, manifest, |index, height| {
+            !leases::has_reached(headers, id, index, height)
+        });
+        Ok(())
+    }
+
+    pub fn received_getchunk(
+        &mut self,
+        cx: &Context,
+        id: PeerId,
+        manifest: ManifestHash,
+        index: u32,
+    ) -> Result<(), DisconnectReason> {
+        self.queue(id, [Wanted::Chunk(manifest, index)])?;
+        self.leases.grant(cx, id, manifest, |_, _| true);
+        Ok(())
+    }
+
+    /// A job has found `replies`, and has not got to `rest`.
+    pub fn served(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        replies: Vec<Message>,
+        rest: VecDeque<Wanted>,
+        offers: &mut OfferManager,
+    ) {
+        self.proof_limiter.job_done(id);
+        let Some(state) = self.peers.get_mut(&id) else {
+            return;
+        };
+        state.is_busy = false;
+        for wanted in rest.into_iter().rev() {
+            state.queue.put_back(wanted.into());
+        }
+        for reply in replies {
+            if matches!(reply, Message::NotFound(_) | Message::NoSnapshot(_)) {
+                // The peer must hear that we have pruned it first, or it would take this for a lie.
+                offers.update_list(cx);
+            }
+            self.leases.renew(cx, id, &reply);
+            state.reply(cx, id, reply);
+        }
+    }
+
+    pub fn flushed(&mut self, id: PeerId) {
+        if let Some(state) = self.peers.get_mut(&id) {
+            (state.unflushed, state.flushing_since) = (0, None);
+        }
+    }
+
+    /// `has_jobs` says whether a block or transaction from a peer is still being looked at.
+    pub fn tick(
+        &mut self,
+        cx: &mut Context,
+        headers: &mut HeaderManager,
+        offers: &OfferManager,
+        has_jobs: impl Fn(PeerId) -> bool,
+    ) {
+        let peers = self.peers.iter_mut();
+        let waiting = peers.filter(|(_, state)| !state.queue.is_empty() || !state.pongs.is_empty());
+        let mut waiting: Vec<_> = waiting.collect();
+        waiting.sort_by_key(|(id, _)| **id <= self.proof_limiter.last());
+        for (&id, state) in waiting {
+            while let Some(request) = state.next_request() {
+                match request {
+                    Request::Ping(nonce) => state.pongs.push(nonce),
+                    Request::SnapList => state.reply(cx, id, Message::SnapList(offers.list())),
+                    Request::Headers(request) => {
+                        let answer = headers.answer(id, &cx.engine.chain.read(), &request);
+                        state.reply(cx, id, Message::Headers(answer));
+                    }
+                    Request::CoinProof(_) if !self.serves_coin_proofs => {
+                        state.reply(cx, id, Message::CoinProof(None));
+                    }
+                    Request::CoinProof(request) if self.proof_limiter.admit(id, cx.now) => {
+                        state.is_busy = true;
+                        cx.outbox.run(Job::ProveCoins { peer: id, request });
+                    }
+                    request @ Request::CoinProof(_) => {
+                        state.queue.put_back(request);
+                        break;
+                    }
+                    Request::Stored(first) => {
+                        state.is_busy = true;
+                        let items = state.queue.batch(first);
+                        cx.outbox.run(Job::Serve { peer: id, items });
+                    }
+                }
+            }
+            if !has_jobs(id) {
+                for nonce in std::mem::take(&mut state.pongs) {
+                    state.reply(cx, id, Message::Pong(nonce));
+                }
+            }
+        }
+        self.leases.expire(cx, headers);
+    }
+
+    /// Whether the peer reads our answers more slowly than a lease allows, and has for long.
+    pub fn is_not_reading(&self, cx: &Context, id: PeerId) -> bool {
+        self.peers.get(&id).is_some_and(|state| {
+            let allowed = cx.timeouts.stall() + cx.timeouts.lease_renewal(state.unflushed);
+            (state.flushing_since).is_some_and(|since| cx.now > since + allowed)
+        })
+    }
+}
