@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use bitcoin::BlockHash;
+
 use super::{Index, State};
 use crate::consensus::{BlockId, Entry};
 
@@ -22,6 +24,19 @@ impl Route {
             back: index.headers.path(fork, tip).into_iter().rev().collect(),
             forward: index.headers.path(fork, target),
         })
+    }
+}
+
+impl Index {
+    /// A block on the branch that the active state is about to try, if that undoes any of its own.
+    pub fn next_reorg(&self) -> Option<BlockId> {
+        let route = route(self, self.active()).filter(|route| !route.back.is_empty())?;
+        route.forward.first().copied()
+    }
+
+    /// Whether any child of `parent` would have more work than the active tip.
+    pub fn would_overtake(&self, parent: BlockHash) -> bool {
+        (self.headers.get(parent)).is_some_and(|parent| parent.work >= self.tip().work)
     }
 }
 

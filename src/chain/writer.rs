@@ -65,6 +65,10 @@ impl Intact {
         })
     }
 
+    pub fn parent(&self) -> BlockHash {
+        self.block.block.header.base.prev_blockhash
+    }
+
     /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
     pub fn with_hints(self, hints: Vec<u16>) -> Self {
         Self { hints, ..self }
@@ -80,8 +84,8 @@ impl<'a> Writer<'a> {
     }
 
     /// Lets those who wait for the writer go first.
-    pub fn give_way(&mut self) {
-        MutexGuard::bump(&mut self.unsaved);
+    pub fn give_way(self) {
+        MutexGuard::unlock_fair(self.unsaved);
     }
 
     /// Applies the rules that need no coins, the clock reading `now`, and holds the block.

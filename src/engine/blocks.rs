@@ -1,7 +1,7 @@
 //! The way of a block through the engine: in, onto a state, and out as events.
 
+use bitcoin::BlockHash;
 use bitcoin::block::Header;
-use bitcoin::{BlockHash, Transaction};
 use tracing::{debug, info, warn};
 
 use super::{Engine, Event};
@@ -10,9 +10,6 @@ use crate::chain::{
     Attempt, Burial, Index, Intact, InvalidateError, ProofVerdict, Received, Refusal, Trial, Writer,
 };
 use crate::consensus::{BlockId, HeaderRefusal};
-
-/// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
-const RETURNED_BYTES: usize = 20_000_000;
 
 /// What came of [`Engine::submit_block`].
 #[derive(Debug)]
@@ -61,8 +58,14 @@ impl Engine {
 
     /// [`Self::advance`], for a caller who knows what is still to come.
     pub fn advance_with(&self, outlook: Outlook) -> Result<(), StoreError> {
-        let mut writer = self.chain.writer();
-        while !self.shutdown.is_requested() && self.step(&mut writer, outlook, &mut |_, _| ())? {
+        while !self.shutdown.is_requested() {
+            if let Some(branch) = { self.chain.read().next_reorg() } {
+                self.prepare_reorg(branch.hash);
+            }
+            let mut writer = self.chain.writer();
+            if !self.step(&mut writer, outlook, &mut |_, _| ())? {
+                break;
+            }
             writer.give_way();
         }
         Ok(())
@@ -74,6 +77,9 @@ impl Engine {
             Ok(block) => block,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
+        if self.chain.read().would_overtake(block.parent()) {
+            self.prepare_reorg(block.parent());
+        }
         let mut writer = self.chain.writer();
         let Received { id, is_new } = match self
             .shutdown
@@ -113,6 +119,17 @@ impl Engine {
 
     /// Marks a block invalid, and leaves its chain.
     pub fn invalidate_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
+        let parent = {
+            let index = self.chain.read();
+            let active = index
+                .headers
+                .get(hash)
+                .filter(|it| index.is_active(it.id()));
+            active.map(|entry| entry.header.prev_blockhash)
+        };
+        if let Some(parent) = parent {
+            self.prepare_reorg(parent);
+        }
         self.change_marks(|writer| writer.invalidate(hash))
     }
 
@@ -273,7 +290,9 @@ impl Engine {
             }
             let mut returned = Vec::new();
             if is_replaced || !disconnected.is_empty() {
-                let transactions = self.transactions_of(disconnected)?;
+                let blocks = self.returning_blocks(disconnected)?;
+                let transactions = (blocks.iter())
+                    .flat_map(|full| full.block.transactions.iter().skip(1).cloned());
                 returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
             }
 
@@ -302,20 +321,6 @@ impl Engine {
             Ok(outcome)
         };
         self.shutdown.check(run())
-    }
-
-    /// The transactions of `disconnected` that may go back to the mempool, oldest first.
-    fn transactions_of(&self, disconnected: &[BlockId]) -> Result<Vec<Transaction>, StoreError> {
-        let (mut transactions, mut bytes) = (Vec::new(), 0);
-        for id in disconnected.iter().rev() {
-            let block = self.chain.needed_block(*id)?;
-            transactions.extend(block.block.transactions.iter().skip(1).cloned());
-            bytes += block.size;
-            if bytes > RETURNED_BYTES {
-                break;
-            }
-        }
-        Ok(transactions)
     }
 }
 

@@ -10,13 +10,12 @@ pub mod miner;
 mod snapshots;
 #[cfg(test)]
 pub mod testing;
+mod transactions;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bitcoin::{OutPoint, Transaction};
 use parking_lot::{MappedMutexGuard, Mutex};
-use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::retention::Retention;
 
 pub use self::blocks::{Outlook, Submitted};
@@ -25,11 +24,10 @@ pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
-use crate::chain::indexes::{Follower, Notice, TxIndex};
+use crate::chain::indexes::{Follower, TxIndex};
 use crate::chain::{Chain, SetProver};
 use crate::config::{Config, Prune};
-use crate::consensus::scripts::ScriptCache;
-use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, Mempool, Policy, Reject};
+use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
 
 pub struct Settings {
@@ -131,28 +129,6 @@ impl Engine {
         Ok(engine)
     }
 
-    /// Offers a transaction to the mempool.
-    pub fn accept_transaction(
-        &self,
-        tx: impl Into<Arc<Transaction>>,
-        options: AcceptOptions,
-    ) -> Result<Accepted, Reject> {
-        let mut mempool = self.mempool.lock();
-        let accepted = mempool.accept(tx, &self.chain, self.clock.now(), options)?;
-        self.announce(accepted.entry.clone());
-        Ok(accepted)
-    }
-
-    /// Tells of a new entry. The caller holds the mempool, which keeps this in order with blocks.
-    fn announce(&self, entry: Entry) {
-        self.chain.subscribers.notify(Notice::Transaction {
-            txid: entry.txid,
-            tx: Arc::clone(&entry.tx),
-            time: entry.time,
-        });
-        self.events.publish(&Event::TransactionAccepted(entry));
-    }
-
     /// The transaction index, once it has caught up. `None` without `-txindex`.
     pub fn txindex(&self) -> Result<Option<MappedMutexGuard<'_, TxIndex>>, StoreError> {
         let current = |txindex| Follower::current(txindex, &self.chain)?.ok_or(StoreError::Stopped);
@@ -166,24 +142,5 @@ impl Engine {
             .iter()
             .map(|part| disk::disk_usage(&self.directory.join(part)))
             .sum()
-    }
-}
-
-impl ChainView for Chain {
-    fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, StoreError> {
-        Chain::coin(self, *outpoint)
-    }
-
-    fn height(&self) -> u32 {
-        self.read().active().tip().height
-    }
-
-    fn median_time_past(&self, height: u32) -> u32 {
-        let index = self.read();
-        index.headers.median_time_at(index.tip(), height)
-    }
-
-    fn scripts(&self) -> &ScriptCache {
-        Chain::scripts(self)
     }
 }

@@ -11,7 +11,6 @@ use super::{
     ChainView, Entry, FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Mempool, Reject, Totals,
     standard,
 };
-use crate::consensus::scripts::Flags;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, locks, sigops, transaction};
 
 /// Shorter transactions could pass for inner nodes of a merkle tree.
@@ -47,6 +46,16 @@ pub(super) enum Origin {
 }
 
 impl Mempool {
+    /// Runs every check of [`Self::accept`] but the scripts, and returns the coins to run those against.
+    pub fn precheck(
+        &self,
+        tx: Arc<Transaction>,
+        chain: &impl ChainView,
+        now: u64,
+    ) -> Result<Vec<Coin>, Reject> {
+        Ok(self.check_but_scripts(tx, chain, now, Origin::Alone)?.1)
+    }
+
     /// Checks `tx` and adds it, replacing what it outbids.
     pub fn accept(
         &mut self,
@@ -101,7 +110,7 @@ impl Mempool {
         origin: Origin,
     ) -> Result<Accepted, Reject> {
         let (accepted, spent) = self.check_but_scripts(tx, chain, now, origin)?;
-        (chain.scripts()).verify_standard(&accepted.entry.tx, &spent, Flags::CONSENSUS)?;
+        chain.check_standard_scripts(&accepted.entry.tx, &spent)?;
         Ok(accepted)
     }
 

@@ -31,11 +31,12 @@ pub use cluster::Totals;
 pub use error::Reject;
 pub use estimate::Estimate;
 pub use graph::{Entry, Relatives};
+pub use package::PackageVerdict;
 pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
 
 use crate::base::disk::StoreError;
 use crate::consensus::MAX_BLOCK_SIGOPS_COST;
-use crate::consensus::scripts::ScriptCache;
+use crate::consensus::ScriptFailure;
 use estimate::Estimator;
 use graph::Graph;
 use policy::FeeFloor;
@@ -53,8 +54,13 @@ pub trait ChainView {
     fn height(&self) -> u32;
     /// The median time past of the block at `height`, which is at most the tip's.
     fn median_time_past(&self, height: u32) -> u32;
-    /// The cache that block validation shares.
-    fn scripts(&self) -> &ScriptCache;
+    /// Checks the scripts of `tx` for the next block, under the policy flags too. That is quick only
+    /// if they have passed before, so whoever locks the pool sees to that first.
+    fn check_standard_scripts(
+        &self,
+        tx: &Transaction,
+        spent: &[Coin],
+    ) -> Result<(), Box<ScriptFailure>>;
 }
 
 /// The pool. Times are seconds since 1970.

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use bitcoin::{Transaction, Txid};
+use secureprune_bitcoin::Coin;
 
 use super::accept::{Origin, TOO_LARGE_CLUSTER, check_max_fee};
 use super::replace::VERSION_3_VIOLATION;
 use super::{ChainView, Entry, FeeRate, Mempool, Reject};
-use crate::consensus::scripts::Flags;
 
 const MAX_PACKAGE_COUNT: usize = 25;
 const MAX_PACKAGE_WEIGHT: u64 = 404_000;
@@ -22,37 +22,80 @@ pub struct PackageVerdict {
     pub results: Vec<Option<Result<Entry, Reject>>>,
 }
 
+/// A package that has had every check but its scripts. It does not borrow the pool.
+pub struct PackageTrial {
+    count: usize,
+    /// The package is malformed, so no transaction was tried.
+    error: Option<Reject>,
+    /// The entries up to the first transaction that fails, each with the coins that it spends.
+    passed: Vec<(Entry, Vec<Coin>)>,
+    fault: Option<Reject>,
+}
+
 impl Mempool {
-    /// Says whether `package`, parents first, would be accepted, and leaves the pool as it was.
-    /// Each transaction pays for itself, and only a lone one may replace others.
-    pub fn test_accept(
+    /// Tries `package`, parents first, and leaves the pool as it was. Each transaction pays for
+    /// itself, and only a lone one may replace others.
+    pub fn try_package(
         &mut self,
         package: &[Transaction],
         chain: &impl ChainView,
         now: u64,
-        max_fee_rate: Option<FeeRate>,
-    ) -> PackageVerdict {
-        let mut verdict = PackageVerdict {
+    ) -> PackageTrial {
+        let mut trial = PackageTrial {
+            count: package.len(),
             error: None,
-            results: package.iter().map(|_| None).collect(),
+            passed: Vec::new(),
+            fault: None,
         };
-        let (passed, fault) = if let [tx] = package {
-            match self.check(Arc::new(tx.clone()), chain, now, Origin::Alone) {
-                Ok(accepted) => (vec![accepted.entry], None),
-                Err(fault) => (Vec::new(), Some(fault)),
+        if let [tx] = package {
+            match self.check_but_scripts(Arc::new(tx.clone()), chain, now, Origin::Alone) {
+                Ok((accepted, spent)) => trial.passed.push((accepted.entry, spent)),
+                Err(fault) => trial.fault = Some(fault),
             }
         } else if let Err(reason) = check_shape(package) {
-            verdict.error = Some(Reject::policy(reason));
-            return verdict;
+            trial.error = Some(Reject::policy(reason));
         } else {
-            self.try_in_turn(package, chain, now)
+            let sequence = self.sequence();
+            let outcome = package.iter().try_for_each(|tx| {
+                let tx = Arc::new(tx.clone());
+                let (accepted, spent) = self.check_but_scripts(tx, chain, now, Origin::Package)?;
+                trial.passed.push((accepted.entry.clone(), spent));
+                self.commit(accepted);
+                Ok(())
+            });
+            let added = trial.passed.iter().map(|(entry, _)| &entry.txid);
+            self.graph.roll_back(sequence, added);
+            trial.fault = outcome.err();
+        }
+        trial
+    }
+}
+
+impl PackageTrial {
+    /// Runs the scripts, and says whether the package would have been accepted.
+    pub fn finish(self, chain: &impl ChainView, max_fee_rate: Option<FeeRate>) -> PackageVerdict {
+        let mut verdict = PackageVerdict {
+            error: self.error,
+            results: (0..self.count).map(|_| None).collect(),
         };
+        let (mut passed, mut fault) = (self.passed, self.fault);
+        let failure = |(position, (entry, spent)): (usize, &(Entry, Vec<Coin>))| {
+            Some((
+                position,
+                chain.check_standard_scripts(&entry.tx, spent).err()?,
+            ))
+        };
+        if fault.is_none()
+            && let Some((position, failure)) = passed.iter().enumerate().find_map(failure)
+        {
+            passed.truncate(position);
+            fault = Some(failure.into());
+        }
 
         // Core runs scripts last, so only their failure leaves verdicts on earlier transactions.
         let reached_scripts = matches!(fault, None | Some(Reject::Script(_)));
         let of_package = |fault: &Reject| {
-            package.len() > 1
-                && [TOO_LARGE_CLUSTER, VERSION_3_VIOLATION].contains(&&*fault.reason())
+            self.count > 1 && [TOO_LARGE_CLUSTER, VERSION_3_VIOLATION].contains(&&*fault.reason())
         };
         match fault {
             Some(fault) if of_package(&fault) => verdict.error = Some(fault),
@@ -60,7 +103,7 @@ impl Mempool {
             None => {}
         }
         if reached_scripts {
-            for (position, entry) in passed.into_iter().enumerate() {
+            for (position, (entry, _)) in passed.into_iter().enumerate() {
                 if let Err(fault) = check_max_fee(&entry, max_fee_rate) {
                     verdict.results[position..].fill_with(|| None);
                     verdict.results[position] = Some(Err(fault));
@@ -70,37 +113,6 @@ impl Mempool {
             }
         }
         verdict
-    }
-
-    /// The entries up to the first transaction that fails, and its fault.
-    fn try_in_turn(
-        &mut self,
-        package: &[Transaction],
-        chain: &impl ChainView,
-        now: u64,
-    ) -> (Vec<Entry>, Option<Reject>) {
-        let sequence = self.sequence();
-        let (mut passed, mut inputs) = (Vec::new(), Vec::new());
-        let outcome = package.iter().try_for_each(|tx| {
-            let tx = Arc::new(tx.clone());
-            let (accepted, spent) = self.check_but_scripts(tx, chain, now, Origin::Package)?;
-            passed.push(accepted.entry.clone());
-            inputs.push(spent);
-            self.commit(accepted);
-            Ok(())
-        });
-        self.graph
-            .roll_back(sequence, passed.iter().map(|entry| &entry.txid));
-        let outcome = outcome.and_then(|()| {
-            (0..passed.len()).try_for_each(|i| {
-                let verdict =
-                    chain
-                        .scripts()
-                        .verify_standard(&package[i], &inputs[i], Flags::CONSENSUS);
-                Ok(verdict.inspect_err(|_| passed.truncate(i))?)
-            })
-        });
-        (passed, outcome.err())
     }
 }
 

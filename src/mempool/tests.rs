@@ -11,6 +11,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
+use crate::consensus::scripts::{Flags, ScriptCache};
 
 const NOW: u64 = 1_700_000_000;
 const OP_TRUE: [u8; 1] = [0x51];
@@ -86,8 +87,12 @@ impl ChainView for Chain {
         1_600_000_000 + height * 600
     }
 
-    fn scripts(&self) -> &ScriptCache {
-        &self.scripts
+    fn check_standard_scripts(
+        &self,
+        tx: &Transaction,
+        spent: &[Coin],
+    ) -> Result<(), Box<ScriptFailure>> {
+        self.scripts.verify_standard(tx, spent, Flags::CONSENSUS)
     }
 }
 
@@ -356,7 +361,8 @@ fn a_package_is_tried_and_forgotten() {
     let mut test = |package: [&Transaction; 2]| {
         bench
             .pool
-            .test_accept(&package.map(Clone::clone), &bench.chain, NOW, None)
+            .try_package(&package.map(Clone::clone), &bench.chain, NOW)
+            .finish(&bench.chain, None)
     };
     assert!(matches!(
         test([&parent, &child]).results[..],

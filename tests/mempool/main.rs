@@ -161,3 +161,32 @@ fn at_its_cap_the_pool_drops_the_lowest_fee_rates_and_refuses_lower_ones() -> Re
     assert!(refusal.contains("mempool min fee not met"), "{refusal}");
     Ok(())
 }
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn scripts_run_with_no_lock_held_and_the_result_is_confirmed_afterwards() -> Result<()> {
+    let directory = tempfile::tempdir().unwrap();
+    let gate = directory.path().join("scripts");
+    let step = format!("mempool.scripts=1*return(wait:{})", gate.display());
+    let node = common::node().env("FAILPOINTS", step).start()?;
+    let mut workload = common::funded(&node, 1);
+    let slow = workload.payment(1, 1)?;
+
+    std::thread::scope(|scope| {
+        let sending = scope.spawn(|| node.rpc().send(&slow));
+        secureprune_regtest::wait_until("the scripts to start", || Ok(gate.exists()))?;
+        // Meanwhile a copy overtakes it, and is mined.
+        let overtaken = node.rpc().send(&slow);
+        let mined = node.rpc().mine_to(1, &common::address(0));
+        fs::remove_file(&gate).unwrap();
+        assert_eq!(overtaken?, slow.compute_txid());
+        assert_eq!(
+            node.rpc().block(mined?[0])?.txdata[1..],
+            *std::slice::from_ref(&slow)
+        );
+        let refusal = sending.join().unwrap().unwrap_err();
+        assert_eq!(refusal.code(), Some(-27), "{refusal}");
+        assert_eq!(pooled(&node)?, BTreeSet::new());
+        Ok(())
+    })
+}

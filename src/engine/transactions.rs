@@ -1,0 +1,136 @@
+//! The way of a transaction into the mempool. Its scripts run with no lock held.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bitcoin::{BlockHash, OutPoint, Transaction};
+use rayon::prelude::*;
+use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::transition::Changes;
+
+use super::{Engine, Event};
+use crate::base::disk::StoreError;
+use crate::base::failpoint;
+use crate::chain::indexes::Notice;
+use crate::chain::{Chain, FullBlock};
+use crate::consensus::scripts::Flags;
+use crate::consensus::{BlockId, ScriptFailure};
+use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, FeeRate, PackageVerdict, Reject};
+
+/// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
+const RETURNED_BYTES: usize = 20_000_000;
+
+impl Engine {
+    /// Offers a transaction to the mempool.
+    ///
+    /// The cheap checks come first, so that junk costs no script. They run again afterwards, since
+    /// the chain and the pool may have moved; the scripts' pass is then found in the cache.
+    pub fn accept_transaction(
+        &self,
+        tx: impl Into<Arc<Transaction>>,
+        options: AcceptOptions,
+    ) -> Result<Accepted, Reject> {
+        let (tx, chain) = (tx.into(), &self.chain);
+        let spent = (self.mempool.lock()).precheck(Arc::clone(&tx), chain, self.clock.now())?;
+        failpoint::hit("mempool.scripts")?;
+        chain.check_standard_scripts(&tx, &spent)?;
+
+        let mut mempool = self.mempool.lock();
+        let accepted = mempool.accept(tx, chain, self.clock.now(), options)?;
+        self.announce(accepted.entry.clone());
+        Ok(accepted)
+    }
+
+    /// `testmempoolaccept`: says whether `package` would be accepted, and keeps nothing.
+    pub fn test_accept(
+        &self,
+        package: &[Transaction],
+        max_fee_rate: Option<FeeRate>,
+    ) -> PackageVerdict {
+        let trial = (self.mempool.lock()).try_package(package, &self.chain, self.clock.now());
+        trial.finish(&self.chain, max_fee_rate)
+    }
+
+    /// Tells of a new entry. The caller holds the mempool, which keeps this in order with blocks.
+    pub(super) fn announce(&self, entry: Entry) {
+        self.chain.subscribers.notify(Notice::Transaction {
+            txid: entry.txid,
+            tx: Arc::clone(&entry.tx),
+            time: entry.time,
+        });
+        self.events.publish(&Event::TransactionAccepted(entry));
+    }
+
+    /// Those of `disconnected`, which is tip first, whose transactions may go back to the mempool.
+    /// The oldest comes first.
+    pub(super) fn returning_blocks(
+        &self,
+        disconnected: &[BlockId],
+    ) -> Result<Vec<Arc<FullBlock>>, StoreError> {
+        let (mut blocks, mut bytes) = (Vec::new(), 0);
+        for id in disconnected.iter().rev() {
+            let block = self.chain.needed_block(*id)?;
+            bytes += block.size;
+            blocks.push(block);
+            if bytes > RETURNED_BYTES {
+                break;
+            }
+        }
+        Ok(blocks)
+    }
+
+    /// Runs the mempool's script checks on what would go back to it if the active chain moved to a
+    /// branch through `block`. A reorg must take those transactions back under its locks, and then
+    /// finds their passes in the cache. A fault is left for the reorg to meet.
+    pub(super) fn prepare_reorg(&self, block: BlockHash) -> Option<()> {
+        let mut disconnected = {
+            let index = self.chain.read();
+            let fork = index.headers.fork(index.tip(), index.headers.get(block)?);
+            index.headers.path(fork.height, index.tip())
+        };
+        disconnected.reverse();
+        for full in self.returning_blocks(&disconnected).ok()? {
+            let transactions = &full.block.transactions;
+            let older = self.chain.spent_coins(&full).ok()??.into_iter();
+            let mut coins: HashMap<_, _> = older.map(|it| (it.coin.outpoint, it.coin)).collect();
+            for (tx, txid) in transactions.iter().zip(&full.txids) {
+                // A script sees only the output, so the height does not matter.
+                let own = Changes::of(std::slice::from_ref(tx), &[*txid], 0).created;
+                coins.extend(own.into_iter().map(|coin| (coin.outpoint, coin)));
+            }
+            transactions.par_iter().skip(1).for_each(|tx| {
+                let spent = tx
+                    .input
+                    .iter()
+                    .map(|i| coins.get(&i.previous_output).cloned());
+                if let Some(spent) = spent.collect::<Option<Vec<Coin>>>() {
+                    let _ = self.chain.check_standard_scripts(tx, &spent);
+                }
+            });
+        }
+        Some(())
+    }
+}
+
+impl ChainView for Chain {
+    fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, StoreError> {
+        Chain::coin(self, *outpoint)
+    }
+
+    fn height(&self) -> u32 {
+        self.read().active().tip().height
+    }
+
+    fn median_time_past(&self, height: u32) -> u32 {
+        let index = self.read();
+        index.headers.median_time_at(index.tip(), height)
+    }
+
+    fn check_standard_scripts(
+        &self,
+        tx: &Transaction,
+        spent: &[Coin],
+    ) -> Result<(), Box<ScriptFailure>> {
+        self.scripts().verify_standard(tx, spent, Flags::CONSENSUS)
+    }
+}
