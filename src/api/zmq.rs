@@ -98,8 +98,8 @@ async fn publish(
 fn bodies(event: &Event, topics: &[Topic]) -> Vec<(usize, Vec<u8>)> {
     let (transactions, connected): (&[Transaction], _) = match event {
         Event::TransactionAccepted(entry) => (std::slice::from_ref(&entry.tx), None),
-        Event::BlockDisconnected { block, .. } => (&block.block.transactions, None),
-        Event::BlockConnected { block, .. } => (&block.block.transactions, Some(block)),
+        Event::BlockDisconnected { block, .. } => (block.block.transactions(), None),
+        Event::BlockConnected { block, .. } => (block.block.transactions(), Some(block)),
         _ => return Vec::new(),
     };
     // Hashes go out in the order in which they are printed.

@@ -2,15 +2,18 @@
 
 use std::borrow::Cow;
 
+use bitcoin::block::Header;
 use bitcoin::{BlockHash, OutPoint, Txid};
-use secureprune_bitcoin::{Block, Coin, DecodeError, Mutation, transition};
+use secureprune_bitcoin::transition::Changes;
+use secureprune_bitcoin::{DecodeError, Mutation};
 
-use crate::consensus::{BlockError, BlockId, HeaderRefusal};
+use crate::consensus::{Block, BlockError, BlockId, HeaderRefusal};
 
 /// A decoded block.
 #[derive(Debug)]
 pub struct FullBlock {
     pub block: Block,
+    pub header: Header,
     pub hash: BlockHash,
     /// One for each transaction.
     pub txids: Vec<Txid>,
@@ -20,8 +23,10 @@ pub struct FullBlock {
 
 impl FullBlock {
     pub(super) fn new(block: Block, txids: Vec<Txid>, size: usize) -> Self {
+        let header = block.header();
         Self {
-            hash: block.block_hash(),
+            hash: header.block_hash(),
+            header,
             txids,
             block,
             size,
@@ -31,20 +36,19 @@ impl FullBlock {
     /// Its parent, given its own place.
     pub(super) fn parent(&self, id: BlockId) -> BlockId {
         BlockId {
-            hash: self.block.header.base.prev_blockhash,
+            hash: self.header.prev_blockhash,
             height: id.height - 1,
         }
     }
 
-    /// S_d: the coins that it takes out of the set.
+    /// The older coins that it spends, in input order.
     pub fn spent(&self) -> Vec<OutPoint> {
-        self.lists(0).0
+        self.changes(0).spent
     }
 
-    /// S_d, and S_a for this block at `height`.
-    pub fn lists(&self, height: u32) -> (Vec<OutPoint>, Vec<Coin>) {
-        let lists = transition::Changes::of(&self.block.transactions, &self.txids, height);
-        (lists.spent, lists.created)
+    /// What it does to the coin set, as the block at `height`.
+    pub fn changes(&self, height: u32) -> Changes {
+        Changes::of(self.block.transactions(), &self.txids, height)
     }
 }
 

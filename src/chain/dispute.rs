@@ -1,7 +1,6 @@
 //! Settling a block whose proofs failed: is its accumulator wrong, or did a relay spoil the proofs?
 
 use bitcoin::BlockHash;
-use secureprune_bitcoin::Block;
 
 use super::{Chain, Refusal, Writer};
 use crate::base::disk::StoreError;
@@ -18,43 +17,35 @@ pub enum ProofVerdict {
 
 impl Chain {
     /// Works out the disputed block's accumulator from our own coins. It holds no lock meanwhile.
-    pub fn rule_on(&self, hash: BlockHash, prover: &SetProver) -> Result<ProofVerdict, StoreError> {
+    pub fn judge_proofs(
+        &self,
+        hash: BlockHash,
+        prover: &SetProver,
+    ) -> Result<ProofVerdict, StoreError> {
         let disputed = self
             .read()
             .disputed
             .iter()
             .find(|block| block.hash == hash)
             .cloned();
-        let Some(Block {
-            header,
-            transactions,
-            ..
-        }) = disputed.map(|full| full.block.clone())
-        else {
+        let Some(disputed) = disputed else {
             return Ok(ProofVerdict::Moot);
         };
-        let Some(view) = self.view_at(header.base.prev_blockhash)? else {
+        let Some(view) = self.view_at(disputed.header.prev_blockhash)? else {
             return Ok(ProofVerdict::Moot);
         };
-        let draft = match self.draft(&view, &transactions)? {
+        let draft = match self.draft(&view, disputed.block.transactions(), disputed.header.time)? {
             Ok(draft) => draft,
             Err(error) => return Ok(ProofVerdict::Invalid(error.into())),
         };
         let transition = prover
             .transition(&view, &draft, self.primes(), || ())?
             .transition;
-        if transition.accumulator != header.accumulator {
+        if transition.accumulator != disputed.block.anchor().accumulator() {
             return Ok(ProofVerdict::Invalid(BlockError::Accumulator.into()));
         }
-        let proofs = transition.into();
-        Ok(ProofVerdict::Repaired(
-            Block {
-                header,
-                proofs,
-                transactions,
-            }
-            .to_bytes(),
-        ))
+        let repaired = disputed.block.clone().with_proofs(transition);
+        Ok(ProofVerdict::Repaired(repaired.to_bytes()))
     }
 }
 
@@ -67,8 +58,8 @@ impl Writer<'_> {
             .retain(|block| block.hash != hash);
     }
 
-    /// Marks a disputed block that has been ruled invalid.
-    pub fn condemn(&mut self, hash: BlockHash) -> Result<(), StoreError> {
+    /// Marks a disputed block that has been found invalid.
+    pub fn mark_disputed_invalid(&mut self, hash: BlockHash) -> Result<(), StoreError> {
         self.close_dispute(hash);
         self.mark_failed(hash)
     }

@@ -4,16 +4,16 @@ use bitcoin::{Transaction, Txid};
 use rayon::prelude::*;
 use secureprune_accumulator::Prime;
 use secureprune_bitcoin::Coin;
-use secureprune_bitcoin::transition::Changes;
 
 use super::spends::RunningSet;
 use super::{Chain, CoinsView};
 use crate::base::disk::StoreError;
-use crate::consensus::scripts::Flags;
+use crate::consensus::block::Position;
 use crate::consensus::{self, BlockError, TxError};
 
 /// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
+    height: u32,
     pub txids: Vec<Txid>,
     /// For each transaction, the coin of each input; none for the coinbase.
     pub inputs: Vec<Vec<Coin>>,
@@ -24,13 +24,14 @@ pub struct Draft {
 }
 
 impl Chain {
-    /// Applies Bitcoin's rules to `transactions` as the block after `view`.
+    /// Applies Bitcoin's rules to `transactions` as the block after `view`, with the time stamp `time`.
     pub fn draft(
         &self,
         view: &CoinsView<'_>,
         transactions: &[Transaction],
+        time: u32,
     ) -> Result<Result<Draft, BlockError>, StoreError> {
-        let draft = self.draft_but_scripts(view, transactions)?;
+        let draft = self.draft_but_scripts(view, transactions, time)?;
         Ok(draft.and_then(|draft| self.check_scripts(&draft, transactions).map(|()| draft)))
     }
 
@@ -40,10 +41,11 @@ impl Chain {
         draft: &Draft,
         transactions: &[Transaction],
     ) -> Result<(), BlockError> {
+        let flags = self.params.activation.script_flags(draft.height);
         let fault = |i: usize| {
             let failure = self
                 .scripts
-                .verify(&transactions[i], &draft.inputs[i], Flags::CONSENSUS)
+                .verify(&transactions[i], &draft.inputs[i], flags)
                 .err()?;
             Some(TxError::Script(failure).in_block(draft.txids[i]))
         };
@@ -58,6 +60,7 @@ impl Chain {
         &self,
         view: &CoinsView<'_>,
         transactions: &[Transaction],
+        time: u32,
     ) -> Result<Result<Draft, BlockError>, StoreError> {
         let height = view.block.height + 1;
         let txids: Vec<Txid> = transactions.iter().map(Transaction::compute_txid).collect();
@@ -67,9 +70,12 @@ impl Chain {
                 .headers
                 .median_time_at(index.pinned(view.block.hash), height)
         };
-        if let Err(error) =
-            consensus::block::check(transactions, &txids, height, time_at(height - 1))
-        {
+        let position = Position {
+            height,
+            time,
+            median_time: time_at(view.block.height),
+        };
+        if let Err(error) = consensus::block::check(&self.params, transactions, &txids, position) {
             return Ok(Err(error));
         }
         let coins = |outpoint| view.coin(outpoint);
@@ -77,6 +83,7 @@ impl Chain {
             .spend(transactions, &txids, height)?
             .and_then(|spends| {
                 consensus::block::check_spending(
+                    &self.params,
                     transactions,
                     &txids,
                     &spends.inputs,
@@ -87,7 +94,10 @@ impl Chain {
             });
         Ok(checked.map(|spends| Draft {
             spent: spends.taken(&[]).iter().map(|coin| coin.prime()).collect(),
-            created: Changes::of(transactions, &txids, height).created,
+            created: (self.params.form)
+                .committed_changes(transactions, &txids, height)
+                .created,
+            height,
             inputs: spends.inputs,
             txids,
         }))

@@ -8,7 +8,7 @@ use bitcoin::{BlockHash, Work};
 
 use super::{FullBlock, Slot, State};
 use crate::base::disk::StoreError;
-use crate::consensus::{BlockId, Entry, HeaderTree};
+use crate::consensus::{BlockId, Entry, HeaderTree, Params};
 use crate::store::Contents;
 use crate::store::records::{Body, StateRecord};
 
@@ -30,9 +30,9 @@ pub struct Index {
 }
 
 impl Index {
-    pub(super) fn load(contents: Contents) -> Result<Self, StoreError> {
+    pub(super) fn load(params: &Arc<Params>, contents: Contents) -> Result<Self, StoreError> {
         let damaged = |why: &dyn ToString| StoreError::damaged("headers.dat", why.to_string());
-        let mut headers = HeaderTree::default();
+        let mut headers = HeaderTree::new(Arc::clone(params));
         for header in contents.headers {
             let hash = headers
                 .insert(header, u64::MAX)
@@ -46,10 +46,11 @@ impl Index {
             Some(states) => (states.live, states.staged),
             None => (StateRecord::GENESIS, None),
         };
+        let genesis = headers.genesis().hash;
         let mut index = Self {
             headers,
-            live: State::new(live),
-            staged: staged.map(State::new),
+            live: State::new(live, genesis),
+            staged: staged.map(|staged| State::new(staged, genesis)),
             bodies: HashMap::new(),
             ranks: BTreeSet::new(),
             arrivals: 0,
@@ -176,8 +177,7 @@ impl Index {
 
     /// The bytes of the blocks and undo data held from `heights`.
     pub fn bytes_held(&self, heights: std::ops::Range<u32>) -> u64 {
-        let held = self.held().take_while(|block| block.height < heights.end);
-        let bodies = held.filter(|block| block.height >= heights.start);
+        let bodies = self.held().filter(|block| heights.contains(&block.height));
         let records = bodies
             .filter_map(|block| self.body(block.hash))
             .flat_map(Body::records);

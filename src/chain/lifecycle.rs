@@ -1,13 +1,12 @@
 //! Changes to a state other than by blocks: marks, staging, promotion and pruning.
 
 use bitcoin::BlockHash;
-use secureprune_bitcoin::Header;
 
 use super::indexes::Notice;
 use super::{Chain, Index, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 use crate::store::records::{SetId, StateRecord};
 use crate::store::{SetLoader, Update};
 
@@ -135,18 +134,18 @@ impl Writer<'_> {
         Ok(self.commit(update, |_| ())?)
     }
 
-    /// Makes `set`, a verified snapshot with `coins` coins at the block of `header`, the staged state.
+    /// Makes `set`, a verified snapshot with `coins` coins at the block of `anchor`, the staged state.
     /// With `by_user`, or on an empty node, it is shown at once.
     pub fn stage(
         &mut self,
         set: SetId,
-        header: Header,
+        anchor: Anchor,
         height: u32,
         coins: u64,
         by_user: bool,
     ) -> Result<Result<(), StageError>, StoreError> {
         let id = BlockId {
-            hash: header.block_hash(),
+            hash: anchor.block_hash(),
             height,
         };
         self.pin(id.hash);
@@ -155,16 +154,19 @@ impl Writer<'_> {
             return self.chain.store.clear_unused_set(set).map(|()| allowed);
         }
         let (live, replaced) = self.states();
-        let staged = State::new(StateRecord {
-            set,
-            shown: by_user || live.tip().height == 0,
-            coins,
-            first_held: height.saturating_add(1),
-            base_height: height,
-            base: Some(header),
-            tip_height: height,
-            tip: Some(header),
-        });
+        let staged = State::new(
+            StateRecord {
+                set,
+                shown: by_user || live.tip().height == 0,
+                coins,
+                first_held: height.saturating_add(1),
+                base_height: height,
+                base: Some(anchor.clone()),
+                tip_height: height,
+                tip: Some(anchor),
+            },
+            self.chain.params.genesis.block_hash(),
+        );
         let mut update = Update::default();
         if let Some(replaced) = replaced {
             self.give_up(&replaced, &mut update);
@@ -215,11 +217,11 @@ impl Writer<'_> {
     pub fn prune(
         &mut self,
         base: BlockId,
-        header: Header,
+        anchor: Anchor,
         first_held: u32,
     ) -> Result<(), StoreError> {
         let (mut live, staged) = self.states();
-        live.set_base(base, header);
+        live.set_base(base, anchor);
         live.record.first_held = live.first_held().max(first_held);
         self.commit_pruned(Update::default(), live, staged)
     }
@@ -242,7 +244,7 @@ impl Writer<'_> {
             };
             let below = index
                 .held()
-                .take_while(|block| block.height < live.first_held());
+                .filter(|block| block.height < live.first_held());
             let doomed: Vec<BlockId> = below.filter(|block| !is_staged_tail(block)).collect();
             (doomed, index.segments())
         };

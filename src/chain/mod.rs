@@ -23,9 +23,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bitcoin::block::Header;
-use bitcoin::{BlockHash, OutPoint};
+use bitcoin::{BlockHash, OutPoint, Transaction};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use secureprune_bitcoin::{Block, Coin, HintedCoin};
+use secureprune_bitcoin::{Coin, HintedCoin};
 
 pub use block::{FullBlock, Refusal};
 use cache::BlockCache;
@@ -42,13 +42,14 @@ pub use writer::{Intact, Received, Writer};
 
 use crate::base::disk::{Durability, StoreError};
 use crate::consensus::primes::PrimeCache;
-use crate::consensus::scripts::ScriptCache;
-use crate::consensus::{BlockId, HeaderRefusal};
+use crate::consensus::scripts::{Flags, ScriptCache};
+use crate::consensus::{BlockId, HeaderRefusal, Params};
 use crate::store::Store;
 use crate::store::records::{self, Body, FileId, Location};
 
 /// The chain of one data directory.
 pub struct Chain {
+    params: Arc<Params>,
     store: Arc<Store>,
     index: RwLock<Index>,
     pub subscribers: indexes::Subscribers,
@@ -74,14 +75,17 @@ impl Chain {
     /// Opens the chain in `directory`; `interval` is the snapshot interval.
     pub fn open(
         directory: &Path,
+        params: Params,
         interval: u32,
         durability: Durability,
     ) -> Result<Self, StoreError> {
-        let (store, contents) = Store::open(directory, durability)?;
+        let params = Arc::new(params);
+        let (store, contents) = Store::open(directory, params.form, durability)?;
         Ok(Self {
             store: Arc::new(store),
             subscribers: indexes::Subscribers::default(),
-            index: RwLock::new(Index::load(contents)?),
+            index: RwLock::new(Index::load(&params, contents)?),
+            params,
             unsaved: Mutex::default(),
             cache: Mutex::default(),
             scripts: ScriptCache::default(),
@@ -101,6 +105,15 @@ impl Chain {
     /// Waits for the right to change the chain.
     pub fn writer(&self) -> Writer<'_> {
         Writer::new(self)
+    }
+
+    pub fn params(&self) -> &Params {
+        &self.params
+    }
+
+    /// The script rules of the block after the active tip.
+    pub fn next_script_flags(&self) -> Flags {
+        (self.params.activation).script_flags(self.read().tip().height + 1)
     }
 
     pub fn scripts(&self) -> &ScriptCache {
@@ -158,9 +171,14 @@ impl Chain {
         let Some(bytes) = self.raw_block(hash)? else {
             return Ok(None);
         };
-        let block = Block::from_bytes(&bytes)
+        let block = (self.params.form)
+            .decode_block(&bytes)
             .map_err(|error| StoreError::damaged(format_args!("block {hash}"), error))?;
-        let txids = block.compute_txids();
+        let txids = block
+            .transactions()
+            .iter()
+            .map(Transaction::compute_txid)
+            .collect();
         Ok(Some(Arc::new(FullBlock::new(block, txids, bytes.len()))))
     }
 

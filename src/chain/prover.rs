@@ -4,7 +4,7 @@ use std::path::Path;
 
 use bitcoin::BlockHash;
 use parking_lot::Mutex;
-use secureprune_accumulator::{Element, Prime, Product, Prover, Transition};
+use secureprune_accumulator::{Prime, Product, Prover, Transition};
 
 use super::{CoinsView, Connected, Draft};
 use crate::base::disk::StoreError;
@@ -115,9 +115,7 @@ impl SetProver {
         primes: &PrimeCache,
         meanwhile: impl FnOnce() -> T + Send,
     ) -> Result<Proved<T>, StoreError> {
-        let previous = view
-            .header
-            .map_or(Element::GENERATOR, |header| header.accumulator);
+        let previous = view.accumulator();
         if spent.is_empty() {
             let added = primes.find(created);
             return Ok(Proved {

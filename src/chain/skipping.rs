@@ -9,14 +9,13 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use bitcoin::BlockHash;
-use secureprune_accumulator::Element;
 
 use super::select::Route;
 use super::trial::Attempt;
 use super::validate::{Scrutiny, Task, validate};
 use super::{Index, State, Writer};
 use crate::base::disk::StoreError;
-use crate::consensus::{BlockId, Entry};
+use crate::consensus::{Anchor, BlockId, Entry};
 
 /// Leave to skip.
 #[derive(Debug, Clone, Copy)]
@@ -92,8 +91,8 @@ impl Writer<'_> {
             return Ok(None);
         };
         let block = self.chain.needed_block(id)?;
-        let previous = self.chain.needed_header(&staged, block.parent(id))?;
-        let previous = previous.map_or(Element::GENERATOR, |header| header.accumulator);
+        let previous = self.chain.needed_anchor(&staged, block.parent(id))?;
+        let previous = Anchor::accumulator_of(previous.as_ref());
         let spent = self.chain.needed_undo(id, &block)?.into_iter();
         let spent: HashMap<_, _> = spent.map(|coin| (coin.coin.outpoint, coin)).collect();
         let coins = |outpoint| Ok(spent.get(&outpoint).cloned());

@@ -1,11 +1,9 @@
 //! A chain state: a coin set, and the stretch of blocks that made it.
 
-use bitcoin::Network;
-use bitcoin::constants::genesis_block;
+use bitcoin::BlockHash;
 use secureprune_accumulator::Element;
-use secureprune_bitcoin::Header;
 
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 use crate::store::records::{SetId, StateRecord};
 
 /// One of the two states that a node can have.
@@ -25,12 +23,9 @@ pub struct State {
 }
 
 impl State {
-    pub(super) fn new(record: StateRecord) -> Self {
-        let id = |header: &Option<Header>, height| BlockId {
-            hash: match header {
-                Some(header) => header.block_hash(),
-                None => genesis_block(Network::Regtest).block_hash(),
-            },
+    pub(super) fn new(record: StateRecord, genesis: BlockHash) -> Self {
+        let id = |anchor: &Option<Anchor>, height| BlockId {
+            hash: anchor.as_ref().map_or(genesis, Anchor::block_hash),
             height,
         };
         Self {
@@ -40,13 +35,13 @@ impl State {
         }
     }
 
-    /// Moves the tip to `tip`, whose header is `header`.
-    pub(super) fn set_tip(&mut self, tip: BlockId, header: Option<Header>) {
-        (self.tip, self.record.tip_height, self.record.tip) = (tip, tip.height, header);
+    /// Moves the tip to `tip`, whose anchor is `anchor`.
+    pub(super) fn set_tip(&mut self, tip: BlockId, anchor: Option<Anchor>) {
+        (self.tip, self.record.tip_height, self.record.tip) = (tip, tip.height, anchor);
     }
 
-    pub(super) fn set_base(&mut self, base: BlockId, header: Header) {
-        (self.base, self.record.base_height, self.record.base) = (base, base.height, Some(header));
+    pub(super) fn set_base(&mut self, base: BlockId, anchor: Anchor) {
+        (self.base, self.record.base_height, self.record.base) = (base, base.height, Some(anchor));
     }
 
     pub(super) fn set(&self) -> SetId {
@@ -63,15 +58,14 @@ impl State {
         self.tip
     }
 
-    /// The tip's header with its accumulator. Genesis has none.
-    pub fn header(&self) -> Option<&Header> {
+    /// The tip's anchor. Genesis has none.
+    pub fn anchor(&self) -> Option<&Anchor> {
         self.record.tip.as_ref()
     }
 
     /// The accumulator of the coins.
     pub fn accumulator(&self) -> Element {
-        self.header()
-            .map_or(Element::GENERATOR, |header| header.accumulator)
+        Anchor::accumulator_of(self.anchor())
     }
 
     /// The block of the snapshot that this state stands on, or genesis. It cannot be undone.

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_accumulator::Prime;
-use secureprune_bitcoin::{Header, HintedCoin};
+use secureprune_bitcoin::HintedCoin;
 
 use super::select::{self, Route};
 use super::validate::{Scrutiny, Task, Valid, validate};
 use super::{Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 use crate::store::Update;
 
 /// A run of blocks ends at this many blocks, or once it has this many bytes.
@@ -73,6 +73,10 @@ impl Writer<'_> {
         let Some((slot, Route { back, forward }, buried, state)) = next else {
             return Ok(None);
         };
+        let chain = self.chain;
+        let work_at = |state: &State| chain.read().tip_of(state).work;
+        let to_beat = work_at(&state);
+        let is_ahead = |trial: &Trial| work_at(&trial.state) > to_beat;
         let mut trial = Trial {
             slot,
             disconnected: Vec::new(),
@@ -85,7 +89,7 @@ impl Writer<'_> {
         }
 
         let (mut rest, mut attempt) = (forward.as_slice(), Attempt::default());
-        while !rest.is_empty() && attempt.refused.is_none() && !trial.is_ahead() {
+        while !rest.is_empty() && attempt.refused.is_none() && !is_ahead(&trial) {
             let run = self.load_run(rest, buried)?;
             if run.is_empty() {
                 break;
@@ -103,7 +107,7 @@ impl Writer<'_> {
             }
         }
         failpoint::hit("connect.validated")?;
-        attempt.trial = (rest.is_empty() || trial.is_ahead()).then_some(trial);
+        attempt.trial = (rest.is_empty() || is_ahead(&trial)).then_some(trial);
         Ok(Some(attempt))
     }
 
@@ -139,11 +143,6 @@ impl Writer<'_> {
 }
 
 impl Trial {
-    /// Every block has the same work on regtest, so more blocks are more work.
-    fn is_ahead(&self) -> bool {
-        self.connected.len() > self.disconnected.len()
-    }
-
     fn coin(&self, chain: &Chain, outpoint: OutPoint) -> Result<Option<HintedCoin>, StoreError> {
         match self.changes.get(&outpoint) {
             Some(change) => Ok(change.coin.clone()),
@@ -152,15 +151,15 @@ impl Trial {
     }
 
     fn connect(&mut self, valid: Valid) {
-        let header = valid.block.block.header;
         self.exchange(
             valid.spent.iter().map(|spent| spent.coin.outpoint),
             valid.added,
         );
-        self.state.set_tip(valid.id, Some(header));
+        self.state
+            .set_tip(valid.id, Some(valid.block.block.anchor()));
         self.connected.push(Connected {
             id: valid.id,
-            parent: header.base.prev_blockhash,
+            parent: valid.block.header.prev_blockhash,
             spent: valid.spent_primes,
             added: valid.added_primes,
         });
@@ -169,12 +168,12 @@ impl Trial {
     fn disconnect(&mut self, chain: &Chain, id: BlockId) -> Result<(), StoreError> {
         let block = chain.needed_block(id)?;
         let restored = chain.needed_undo(id, &block)?;
-        let (_, added) = block.lists(id.height);
+        let added = block.changes(id.height).created;
         self.exchange(added.iter().map(|coin| coin.outpoint), restored);
 
         let parent = block.parent(id);
-        let header = chain.needed_header(&self.state, parent)?;
-        self.state.set_tip(parent, header);
+        let anchor = chain.needed_anchor(&self.state, parent)?;
+        self.state.set_tip(parent, anchor);
         self.disconnected.push(id);
         failpoint::hit("reorg.disconnected")
     }
@@ -226,16 +225,16 @@ impl Chain {
             .ok_or_else(|| missing("undo data", id))
     }
 
-    /// The header, with its accumulator, of the base of `state` or a block above. Genesis has none.
-    pub(super) fn needed_header(
+    /// The anchor of the base of `state` or a block above. Genesis has none.
+    pub(super) fn needed_anchor(
         &self,
         state: &State,
         id: BlockId,
-    ) -> Result<Option<Header>, StoreError> {
+    ) -> Result<Option<Anchor>, StoreError> {
         if id == state.base() {
-            return Ok(state.record.base);
+            return Ok(state.record.base.clone());
         }
-        Ok(Some(self.needed_block(id)?.block.header))
+        Ok(Some(self.needed_block(id)?.block.anchor()))
     }
 }
 

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use bitcoin::{BlockHash, OutPoint};
 use rayon::prelude::*;
 use secureprune_accumulator::{Element, Prime, poe};
-use secureprune_bitcoin::{Coin, HintedCoin, transition};
+use secureprune_bitcoin::transition::Changes;
+use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::spends::{Coins, RunningSet, Spends};
 use super::{Chain, FullBlock, Refusal};
 use crate::base::disk::StoreError;
-use crate::consensus::scripts::Flags;
-use crate::consensus::{self, BlockError, BlockId, TxError};
+use crate::consensus::{self, BlockError, BlockId, Form, TxError};
 
 /// A block to validate.
 pub struct Task {
@@ -59,8 +59,12 @@ struct Candidate {
 }
 
 impl Candidate {
-    fn new(task: Task) -> Self {
-        let (spent, added) = task.block.lists(task.id.height);
+    fn new(form: Form, task: Task) -> Self {
+        let FullBlock { block, txids, .. } = &*task.block;
+        let Changes {
+            spent,
+            created: added,
+        } = form.committed_changes(block.transactions(), txids, task.id.height);
         let (is_skipped, hints) = match task.scrutiny {
             Scrutiny::Full => (false, Vec::new()),
             Scrutiny::Buried(hints) => (true, hints),
@@ -87,7 +91,10 @@ pub fn validate(
     accumulator: Element,
     coins: impl Coins,
 ) -> Result<Verdicts, StoreError> {
-    let run: Vec<Candidate> = tasks.into_iter().map(Candidate::new).collect();
+    let run: Vec<Candidate> = tasks
+        .into_iter()
+        .map(|task| Candidate::new(chain.params.form, task))
+        .collect();
     let hinted_primes = || find_primes(chain, &run, Candidate::has_hints);
     let check_rules = || check_rules(chain, &run, &coins);
     // Waking other threads costs more than a few empty blocks do.
@@ -187,14 +194,21 @@ fn check_rules(
         id, block, added, ..
     } in run
     {
-        let transactions = &block.block.transactions;
+        let transactions = block.block.transactions();
         let checked = set
             .spend(transactions, &block.txids, id.height)?
             .and_then(|spends| {
                 let index = chain.read();
                 let time_at = |height| index.headers.median_time_at(index.pinned(id.hash), height);
                 let (txids, inputs) = (&block.txids, &spends.inputs);
-                consensus::block::check_spending(transactions, txids, inputs, id.height, time_at)?;
+                consensus::block::check_spending(
+                    &chain.params,
+                    transactions,
+                    txids,
+                    inputs,
+                    id.height,
+                    time_at,
+                )?;
                 Ok(spends)
             });
         match checked {
@@ -224,7 +238,7 @@ fn first_bad_script(
         // A block that comes back in a reorg has passed before.
         let has_passed = index.is_validated(block.hash) && !index.is_skipped(block.hash);
         if !has_passed && !candidate.is_skipped {
-            let transactions = block.block.transactions.iter().zip(&block.txids);
+            let transactions = block.block.transactions().iter().zip(&block.txids);
             jobs.extend(
                 transactions
                     .zip(&spends.inputs)
@@ -236,10 +250,8 @@ fn first_bad_script(
     jobs.par_iter()
         .with_max_len(4)
         .find_map_first(|(position, ((tx, txid), inputs))| {
-            let failure = chain
-                .scripts
-                .verify_once(tx, inputs, Flags::CONSENSUS)
-                .err()?;
+            let flags = (chain.params.activation).script_flags(run[*position].id.height);
+            let failure = chain.scripts.verify_once(tx, inputs, flags).err()?;
             Some((*position, TxError::Script(failure).in_block(**txid)))
         })
 }
@@ -274,13 +286,8 @@ fn count_proven(blocks: &[Valid], mut accumulator: Element) -> usize {
         ..
     } in blocks
     {
-        claims.extend(transition::claims(
-            &block.block,
-            &accumulator,
-            spent_primes,
-            added_primes,
-        ));
-        accumulator = block.block.header.accumulator;
+        claims.extend(block.block.claims(&accumulator, spent_primes, added_primes));
+        accumulator = block.block.anchor().accumulator();
     }
     poe::verify_all(&claims)
         .into_iter()

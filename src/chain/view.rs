@@ -3,19 +3,21 @@
 use std::collections::BTreeMap;
 
 use bitcoin::{BlockHash, OutPoint};
-use secureprune_bitcoin::{Header, HintedCoin};
+use secureprune_accumulator::Element;
+use secureprune_bitcoin::HintedCoin;
+use secureprune_bitcoin::transition::Changes;
 
 use super::select::Route;
 use super::{Chain, State};
 use crate::base::disk::StoreError;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 use crate::store::Frozen;
 
 /// The coins after one block. It holds no lock.
 pub struct CoinsView<'a> {
     pub block: BlockId,
-    /// That block's header with its accumulator. Genesis has none.
-    pub header: Option<Header>,
+    /// That block's anchor. Genesis has none.
+    pub anchor: Option<Anchor>,
     stored: Frozen<'a>,
     /// Stored coins above this height come from blocks that the view has undone.
     ceiling: u32,
@@ -32,7 +34,7 @@ impl Chain {
     fn view_of(&self, state: &State) -> CoinsView<'_> {
         CoinsView {
             block: state.tip(),
-            header: state.header().copied(),
+            anchor: state.anchor().cloned(),
             stored: self.store.freeze(state.set()),
             ceiling: u32::MAX,
             changes: BTreeMap::new(),
@@ -73,7 +75,10 @@ impl Chain {
             let Some(block) = self.block(id.hash)? else {
                 return Ok(None);
             };
-            let (spent, added) = block.lists(id.height);
+            let Changes {
+                spent,
+                created: added,
+            } = block.changes(id.height);
             view.changes
                 .extend(spent.into_iter().map(|outpoint| (outpoint, None)));
             let primes = self.primes.find_once(&added);
@@ -88,12 +93,12 @@ impl Chain {
             }
         }
         if target == state.base() {
-            view.header = state.record.base;
+            view.anchor = state.record.base;
         } else if target != state.tip() {
             let Some(block) = self.block(hash)? else {
                 return Ok(None);
             };
-            view.header = Some(block.block.header);
+            view.anchor = Some(block.block.anchor());
         }
         view.block = target;
         Ok(Some(view))
@@ -101,6 +106,10 @@ impl Chain {
 }
 
 impl CoinsView<'_> {
+    pub fn accumulator(&self) -> Element {
+        Anchor::accumulator_of(self.anchor.as_ref())
+    }
+
     pub fn coin(&self, outpoint: OutPoint) -> Result<Option<HintedCoin>, StoreError> {
         match self.changes.get(&outpoint) {
             Some(change) => Ok(change.clone()),

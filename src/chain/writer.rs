@@ -6,13 +6,13 @@ use std::sync::Arc;
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use parking_lot::MutexGuard;
-use secureprune_bitcoin::Block;
 
 use super::indexes::Notice;
 use super::validate::Valid;
 use super::{Chain, FullBlock, Index, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
-use crate::consensus::{self, BlockError, BlockId, HeaderRefusal};
+use crate::consensus::block::Position;
+use crate::consensus::{self, BlockError, BlockId, Form, HeaderRefusal};
 use crate::store::Update;
 use crate::store::records::{self, Body, FileId, States};
 
@@ -53,8 +53,8 @@ pub struct Intact {
 
 impl Intact {
     /// This needs no chain, so it runs before the writer is locked.
-    pub fn decode(bytes: Vec<u8>) -> Result<Self, Refusal> {
-        let block = Block::from_bytes(&bytes).map_err(Refusal::Undecodable)?;
+    pub fn decode(form: Form, bytes: Vec<u8>) -> Result<Self, Refusal> {
+        let block = form.decode_block(&bytes).map_err(Refusal::Undecodable)?;
         let txids = block.checked_txids().map_err(Refusal::Mutated)?;
         let block = FullBlock::new(block, txids, bytes.len());
         let hints = Vec::new();
@@ -66,7 +66,7 @@ impl Intact {
     }
 
     pub fn parent(&self) -> BlockHash {
-        self.block.block.header.base.prev_blockhash
+        self.block.header.prev_blockhash
     }
 
     /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
@@ -99,7 +99,7 @@ impl<'a> Writer<'a> {
             bytes,
             hints,
         } = intact;
-        let id = match self.keep_header(block.block.header.pow_header(), now) {
+        let id = match self.keep_header(block.header, now) {
             Ok(id) => id,
             Err(refusal) => return Ok(Err(refusal.into())),
         };
@@ -112,9 +112,14 @@ impl<'a> Writer<'a> {
                 .headers
                 .median_time_at(index.pinned(id.hash), id.height.saturating_sub(1))
         };
-        let transactions = &block.block.transactions;
+        let transactions = block.block.transactions();
+        let position = Position {
+            height: id.height,
+            time: block.header.time,
+            median_time,
+        };
         if let Err(error) =
-            consensus::block::check(transactions, &block.txids, id.height, median_time)
+            consensus::block::check(&self.chain.params, transactions, &block.txids, position)
         {
             self.mark_failed(id.hash)?;
             return Ok(Err(error.into()));

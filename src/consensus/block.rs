@@ -2,19 +2,33 @@
 
 use bitcoin::script::Builder;
 use bitcoin::{Amount, Transaction, Txid, VarInt};
-use secureprune_bitcoin::{Coin, subsidy};
+use secureprune_bitcoin::Coin;
 
 use super::{
-    BlockError, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, TxError, locks, sigops, transaction,
+    BlockError, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, Params, TxError, locks, sigops,
+    transaction,
 };
 
-/// The checks that need no coins, for a block at `height` whose parent has the median time past
-/// `median_time`.
+/// Where and when a block stands.
+#[derive(Debug, Clone, Copy)]
+pub struct Position {
+    pub height: u32,
+    /// Its own time stamp.
+    pub time: u32,
+    /// The median time past of its parent.
+    pub median_time: u32,
+}
+
+/// The checks that need no coins: Core's `CheckBlock` and `ContextualCheckBlock`.
 pub fn check(
+    params: &Params,
     transactions: &[Transaction],
     txids: &[Txid],
-    height: u32,
-    median_time: u32,
+    Position {
+        height,
+        time,
+        median_time,
+    }: Position,
 ) -> Result<(), BlockError> {
     let (coinbase, others) = transactions.split_first().ok_or(BlockError::Length)?;
     let head = 80 + VarInt::from(transactions.len()).size();
@@ -30,31 +44,42 @@ pub fn check(
     if others.iter().any(Transaction::is_coinbase) {
         return Err(BlockError::SecondCoinbase);
     }
+    // BIP113.
+    let cutoff = if height >= params.activation.csv {
+        median_time
+    } else {
+        time
+    };
     for (tx, txid) in transactions.iter().zip(txids) {
         transaction::check(tx).map_err(|error| error.in_block(*txid))?;
-        if !locks::is_final(tx, height, median_time) {
+        if !locks::is_final(tx, height, cutoff) {
             return Err(TxError::NotFinal.in_block(*txid));
         }
     }
     // BIP34.
     let script = coinbase.input[0].script_sig.as_bytes();
-    if !script.starts_with(coinbase_prefix(height).as_bytes()) {
+    if height >= params.activation.bip34 && !script.starts_with(coinbase_prefix(height).as_bytes())
+    {
         return Err(BlockError::CoinbaseHeight(height));
     }
+    // BIP141.
     match stripped * 3 + size(Transaction::total_size) {
         weight if weight > MAX_BLOCK_WEIGHT => Err(BlockError::Weight(weight)),
         _ => Ok(()),
     }
 }
 
-/// How the coinbase script of the block at `height` must start.
+/// How the coinbase script of the block at `height` must start (BIP34).
 pub fn coinbase_prefix(height: u32) -> Builder {
     Builder::new().push_int(height.into())
 }
 
-/// The checks on what a block spends, scripts aside. `spent` has each transaction's coins, so none
-/// at index 0, and `median_time_at` reads the block's ancestors by height.
+/// The checks on what a block spends, scripts aside: those of Core's `ConnectBlock`.
+///
+/// `spent` has each transaction's coins, so none at index 0, and `median_time_at` reads the
+/// block's ancestors by height.
 pub fn check_spending(
+    params: &Params,
     transactions: &[Transaction],
     txids: &[Txid],
     spent: &[Vec<Coin>],
@@ -69,16 +94,20 @@ pub fn check_spending(
         } else {
             let fee = transaction::check_inputs(tx, spent, height).map_err(blame)?;
             fees = transaction::add_money(fees, fee).ok_or(BlockError::FeesTooLarge)?;
-            if !locks::sequence_locks_met(tx, spent, height, &median_time_at) {
+            // BIP68.
+            if height >= params.activation.csv
+                && !locks::sequence_locks_met(tx, spent, height, &median_time_at)
+            {
                 return Err(blame(TxError::SequenceLocked));
             }
         }
+        // BIP141.
         cost += sigops::cost(tx, spent);
         if cost > MAX_BLOCK_SIGOPS_COST {
             return Err(BlockError::Sigops(cost));
         }
     }
-    let limit = subsidy(height) + fees;
+    let limit = (params.subsidy)(height) + fees;
     if paid > limit {
         return Err(BlockError::CoinbaseAmount { paid, limit });
     }

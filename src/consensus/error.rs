@@ -13,7 +13,7 @@ pub enum HeaderError {
     ProofOfWork,
     #[error("its time {time} is not after the median {median} of the blocks before it")]
     TimeTooOld { time: u32, median: u32 },
-    #[error("its version {0} is below 4")]
+    #[error("its version {0} is outdated")]
     Version(i32),
 }
 

@@ -4,7 +4,8 @@ use bitcoin::absolute::LockTime;
 use bitcoin::{Transaction, relative};
 use secureprune_bitcoin::Coin;
 
-/// Whether `tx` may be in a block at `height` whose parent has the median time past `median_time`.
+/// Whether `tx` may be in a block at `height` whose parent has the median time past
+/// `median_time` (Core's `IsFinalTx`).
 pub fn is_final(tx: &Transaction, height: u32, median_time: u32) -> bool {
     let reached = match tx.lock_time {
         LockTime::Blocks(lock) => lock.to_consensus_u32() < height.max(1),
@@ -13,7 +14,8 @@ pub fn is_final(tx: &Transaction, height: u32, median_time: u32) -> bool {
     reached || !tx.is_lock_time_enabled()
 }
 
-/// Whether the relative locks of `tx`, which spends `spent`, allow it in a block at `height`.
+/// Whether the relative locks of `tx`, which spends `spent`, allow it in a block at `height`
+/// (BIP68; Core's `SequenceLocks`).
 ///
 /// `median_time_at(h)` is the median time past of that block's ancestor at height h. A coin made by
 /// an unconfirmed transaction counts as made at `height`.

@@ -1,12 +1,14 @@
-//! Bitcoin's consensus rules on regtest, as pure functions.
+//! Bitcoin's consensus rules and the header tree, as pure code.
 //!
-//! Every soft fork through taproot is active from height 1. Each error's `reason` is the string
-//! that Bitcoin Core gives for the same fault.
+//! Each rule cites its BIP, or the function of Bitcoin Core that has it. Each error's `reason` is the
+//! string that Core gives for the same fault.
 
 pub mod block;
+mod commitment;
 mod error;
 pub mod header;
 pub mod locks;
+mod params;
 pub mod primes;
 mod recent;
 pub mod scripts;
@@ -18,12 +20,14 @@ mod tree;
 #[cfg(test)]
 mod tree_tests;
 
+pub use commitment::{Anchor, Block, Form};
 pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
+pub use params::Params;
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 
 /// The most that a block may weigh (BIP141).
 pub const MAX_BLOCK_WEIGHT: u64 = 4_000_000;
 /// The most that a block's signature operations may cost (BIP141).
 pub const MAX_BLOCK_SIGOPS_COST: u64 = 80_000;
-/// How many blocks must follow a coinbase before it can be spent.
+/// How many blocks must follow a coinbase before it can be spent (Core's `COINBASE_MATURITY`).
 pub const COINBASE_MATURITY: u32 = 100;

@@ -14,7 +14,7 @@ use secureprune_bitcoin::Coin;
 /// What an operation outside a witness costs.
 const LEGACY_COST: u64 = 4;
 
-/// The cost of `tx`, which spends `spent`. A coinbase spends nothing.
+/// The cost of `tx`, which spends `spent` (Core's `GetTransactionSigOpCost`). A coinbase spends nothing.
 pub fn cost(tx: &Transaction, spent: &[Coin]) -> u64 {
     let inputs = tx.input.iter().map(|input| &input.script_sig);
     let outputs = tx.output.iter().map(|output| &output.script_pubkey);
@@ -25,7 +25,7 @@ pub fn cost(tx: &Transaction, spent: &[Coin]) -> u64 {
 }
 
 /// The operations in `script`, up to its first undecodable push. A multisig counts as 20, unless
-/// `accurate` is set and its number of keys comes just before it.
+/// `accurate` is set and its number of keys comes just before it (Core's `CScript::GetSigOpCount`).
 pub fn count(script: &Script, accurate: bool) -> u64 {
     let mut total = 0;
     let mut keys = None;
@@ -57,7 +57,7 @@ pub fn redeem_script(script_sig: &Script) -> Option<&Script> {
     Some(last)
 }
 
-/// The cost of the scripts that an input reveals.
+/// The cost of the scripts that an input reveals (BIP16; Core's `GetP2SHSigOpCount`).
 fn spend_cost(input: &TxIn, script_pubkey: &Script) -> u64 {
     if !script_pubkey.is_p2sh() {
         return witness_cost(input, script_pubkey);
@@ -67,6 +67,7 @@ fn spend_cost(input: &TxIn, script_pubkey: &Script) -> u64 {
     })
 }
 
+/// BIP141; Core's `WitnessSigOps`. Taproot has a budget of its own, in the interpreter (BIP342).
 fn witness_cost(input: &TxIn, program: &Script) -> u64 {
     if program.is_p2wpkh() {
         1

@@ -6,6 +6,7 @@ use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Witness};
 use secureprune_bitcoin::{Coin, subsidy};
 
+use super::scripts::Flags;
 use super::*;
 
 const CHECKSIG: u8 = 0xac;
@@ -57,7 +58,17 @@ fn txids(transactions: &[Transaction]) -> Vec<Txid> {
 }
 
 fn check_block(transactions: &[Transaction], height: u32) -> Result<(), BlockError> {
-    block::check(transactions, &txids(transactions), height, 0)
+    let position = block::Position {
+        height,
+        time: 0,
+        median_time: 0,
+    };
+    block::check(
+        &Params::regtest(),
+        transactions,
+        &txids(transactions),
+        position,
+    )
 }
 
 #[test]
@@ -233,9 +244,68 @@ fn the_coinbase_and_the_sigops_have_their_limits() {
             coinbase(150, subsidy(150) + Amount::from_sat(extra)),
             payment,
         ];
-        block::check_spending(&transactions, &txids(&transactions), &spent, 150, |_| 0)
+        block::check_spending(
+            &Params::regtest(),
+            &transactions,
+            &txids(&transactions),
+            &spent,
+            150,
+            |_| 0,
+        )
     };
     assert_eq!(check(100, 20_000), Ok(()));
     assert_eq!(check(101, 0).unwrap_err().reason(), "bad-cb-amount");
     assert_eq!(check(100, 20_001), Err(BlockError::Sigops(80_004)));
+}
+
+#[test]
+fn each_soft_fork_holds_from_its_height() {
+    let mut params = Params::regtest();
+    params.activation = params::Activation {
+        bip34: 10,
+        bip66: 20,
+        bip65: 30,
+        csv: 40,
+        bip147: 50,
+    };
+    let activation = params.activation;
+    let versions = [9, 10, 19, 20, 29, 30].map(|height| activation.min_version(height));
+    assert_eq!(
+        versions,
+        [None, Some(2), Some(2), Some(3), Some(3), Some(4)]
+    );
+    for (height, flag) in [
+        (20, Flags::DERSIG),
+        (30, Flags::CHECKLOCKTIMEVERIFY),
+        (40, Flags::CHECKSEQUENCEVERIFY),
+        (50, Flags::NULLDUMMY),
+    ] {
+        let [before, from] = [height - 1, height].map(|height| activation.script_flags(height));
+        assert!(before != from && before == from.without(flag));
+    }
+    assert_eq!(activation.script_flags(50), Flags::CONSENSUS);
+
+    // Its time lock is over by the block's own time, but not by the median time.
+    let mut locked = spend(&coin(1));
+    locked.lock_time = LockTime::from_consensus(600_000_000);
+    locked.input[0].sequence = Sequence::from_height(100);
+    let check = |height, claimed| {
+        let transactions = [coinbase(claimed, Amount::ZERO), locked.clone()];
+        let (time, median_time) = (600_000_001, 600_000_000);
+        let position = block::Position {
+            height,
+            time,
+            median_time,
+        };
+        let (txids, spent) = (txids(&transactions), [Vec::new(), vec![coin(1)]]);
+        [
+            block::check(&params, &transactions, &txids, position),
+            block::check_spending(&params, &transactions, &txids, &spent, height, |_| 0),
+        ]
+        .map(|verdict| verdict.err().map_or("".into(), |error| error.reason()))
+    };
+    assert_eq!(check(9, 1), ["", ""]);
+    assert_eq!(check(10, 1), ["bad-cb-height", ""]);
+    assert_eq!(check(39, 39), ["", ""]);
+    assert_eq!(check(40, 40), ["bad-txns-nonfinal"; 2]);
 }

@@ -21,6 +21,7 @@ pub fn check(tx: &Transaction) -> Result<(), TxError> {
     }
     output_value(tx)?;
 
+    // CVE-2018-17144.
     if tx.input.len() > 1 {
         let mut seen = HashSet::with_capacity(tx.input.len());
         let mut outpoints = tx.input.iter().map(|input| input.previous_output);
@@ -40,7 +41,7 @@ pub fn check(tx: &Transaction) -> Result<(), TxError> {
     Ok(())
 }
 
-/// The sum of the outputs, each of them and the sum being in the money range.
+/// The sum of the outputs, each of them and the sum being in the money range (Core's `MoneyRange`).
 pub fn output_value(tx: &Transaction) -> Result<Amount, TxError> {
     tx.output.iter().try_fold(Amount::ZERO, |sum, output| {
         // On the wire the value is signed.
@@ -55,7 +56,7 @@ pub fn output_value(tx: &Transaction) -> Result<Amount, TxError> {
 }
 
 /// Checks maturity and value for a spend at `height` of `spent`, one coin for each input, and
-/// returns the fee.
+/// returns the fee (Core's `Consensus::CheckTxInputs`).
 pub fn check_inputs(tx: &Transaction, spent: &[Coin], height: u32) -> Result<Amount, TxError> {
     let mut inputs = Amount::ZERO;
     for coin in spent {

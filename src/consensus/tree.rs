@@ -1,12 +1,12 @@
 //! The tree of proof-of-work headers. It lives in memory and does no I/O.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bitcoin::block::Header;
-use bitcoin::constants::genesis_block;
-use bitcoin::{BlockHash, Network, Work};
+use bitcoin::{BlockHash, Work};
 
-use super::{HeaderError, header};
+use super::{HeaderError, Params, header};
 
 /// A block's place.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize)]
@@ -58,17 +58,18 @@ pub enum HeaderRefusal {
     Invalid(#[from] HeaderError),
 }
 
-/// Every known header, from the regtest genesis on.
+/// Every known header, from genesis on.
 pub struct HeaderTree {
+    params: Arc<Params>,
     /// A parent always comes before its children.
     entries: Vec<Entry>,
     positions: HashMap<BlockHash, u32>,
     best: u32,
 }
 
-impl Default for HeaderTree {
-    fn default() -> Self {
-        let header = genesis_block(Network::Regtest).header;
+impl HeaderTree {
+    pub fn new(params: Arc<Params>) -> Self {
+        let header = params.genesis.header;
         let genesis = Entry {
             hash: header.block_hash(),
             header,
@@ -84,11 +85,10 @@ impl Default for HeaderTree {
             positions: HashMap::from([(genesis.hash, 0)]),
             entries: vec![genesis],
             best: 0,
+            params,
         }
     }
-}
 
-impl HeaderTree {
     pub fn genesis(&self) -> &Entry {
         self.at(0)
     }
@@ -166,6 +166,26 @@ impl HeaderTree {
         self.median_time(self.ancestor(tip, height).unwrap_or(tip))
     }
 
+    /// What is asked of a child of `parent` with the time stamp `time`.
+    pub fn context(&self, parent: &Entry, time: u32) -> header::Context {
+        let height = parent.height + 1;
+        let mut older = self.ancestors(parent).skip(1).map(|entry| &entry.header);
+        header::Context {
+            height,
+            target: (self.params.next_target)(height, time, &parent.header, &mut older),
+            median_time: self.median_time(parent),
+        }
+    }
+
+    /// The work of `header` alone (Core's `GetBlockProof`). That takes a 256-bit division, unless it
+    /// has its parent's target.
+    fn own_work(&self, parent: &Entry, header: &Header) -> Work {
+        match self.ancestors(parent).nth(1) {
+            Some(before) if header.bits == parent.header.bits => parent.work - before.work,
+            _ => header.work(),
+        }
+    }
+
     /// Hashes from `entry` back to genesis, ever further apart, for `getheaders`.
     pub fn locator(&self, entry: &Entry) -> Vec<BlockHash> {
         let mut hashes = vec![entry.hash];
@@ -210,7 +230,8 @@ impl HeaderTree {
         if parent.failed {
             return Err(HeaderRefusal::FailedParent);
         }
-        header::check(&header, hash, &parent.header, self.median_time(parent))?;
+        header::check_work(&self.params, &header, hash)?;
+        header::check(&self.params, &header, &self.context(parent, header.time))?;
         if header::is_too_early(&header, now) {
             return Err(HeaderRefusal::TooEarly);
         }
@@ -218,8 +239,7 @@ impl HeaderTree {
         // Skew-binary jumps: two equal jumps in a row merge into one.
         let far = self.at(parent.skip);
         let merge = parent.height - far.height == far.height - self.at(far.skip).height;
-        // A 256-bit division a header is worth avoiding, and the target is the genesis block's.
-        let work = parent.work + self.genesis().work;
+        let work = parent.work + self.own_work(parent, &header);
         let entry = Entry {
             hash,
             header,

@@ -4,7 +4,7 @@ use bitcoin::block::{Header, Version};
 use bitcoin::{BlockHash, CompactTarget};
 use proptest::prelude::*;
 
-use crate::consensus::{HeaderError, HeaderRefusal, HeaderTree};
+use crate::consensus::{HeaderError, HeaderRefusal, HeaderTree, Params};
 
 fn solve(mut header: Header) -> Header {
     while header.validate_pow(header.target()).is_err() {
@@ -27,7 +27,7 @@ fn child(tree: &HeaderTree, parent: BlockHash, salt: u32) -> Header {
 
 /// Each step builds on the header that many places before the last.
 fn grow(steps: &[usize]) -> (HeaderTree, Vec<BlockHash>) {
-    let mut tree = HeaderTree::default();
+    let mut tree = HeaderTree::new(Params::regtest().into());
     let mut hashes = vec![tree.genesis().hash];
     for (back, salt) in steps.iter().zip(0..) {
         let header = child(&tree, hashes[hashes.len().saturating_sub(back + 1)], salt);

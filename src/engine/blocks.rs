@@ -42,7 +42,7 @@ impl Engine {
         bytes: Vec<u8>,
         hints: Vec<u16>,
     ) -> Result<Result<Received, Refusal>, StoreError> {
-        match Intact::decode(bytes).map(|block| block.with_hints(hints)) {
+        match Intact::decode(self.chain.params().form, bytes).map(|block| block.with_hints(hints)) {
             Ok(block) => self
                 .shutdown
                 .check(self.chain.writer().receive(block, self.clock.now())),
@@ -73,7 +73,7 @@ impl Engine {
 
     /// Receives a block and validates it at once, for a caller who wants the verdict.
     pub fn submit_block(&self, bytes: Vec<u8>) -> Result<Submitted, StoreError> {
-        let block = match Intact::decode(bytes) {
+        let block = match Intact::decode(self.chain.params().form, bytes) {
             Ok(block) => block,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
@@ -163,12 +163,13 @@ impl Engine {
     pub fn settle(&self, hash: BlockHash) -> Result<(), StoreError> {
         match self
             .shutdown
-            .check(self.chain.rule_on(hash, &self.prover))?
+            .check(self.chain.judge_proofs(hash, &self.prover))?
         {
             ProofVerdict::Moot => self.chain.writer().close_dispute(hash),
             ProofVerdict::Invalid(refusal) => {
                 warn!("Block {hash} is invalid: {refusal}");
-                self.shutdown.check(self.chain.writer().condemn(hash))?;
+                self.shutdown
+                    .check(self.chain.writer().mark_disputed_invalid(hash))?;
                 self.events.publish(&Event::BlockRefused { hash, refusal });
                 self.advance()?;
             }
@@ -282,7 +283,7 @@ impl Engine {
 
             for step in connected {
                 let block = self.chain.needed_block(step.id)?;
-                mempool.block_connected(&block.block.transactions, &block.txids, step.id.height);
+                mempool.block_connected(block.block.transactions(), &block.txids, step.id.height);
                 self.prover.follow(step);
             }
             if is_replaced && was_provisional {
@@ -292,7 +293,7 @@ impl Engine {
             if is_replaced || !disconnected.is_empty() {
                 let blocks = self.returning_blocks(disconnected)?;
                 let transactions = (blocks.iter())
-                    .flat_map(|full| full.block.transactions.iter().skip(1).cloned());
+                    .flat_map(|full| full.block.transactions().iter().skip(1).cloned());
                 returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
             }
 

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use bitcoin::OutPoint;
 use secureprune_accumulator::{Product, ProveError, Prover};
-use secureprune_bitcoin::coinproof::{AbsenceProof, CoinProof, MAX_COINS, Request, UnspentProof};
+use secureprune_bitcoin::coinproof::{CoinProof, MAX_COINS, Request};
 use secureprune_bitcoin::message::{MAX_PAYLOAD_SIZE, Message};
 use secureprune_bitcoin::{Coin, HintedCoin};
 
@@ -74,18 +74,14 @@ fn prove_unspent(
     }
     let find = |&outpoint| view.coin(outpoint)?.ok_or(Error::Missing(outpoint));
     let found: Vec<_> = outpoints.iter().map(find).collect::<Result<_, _>>()?;
-    let header = view.header.ok_or(Error::Genesis)?;
+    let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
 
     let primes: Vec<_> = found.iter().map(HintedCoin::prime).collect();
     let membership = with_product(engine, view, |prover, set| {
-        prover.prove_membership(set, &header.accumulator, &primes)
+        prover.prove_membership(set, &anchor.accumulator(), &primes)
     })?;
     let coins = found.into_iter().map(|hinted| hinted.coin).collect();
-    Ok(CoinProof::Unspent(UnspentProof {
-        header,
-        membership,
-        coins,
-    }))
+    Ok(anchor.unspent_proof(membership, coins))
 }
 
 fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<CoinProof, Error> {
@@ -95,15 +91,11 @@ fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<Coi
     {
         return Err(Error::Present(coin.outpoint));
     }
-    let header = view.header.ok_or(Error::Genesis)?;
+    let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
     let absence = with_product(engine, view, |prover, set| {
         prover.prove_absence(set, &coin.prime())
     })?;
-    Ok(CoinProof::Absent(AbsenceProof {
-        header,
-        absence,
-        coin,
-    }))
+    Ok(anchor.absence_proof(absence, coin))
 }
 
 fn with_product<T: Send>(

@@ -76,7 +76,7 @@ impl Engine {
         if self.settings.prune == Prune::Archive {
             return Err(LoadError::Archive);
         }
-        let (file, proof) = SnapshotFile::open(path, false)?;
+        let (file, proof) = SnapshotFile::open(self.chain.params().form, path, false)?;
         file.check_length()?;
         {
             let index = self.chain.read();
@@ -106,13 +106,13 @@ impl Engine {
             return Err(DumpError::Exists(path.to_owned()));
         }
         let view = self.chain.view();
-        let header = view.header.ok_or(DumpError::Genesis)?;
+        let anchor = view.anchor.as_ref().ok_or(DumpError::Genesis)?;
         let [incomplete, scratch] = [".incomplete", ".chunks.incomplete"].map(|ending| {
             let mut name = path.as_os_str().to_owned();
             name.push(ending);
             PathBuf::from(name)
         });
-        let written = snapshot::build(&view, header, &incomplete, &scratch).and_then(|file| {
+        let written = snapshot::build(&view, anchor, &incomplete, &scratch).and_then(|file| {
             let proof = snapshot::prove(&self.prover, &file, || false);
             file.write_proof(&proof.map_err(own_fault)?.expect("nothing stops it"))?;
             self.settings.durability.publish(&incomplete, path)?;
@@ -172,11 +172,11 @@ impl Engine {
         let set = loader.finish()?;
         failpoint::hit("install.loaded")?;
 
-        let Manifest { header, coins, .. } = file.manifest;
+        let coins = file.manifest.coins;
         // Until the file is in the snapshot store, the writer keeps the state from being swapped in.
         let mut writer = self.chain.writer();
         self.transact(&mut writer, None, |writer| {
-            writer.stage(set, header, height, coins, by_user)
+            writer.stage(set, file.anchor(), height, coins, by_user)
         })??;
         failpoint::hit("install.staged")?;
         self.snapshots

@@ -9,12 +9,12 @@ use bitcoin::{
     Witness, WitnessMerkleNode, Wtxid, merkle_tree, transaction,
 };
 use secureprune_accumulator::Product;
-use secureprune_bitcoin::{Block, Coin, Header, subsidy};
+use secureprune_bitcoin::Coin;
 
 use super::{Engine, Submitted};
 use crate::base::disk::StoreError;
 use crate::chain::{CoinsView, Proved, Refusal};
-use crate::consensus::{self, BlockError, MAX_BLOCK_WEIGHT};
+use crate::consensus::{self, Block, BlockError, MAX_BLOCK_WEIGHT};
 
 /// The weight set aside for the header and the coinbase, as in Bitcoin Core.
 pub const RESERVED_WEIGHT: u64 = 8_000;
@@ -74,11 +74,11 @@ pub fn mine(engine: &Engine, recipe: &Recipe) -> Result<BlockHash, MineError> {
             let index = engine.chain.read();
             (index.active().tip(), index.active().coins())
         };
-        if tip.hash != block.header.base.prev_blockhash {
+        if tip.hash != block.header().prev_blockhash {
             // A peer's block came first.
             continue;
         }
-        let hash = block.block_hash();
+        let hash = block.header().block_hash();
         if let Some(product) = product {
             engine.prover.remember(hash, product);
             engine.prover.inner.prepare(coins);
@@ -94,7 +94,21 @@ pub fn mine(engine: &Engine, recipe: &Recipe) -> Result<BlockHash, MineError> {
 /// Makes a block on the current tip. No lock is held while it is proved.
 pub fn assemble(engine: &Engine, recipe: &Recipe) -> Result<Assembled, MineError> {
     let (view, transactions) = gather(engine, recipe)?;
-    let draft = engine.chain.draft_but_scripts(&view, &transactions)??;
+    let min_time = {
+        let index = engine.chain.read();
+        let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
+        index.headers.median_time(parent).saturating_add(1)
+    };
+    let stamp = || match recipe {
+        Recipe::Exact { version, time, .. } => (*version, *time),
+        _ => (
+            VERSION,
+            min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
+        ),
+    };
+    let draft = engine
+        .chain
+        .draft_but_scripts(&view, &transactions, stamp().1)??;
     let check_scripts = || engine.chain.check_scripts(&draft, &transactions);
     let Proved {
         transition,
@@ -105,44 +119,32 @@ pub fn assemble(engine: &Engine, recipe: &Recipe) -> Result<Assembled, MineError
 
     let index = engine.chain.read();
     let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
-    let min_time = index.headers.median_time(parent).saturating_add(1);
-    let (version, time) = match recipe {
-        Recipe::Exact { version, time, .. } => (*version, *time),
-        _ => (
-            VERSION,
-            min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
-        ),
-    };
+    // The proof may have taken seconds.
+    let (version, time) = stamp();
     let txids = draft
         .txids
         .iter()
         .map(|txid| TxMerkleNode::from(txid.to_raw_hash()));
-    let mut header = Header {
-        base: bitcoin::block::Header {
-            version,
-            prev_blockhash: view.block.hash,
-            merkle_root: merkle_tree::calculate_root(txids).ok_or(BlockError::Length)?,
-            time,
-            bits: parent.header.bits,
-            nonce: 0,
-        },
-        accumulator: transition.accumulator,
+    let header = bitcoin::block::Header {
+        version,
+        prev_blockhash: view.block.hash,
+        merkle_root: merkle_tree::calculate_root(txids).ok_or(BlockError::Length)?,
+        time,
+        bits: index.headers.context(parent, time).target,
+        nonce: 0,
     };
+    let mut block = (engine.chain.params().form).seal(header, transactions, transition);
     // Half of all hashes meet regtest's target. The same contents may have been mined before and
     // then invalidated, and that hash would be refused.
-    let mut work = header.pow_header();
+    let mut work = block.header();
     let is_marked = |hash| index.headers.get(hash).is_some_and(|entry| entry.failed);
     while work.validate_pow(work.target()).map_or(true, is_marked) {
         work.nonce = work.nonce.wrapping_add(1);
     }
-    header.base.nonce = work.nonce;
+    block.set_nonce(work.nonce);
 
     Ok(Assembled {
-        block: Block {
-            header,
-            proofs: transition.into(),
-            transactions,
-        },
+        block,
         height: view.block.height + 1,
         min_time,
         inputs: draft.inputs,
@@ -186,7 +188,7 @@ fn gather<'a>(
     drop(mempool);
     let height = view.block.height + 1;
     let reward = TxOut {
-        value: subsidy(height) + fees,
+        value: (engine.chain.params().subsidy)(height) + fees,
         script_pubkey: script.clone(),
     };
     transactions.insert(0, coinbase(height, reward, &transactions));

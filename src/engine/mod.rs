@@ -1,5 +1,7 @@
 //! The node without its threads and sockets. Every method blocks, so a simulation can run it too.
 
+#[cfg(test)]
+mod block_tests;
 mod blocks;
 pub mod coinproof;
 mod events;
@@ -27,10 +29,12 @@ use crate::base::{Clock, Shutdown};
 use crate::chain::indexes::{Follower, TxIndex};
 use crate::chain::{Chain, SetProver};
 use crate::config::{Config, Prune};
+use crate::consensus::Params;
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
 
 pub struct Settings {
+    pub params: Params,
     pub retention: Retention,
     pub prune: Prune,
     /// A join may skip the buried blocks of its tail.
@@ -43,6 +47,7 @@ pub struct Settings {
 impl Settings {
     pub fn from_config(config: &Config) -> anyhow::Result<Self> {
         Ok(Self {
+            params: Params::regtest(),
             retention: Retention::new(
                 config.snapshot_interval.get(),
                 config.snapshot_confirmations.get(),
@@ -96,7 +101,12 @@ impl Engine {
     /// Opens the data in `directory`, and finishes what the last run left half done.
     pub fn open(directory: &Path, settings: Settings) -> Result<Self, OpenError> {
         let durability = settings.durability;
-        let chain = Chain::open(directory, settings.retention.interval(), durability)?;
+        let chain = Chain::open(
+            directory,
+            settings.params.clone(),
+            settings.retention.interval(),
+            durability,
+        )?;
         if settings.prune == Prune::Archive {
             let first_held = chain.read().live().first_held();
             if first_held > 0 {
@@ -114,8 +124,8 @@ impl Engine {
             chain,
             txindex,
             mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
-            snapshots: SnapshotStore::open(&snapshots, durability)?,
-            downloads: Downloads::open(&snapshots)?,
+            snapshots: SnapshotStore::open(&snapshots, settings.params.form, durability)?,
+            downloads: Downloads::open(&snapshots, settings.params.form)?,
             prover: SetProver::open(&directory.join("prover")),
             clock: Arc::default(),
             events: Arc::default(),

@@ -94,7 +94,7 @@ impl Engine {
         let is_automatic = self.settings.prune == Prune::Automatic;
         job.or(survey
             .plan
-            .anchor
+            .confirmed
             .filter(|_| is_automatic && prune_target(&survey, u32::MAX).is_some()))
     }
 
@@ -271,7 +271,7 @@ impl Engine {
     fn build_snapshot(&self, block: BlockId) -> Result<(), StoreError> {
         let started = Instant::now();
         let view = self.chain.view_at(block.hash)?;
-        let Some((header, view)) = view.and_then(|view| Some((view.header?, view))) else {
+        let Some((anchor, view)) = view.and_then(|view| Some((view.anchor.clone()?, view))) else {
             // That is fine if a rejoin has taken the block away; otherwise undo data is lost.
             let index = self.chain.read();
             return match index.depth(index.live(), block) {
@@ -283,7 +283,7 @@ impl Engine {
             };
         };
         let (path, scratch) = self.snapshots.building_paths(block);
-        let file = snapshot::build(&view, header, &path, &scratch)?;
+        let file = snapshot::build(&view, &anchor, &path, &scratch)?;
         drop(view);
         failpoint::hit("snapshot.built")?;
         let folded = file.check().map_err(own_fault)?;
@@ -321,18 +321,18 @@ impl Engine {
             let events = Arc::clone(&self.events);
             self.allowed_prune_target(limit, move || events.publish(&Event::IndexAdvanced))
         };
-        let Some((anchor, _)) = target() else {
+        let Some((confirmed, _)) = target() else {
             return Ok(false);
         };
-        if !self.snapshots.is_intact(&anchor) {
-            return self.discard_damaged(&anchor).map(|()| true);
+        if !self.snapshots.is_intact(&confirmed) {
+            return self.discard_damaged(&confirmed).map(|()| true);
         }
         let mut writer = self.chain.writer();
         // The chain may have moved while the file was read.
-        if let Some((_, first_held)) = target().filter(|(now, _)| Arc::ptr_eq(now, &anchor)) {
-            writer.prune(anchor.block, anchor.manifest.header, first_held)?;
+        if let Some((_, first_held)) = target().filter(|(now, _)| Arc::ptr_eq(now, &confirmed)) {
+            writer.prune(confirmed.block, confirmed.anchor(), first_held)?;
             drop(writer);
-            let height = anchor.block.height;
+            let height = confirmed.block.height;
             info!("Snapshot {height} is confirmed; pruned the blocks below height {first_held}");
             self.chain.reclaim(SLACK_AFTER_PRUNING)?;
         }
@@ -365,14 +365,14 @@ impl Engine {
 
 /// The snapshot to stand on and the first block to hold, if either would change.
 fn prune_target(survey: &Survey, limit: u32) -> Option<(Arc<Snapshot>, u32)> {
-    let anchor = survey.at(survey.plan.anchor?)?;
+    let confirmed = survey.at(survey.plan.confirmed?)?;
     let Position {
         base, first_held, ..
     } = survey.position;
     let first_needed = survey.plan.first_needed.min(limit).max(first_held);
-    let is_change =
-        first_needed > first_held || (limit >= anchor.block.height && anchor.block.height > base);
-    is_change.then(|| (Arc::clone(anchor), first_needed))
+    let is_change = first_needed > first_held
+        || (limit >= confirmed.block.height && confirmed.block.height > base);
+    is_change.then(|| (Arc::clone(confirmed), first_needed))
 }
 
 /// A snapshot of our own coins can fail a check only if those coins are damaged.

@@ -11,6 +11,7 @@ use super::miner::{self, Recipe};
 use super::{Engine, Settings};
 use crate::base::disk::Durability;
 use crate::config::Prune;
+use crate::consensus::Params;
 
 /// OP_TRUE.
 const SCRIPT: [u8; 1] = [0x51];
@@ -19,6 +20,7 @@ impl Settings {
     /// The defaults, with no wait for the disk.
     pub fn for_tests(retention: Retention, prune: Prune) -> Self {
         Self {
+            params: Params::regtest(),
             retention,
             prune,
             assume_valid: true,

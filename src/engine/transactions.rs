@@ -13,7 +13,6 @@ use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::chain::indexes::Notice;
 use crate::chain::{Chain, FullBlock};
-use crate::consensus::scripts::Flags;
 use crate::consensus::{BlockId, ScriptFailure};
 use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, FeeRate, PackageVerdict, Reject};
 
@@ -90,7 +89,7 @@ impl Engine {
         };
         disconnected.reverse();
         for full in self.returning_blocks(&disconnected).ok()? {
-            let transactions = &full.block.transactions;
+            let transactions = full.block.transactions();
             let older = self.chain.spent_coins(&full).ok()??.into_iter();
             let mut coins: HashMap<_, _> = older.map(|it| (it.coin.outpoint, it.coin)).collect();
             for (tx, txid) in transactions.iter().zip(&full.txids) {
@@ -131,6 +130,7 @@ impl ChainView for Chain {
         tx: &Transaction,
         spent: &[Coin],
     ) -> Result<(), Box<ScriptFailure>> {
-        self.scripts().verify_standard(tx, spent, Flags::CONSENSUS)
+        self.scripts()
+            .verify_standard(tx, spent, self.next_script_flags())
     }
 }

@@ -55,7 +55,12 @@ pub fn start(
     let ban_file = config.chain_dir.join("banlist.json");
     let bans = Bans::load(&ban_file)?;
     let (inbox, inputs) = std::sync::mpsc::channel();
-    let transport = Transport::open(&config.net.binds, runtime, inbox.clone())?;
+    let transport = Transport::open(
+        engine.chain.params().magic,
+        &config.net.binds,
+        runtime,
+        inbox.clone(),
+    )?;
     let settings = Settings {
         net: config.net.clone(),
         rejoin: config.rejoin,

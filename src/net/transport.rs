@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
+use bitcoin::p2p::Magic;
 use parking_lot::Mutex;
 use secureprune_bitcoin::message::{FrameHead, Message};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
@@ -30,6 +31,7 @@ const ACCEPT_BACKLOG: usize = 16;
 const BUFFER_BYTES: usize = 32 * 1_024;
 
 pub struct Transport {
+    magic: Magic,
     runtime: tokio::runtime::Handle,
     inbox: Inbox,
     /// `None` once closed.
@@ -64,6 +66,7 @@ struct Counters {
 impl Transport {
     /// Listens on each of `binds`. All that happens goes to `inbox`.
     pub fn open(
+        magic: Magic,
         binds: &[SocketAddr],
         runtime: &tokio::runtime::Handle,
         inbox: Inbox,
@@ -78,6 +81,7 @@ impl Transport {
         };
         let listeners: Vec<_> = binds.iter().map(bind).collect::<Result<_, _>>()?;
         let transport = Arc::new(Self {
+            magic,
             runtime: runtime.clone(),
             inbox,
             tasks: Mutex::new(Some(JoinSet::new())),
@@ -114,7 +118,7 @@ impl Transport {
     }
 
     pub fn send(&self, peer: PeerId, message: &Message) {
-        let frame = message.to_frame();
+        let frame = message.to_frame_for(self.magic);
         let mut connections = self.connections.lock();
         let Some(Connection {
             outbox, counters, ..
@@ -231,7 +235,7 @@ impl Transport {
         loop {
             let mut head = [0; FrameHead::SIZE];
             socket.read_exact(&mut head).await?;
-            let head = FrameHead::parse(&head)?;
+            let head = FrameHead::parse_for(self.magic, &head)?;
             let length = head.payload_len();
             let cost = length.max(limits::MESSAGE_COST) as u32;
             let permit = Arc::clone(&budget).acquire_many_owned(cost).await.ok();

@@ -5,19 +5,19 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use secureprune_bitcoin::Header;
-use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo, Manifest};
+use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo};
 
 use super::SnapshotFile;
 use crate::base::disk::{At, StoreError};
 use crate::base::failpoint;
 use crate::chain::CoinsView;
+use crate::consensus::Anchor;
 
-/// Writes the coins of `view`, whose header is `header`, to `path`, without a proof. The chunks pass
+/// Writes the coins of `view`, whose anchor is `anchor`, to `path`, without a proof. The chunks pass
 /// through the file `scratch`, since the manifest comes before them and is known only after.
 pub fn build(
     view: &CoinsView<'_>,
-    header: Header,
+    anchor: &Anchor,
     path: &Path,
     scratch: &Path,
 ) -> Result<SnapshotFile, StoreError> {
@@ -42,16 +42,8 @@ pub fn build(
     let coins = encoder.coins();
     keep(encoder.finish().map_err(damaged)?)?;
 
-    let height = view.block.height;
-    let file = SnapshotFile::create(
-        path,
-        Manifest {
-            header,
-            height,
-            coins,
-            chunks,
-        },
-    )?;
+    let manifest = anchor.manifest(view.block.height, coins, chunks);
+    let file = SnapshotFile::create(path, manifest)?;
     let (mut chunk, mut offset) = (Vec::new(), 0);
     for (listed, index) in file.manifest.chunks.iter().zip(0..) {
         failpoint::hit("snapshot.building")?;

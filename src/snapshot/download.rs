@@ -12,6 +12,7 @@ use secureprune_bitcoin::snapshot::{Manifest, ManifestHash, SnapshotError};
 use super::SnapshotFile;
 use crate::base::disk::{self, At, StoreError};
 use crate::base::failpoint;
+use crate::consensus::Form;
 
 const ENDING: &str = "part";
 /// Room needed for each byte of a snapshot: the file itself, and its coins in the database.
@@ -71,7 +72,7 @@ pub struct Downloads {
 
 impl Downloads {
     /// Picks up the downloads of the last run.
-    pub fn open(directory: &Path) -> Result<Self, StoreError> {
+    pub fn open(directory: &Path, form: Form) -> Result<Self, StoreError> {
         let downloads = Self {
             directory: directory.to_owned(),
             open: Mutex::default(),
@@ -81,7 +82,7 @@ impl Downloads {
             if path.extension().is_none_or(|ending| ending != ENDING) {
                 continue;
             }
-            match SnapshotFile::open(&path, true) {
+            match SnapshotFile::open(form, &path, true) {
                 Ok((file, _)) if downloads.path(file.hash) == path => {
                     downloads.add(file).rescan()?
                 }

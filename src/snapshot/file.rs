@@ -14,7 +14,7 @@ use secureprune_bitcoin::snapshot::{
 
 use crate::base::disk::{At, StoreError};
 use crate::base::pools::in_background;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId, Form};
 
 /// Chunks are checked this many at a time, on all cores.
 const BATCH: usize = 8;
@@ -63,9 +63,9 @@ impl SnapshotFile {
     }
 
     /// Opens a file and returns it with the proof in it. Neither is verified.
-    pub fn open(path: &Path, is_writable: bool) -> Result<(Self, Element), FileError> {
+    pub fn open(form: Form, path: &Path, is_writable: bool) -> Result<(Self, Element), FileError> {
         let file = File::options().read(true).write(is_writable).open(path)?;
-        let FileHead { manifest, proof } = FileHead::read(BufReader::new(&file))?;
+        let FileHead { manifest, proof } = form.read_snapshot_head(BufReader::new(&file))?;
         manifest.check()?;
         Ok((Self::new(path, file, manifest), proof))
     }
@@ -74,7 +74,7 @@ impl SnapshotFile {
         Self {
             hash: manifest.hash(),
             block: BlockId {
-                hash: manifest.header.block_hash(),
+                hash: Anchor::of_manifest(&manifest).block_hash(),
                 height: manifest.height,
             },
             offsets: manifest.chunk_offsets().collect(),
@@ -88,6 +88,10 @@ impl SnapshotFile {
     pub fn try_clone(&self) -> Result<Self, StoreError> {
         let file = self.file.try_clone().at(&self.path)?;
         Ok(Self::new(&self.path, file, self.manifest.clone()))
+    }
+
+    pub fn anchor(&self) -> Anchor {
+        Anchor::of_manifest(&self.manifest)
     }
 
     pub fn chunk_count(&self) -> u32 {

@@ -39,8 +39,8 @@ pub enum Job {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Plan {
     /// The newest snapshot that is confirmed and proved. Nothing else allows a block to be deleted.
-    pub anchor: Option<u32>,
-    /// Blocks below this height may go. It is never above the anchor, unless they have gone already.
+    pub confirmed: Option<u32>,
+    /// Blocks below this height may go. It is never above that snapshot, unless they have gone already.
     pub first_needed: u32,
     /// Superseded snapshots that stay for their leases.
     pub leased: Vec<u32>,
@@ -58,17 +58,17 @@ impl Position {
 
 /// Decides for `held`, which ascends by height. `tail_bytes(a, b)` sizes the blocks from a to b.
 pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -> Plan {
-    let confirmed = || {
+    let deep_enough = || {
         held.iter()
             .filter(|s| s.height >= at.base && at.is_confirmed(s.height))
     };
-    let anchor = confirmed().rfind(|s| s.is_proved).map(|s| s.height);
+    let confirmed = deep_enough().rfind(|s| s.is_proved).map(|s| s.height);
     // A build that has started is finished, even if newer snapshots are confirmed meanwhile.
-    let newest = confirmed().next_back();
+    let newest = deep_enough().next_back();
     let mut upcoming = at.retention.unconfirmed_heights(at.tip);
     upcoming.retain(|height| *height > at.base);
     let is_wanted = |height| {
-        Some(height) == anchor
+        Some(height) == confirmed
             || newest.is_some_and(|s| s.height == height)
             || upcoming.contains(&height)
     };
@@ -80,7 +80,7 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
         let may_stay =
             snapshot.is_leased && snapshot.is_proved && has_tail && leased.len() < LEASED_SNAPSHOTS;
         let cost = || {
-            let tail = anchor
+            let tail = confirmed
                 .filter(|_| leased.is_empty())
                 .map(|end| tail_bytes(snapshot.height, end));
             bytes + snapshot.bytes + tail.unwrap_or(0)
@@ -102,7 +102,7 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
         .max(at.base);
     let job = if let Some(snapshot) = newest.filter(|s| !s.is_proved) {
         Some(Job::Prove(snapshot.height))
-    } else if due > anchor.unwrap_or(0) {
+    } else if due > confirmed.unwrap_or(0) {
         Some(Job::Build(due))
     } else {
         upcoming.iter().find_map(|height| match find(height) {
@@ -112,9 +112,13 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
             }
         })
     };
-    let oldest = anchor.map(|anchor| leased.first().map_or(anchor, |height| anchor.min(*height)));
+    let oldest = confirmed.map(|confirmed| {
+        leased
+            .first()
+            .map_or(confirmed, |height| confirmed.min(*height))
+    });
     Plan {
-        anchor,
+        confirmed,
         first_needed: oldest.unwrap_or(0).max(at.first_held),
         leased,
         surplus,
@@ -199,7 +203,7 @@ mod tests {
             at(45, 10),
             &[leased(10), leased(20), leased(30), proved(40)],
         );
-        assert_eq!((plan.anchor, plan.first_needed), (Some(40), 10));
+        assert_eq!((plan.confirmed, plan.first_needed), (Some(40), 10));
         assert_eq!((plan.leased, plan.surplus), (vec![10, 20], vec![30]));
     }
 
@@ -224,7 +228,7 @@ mod tests {
                 at.tip += jump;
                 loop {
                     let plan = decide(at, &held);
-                    (at.base, at.first_held) = (plan.anchor.unwrap_or(at.base), plan.first_needed);
+                    (at.base, at.first_held) = (plan.confirmed.unwrap_or(at.base), plan.first_needed);
                     prop_assert!(at.first_held == 0 || at.first_held + k <= at.tip);
                     held.retain(|s| !plan.surplus.contains(&s.height));
                     match plan.job {

@@ -18,7 +18,7 @@ use tracing::warn;
 use super::SnapshotFile;
 use crate::base::disk::{self, At, Durability, StoreError};
 use crate::base::failpoint;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Form};
 
 const PROVED: &str = "dat";
 const UNPROVED: &str = "unproved";
@@ -53,6 +53,7 @@ impl Deref for Snapshot {
 
 pub struct SnapshotStore {
     directory: PathBuf,
+    form: Form,
     durability: Durability,
     contents: Mutex<Contents>,
     /// Held while a file is renamed or deleted, so that readers of the contents wait for no disk.
@@ -69,10 +70,11 @@ struct Contents {
 
 impl SnapshotStore {
     /// Verifies the snapshots in `directory`, and deletes those that are damaged or unfinished.
-    pub fn open(directory: &Path, durability: Durability) -> Result<Self, StoreError> {
+    pub fn open(directory: &Path, form: Form, durability: Durability) -> Result<Self, StoreError> {
         fs::create_dir_all(directory).at(directory)?;
         let store = Self {
             directory: directory.to_owned(),
+            form,
             durability,
             contents: Mutex::default(),
             moving: Mutex::default(),
@@ -95,7 +97,7 @@ impl SnapshotStore {
     }
 
     fn load(&self, path: &Path) -> Result<Snapshot, Box<dyn std::error::Error>> {
-        let (file, proof) = SnapshotFile::open(path, false)?;
+        let (file, proof) = SnapshotFile::open(self.form, path, false)?;
         if self.path(file.block, PROVED) != path {
             return Err("it holds the snapshot of another block".into());
         }
@@ -188,11 +190,13 @@ impl SnapshotStore {
 
     /// Whether the file under the proved snapshot's name still has every byte that was verified.
     pub fn is_intact(&self, snapshot: &Snapshot) -> bool {
-        SnapshotFile::open(&self.path(snapshot.block, PROVED), false).is_ok_and(|(file, proof)| {
-            (file.hash, Some(proof)) == (snapshot.hash, snapshot.proof())
-                && file.check_length().is_ok()
-                && (0..file.chunk_count()).all(|index| matches!(file.chunk(index), Ok(Some(_))))
-        })
+        SnapshotFile::open(self.form, &self.path(snapshot.block, PROVED), false).is_ok_and(
+            |(file, proof)| {
+                (file.hash, Some(proof)) == (snapshot.hash, snapshot.proof())
+                    && file.check_length().is_ok()
+                    && (0..file.chunk_count()).all(|index| matches!(file.chunk(index), Ok(Some(_))))
+            },
+        )
     }
 
     pub fn delete(&self, snapshot: &Arc<Snapshot>) -> Result<(), StoreError> {

@@ -30,6 +30,7 @@ use records::{Append, Body, FileId, Location, SetId, States, key};
 
 use crate::base::disk::{Durability, StoreError};
 use crate::base::failpoint;
+use crate::consensus::Form;
 pub use txindex::TxIndexUpdate;
 pub use update::Update;
 
@@ -57,7 +58,11 @@ pub struct Contents {
 
 impl Store {
     /// Opens the store in `directory`, or makes it, and clears away what a crash left.
-    pub fn open(directory: &Path, durability: Durability) -> Result<(Self, Contents), StoreError> {
+    pub fn open(
+        directory: &Path,
+        form: Form,
+        durability: Durability,
+    ) -> Result<(Self, Contents), StoreError> {
         let files = Files::open(directory, durability)?;
         let chainstate = directory.join("chainstate");
         if !chainstate.join("CURRENT").exists() && files.holds_data()? {
@@ -73,11 +78,11 @@ impl Store {
             files: Mutex::new(files),
             churn: AtomicU64::new(0),
         };
-        let contents = store.recover()?;
+        let contents = store.recover(form)?;
         Ok((store, contents))
     }
 
-    fn recover(&self) -> Result<Contents, StoreError> {
+    fn recover(&self, form: Form) -> Result<Contents, StoreError> {
         let mut contents = Contents::default();
         for row in database::rows(&self.db, key::BODY) {
             let (key, value) = row?;
@@ -95,7 +100,7 @@ impl Store {
             }
         }
         if let Some(value) = self.db.get([key::STATES])? {
-            contents.states = Some(States::decode(&value)?);
+            contents.states = Some(States::decode(form, &value)?);
         }
         let header_bytes = match self.db.get([key::HEADER_BYTES])? {
             Some(value) => records::decode_length(&value)?,

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint};
-use secureprune_bitcoin::{Header, HintedCoin, compact};
+use secureprune_bitcoin::{HintedCoin, compact};
 use sha2::{Digest, Sha256};
 
 use crate::base::disk::StoreError;
+use crate::consensus::{Anchor, Form};
 
 /// Stored bytes that are not a record of the kind named.
 #[derive(Debug, PartialEq, Eq)]
@@ -238,7 +239,7 @@ impl Append {
     }
 }
 
-/// A chain state. A header is None at height 0, and only there.
+/// A chain state. An anchor is None at height 0, and only there.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct StateRecord {
     pub set: SetId,
@@ -247,9 +248,9 @@ pub struct StateRecord {
     pub coins: u64,
     pub first_held: u32,
     pub base_height: u32,
-    pub base: Option<Header>,
+    pub base: Option<Anchor>,
     pub tip_height: u32,
-    pub tip: Option<Header>,
+    pub tip: Option<Anchor>,
 }
 
 impl StateRecord {
@@ -268,23 +269,20 @@ impl StateRecord {
         out.extend([self.set.0, self.shown.into()]);
         out.extend(self.coins.to_le_bytes());
         out.extend(self.first_held.to_le_bytes());
-        for (height, header) in [(self.base_height, &self.base), (self.tip_height, &self.tip)] {
+        for (height, anchor) in [(self.base_height, &self.base), (self.tip_height, &self.tip)] {
             out.extend(height.to_le_bytes());
-            out.extend(header.iter().flat_map(Header::to_bytes));
+            out.extend(anchor.iter().flat_map(Anchor::to_bytes));
         }
     }
 
-    fn read(input: &mut &[u8]) -> Option<Self> {
+    fn read(form: Form, input: &mut &[u8]) -> Option<Self> {
         let [set, shown @ (0 | 1)] = input.array()? else {
             return None;
         };
         let (coins, first_held) = (input.u64()?, input.u32()?);
         let mut block = || match input.u32()? {
             0 => Some((0, None)),
-            height => {
-                let header = Header::from_bytes(&input.array::<{ Header::SIZE }>()?).ok()?;
-                Some((height, Some(header)))
-            }
+            height => Some((height, Some(form.read_anchor(input)?))),
         };
         let ((base_height, base), (tip_height, tip)) = (block()?, block()?);
         (base_height <= tip_height).then_some(Self {
@@ -322,11 +320,11 @@ impl States {
         out
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
+    pub fn decode(form: Form, bytes: &[u8]) -> Result<Self, BadRecord> {
         decode("chain state", bytes, |input| {
             Some(Self {
-                live: StateRecord::read(input)?,
-                staged: input.optional(StateRecord::read)?,
+                live: StateRecord::read(form, input)?,
+                staged: input.optional(|input| StateRecord::read(form, input))?,
             })
         })
     }

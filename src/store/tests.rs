@@ -11,11 +11,12 @@ use tempfile::{TempDir, tempdir};
 
 use super::records::StateRecord;
 use super::*;
+use crate::consensus::Anchor;
 
 const BLOCKS: FileId = FileId::Blocks(10);
 
 fn open(directory: &TempDir) -> (Store, Contents) {
-    Store::open(directory.path(), Durability::Synced).unwrap()
+    Store::open(directory.path(), Form::Header, Durability::Synced).unwrap()
 }
 
 fn commit(store: &Store, update: Update) {
@@ -79,9 +80,9 @@ fn the_bytes_of_format_1_are_pinned() {
             coins: 2,
             first_held: 4,
             base_height: 3,
-            base: header,
+            base: header.map(Anchor::Header),
             tip_height: 5,
-            tip: header,
+            tip: header.map(Anchor::Header),
         }),
     };
     let mut update = Update::default();

@@ -9,7 +9,6 @@ use super::State;
 use super::ledger::{Ledger, WalletTx};
 use crate::base::disk::StoreError;
 use crate::chain::Chain;
-use crate::consensus::scripts::Flags;
 use crate::consensus::{COINBASE_MATURITY, transaction};
 use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
 
@@ -107,7 +106,7 @@ impl Pending {
             transaction::check_inputs(&known.tx, &spent, u32::MAX).is_ok()
                 && chain
                     .scripts()
-                    .verify(&known.tx, &spent, Flags::CONSENSUS)
+                    .verify(&known.tx, &spent, chain.next_script_flags())
                     .is_ok(),
         )
     }

@@ -272,7 +272,7 @@ impl Ledger {
             let place = Place {
                 block: block.id.hash,
                 height: block.id.height,
-                time: block.body.block.header.base.time,
+                time: block.body.header.time,
                 index: Some(index),
             };
             self.observe(keys, (txid, tx), spent, Some(place), now);
@@ -366,5 +366,5 @@ impl Ledger {
 
 fn transactions(block: &IndexedBlock) -> impl Iterator<Item = (Txid, &Transaction)> {
     let txids = block.body.txids.iter().copied();
-    txids.zip(&block.body.block.transactions)
+    txids.zip(block.body.block.transactions())
 }

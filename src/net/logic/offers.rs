@@ -10,7 +10,7 @@ use super::DisconnectReason;
 use super::context::Context;
 use super::in_flight::Item;
 use crate::chain::Index;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
 
@@ -102,7 +102,7 @@ impl OfferManager {
         }
         manifest.check().map_err(DisconnectReason::FalseSnapshot)?;
         let stated = (
-            manifest.header.block_hash(),
+            Anchor::of_manifest(&manifest).block_hash(),
             manifest.height,
             manifest.total_bytes(),
         );

@@ -13,6 +13,7 @@ use secureprune_bitcoin::message::{Message, Offer, SnapList};
 use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
 
 use super::host::PEER_TIMEOUT;
+use crate::consensus;
 use crate::engine::Engine;
 use crate::engine::miner::{self, Recipe};
 
@@ -278,7 +279,7 @@ impl Liar {
             return None;
         }
         let recipe = Recipe::Given(ScriptBuf::new(), Vec::new());
-        let mut block = miner::assemble(engine, &recipe).ok()?.block;
+        let consensus::Block::Header(mut block) = miner::assemble(engine, &recipe).ok()?.block;
         if is_invalid {
             block.transactions[0].output[0].value += Amount::ONE_SAT;
             block.header.base.merkle_root = block.transactions[0].compute_txid().into();

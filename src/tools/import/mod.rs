@@ -131,7 +131,7 @@ fn check_prefix(source: &Source, engine: &Engine, held: u32) -> Result<BlockHash
         let root = engine
             .chain
             .block(ours.hash)?
-            .map(|held| held.block.header.base.merkle_root);
+            .map(|held| held.block.transaction_root());
         ensure!(
             (ours.header.version.to_consensus(), ours.header.time) == (theirs.version, theirs.time)
                 && root.is_none_or(|root| root == theirs.transaction_root()),

@@ -7,13 +7,17 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, bail};
 use bitcoin::block::Header;
 use bitcoin::consensus::{deserialize, serialize};
 
 use super::directory::Directory;
-use crate::consensus::{BlockId, HeaderRefusal, HeaderTree};
+use crate::consensus::{BlockId, HeaderRefusal, HeaderTree, Params};
+
+/// The chain that the light client follows.
+pub static PARAMS: LazyLock<Arc<Params>> = LazyLock::new(|| Params::regtest().into());
 
 const FILE: &str = "headers.dat";
 const SIGNATURE: &[u8; 4] = b"splh";
@@ -44,7 +48,7 @@ pub struct Headers {
 impl Headers {
     pub fn open(directory: &Directory) -> anyhow::Result<Self> {
         let mut headers = Self {
-            tree: HeaderTree::default(),
+            tree: HeaderTree::new(Arc::clone(&PARAMS)),
             directory: directory.clone(),
             read: 0,
         };
@@ -84,7 +88,7 @@ impl Headers {
         let mut file = File::options().read(true).write(true).open(path)?;
         if self.read == 0 || file.metadata()?.len() < self.read {
             check_preamble(&file)?;
-            (self.tree, self.read) = (HeaderTree::default(), PREAMBLE_SIZE);
+            (self.tree, self.read) = (HeaderTree::new(Arc::clone(&PARAMS)), PREAMBLE_SIZE);
         }
         let mut unread = Vec::new();
         file.seek(SeekFrom::Start(self.read))?;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use secureprune_bitcoin::coinproof::{CoinProof, ProofError, Request};
 use secureprune_bitcoin::message::{FrameError, FrameHead, MAX_HEADERS, Message, PROTOCOL_VERSION};
 
-use super::headers::{Headers, Refusal};
+use super::headers::{Headers, PARAMS, Refusal};
 use crate::base::Clock;
 use crate::consensus::{BlockId, HeaderRefusal};
 
@@ -153,7 +153,7 @@ impl Peer {
         request: &Message,
         pick: impl Fn(Message) -> Option<T>,
     ) -> Result<T, PeerError> {
-        self.stream.write_all(&request.to_frame())?;
+        self.stream.write_all(&request.to_frame_for(PARAMS.magic))?;
         let deadline = Instant::now() + self.timeout;
         loop {
             let message = self
@@ -178,7 +178,9 @@ impl Peer {
         let is_block =
             |item: &Inventory| matches!(item, Inventory::Block(_) | Inventory::WitnessBlock(_));
         match &message {
-            Message::Ping(nonce) => self.stream.write_all(&Message::Pong(*nonce).to_frame())?,
+            Message::Ping(nonce) => self
+                .stream
+                .write_all(&Message::Pong(*nonce).to_frame_for(PARAMS.magic))?,
             Message::Inv(items) => self.has_news |= items.iter().any(is_block),
             _ => {}
         }
@@ -192,7 +194,7 @@ impl Peer {
         let Some((head, rest)) = self.inbox.split_first_chunk() else {
             return Ok(None);
         };
-        let head = FrameHead::parse(head)?;
+        let head = FrameHead::parse_for(PARAMS.magic, head)?;
         let Some(payload) = rest.get(..head.payload_len()) else {
             return Ok(None);
         };

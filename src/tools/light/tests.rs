@@ -13,7 +13,7 @@ use secureprune_bitcoin::coinproof::{AbsenceProof, CoinProof};
 use tempfile::TempDir;
 
 use super::directory::Directory;
-use super::headers::{Headers, Refusal};
+use super::headers::{Headers, PARAMS, Refusal};
 use super::proof_file;
 use super::statement::{Rejection, Status, judge};
 use super::watch_list::WatchList;
@@ -51,7 +51,7 @@ fn pow(chain: &[secureprune_bitcoin::Header]) -> Vec<Header> {
 }
 
 static MAIN: LazyLock<Vec<secureprune_bitcoin::Header>> =
-    LazyLock::new(|| chain(&HeaderTree::default().genesis().header, 5, 0));
+    LazyLock::new(|| chain(&HeaderTree::new(PARAMS.clone()).genesis().header, 5, 0));
 
 /// A longer chain that shares the first two blocks of [`MAIN`].
 static FORK: LazyLock<Vec<secureprune_bitcoin::Header>> =
@@ -220,7 +220,7 @@ fn headers_must_follow_one_another() {
 #[test]
 fn the_watch_list_has_fixed_contents() {
     let (_guard, directory) = folder();
-    let tree = HeaderTree::default();
+    let tree = HeaderTree::new(PARAMS.clone());
     let genesis = tree.genesis();
     WatchList::update(&directory, |watch_list| {
         watch_list.peers.push("localhost:1".into())

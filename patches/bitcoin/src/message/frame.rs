@@ -51,9 +51,17 @@ impl FrameHead {
     /// # Errors
     /// If it is of another network, is garbled, or announces too large a payload.
     pub fn parse(bytes: &[u8; Self::SIZE]) -> Result<Self, FrameError> {
+        Self::parse_for(Magic::from_bytes(MAGIC), bytes)
+    }
+
+    /// [`Self::parse`], on the network whose frames start with `expected`.
+    ///
+    /// # Errors
+    /// As [`Self::parse`].
+    pub fn parse_for(expected: Magic, bytes: &[u8; Self::SIZE]) -> Result<Self, FrameError> {
         let word = |at: usize| std::array::from_fn(|i| bytes[at + i]);
         let magic = word(0);
-        if magic != MAGIC {
+        if magic != expected.to_bytes() {
             return Err(FrameError::Magic(Magic::from_bytes(magic)));
         }
         let field = &bytes[4..4 + COMMAND_SIZE];
@@ -110,10 +118,15 @@ fn checksum(payload: &[u8]) -> [u8; 4] {
 impl Message {
     /// The head and the payload, ready to send. Keeping within the limits is the sender's job.
     pub fn to_frame(&self) -> Vec<u8> {
+        self.to_frame_for(Magic::from_bytes(MAGIC))
+    }
+
+    /// [`Self::to_frame`], on the network whose frames start with `magic`.
+    pub fn to_frame_for(&self, magic: Magic) -> Vec<u8> {
         let mut frame = vec![0; FrameHead::SIZE];
         self.write_payload(&mut frame);
         let (head, payload) = frame.split_at_mut(FrameHead::SIZE);
-        head[..4].copy_from_slice(&MAGIC);
+        head[..4].copy_from_slice(&magic.to_bytes());
         for (slot, byte) in head[4..4 + COMMAND_SIZE]
             .iter_mut()
             .zip(self.command().bytes())

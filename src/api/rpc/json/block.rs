@@ -1,14 +1,12 @@
 //! A block's transactions as Core writes them in JSON.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use bitcoin::absolute::LockTime;
 use bitcoin::block::Header;
 use bitcoin::consensus::serialize;
-use bitcoin::constants::genesis_block;
-use bitcoin::{Network, OutPoint, ScriptBuf, Sequence, Transaction, VarInt};
+use bitcoin::{OutPoint, ScriptBuf, Sequence, Transaction, VarInt};
 use secureprune_bitcoin::Coin;
 use serde::Serialize;
 
@@ -19,29 +17,29 @@ use crate::formats::json::Hex;
 
 /// A block's transactions. Genesis is always there, but has no extended form.
 pub enum Body {
-    Genesis,
+    Genesis(bitcoin::Block),
     Held(Arc<FullBlock>),
 }
 
 impl Body {
     pub fn held(&self) -> Option<&FullBlock> {
         match self {
-            Self::Genesis => None,
+            Self::Genesis(_) => None,
             Self::Held(block) => Some(block),
         }
     }
 
-    pub fn transactions(&self) -> Cow<'_, [Transaction]> {
+    pub fn transactions(&self) -> &[Transaction] {
         match self {
-            Self::Genesis => genesis_block(Network::Regtest).txdata.into(),
-            Self::Held(held) => Cow::Borrowed(&held.block.transactions),
+            Self::Genesis(block) => &block.txdata,
+            Self::Held(held) => held.block.transactions(),
         }
     }
 
     /// The proof-of-work header, then the transactions.
     pub fn stock_bytes(&self) -> Vec<u8> {
         match self {
-            Self::Genesis => serialize(&genesis_block(Network::Regtest)),
+            Self::Genesis(block) => serialize(block),
             Self::Held(held) => serialize(&held.block.to_stock()),
         }
     }
@@ -106,7 +104,7 @@ impl Prevouts {
         };
         let own = block
             .block
-            .transactions
+            .transactions()
             .iter()
             .zip(&block.txids)
             .flat_map(|(tx, &txid)| {

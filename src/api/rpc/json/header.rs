@@ -81,8 +81,8 @@ impl HeaderInfo {
             n_tx: held.map_or(usize::from(height == 0), |block| block.txids.len()),
             previousblockhash: (height > 0).then_some(header.prev_blockhash),
             nextblockhash: next.map(|next| next.hash),
-            txroot: held.map(|held| held.block.header.base.merkle_root),
-            accumulator: held.map(|held| Hex::of(held.block.header.accumulator.as_bytes())),
+            txroot: held.map(|held| held.block.transaction_root()),
+            accumulator: held.map(|held| Hex::of(held.block.anchor().accumulator().as_bytes())),
         }
     }
 }

@@ -113,13 +113,7 @@ fn testmempoolaccept(ctx: &Context, params: Params) -> RpcResult<Vec<TestResult>
         })
     };
     let package: Vec<_> = texts.iter().map(decode).collect::<RpcResult<_>>()?;
-    let engine = &ctx.engine;
-    let verdict = engine.mempool.lock().test_accept(
-        &package,
-        &engine.chain,
-        engine.clock.now(),
-        max_fee_rate,
-    );
+    let verdict = ctx.engine.test_accept(&package, max_fee_rate);
     let results = package.iter().zip(verdict.results).map(|(tx, result)| {
         Ok(TestResult {
             txid: tx.compute_txid(),

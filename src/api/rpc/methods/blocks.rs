@@ -1,8 +1,7 @@
 //! Reading blocks, and the transactions in them.
 
 use bitcoin::consensus::serialize;
-use bitcoin::constants::genesis_block;
-use bitcoin::{BlockHash, Network, Transaction, Txid};
+use bitcoin::{BlockHash, Transaction, Txid};
 
 use crate::api::rpc::json::{self, BlockSummary, Body, HeaderInfo, Prevouts, TxInfo};
 use crate::api::rpc::prelude::*;
@@ -57,7 +56,7 @@ fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
     if entry.height == 0 {
         // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
         let holds_all = ctx.engine.chain.read().active().first_held() == 0;
-        return Ok(holds_all.then_some(Body::Genesis));
+        return Ok(holds_all.then(|| Body::Genesis(ctx.engine.chain.params().genesis.clone())));
     }
     Ok(ctx.engine.chain.block(entry.hash)?.map(Body::Held))
 }
@@ -177,7 +176,11 @@ struct ContainingBlock {
 fn getrawtransaction(ctx: &Context, params: Params) -> RpcResult<HexOr<RawTransaction>> {
     let txid = Txid::from_json(&params.get("txid")?, "parameter 1")?;
     if txid.to_raw_hash()
-        == genesis_block(Network::Regtest)
+        == ctx
+            .engine
+            .chain
+            .params()
+            .genesis
             .header
             .merkle_root
             .to_raw_hash()
@@ -248,7 +251,7 @@ fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
     };
     let found = txindex.find(&ctx.engine.chain, txid)?;
     let (block, position) = found.ok_or_else(|| no_such("mempool or blockchain transaction"))?;
-    let tx = block.block.transactions[position].clone();
+    let tx = block.block.transactions()[position].clone();
     Ok((
         tx,
         Some((known_header(ctx, block.hash)?, Body::Held(block))),

@@ -5,14 +5,14 @@ use std::borrow::Cow;
 use bitcoin::block::Header;
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{BlockHash, Network, ScriptBuf, Transaction, Txid};
-use secureprune_bitcoin::{Block, DecodeError};
+use secureprune_bitcoin::DecodeError;
 
 use super::chain::warnings;
 use super::descriptors::reward_script;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::{Index, Refusal};
-use crate::consensus::{Entry, HeaderRefusal};
+use crate::consensus::{Block, Entry, HeaderRefusal};
 use crate::engine::Submitted;
 use crate::engine::miner::{self, COMMITMENT_PREFIX, RESERVED_WEIGHT, Recipe};
 use crate::formats::descriptor;
@@ -150,7 +150,7 @@ fn generateblock(ctx: &Context, params: Params) -> RpcResult<Generated> {
     }
     let block = miner::assemble(&ctx.engine, &recipe)?.block;
     Ok(Generated {
-        hash: block.block_hash(),
+        hash: block.header().block_hash(),
         hex: Some(Hex(block.to_bytes())),
     })
 }
@@ -175,16 +175,17 @@ fn pooled_or_decoded(ctx: &Context, text: &str) -> RpcResult<Transaction> {
 }
 
 /// A block in extended form. A proof that is no group element is a verdict, and not an error.
-pub fn decode_block(text: &str) -> RpcResult<Result<Block, Refusal>> {
+pub fn decode_block(ctx: &Context, text: &str) -> RpcResult<Result<Block, Refusal>> {
     let undecodable = |why: &dyn std::fmt::Display| {
         Err(Code::Deserialization.with(format!("Block decode failed: {why}")))
     };
     let Ok(bytes) = hex::decode(text) else {
         return undecodable(&"it is not hex");
     };
-    match Block::from_bytes(&bytes) {
+    let form = ctx.engine.chain.params().form;
+    match form.decode_block(&bytes) {
         Ok(block) => Ok(Ok(block)),
-        Err(_) if Block::is_stock_form(&bytes) => undecodable(
+        Err(_) if form.lacks_commitment(&bytes) => undecodable(
             &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
               the proofs that validation needs. Submit the extended form, from getextendedblock, \
               generateblock or getblocktemplate",
@@ -196,7 +197,7 @@ pub fn decode_block(text: &str) -> RpcResult<Result<Block, Refusal>> {
 
 /// Mining software may leave out the coinbase's witness, when that is the usual 32 zeros.
 fn complete_coinbase(block: &mut Block) {
-    let Some(coinbase) = block.transactions.first_mut() else {
+    let Some(coinbase) = block.coinbase_mut() else {
         return;
     };
     let mut scripts = coinbase.output.iter().map(|o| o.script_pubkey.as_bytes());
@@ -231,7 +232,7 @@ impl From<Refusal> for BlockVerdict {
 }
 
 fn submitblock(ctx: &Context, params: Params) -> RpcResult<BlockVerdict> {
-    let mut block = match decode_block(&params.get::<String>("hexdata")?)? {
+    let mut block = match decode_block(ctx, &params.get::<String>("hexdata")?)? {
         Ok(block) => block,
         Err(refusal) => return Ok(refusal.into()),
     };
@@ -246,12 +247,7 @@ fn submitblock(ctx: &Context, params: Params) -> RpcResult<BlockVerdict> {
 
 fn submitheader(ctx: &Context, params: Params) -> RpcResult<()> {
     let text: String = params.get("hexdata")?;
-    let extended = || {
-        let bytes = hex::decode(&text)
-            .ok()
-            .filter(|b| b.len() == secureprune_bitcoin::Header::SIZE);
-        secureprune_bitcoin::Header::peek_pow_header(&bytes?)
-    };
+    let extended = || (ctx.engine.chain.params().form).decode_header(&hex::decode(&text).ok()?);
     let header = deserialize_hex::<Header>(&text).ok().or_else(extended);
     let header = header.ok_or_else(|| Code::Deserialization.with("Block header decode failed"))?;
     match ctx.engine.submit_header(header)? {

@@ -2,36 +2,43 @@
 
 use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
-use secureprune_bitcoin::{Block, Element, transition};
+use secureprune_accumulator::poe;
 
 use super::mining::{BlockVerdict, decode_block};
 use crate::api::rpc::prelude::*;
 use crate::chain::{Index, Refusal};
-use crate::consensus::{self, HeaderRefusal};
+use crate::consensus::{self, Block, HeaderRefusal};
 
 /// Whether the block in the request would be valid on the tip.
 pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult<BlockVerdict> {
     let missing = || Code::Type.with("Missing data String key for proposal");
     let data = request.get("data").and_then(Value::as_str);
-    let block = match decode_block(data.ok_or_else(missing)?)? {
+    let block = match decode_block(ctx, data.ok_or_else(missing)?)? {
         Ok(block) => block,
         Err(refusal) => return Ok(refusal.into()),
     };
+    let header = block.header();
     let view = ctx.engine.chain.view();
-    if let Some(status) = status(&ctx.engine.chain.read(), block.block_hash()) {
+    if let Some(status) = status(&ctx.engine.chain.read(), header.block_hash()) {
         return Ok(status);
     }
-    if block.header.base.prev_blockhash != view.block.hash {
+    if header.prev_blockhash != view.block.hash {
         return Ok(BlockVerdict::InconclusiveNotBestPrevblk);
     }
-    if let Err(refusal) = check_frame(ctx, &block) {
+    if let Err(refusal) = check_header(ctx, &block) {
         return Ok(refusal.into());
     }
-    let previous = view.header.map_or(Element::GENERATOR, |h| h.accumulator);
-    let drafted = ctx.engine.chain.draft(&view, &block.transactions)?;
+    let drafted = ctx
+        .engine
+        .chain
+        .draft(&view, block.transactions(), header.time)?;
     let verdict = drafted.map_err(Refusal::from).and_then(|draft| {
         let added = ctx.engine.chain.primes().find(&draft.created);
-        transition::verify(&block, &previous, &draft.spent, &added).or(Err(Refusal::Proof))
+        let claims = block.claims(&view.accumulator(), &draft.spent, &added);
+        match poe::verify_all(&claims).contains(&false) {
+            true => Err(Refusal::Proof),
+            false => Ok(()),
+        }
     });
     Ok(verdict.err().map_or(BlockVerdict::Valid, Into::into))
 }
@@ -49,14 +56,18 @@ fn status(index: &Index, hash: BlockHash) -> Option<BlockVerdict> {
 }
 
 /// The header's rules but its work, and that the transactions are the header's.
-fn check_frame(ctx: &Context, block: &Block) -> Result<(), Refusal> {
-    block.check_mutation().map_err(Refusal::Mutated)?;
-    let (index, header) = (ctx.engine.chain.read(), &block.header.base);
+fn check_header(ctx: &Context, block: &Block) -> Result<(), Refusal> {
+    block.checked_txids().map_err(Refusal::Mutated)?;
+    let (index, header) = (ctx.engine.chain.read(), &block.header());
     let parent = index.headers.get(header.prev_blockhash);
     let parent = parent.ok_or(HeaderRefusal::UnknownParent(header.prev_blockhash))?;
     // The hash zero meets every target.
-    let (hash, median_time) = (BlockHash::all_zeros(), index.headers.median_time(parent));
-    consensus::header::check(header, hash, &parent.header, median_time)
+    let (params, context) = (
+        ctx.engine.chain.params(),
+        index.headers.context(parent, header.time),
+    );
+    consensus::header::check_work(params, header, BlockHash::all_zeros())
+        .and_then(|()| consensus::header::check(params, header, &context))
         .map_err(HeaderRefusal::Invalid)?;
     if consensus::header::is_too_early(header, ctx.engine.clock.now()) {
         return Err(HeaderRefusal::TooEarly.into());

@@ -11,6 +11,7 @@ use super::coins::serialized_hash;
 use crate::api::rpc::prelude::*;
 use crate::chain::Index;
 use crate::config::Prune;
+use crate::consensus::Anchor;
 use crate::engine::{DumpError, LoadError, SnapshotStatus};
 use crate::net::Progress;
 
@@ -149,7 +150,7 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
             DumpError::Genesis => Code::Misc.with(error),
             DumpError::Exists(_) | DumpError::Store(_) => Code::InvalidParameter.with(error),
         })?;
-    let hash = manifest.header.block_hash();
+    let hash = Anchor::of_manifest(&manifest).block_hash();
     // Null only if the chain has pruned past that block meanwhile.
     let coins_hash = ctx
         .engine
@@ -202,7 +203,7 @@ fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult<Loaded> {
         })?;
     Ok(Loaded {
         coins_loaded: manifest.coins,
-        tip_hash: manifest.header.block_hash(),
+        tip_hash: Anchor::of_manifest(&manifest).block_hash(),
         base_height: manifest.height,
         path: path.to_string_lossy().into(),
     })

@@ -134,7 +134,7 @@ fn value_out(tx: &Transaction) -> Amount {
 /// The coinbase, then the other transactions.
 fn describe_transactions(assembled: &Assembled) -> Vec<TemplateTx> {
     let mut positions = HashMap::new();
-    let with_inputs = assembled.block.transactions.iter().zip(&assembled.inputs);
+    let with_inputs = assembled.block.transactions().iter().zip(&assembled.inputs);
     let described = with_inputs.enumerate().map(|(position, (tx, inputs))| {
         let parents = tx
             .input
@@ -159,7 +159,7 @@ fn describe_transactions(assembled: &Assembled) -> Vec<TemplateTx> {
 
 fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
     let block = &assembled.block;
-    let (header, coinbase) = (&block.header.base, &block.transactions[0]);
+    let (header, coinbase) = (&block.header(), &block.transactions()[0]);
     let mut transactions = describe_transactions(assembled);
     let coinbasetxn = transactions.remove(0);
     let TargetInfo { bits, target, .. } = TargetInfo::of(header);
@@ -189,9 +189,9 @@ fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
             .output
             .last()
             .map(|output| output.script_pubkey.clone()),
-        txroot: header.merkle_root,
-        merkleroot: block.header.pow_header().merkle_root,
-        accumulator: Hex::of(block.header.accumulator.as_bytes()),
-        proofs: Hex(encode_to_vec(&block.proofs)),
+        txroot: block.transaction_root(),
+        merkleroot: header.merkle_root,
+        accumulator: Hex::of(block.anchor().accumulator().as_bytes()),
+        proofs: Hex(encode_to_vec(block.proofs())),
     }
 }

@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::BlockHash;
 use bitcoin::p2p::message_blockdata::Inventory;
-use secureprune_bitcoin::Header;
 use secureprune_bitcoin::message::Message;
 
 use super::DisconnectReason;
@@ -75,7 +74,8 @@ impl BlockManager {
         bytes: Vec<u8>,
         headers: &mut HeaderManager,
     ) -> Result<(), DisconnectReason> {
-        let header = Header::peek_pow_header(&bytes).ok_or(DisconnectReason::NoHeader)?;
+        let header = cx.engine.chain.params().form.peek_header(&bytes);
+        let header = header.ok_or(DisconnectReason::NoHeader)?;
         let hash = header.block_hash();
         let Some(in_flight) = cx.peers.in_flight(id) else {
             return Ok(());

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use secureprune_bitcoin::Block;
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
@@ -72,7 +71,8 @@ impl Leases {
         };
         let index = cx.engine.chain.read();
         let is_in_tail = |bytes| {
-            let entry = Block::peek_hash(bytes).and_then(|hash| index.headers.get(hash));
+            let header = cx.engine.chain.params().form.peek_header(bytes);
+            let entry = header.and_then(|header| index.headers.get(header.block_hash()));
             entry.is_some_and(|entry| entry.height > lease.height)
         };
         let bytes = match reply {

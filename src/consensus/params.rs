@@ -1,0 +1,89 @@
+//! What sets one chain apart from another: Bitcoin Core's `CChainParams`.
+
+use bitcoin::block::Header;
+use bitcoin::constants::genesis_block;
+use bitcoin::p2p::Magic;
+use bitcoin::{Amount, CompactTarget, Network, Target};
+use secureprune_bitcoin::message::MAGIC;
+use secureprune_script::Flags;
+
+use super::Form;
+
+/// The parameters of a chain. The rules, the chain and the peers take theirs from here.
+#[derive(Debug, Clone)]
+pub struct Params {
+    /// How every peer message starts.
+    pub magic: Magic,
+    /// It has no accumulator, and its output is no coin.
+    pub genesis: bitcoin::Block,
+    pub form: Form,
+    pub activation: Activation,
+    /// The new money that the block at a height may claim (Core's `GetBlockSubsidy`).
+    pub subsidy: fn(u32) -> Amount,
+    /// The easiest target allowed (Core's `powLimit`).
+    pub pow_limit: Target,
+    pub next_target: NextTarget,
+}
+
+/// The target of a block, given its height, its time stamp, its parent, and the headers before that,
+/// newest first (Core's `GetNextWorkRequired`).
+pub type NextTarget = fn(u32, u32, &Header, &mut dyn Iterator<Item = &Header>) -> CompactTarget;
+
+/// The height from which each soft fork holds (BIP90). As in Core, P2SH, witnesses and taproot are
+/// checked at every height.
+#[derive(Debug, Clone, Copy)]
+pub struct Activation {
+    /// The height in the coinbase.
+    pub bip34: u32,
+    /// Strict DER signatures.
+    pub bip66: u32,
+    /// `OP_CHECKLOCKTIMEVERIFY`.
+    pub bip65: u32,
+    /// Relative lock times, and lock times by the median time: BIP68, BIP112 and BIP113.
+    pub csv: u32,
+    /// The empty dummy element of a multisig, which came with segwit.
+    pub bip147: u32,
+}
+
+impl Params {
+    /// Bitcoin's regtest (Core's `CRegTestParams`), with the accumulator in the header.
+    pub fn regtest() -> Self {
+        Self {
+            magic: Magic::from_bytes(MAGIC),
+            genesis: genesis_block(Network::Regtest),
+            form: Form::Header,
+            activation: Activation {
+                bip34: 1,
+                bip66: 1,
+                bip65: 1,
+                csv: 1,
+                bip147: 0,
+            },
+            subsidy: secureprune_bitcoin::subsidy,
+            pow_limit: Target::MAX_ATTAINABLE_REGTEST,
+            // Regtest never retargets.
+            next_target: |_, _, parent, _| parent.bits,
+        }
+    }
+}
+
+impl Activation {
+    /// The script rules of the block at `height` (Core's `GetBlockScriptFlags`).
+    pub fn script_flags(&self, height: u32) -> Flags {
+        let forks = [
+            (self.bip66, Flags::DERSIG),
+            (self.bip65, Flags::CHECKLOCKTIMEVERIFY),
+            (self.csv, Flags::CHECKSEQUENCEVERIFY),
+            (self.bip147, Flags::NULLDUMMY),
+        ];
+        let later = forks.into_iter().filter(|(from, _)| height < *from);
+        later.fold(Flags::CONSENSUS, |flags, (_, flag)| flags.without(flag))
+    }
+
+    /// The lowest version of the block at `height`, if any. BIP34, BIP66 and BIP65 each raised it by one.
+    pub fn min_version(&self, height: u32) -> Option<i32> {
+        let forks = [(self.bip65, 4), (self.bip66, 3), (self.bip34, 2)];
+        let mut active = forks.into_iter().filter(|(from, _)| height >= *from);
+        active.next().map(|(_, version)| version)
+    }
+}
