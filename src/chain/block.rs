@@ -7,7 +7,7 @@ use bitcoin::{BlockHash, OutPoint, Txid};
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{DecodeError, Mutation};
 
-use crate::consensus::{Block, BlockError, BlockId, HeaderRefusal};
+use crate::consensus::{Block, BlockError, BlockId, HeaderRefusal, Height};
 
 /// A decoded block.
 #[derive(Debug)]
@@ -43,12 +43,12 @@ impl FullBlock {
 
     /// The older coins that it spends, in input order.
     pub fn spent(&self) -> Vec<OutPoint> {
-        self.changes(0).spent
+        self.changes(Height::GENESIS).spent
     }
 
     /// What it does to the coin set, as the block at `height`.
-    pub fn changes(&self, height: u32) -> Changes {
-        Changes::of(self.block.transactions(), &self.txids, height)
+    pub fn changes(&self, height: Height) -> Changes {
+        Changes::of(self.block.transactions(), &self.txids, height.to_u32())
     }
 }
 

@@ -9,11 +9,11 @@ use super::spends::RunningSet;
 use super::{Chain, CoinsView};
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
-use crate::consensus::{self, BlockError, TxError};
+use crate::consensus::{self, BlockError, Height, TxError};
 
 /// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
-    height: u32,
+    height: Height,
     pub txids: Vec<Txid>,
     /// For each transaction, the coin of each input; none for the coinbase.
     pub inputs: Vec<Vec<Coin>>,

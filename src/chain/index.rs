@@ -8,7 +8,7 @@ use bitcoin::{BlockHash, Work};
 
 use super::{FullBlock, Slot, State};
 use crate::base::disk::StoreError;
-use crate::consensus::{BlockId, Entry, HeaderTree, Params};
+use crate::consensus::{BlockId, Entry, HeaderTree, Height, Params};
 use crate::store::Contents;
 use crate::store::records::{Body, StateRecord};
 
@@ -132,7 +132,7 @@ impl Index {
     }
 
     /// The block at `height` on the active chain.
-    pub fn at_height(&self, height: u32) -> Option<&Entry> {
+    pub fn at_height(&self, height: Height) -> Option<&Entry> {
         self.headers.ancestor(self.tip(), height)
     }
 
@@ -176,7 +176,7 @@ impl Index {
     }
 
     /// The bytes of the blocks and undo data held from `heights`.
-    pub fn bytes_held(&self, heights: std::ops::Range<u32>) -> u64 {
+    pub fn bytes_held(&self, heights: std::ops::Range<Height>) -> u64 {
         let bodies = self.held().filter(|block| heights.contains(&block.height));
         let records = bodies
             .filter_map(|block| self.body(block.hash))

@@ -6,7 +6,7 @@ use super::indexes::Notice;
 use super::{Chain, Index, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::consensus::{Anchor, BlockId};
+use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::records::{SetId, StateRecord};
 use crate::store::{SetLoader, Update};
 
@@ -21,7 +21,7 @@ pub enum InvalidateError {
         "Block {height} cannot be invalidated: this node stands on the snapshot at height {base}, \
          and has pruned what it would need to undo that far"
     )]
-    Pruned { height: u32, base: u32 },
+    Pruned { height: Height, base: Height },
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -32,7 +32,7 @@ pub enum StageError {
     #[error("its block {0} is not in the header chain; sync headers first")]
     UnknownBlock(BlockHash),
     #[error("it claims height {claimed}, but its block is at height {actual}")]
-    Height { claimed: u32, actual: u32 },
+    Height { claimed: Height, actual: Height },
     #[error("its block {0} is on an invalid chain")]
     InvalidChain(BlockHash),
     #[error("this node has already validated its block {0}")]
@@ -108,7 +108,7 @@ impl Writer<'_> {
     /// Marks a block invalid. The next trials move the states off it.
     pub fn invalidate(&mut self, hash: BlockHash) -> Result<(), InvalidateError> {
         let id = self.pin(hash).ok_or(InvalidateError::UnknownBlock)?;
-        if id.height == 0 {
+        if id.height == Height::GENESIS {
             return Err(InvalidateError::Genesis);
         }
         {
@@ -140,7 +140,7 @@ impl Writer<'_> {
         &mut self,
         set: SetId,
         anchor: Anchor,
-        height: u32,
+        height: Height,
         coins: u64,
         by_user: bool,
     ) -> Result<Result<(), StageError>, StoreError> {
@@ -157,9 +157,9 @@ impl Writer<'_> {
         let staged = State::new(
             StateRecord {
                 set,
-                shown: by_user || live.tip().height == 0,
+                shown: by_user || live.tip().height == Height::GENESIS,
                 coins,
-                first_held: height.saturating_add(1),
+                first_held: height + 1,
                 base_height: height,
                 base: Some(anchor.clone()),
                 tip_height: height,
@@ -218,7 +218,7 @@ impl Writer<'_> {
         &mut self,
         base: BlockId,
         anchor: Anchor,
-        first_held: u32,
+        first_held: Height,
     ) -> Result<(), StoreError> {
         let (mut live, staged) = self.states();
         live.set_base(base, anchor);

@@ -43,7 +43,7 @@ pub use writer::{Intact, Received, Writer};
 use crate::base::disk::{Durability, StoreError};
 use crate::consensus::primes::PrimeCache;
 use crate::consensus::scripts::{Flags, ScriptCache};
-use crate::consensus::{BlockId, HeaderRefusal, Params};
+use crate::consensus::{BlockId, HeaderRefusal, Hints, Params};
 use crate::store::Store;
 use crate::store::records::{self, Body, FileId, Location};
 
@@ -192,7 +192,7 @@ impl Chain {
     }
 
     /// The hints of the coins that a validated block made. Empty if they were not kept.
-    pub fn hints(&self, hash: BlockHash) -> Result<Vec<u16>, StoreError> {
+    pub fn hints(&self, hash: BlockHash) -> Result<Hints, StoreError> {
         self.store.hints(hash)
     }
 

@@ -15,7 +15,7 @@ use super::trial::Attempt;
 use super::validate::{Scrutiny, Task, validate};
 use super::{Index, State, Writer};
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, BlockId, Entry};
+use crate::consensus::{Anchor, BlockId, Entry, Height};
 
 /// Leave to skip.
 #[derive(Debug, Clone, Copy)]
@@ -46,7 +46,7 @@ impl Index {
     }
 
     /// From the lowest to the highest skipped block that is held on the chain of `state`.
-    pub fn skipped_heights(&self, state: &State) -> Option<RangeInclusive<u32>> {
+    pub fn skipped_heights(&self, state: &State) -> Option<RangeInclusive<Height>> {
         let mut heights = self.skipped_on(state).map(|entry| entry.height);
         let highest = heights.next()?;
         Some(heights.last().unwrap_or(highest)..=highest)
@@ -54,27 +54,32 @@ impl Index {
 
     /// The blocks that count toward k for a staged state.
     pub fn confirmations(&self, staged: &State) -> u32 {
-        let last_skipped = self.last_skipped(staged).map_or(0, |block| block.height);
+        let last_skipped = self
+            .last_skipped(staged)
+            .map_or(Height::GENESIS, |block| block.height);
         staged.tip().height - staged.base().height.max(last_skipped)
     }
 
     /// The height up to which the staged state may skip the blocks of `route`. It skips nothing after
     /// a block that it has validated in full, or its count toward k would start again and again.
-    pub(super) fn buried_height(&self, staged: &State, route: &Route, burial: Burial) -> u32 {
+    pub(super) fn buried_height(&self, staged: &State, route: &Route, burial: Burial) -> Height {
         let (Some(first), Some(last)) = (route.forward.first(), route.forward.last()) else {
-            return 0;
+            return Height::GENESIS;
         };
         let parent = self.pinned(first.hash).header.prev_blockhash;
         if parent != staged.base().hash && !self.is_skipped(parent) {
-            return 0;
+            return Height::GENESIS;
         }
         let last = self.pinned(last.hash);
         let goal = burial.goal.and_then(|hash| self.headers.get(hash));
         let buried = |tip: &Entry| {
             let shared = self.headers.fork(tip, last).height;
-            shared.min(tip.height.saturating_sub(burial.depth))
+            shared.min(tip.height - burial.depth)
         };
-        buried(last).max(goal.filter(|goal| !goal.failed).map_or(0, buried))
+        buried(last).max(
+            goal.filter(|goal| !goal.failed)
+                .map_or(Height::GENESIS, buried),
+        )
     }
 }
 

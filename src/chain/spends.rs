@@ -7,7 +7,7 @@ use secureprune_accumulator::Prime;
 use secureprune_bitcoin::{Coin, HintedCoin, is_coin};
 
 use crate::base::disk::StoreError;
-use crate::consensus::{BlockError, TxError};
+use crate::consensus::{BlockError, Height, TxError};
 
 /// Reads the coin set before the first block.
 pub trait Coins: Fn(OutPoint) -> Result<Option<HintedCoin>, StoreError> + Sync {}
@@ -65,7 +65,7 @@ impl<'a, C: Coins> RunningSet<'a, C> {
         &mut self,
         transactions: &[Transaction],
         txids: &[Txid],
-        height: u32,
+        height: Height,
     ) -> Result<Result<Spends, BlockError>, StoreError> {
         let mut made: HashMap<OutPoint, Coin> = HashMap::new();
         let mut spends = Spends {
@@ -104,7 +104,7 @@ impl<'a, C: Coins> RunningSet<'a, C> {
                         outpoint,
                         Coin {
                             outpoint,
-                            height,
+                            height: height.to_u32(),
                             is_coinbase,
                             output,
                         },

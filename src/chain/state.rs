@@ -3,7 +3,7 @@
 use bitcoin::BlockHash;
 use secureprune_accumulator::Element;
 
-use crate::consensus::{Anchor, BlockId};
+use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::records::{SetId, StateRecord};
 
 /// One of the two states that a node can have.
@@ -74,7 +74,7 @@ impl State {
     }
 
     /// The height from which every block is held: 0 until the node prunes or joins.
-    pub fn first_held(&self) -> u32 {
+    pub fn first_held(&self) -> Height {
         self.record.first_held
     }
 

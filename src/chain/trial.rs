@@ -14,7 +14,7 @@ use super::validate::{Scrutiny, Task, Valid, validate};
 use super::{Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::consensus::{Anchor, BlockId};
+use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::Update;
 
 /// A run of blocks ends at this many blocks, or once it has this many bytes.
@@ -66,7 +66,9 @@ impl Writer<'_> {
             index.states().find_map(|(slot, state)| {
                 let route = select::route(&index, state)?;
                 let burial = burial.filter(|_| slot == Slot::Staged);
-                let buried = burial.map_or(0, |burial| index.buried_height(state, &route, burial));
+                let buried = burial.map_or(Height::GENESIS, |burial| {
+                    index.buried_height(state, &route, burial)
+                });
                 Some((slot, route, buried, state.clone()))
             })
         };
@@ -113,7 +115,7 @@ impl Writer<'_> {
 
     /// The first few of `blocks`, to be skipped up to the height `buried`. It stops short at one that
     /// the disk has damaged, which is dropped so that it is fetched again.
-    fn load_run(&mut self, blocks: &[BlockId], buried: u32) -> Result<Vec<Task>, StoreError> {
+    fn load_run(&mut self, blocks: &[BlockId], buried: Height) -> Result<Vec<Task>, StoreError> {
         let (mut run, mut bytes) = (Vec::new(), 0);
         for id in blocks.iter().take(RUN_BLOCKS) {
             let block = match self.chain.needed_block(*id) {

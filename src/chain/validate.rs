@@ -13,7 +13,7 @@ use secureprune_bitcoin::{Coin, HintedCoin};
 use super::spends::{Coins, RunningSet, Spends};
 use super::{Chain, FullBlock, Refusal};
 use crate::base::disk::StoreError;
-use crate::consensus::{self, BlockError, BlockId, Form, TxError};
+use crate::consensus::{self, BlockError, BlockId, Form, Hints, TxError};
 
 /// A block to validate.
 pub struct Task {
@@ -25,7 +25,7 @@ pub struct Task {
 pub enum Scrutiny {
     Full,
     /// Its scripts are not run, and these hints, if there are any, stand in for the search.
-    Buried(Vec<u16>),
+    Buried(Hints),
 }
 
 /// A block that has passed, and what it does to the coin set.
@@ -53,7 +53,7 @@ struct Candidate {
     id: BlockId,
     block: Arc<FullBlock>,
     is_skipped: bool,
-    hints: Vec<u16>,
+    hints: Hints,
     spent: Vec<OutPoint>,
     added: Vec<Coin>,
 }
@@ -66,7 +66,7 @@ impl Candidate {
             created: added,
         } = form.committed_changes(block.transactions(), txids, task.id.height);
         let (is_skipped, hints) = match task.scrutiny {
-            Scrutiny::Full => (false, Vec::new()),
+            Scrutiny::Full => (false, Hints::NONE),
             Scrutiny::Buried(hints) => (true, hints),
         };
         Self {
@@ -80,7 +80,7 @@ impl Candidate {
     }
 
     fn has_hints(&self) -> bool {
-        !self.hints.is_empty() && self.hints.len() == self.added.len()
+        self.hints.cover(&self.added)
     }
 }
 
@@ -113,14 +113,7 @@ pub fn validate(
         primes = find_primes(chain, &run, |it| it.has_hints() && it.id.height < failed);
         valid = proven(&run, &spends, &primes, accumulator);
     }
-    let is_false = |(candidate, own): &(&Candidate, &[Prime])| {
-        !candidate.hints.is_empty()
-            && !own
-                .iter()
-                .map(Prime::hint)
-                .eq(candidate.hints.iter().copied())
-    };
-    let false_hints = shares(&run, &primes).filter(is_false);
+    let false_hints = shares(&run, &primes).filter(|(it, own)| it.hints.contradict(own));
     Ok(Verdicts {
         false_hints: false_hints
             .map(|(candidate, _)| candidate.id.hash)
@@ -146,8 +139,7 @@ fn find_primes(
     let (mut found, mut primes) = (found.into_iter(), Vec::new());
     for candidate in run {
         if is_hinted(candidate) {
-            let coins = candidate.added.iter().zip(&candidate.hints);
-            primes.extend(coins.map(|(coin, hint)| Prime::from_hint(&coin.digest(), *hint)));
+            primes.extend(candidate.hints.primes(&candidate.added));
         } else {
             primes.extend(found.by_ref().take(candidate.added.len()));
         }

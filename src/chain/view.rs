@@ -10,7 +10,7 @@ use secureprune_bitcoin::transition::Changes;
 use super::select::Route;
 use super::{Chain, State};
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, BlockId};
+use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::Frozen;
 
 /// The coins after one block. It holds no lock.
@@ -20,7 +20,7 @@ pub struct CoinsView<'a> {
     pub anchor: Option<Anchor>,
     stored: Frozen<'a>,
     /// Stored coins above this height come from blocks that the view has undone.
-    ceiling: u32,
+    ceiling: Height,
     changes: BTreeMap<OutPoint, Option<HintedCoin>>,
 }
 
@@ -36,7 +36,7 @@ impl Chain {
             block: state.tip(),
             anchor: state.anchor().cloned(),
             stored: self.store.freeze(state.set()),
-            ceiling: u32::MAX,
+            ceiling: Height::MAX,
             changes: BTreeMap::new(),
         }
     }
@@ -67,7 +67,7 @@ impl Chain {
             };
             let old = spent
                 .into_iter()
-                .filter(|spent| spent.coin.height <= view.ceiling);
+                .filter(|spent| Height::of(&spent.coin) <= view.ceiling);
             view.changes
                 .extend(old.map(|coin| (coin.coin.outpoint, Some(coin))));
         }
@@ -116,14 +116,15 @@ impl CoinsView<'_> {
             None => Ok(self
                 .stored
                 .coin(outpoint)?
-                .filter(|found| found.coin.height <= self.ceiling)),
+                .filter(|found| Height::of(&found.coin) <= self.ceiling)),
         }
     }
 
     /// Every coin, by txid bytes and then by output index: the order of a snapshot.
     pub fn coins(&self) -> impl Iterator<Item = Result<HintedCoin, StoreError>> {
         let is_kept = |found: &HintedCoin| {
-            found.coin.height <= self.ceiling && !self.changes.contains_key(&found.coin.outpoint)
+            Height::of(&found.coin) <= self.ceiling
+                && !self.changes.contains_key(&found.coin.outpoint)
         };
         let stored = self
             .stored

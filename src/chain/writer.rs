@@ -12,7 +12,7 @@ use super::validate::Valid;
 use super::{Chain, FullBlock, Index, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
-use crate::consensus::{self, BlockError, BlockId, Form, HeaderRefusal};
+use crate::consensus::{self, BlockError, BlockId, Form, HeaderRefusal, Hints};
 use crate::store::Update;
 use crate::store::records::{self, Body, FileId, States};
 
@@ -24,7 +24,7 @@ const DISPUTES: usize = 8;
 pub(super) struct Unsaved {
     headers: Vec<Header>,
     bodies: HashSet<BlockHash>,
-    hints: HashMap<BlockHash, Vec<u16>>,
+    hints: HashMap<BlockHash, Hints>,
     /// The blocks that have become skipped, or ceased to be.
     skipped: HashSet<BlockHash>,
     /// A commit has failed, so the index may be ahead of the store for good.
@@ -48,7 +48,7 @@ pub struct Received {
 pub struct Intact {
     block: FullBlock,
     bytes: Vec<u8>,
-    hints: Vec<u16>,
+    hints: Hints,
 }
 
 impl Intact {
@@ -57,7 +57,7 @@ impl Intact {
         let block = form.decode_block(&bytes).map_err(Refusal::Undecodable)?;
         let txids = block.checked_txids().map_err(Refusal::Mutated)?;
         let block = FullBlock::new(block, txids, bytes.len());
-        let hints = Vec::new();
+        let hints = Hints::NONE;
         Ok(Self {
             block,
             bytes,
@@ -70,7 +70,7 @@ impl Intact {
     }
 
     /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
-    pub fn with_hints(self, hints: Vec<u16>) -> Self {
+    pub fn with_hints(self, hints: Hints) -> Self {
         Self { hints, ..self }
     }
 }
@@ -110,7 +110,7 @@ impl<'a> Writer<'a> {
             }
             index
                 .headers
-                .median_time_at(index.pinned(id.hash), id.height.saturating_sub(1))
+                .median_time_at(index.pinned(id.hash), id.height - 1)
         };
         let transactions = block.block.transactions();
         let position = Position {
@@ -125,7 +125,7 @@ impl<'a> Writer<'a> {
             return Ok(Err(error.into()));
         }
 
-        let segment = id.height - id.height % self.chain.segment_length;
+        let segment = (id.height - id.height.to_u32() % self.chain.segment_length).to_u32();
         let body = Body {
             segment,
             transactions: transactions.len() as u32,
@@ -155,7 +155,7 @@ impl<'a> Writer<'a> {
     }
 
     /// The hints that came with a held block, or that its validation found.
-    pub(super) fn hints(&self, hash: BlockHash) -> Result<Vec<u16>, StoreError> {
+    pub(super) fn hints(&self, hash: BlockHash) -> Result<Hints, StoreError> {
         match self.unsaved.hints.get(&hash) {
             Some(hints) => Ok(hints.clone()),
             None => self.chain.hints(hash),
@@ -177,8 +177,7 @@ impl<'a> Writer<'a> {
                 body.undo = undo;
             }
             self.unsaved.bodies.insert(hash);
-            let hints = valid.added.iter().map(|coin| coin.hint);
-            self.unsaved.hints.insert(hash, hints.collect());
+            self.unsaved.hints.insert(hash, Hints::of(&valid.added));
         } else if !valid.is_skipped {
             self.set_skipped(hash, false);
         }
@@ -200,7 +199,7 @@ impl<'a> Writer<'a> {
         let undo = (self.chain.index.write().body_mut(hash)).and_then(|body| body.undo.take());
         if undo.is_some() {
             self.unsaved.bodies.insert(hash);
-            self.unsaved.hints.insert(hash, Vec::new());
+            self.unsaved.hints.insert(hash, Hints::NONE);
             self.set_skipped(hash, false);
         }
     }
@@ -244,7 +243,7 @@ impl<'a> Writer<'a> {
         let body = self.chain.index.write().remove_body(hash);
         self.chain.cache.lock().remove(hash);
         self.unsaved.bodies.insert(hash);
-        self.unsaved.hints.insert(hash, Vec::new());
+        self.unsaved.hints.insert(hash, Hints::NONE);
         self.set_skipped(hash, false);
         body
     }

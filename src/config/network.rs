@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bitcoin::hashes::{Hash, Hmac, sha256};
 use ipnet::IpNet;
 
 use super::address::{A_HOST, Endpoint, subnet};
@@ -113,14 +114,14 @@ fn read_binds(settings: &Settings, port: u16) -> Result<Vec<SocketAddr>, ConfigE
 pub struct HashedUser {
     pub name: String,
     pub salt: String,
-    pub hash: [u8; 32],
+    pub hash: Hmac<sha256::Hash>,
 }
 
 impl HashedUser {
     fn parse(text: &str) -> Option<Self> {
         let (name, secret) = text.split_once(':')?;
         let (salt, hash) = secret.split_once('$')?;
-        let hash = hex::FromHex::from_hex(hash).ok()?;
+        let hash = Hmac::from_byte_array(hex::FromHex::from_hex(hash).ok()?);
         Some(Self {
             name: name.into(),
             salt: salt.into(),

@@ -5,14 +5,14 @@ use bitcoin::{Amount, Transaction, Txid, VarInt};
 use secureprune_bitcoin::Coin;
 
 use super::{
-    BlockError, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, Params, TxError, locks, sigops,
+    BlockError, Height, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, Params, TxError, locks, sigops,
     transaction,
 };
 
 /// Where and when a block stands.
 #[derive(Debug, Clone, Copy)]
 pub struct Position {
-    pub height: u32,
+    pub height: Height,
     /// Its own time stamp.
     pub time: u32,
     /// The median time past of its parent.
@@ -70,8 +70,8 @@ pub fn check(
 }
 
 /// How the coinbase script of the block at `height` must start (BIP34).
-pub fn coinbase_prefix(height: u32) -> Builder {
-    Builder::new().push_int(height.into())
+pub fn coinbase_prefix(height: Height) -> Builder {
+    Builder::new().push_int(height.to_u32().into())
 }
 
 /// The checks on what a block spends, scripts aside: those of Core's `ConnectBlock`.
@@ -83,8 +83,8 @@ pub fn check_spending(
     transactions: &[Transaction],
     txids: &[Txid],
     spent: &[Vec<Coin>],
-    height: u32,
-    median_time_at: impl Fn(u32) -> u32,
+    height: Height,
+    median_time_at: impl Fn(Height) -> u32,
 ) -> Result<(), BlockError> {
     let (mut fees, mut paid, mut cost) = (Amount::ZERO, Amount::ZERO, 0);
     for ((tx, txid), spent) in transactions.iter().zip(txids).zip(spent) {

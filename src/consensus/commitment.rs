@@ -15,6 +15,8 @@ use secureprune_bitcoin::snapshot::{ChunkInfo, FileError, FileHead, Manifest};
 use secureprune_bitcoin::transition::{self, Changes};
 use secureprune_bitcoin::{self as extended, Coin, DecodeError, Mutation, Proofs};
 
+use super::Height;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     /// The header holds the accumulator of all the coins after its block.
@@ -77,10 +79,10 @@ impl Form {
         self,
         transactions: &[Transaction],
         txids: &[Txid],
-        height: u32,
+        height: Height,
     ) -> Changes {
         match self {
-            Self::Header => Changes::of(transactions, txids, height),
+            Self::Header => Changes::of(transactions, txids, height.to_u32()),
         }
     }
 
@@ -235,11 +237,11 @@ impl Anchor {
     }
 
     /// The manifest of the snapshot at this block.
-    pub fn manifest(&self, height: u32, coins: u64, chunks: Vec<ChunkInfo>) -> Manifest {
+    pub fn manifest(&self, height: Height, coins: u64, chunks: Vec<ChunkInfo>) -> Manifest {
         match *self {
             Self::Header(header) => Manifest {
                 header,
-                height,
+                height: height.to_u32(),
                 coins,
                 chunks,
             },

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use bitcoin::{Amount, OutPoint, Txid, Wtxid};
 
+use super::Height;
+
 /// A rule that a header breaks.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum HeaderError {
@@ -121,7 +123,7 @@ pub enum BlockError {
     #[error("its signature operations cost {0}, above 80,000")]
     Sigops(u64),
     #[error("its coinbase script does not start with the height {0}")]
-    CoinbaseHeight(u32),
+    CoinbaseHeight(Height),
     #[error("its fees add up to more than 21 million")]
     FeesTooLarge,
     #[error("its coinbase pays {paid}, above the {limit} allowed")]

@@ -3,7 +3,7 @@
 use bitcoin::block::Header;
 use bitcoin::{BlockHash, CompactTarget};
 
-use super::{HeaderError, Params};
+use super::{HeaderError, Height, Params};
 
 /// How far ahead of the node's clock a time stamp may be, in seconds (Core's `MAX_FUTURE_BLOCK_TIME`).
 const MAX_FUTURE_TIME: u64 = 2 * 60 * 60;
@@ -19,7 +19,7 @@ pub fn check_work(params: &Params, header: &Header, hash: BlockHash) -> Result<(
 
 /// What a header's ancestors ask of it.
 pub struct Context {
-    pub height: u32,
+    pub height: Height,
     pub target: CompactTarget,
     /// The median time past of its parent.
     pub median_time: u32,

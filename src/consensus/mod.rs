@@ -7,6 +7,8 @@ pub mod block;
 mod commitment;
 mod error;
 pub mod header;
+mod height;
+mod hints;
 pub mod locks;
 mod params;
 pub mod primes;
@@ -22,6 +24,8 @@ mod tree_tests;
 
 pub use commitment::{Anchor, Block, Form};
 pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
+pub use height::Height;
+pub use hints::Hints;
 pub use params::Params;
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 

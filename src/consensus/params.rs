@@ -7,7 +7,7 @@ use bitcoin::{Amount, CompactTarget, Network, Target};
 use secureprune_bitcoin::message::MAGIC;
 use secureprune_script::Flags;
 
-use super::Form;
+use super::{Form, Height};
 
 /// The parameters of a chain. The rules, the chain and the peers take theirs from here.
 #[derive(Debug, Clone)]
@@ -19,7 +19,7 @@ pub struct Params {
     pub form: Form,
     pub activation: Activation,
     /// The new money that the block at a height may claim (Core's `GetBlockSubsidy`).
-    pub subsidy: fn(u32) -> Amount,
+    pub subsidy: fn(Height) -> Amount,
     /// The easiest target allowed (Core's `powLimit`).
     pub pow_limit: Target,
     pub next_target: NextTarget,
@@ -27,22 +27,22 @@ pub struct Params {
 
 /// The target of a block, given its height, its time stamp, its parent, and the headers before that,
 /// newest first (Core's `GetNextWorkRequired`).
-pub type NextTarget = fn(u32, u32, &Header, &mut dyn Iterator<Item = &Header>) -> CompactTarget;
+pub type NextTarget = fn(Height, u32, &Header, &mut dyn Iterator<Item = &Header>) -> CompactTarget;
 
 /// The height from which each soft fork holds (BIP90). As in Core, P2SH, witnesses and taproot are
 /// checked at every height.
 #[derive(Debug, Clone, Copy)]
 pub struct Activation {
     /// The height in the coinbase.
-    pub bip34: u32,
+    pub bip34: Height,
     /// Strict DER signatures.
-    pub bip66: u32,
+    pub bip66: Height,
     /// `OP_CHECKLOCKTIMEVERIFY`.
-    pub bip65: u32,
+    pub bip65: Height,
     /// Relative lock times, and lock times by the median time: BIP68, BIP112 and BIP113.
-    pub csv: u32,
+    pub csv: Height,
     /// The empty dummy element of a multisig, which came with segwit.
-    pub bip147: u32,
+    pub bip147: Height,
 }
 
 impl Params {
@@ -53,13 +53,13 @@ impl Params {
             genesis: genesis_block(Network::Regtest),
             form: Form::Header,
             activation: Activation {
-                bip34: 1,
-                bip66: 1,
-                bip65: 1,
-                csv: 1,
-                bip147: 0,
+                bip34: Height::new(1),
+                bip66: Height::new(1),
+                bip65: Height::new(1),
+                csv: Height::new(1),
+                bip147: Height::GENESIS,
             },
-            subsidy: secureprune_bitcoin::subsidy,
+            subsidy: |height| secureprune_bitcoin::subsidy(height.to_u32()),
             pow_limit: Target::MAX_ATTAINABLE_REGTEST,
             // Regtest never retargets.
             next_target: |_, _, parent, _| parent.bits,
@@ -69,7 +69,7 @@ impl Params {
 
 impl Activation {
     /// The script rules of the block at `height` (Core's `GetBlockScriptFlags`).
-    pub fn script_flags(&self, height: u32) -> Flags {
+    pub fn script_flags(&self, height: Height) -> Flags {
         let forks = [
             (self.bip66, Flags::DERSIG),
             (self.bip65, Flags::CHECKLOCKTIMEVERIFY),
@@ -81,7 +81,7 @@ impl Activation {
     }
 
     /// The lowest version of the block at `height`, if any. BIP34, BIP66 and BIP65 each raised it by one.
-    pub fn min_version(&self, height: u32) -> Option<i32> {
+    pub fn min_version(&self, height: Height) -> Option<i32> {
         let forks = [(self.bip65, 4), (self.bip66, 3), (self.bip34, 2)];
         let mut active = forks.into_iter().filter(|(from, _)| height >= *from);
         active.next().map(|(_, version)| version)

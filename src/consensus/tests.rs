@@ -42,7 +42,9 @@ fn spend(coin: &Coin) -> Transaction {
 }
 
 fn coinbase(height: u32, value: Amount) -> Transaction {
-    let script_sig = block::coinbase_prefix(height).push_int(0).into_script();
+    let script_sig = block::coinbase_prefix(Height::new(height))
+        .push_int(0)
+        .into_script();
     Transaction {
         input: vec![TxIn {
             script_sig,
@@ -59,7 +61,7 @@ fn txids(transactions: &[Transaction]) -> Vec<Txid> {
 
 fn check_block(transactions: &[Transaction], height: u32) -> Result<(), BlockError> {
     let position = block::Position {
-        height,
+        height: Height::new(height),
         time: 0,
         median_time: 0,
     };
@@ -121,8 +123,11 @@ fn a_coinbase_matures_after_a_hundred_blocks() {
         ..coin(5)
     }];
     let at = |height| transaction::check_inputs(&spend(&spent[0]), &spent, height);
-    assert_eq!(at(104), Err(TxError::ImmatureCoinbase { depth: 99 }));
-    assert_eq!(at(105), Ok(Amount::from_sat(100)));
+    assert_eq!(
+        at(Height::new(104)),
+        Err(TxError::ImmatureCoinbase { depth: 99 })
+    );
+    assert_eq!(at(Height::new(105)), Ok(Amount::from_sat(100)));
 }
 
 #[test]
@@ -133,11 +138,31 @@ fn a_lock_time_must_be_below_the_height_or_the_median_time() {
         tx
     };
     let time = 600_000_000;
-    assert!(!locks::is_final(&locked(10, Sequence::ZERO), 10, time));
-    assert!(locks::is_final(&locked(10, Sequence::ZERO), 11, time));
-    assert!(!locks::is_final(&locked(time, Sequence::ZERO), 11, time));
-    assert!(locks::is_final(&locked(time, Sequence::ZERO), 11, time + 1));
-    assert!(locks::is_final(&locked(time, Sequence::MAX), 11, 0));
+    assert!(!locks::is_final(
+        &locked(10, Sequence::ZERO),
+        Height::new(10),
+        time
+    ));
+    assert!(locks::is_final(
+        &locked(10, Sequence::ZERO),
+        Height::new(11),
+        time
+    ));
+    assert!(!locks::is_final(
+        &locked(time, Sequence::ZERO),
+        Height::new(11),
+        time
+    ));
+    assert!(locks::is_final(
+        &locked(time, Sequence::ZERO),
+        Height::new(11),
+        time + 1
+    ));
+    assert!(locks::is_final(
+        &locked(time, Sequence::MAX),
+        Height::new(11),
+        0
+    ));
 }
 
 #[test]
@@ -146,7 +171,9 @@ fn relative_locks_count_from_the_coin() {
     let met = |version, sequence, height| {
         let mut tx = spend(&spent[0]);
         (tx.version, tx.input[0].sequence) = (Version(version), sequence);
-        locks::sequence_locks_met(&tx, &spent, height, |height| height * 256)
+        locks::sequence_locks_met(&tx, &spent, Height::new(height), |height| {
+            height.to_u32() * 256
+        })
     };
     let (blocks, time) = (
         Sequence::from_height(5),
@@ -208,7 +235,7 @@ fn a_block_has_one_coinbase_that_names_its_height() {
     );
     assert_eq!(
         check_block(&[first], 18),
-        Err(BlockError::CoinbaseHeight(18))
+        Err(BlockError::CoinbaseHeight(Height::new(18)))
     );
 }
 
@@ -249,7 +276,7 @@ fn the_coinbase_and_the_sigops_have_their_limits() {
             &transactions,
             &txids(&transactions),
             &spent,
-            150,
+            Height::new(150),
             |_| 0,
         )
     };
@@ -262,14 +289,15 @@ fn the_coinbase_and_the_sigops_have_their_limits() {
 fn each_soft_fork_holds_from_its_height() {
     let mut params = Params::regtest();
     params.activation = params::Activation {
-        bip34: 10,
-        bip66: 20,
-        bip65: 30,
-        csv: 40,
-        bip147: 50,
+        bip34: Height::new(10),
+        bip66: Height::new(20),
+        bip65: Height::new(30),
+        csv: Height::new(40),
+        bip147: Height::new(50),
     };
     let activation = params.activation;
-    let versions = [9, 10, 19, 20, 29, 30].map(|height| activation.min_version(height));
+    let versions =
+        [9, 10, 19, 20, 29, 30].map(|height| activation.min_version(Height::new(height)));
     assert_eq!(
         versions,
         [None, Some(2), Some(2), Some(3), Some(3), Some(4)]
@@ -280,16 +308,18 @@ fn each_soft_fork_holds_from_its_height() {
         (40, Flags::CHECKSEQUENCEVERIFY),
         (50, Flags::NULLDUMMY),
     ] {
-        let [before, from] = [height - 1, height].map(|height| activation.script_flags(height));
+        let [before, from] =
+            [height - 1, height].map(|height| activation.script_flags(Height::new(height)));
         assert!(before != from && before == from.without(flag));
     }
-    assert_eq!(activation.script_flags(50), Flags::CONSENSUS);
+    assert_eq!(activation.script_flags(Height::new(50)), Flags::CONSENSUS);
 
     // Its time lock is over by the block's own time, but not by the median time.
     let mut locked = spend(&coin(1));
     locked.lock_time = LockTime::from_consensus(600_000_000);
     locked.input[0].sequence = Sequence::from_height(100);
     let check = |height, claimed| {
+        let height = Height::new(height);
         let transactions = [coinbase(claimed, Amount::ZERO), locked.clone()];
         let (time, median_time) = (600_000_001, 600_000_000);
         let position = block::Position {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bitcoin::{Amount, Transaction};
 use secureprune_bitcoin::Coin;
 
-use super::{COINBASE_MATURITY, MAX_BLOCK_WEIGHT, TxError};
+use super::{COINBASE_MATURITY, Height, MAX_BLOCK_WEIGHT, TxError};
 
 /// The checks that need no chain (Core's `CheckTransaction`).
 pub fn check(tx: &Transaction) -> Result<(), TxError> {
@@ -57,10 +57,10 @@ pub fn output_value(tx: &Transaction) -> Result<Amount, TxError> {
 
 /// Checks maturity and value for a spend at `height` of `spent`, one coin for each input, and
 /// returns the fee (Core's `Consensus::CheckTxInputs`).
-pub fn check_inputs(tx: &Transaction, spent: &[Coin], height: u32) -> Result<Amount, TxError> {
+pub fn check_inputs(tx: &Transaction, spent: &[Coin], height: Height) -> Result<Amount, TxError> {
     let mut inputs = Amount::ZERO;
     for coin in spent {
-        let depth = height.saturating_sub(coin.height);
+        let depth = height - Height::of(coin);
         if coin.is_coinbase && depth < COINBASE_MATURITY {
             return Err(TxError::ImmatureCoinbase { depth });
         }

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use bitcoin::block::Header;
 use bitcoin::{BlockHash, Work};
 
-use super::{HeaderError, Params, header};
+use super::{HeaderError, Height, Params, header};
 
 /// A block's place.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize)]
 pub struct BlockId {
     pub hash: BlockHash,
-    pub height: u32,
+    pub height: Height,
 }
 
 /// A header that has passed the header rules.
@@ -20,7 +20,7 @@ pub struct BlockId {
 pub struct Entry {
     pub hash: BlockHash,
     pub header: Header,
-    pub height: u32,
+    pub height: Height,
     /// The work of the whole chain up to here.
     pub work: Work,
     /// This block or an ancestor is invalid.
@@ -73,7 +73,7 @@ impl HeaderTree {
         let genesis = Entry {
             hash: header.block_hash(),
             header,
-            height: 0,
+            height: Height::GENESIS,
             work: header.work(),
             failed: false,
             marked: false,
@@ -108,11 +108,13 @@ impl HeaderTree {
 
     /// `entry`, its parent, and so on to genesis.
     pub fn ancestors<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Entry> {
-        std::iter::successors(Some(entry), |e| (e.height > 0).then(|| self.at(e.parent)))
+        std::iter::successors(Some(entry), |e| {
+            (e.height > Height::GENESIS).then(|| self.at(e.parent))
+        })
     }
 
     /// The block at `height` on the chain that ends in `entry`.
-    pub fn ancestor<'a>(&'a self, mut entry: &'a Entry, height: u32) -> Option<&'a Entry> {
+    pub fn ancestor<'a>(&'a self, mut entry: &'a Entry, height: Height) -> Option<&'a Entry> {
         while entry.height > height {
             let far = self.at(entry.skip);
             entry = if far.height >= height {
@@ -147,7 +149,7 @@ impl HeaderTree {
     }
 
     /// The blocks above `height` on the chain that ends in `tip`, oldest first.
-    pub fn path(&self, height: u32, tip: &Entry) -> Vec<BlockId> {
+    pub fn path(&self, height: Height, tip: &Entry) -> Vec<BlockId> {
         let above = self
             .ancestors(tip)
             .take_while(|entry| entry.height > height);
@@ -162,7 +164,7 @@ impl HeaderTree {
     }
 
     /// The median time at `height` on the chain that ends in `tip`, or at `tip` if that is lower.
-    pub fn median_time_at(&self, tip: &Entry, height: u32) -> u32 {
+    pub fn median_time_at(&self, tip: &Entry, height: Height) -> u32 {
         self.median_time(self.ancestor(tip, height).unwrap_or(tip))
     }
 
@@ -190,8 +192,8 @@ impl HeaderTree {
     pub fn locator(&self, entry: &Entry) -> Vec<BlockHash> {
         let mut hashes = vec![entry.hash];
         let (mut entry, mut step) = (entry, 1u32);
-        while entry.height > 0 {
-            let next = self.ancestor(entry, entry.height.saturating_sub(step));
+        while entry.height > Height::GENESIS {
+            let next = self.ancestor(entry, entry.height - step);
             entry = next.unwrap_or(self.genesis());
             hashes.push(entry.hash);
             if hashes.len() > 10 {

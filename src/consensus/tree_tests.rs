@@ -4,6 +4,7 @@ use bitcoin::block::{Header, Version};
 use bitcoin::{BlockHash, CompactTarget};
 use proptest::prelude::*;
 
+use super::Height;
 use crate::consensus::{HeaderError, HeaderRefusal, HeaderTree, Params};
 
 fn solve(mut header: Header) -> Header {
@@ -106,7 +107,7 @@ proptest! {
             let (entry_a, entry_b) = (tree.get(a).unwrap(), tree.get(b).unwrap());
             prop_assert_eq!(tree.fork(entry_a, entry_b).hash, chain_a[shared - 1]);
             for (hash, height) in chain_a.iter().zip(0..) {
-                prop_assert_eq!(tree.ancestor(entry_a, height).unwrap().hash, *hash);
+                prop_assert_eq!(tree.ancestor(entry_a, Height::new(height)).unwrap().hash, *hash);
             }
             tree.pin(a);
             tree.forget(&[b]);

@@ -9,7 +9,7 @@ use crate::base::disk::StoreError;
 use crate::chain::{
     Attempt, Burial, Index, Intact, InvalidateError, ProofVerdict, Received, Refusal, Trial, Writer,
 };
-use crate::consensus::{BlockId, HeaderRefusal};
+use crate::consensus::{BlockId, HeaderRefusal, Hints};
 
 /// What came of [`Engine::submit_block`].
 #[derive(Debug)]
@@ -40,7 +40,7 @@ impl Engine {
     pub fn receive_block(
         &self,
         bytes: Vec<u8>,
-        hints: Vec<u16>,
+        hints: Hints,
     ) -> Result<Result<Received, Refusal>, StoreError> {
         match Intact::decode(self.chain.params().form, bytes).map(|block| block.with_hints(hints)) {
             Ok(block) => self
@@ -88,7 +88,12 @@ impl Engine {
             Ok(received) => received,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
-        if is_new && self.settings.retention.is_snapshot_height(id.height) {
+        if is_new
+            && self
+                .settings
+                .retention
+                .is_snapshot_height(id.height.to_u32())
+        {
             self.snapshots.note_mined(id.hash);
         }
         let mut verdict = None;
@@ -176,7 +181,7 @@ impl Engine {
             ProofVerdict::Repaired(bytes) => {
                 info!("Block {hash} came with spoiled proofs; connecting it with our own");
                 self.chain.writer().close_dispute(hash);
-                if self.receive_block(bytes, Vec::new())?.is_ok() {
+                if self.receive_block(bytes, Hints::NONE)?.is_ok() {
                     self.advance()?;
                 }
             }
@@ -346,7 +351,7 @@ fn log_tip(tip: BlockId, coins: u64, disconnected: usize, connected: usize) {
         info!(
             "Reorganised: {disconnected} blocks off, {connected} on; tip {hash} at height {height}"
         );
-    } else if ((height % 100) as usize) < connected {
+    } else if ((height.to_u32() % 100) as usize) < connected {
         info!("New tip {hash} at height {height}, {coins} coins");
     } else {
         debug!("New tip {hash} at height {height}, {coins} coins");

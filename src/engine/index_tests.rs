@@ -92,7 +92,7 @@ fn pruning() -> Settings {
 /// Does all the snapshot work that can be done, and returns the height of the first block held.
 fn first_held(engine: &Engine) -> u32 {
     while engine.maintain_snapshots().unwrap() {}
-    engine.chain.read().live().first_held()
+    engine.chain.read().live().first_held().to_u32()
 }
 
 #[test]

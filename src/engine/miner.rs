@@ -14,7 +14,7 @@ use secureprune_bitcoin::Coin;
 use super::{Engine, Submitted};
 use crate::base::disk::StoreError;
 use crate::chain::{CoinsView, Proved, Refusal};
-use crate::consensus::{self, Block, BlockError, MAX_BLOCK_WEIGHT};
+use crate::consensus::{self, Block, BlockError, Height, MAX_BLOCK_WEIGHT};
 
 /// The weight set aside for the header and the coinbase, as in Bitcoin Core.
 pub const RESERVED_WEIGHT: u64 = 8_000;
@@ -57,7 +57,7 @@ pub enum MineError {
 /// A block with its proofs and its proof of work, not yet submitted.
 pub struct Assembled {
     pub block: Block,
-    pub height: u32,
+    pub height: Height,
     /// The earliest time stamp that it could have.
     pub min_time: u32,
     /// For each transaction, the coin of each input; none for the coinbase.
@@ -196,7 +196,7 @@ fn gather<'a>(
 }
 
 /// The coinbase that Bitcoin Core would make, so that the same calls give the same txids.
-fn coinbase(height: u32, reward: TxOut, others: &[Transaction]) -> Transaction {
+fn coinbase(height: Height, reward: TxOut, others: &[Transaction]) -> Transaction {
     let mut script = consensus::block::coinbase_prefix(height);
     if script.len() < 2 {
         script = script.push_opcode(OP_0);
@@ -216,7 +216,7 @@ fn coinbase(height: u32, reward: TxOut, others: &[Transaction]) -> Transaction {
     };
     Transaction {
         version: transaction::Version::TWO,
-        lock_time: LockTime::from_consensus(height - 1),
+        lock_time: LockTime::from_consensus((height - 1).to_u32()),
         input: vec![TxIn {
             previous_output: OutPoint::null(),
             script_sig: script.into_script(),

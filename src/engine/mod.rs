@@ -29,7 +29,7 @@ use crate::base::{Clock, Shutdown};
 use crate::chain::indexes::{Follower, TxIndex};
 use crate::chain::{Chain, SetProver};
 use crate::config::{Config, Prune};
-use crate::consensus::Params;
+use crate::consensus::{Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
 
@@ -67,7 +67,7 @@ pub enum OpenError {
         "-prune=0 asks for every block, but this data directory has none below height {0}. \
          Start without it, or sync an archive node into a new -datadir."
     )]
-    AlreadyPruned(u32),
+    AlreadyPruned(Height),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -109,7 +109,7 @@ impl Engine {
         )?;
         if settings.prune == Prune::Archive {
             let first_held = chain.read().live().first_held();
-            if first_held > 0 {
+            if first_held > Height::GENESIS {
                 return Err(OpenError::AlreadyPruned(first_held));
             }
             chain.writer().drop_staged()?;

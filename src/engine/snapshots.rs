@@ -13,7 +13,7 @@ use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::chain::Index;
 use crate::config::Prune;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::snapshot::prune::{self, Job, Plan, Position};
 use crate::snapshot::{self, CheckError, Snapshot};
 
@@ -43,7 +43,7 @@ struct Survey {
 }
 
 impl Survey {
-    fn at(&self, height: u32) -> Option<&Arc<Snapshot>> {
+    fn at(&self, height: Height) -> Option<&Arc<Snapshot>> {
         self.live
             .iter()
             .find(|snapshot| snapshot.block.height == height)
@@ -85,7 +85,7 @@ impl Engine {
     }
 
     /// The height of the snapshot that is being built, proved or pruned up to, or is about to be.
-    pub fn snapshot_in_progress(&self) -> Option<u32> {
+    pub fn snapshot_in_progress(&self) -> Option<Height> {
         let survey = self.survey(&self.chain.read());
         let job = survey
             .plan
@@ -95,7 +95,7 @@ impl Engine {
         job.or(survey
             .plan
             .confirmed
-            .filter(|_| is_automatic && prune_target(&survey, u32::MAX).is_some()))
+            .filter(|_| is_automatic && prune_target(&survey, Height::MAX).is_some()))
     }
 
     /// A snapshot that peers may have: proved, and on the live chain.
@@ -152,7 +152,7 @@ impl Engine {
 
     /// Deletes the blocks below `height`, but never past the confirmed snapshot. Returns the height of
     /// the first block held.
-    pub fn prune_below(&self, height: u32) -> Result<u32, StoreError> {
+    pub fn prune_below(&self, height: Height) -> Result<Height, StoreError> {
         while self.maintain_snapshots()? && !self.shutdown.is_requested() {}
         self.wait_for_indexes(height);
         let _working = self.snapshot_work.lock();
@@ -163,7 +163,7 @@ impl Engine {
     }
 
     /// Waits until no index needs the blocks that pruning up to `limit` would delete.
-    fn wait_for_indexes(&self, limit: u32) {
+    fn wait_for_indexes(&self, limit: Height) {
         while !self.shutdown.is_requested() {
             let (wake, woken) = mpsc::channel();
             if self
@@ -182,9 +182,9 @@ impl Engine {
     /// [`prune_target`], unless an index still needs those blocks. Then `wake` is called once it may not.
     fn allowed_prune_target(
         &self,
-        limit: u32,
+        limit: Height,
         wake: impl FnOnce() + Send + 'static,
-    ) -> Option<(Arc<Snapshot>, u32)> {
+    ) -> Option<(Arc<Snapshot>, Height)> {
         let index = self.chain.read();
         prune_target(&self.survey(&index), limit).filter(|(_, first_held)| {
             (self.chain.subscribers).allows_pruning(&index, *first_held, wake)
@@ -192,7 +192,7 @@ impl Engine {
     }
 
     fn maintain(&self) -> Result<bool, StoreError> {
-        if self.settings.prune == Prune::Automatic && self.prune(u32::MAX)? {
+        if self.settings.prune == Prune::Automatic && self.prune(Height::MAX)? {
             return Ok(true);
         }
         let (survey, to_build) = {
@@ -316,7 +316,7 @@ impl Engine {
     }
 
     /// Prunes as far as the plan, the indexes and `limit` allow, and says whether anything changed.
-    fn prune(&self, limit: u32) -> Result<bool, StoreError> {
+    fn prune(&self, limit: Height) -> Result<bool, StoreError> {
         let target = || {
             let events = Arc::clone(&self.events);
             self.allowed_prune_target(limit, move || events.publish(&Event::IndexAdvanced))
@@ -364,7 +364,7 @@ impl Engine {
 }
 
 /// The snapshot to stand on and the first block to hold, if either would change.
-fn prune_target(survey: &Survey, limit: u32) -> Option<(Arc<Snapshot>, u32)> {
+fn prune_target(survey: &Survey, limit: Height) -> Option<(Arc<Snapshot>, Height)> {
     let confirmed = survey.at(survey.plan.confirmed?)?;
     let Position {
         base, first_held, ..

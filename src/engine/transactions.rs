@@ -13,7 +13,7 @@ use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::chain::indexes::Notice;
 use crate::chain::{Chain, FullBlock};
-use crate::consensus::{BlockId, ScriptFailure};
+use crate::consensus::{BlockId, Height, ScriptFailure};
 use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, FeeRate, PackageVerdict, Reject};
 
 /// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
@@ -116,11 +116,11 @@ impl ChainView for Chain {
         Chain::coin(self, *outpoint)
     }
 
-    fn height(&self) -> u32 {
+    fn height(&self) -> Height {
         self.read().active().tip().height
     }
 
-    fn median_time_past(&self, height: u32) -> u32 {
+    fn median_time_past(&self, height: Height) -> u32 {
         let index = self.read();
         index.headers.median_time_at(index.tip(), height)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use bitcoin::hashes::{Hash, sha256};
+use bitcoin::hashes::{Hash, hash_newtype, sha256};
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 use rug::Integer;
@@ -15,6 +15,12 @@ const BYTES: usize = BITS as usize / 8;
 const OFFSET: u32 = 1_103_717;
 
 static MODULUS: LazyLock<Integer> = LazyLock::new(|| (Integer::from(1) << BITS) - OFFSET);
+
+hash_newtype! {
+    /// The hash of a set. It prints reversed, as Core prints hashes.
+    #[hash_newtype(backward)]
+    pub struct MuHashDigest(sha256::Hash);
+}
 
 /// The product of the members' numbers, not fully reduced.
 pub struct MuHash(Integer);
@@ -49,12 +55,9 @@ impl MuHash {
         }
     }
 
-    /// In hex, reversed as Core prints hashes.
-    pub fn finish(self) -> String {
+    pub fn finish(self) -> MuHashDigest {
         let mut bytes = [0_u8; BYTES];
         (self.0 % &*MODULUS).write_digits(&mut bytes, Order::Lsf);
-        let mut digest = sha256::Hash::hash(&bytes).to_byte_array();
-        digest.reverse();
-        hex::encode(digest)
+        MuHashDigest::hash(&bytes)
     }
 }

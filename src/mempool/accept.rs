@@ -198,7 +198,10 @@ impl Mempool {
         let (mut coins, mut missing) = (Vec::with_capacity(tx.input.len()), Vec::new());
         for outpoint in tx.input.iter().map(|input| input.previous_output) {
             if let Some(coin) = self.coin(&outpoint) {
-                coins.push(Coin { height, ..coin });
+                coins.push(Coin {
+                    height: height.to_u32(),
+                    ..coin
+                });
             } else if let Some(coin) = chain.coin(&outpoint)? {
                 coins.push(coin);
             } else {

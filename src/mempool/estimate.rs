@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use super::{Entry, FeeRate};
+use crate::consensus::Height;
 
 /// How many confirmations are remembered.
 const MAX_SAMPLES: usize = 10_000;
@@ -24,24 +25,28 @@ pub struct Estimate {
 struct Sample {
     rate: FeeRate,
     waited: u32,
-    confirmed_at: u32,
+    confirmed_at: Height,
 }
 
 #[derive(Default)]
 pub(super) struct Estimator {
     samples: VecDeque<Sample>,
-    first_sample_at: Option<u32>,
-    height: u32,
+    first_sample_at: Option<Height>,
+    height: Height,
 }
 
 impl Estimator {
-    pub fn block_connected<'a>(&mut self, height: u32, confirmed: impl Iterator<Item = &'a Entry>) {
+    pub fn block_connected<'a>(
+        &mut self,
+        height: Height,
+        confirmed: impl Iterator<Item = &'a Entry>,
+    ) {
         self.height = height;
         for entry in confirmed.filter(|entry| entry.informs_estimates) {
             self.first_sample_at.get_or_insert(height);
             self.samples.push_back(Sample {
                 rate: entry.fee_rate(),
-                waited: height.saturating_sub(entry.height),
+                waited: height - entry.height,
                 confirmed_at: height,
             });
         }
@@ -63,9 +68,7 @@ impl Estimator {
         conservative: bool,
         waiting: impl Iterator<Item = &'a Entry>,
     ) -> Estimate {
-        let watched = self
-            .first_sample_at
-            .map_or(0, |first| self.height.saturating_sub(first));
+        let watched = self.first_sample_at.map_or(0, |first| self.height - first);
         let blocks = target.max(2).min(watched / 2);
         if blocks < 2 {
             return Estimate { rate: None, blocks };

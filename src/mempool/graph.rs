@@ -7,6 +7,7 @@ use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
 
 use super::FeeRate;
 use super::cluster::{Chunk, Rank, Totals, linearise};
+use crate::consensus::Height;
 
 /// The weight that one unit of signature operation cost counts as, at least.
 const WEIGHT_PER_SIGOP: u64 = 20;
@@ -24,7 +25,7 @@ pub struct Entry {
     /// When it came.
     pub time: u64,
     /// The tip's height when it came.
-    pub height: u32,
+    pub height: Height,
     /// Whether its wait says something about its own fee rate.
     pub(super) informs_estimates: bool,
     /// The pool's sequence when it came.

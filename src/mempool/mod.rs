@@ -35,11 +35,12 @@ pub use package::PackageVerdict;
 pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
 
 use crate::base::disk::StoreError;
-use crate::consensus::MAX_BLOCK_SIGOPS_COST;
-use crate::consensus::ScriptFailure;
+use crate::consensus::{MAX_BLOCK_SIGOPS_COST, ScriptFailure};
 use estimate::Estimator;
 use graph::Graph;
 use policy::FeeFloor;
+
+use crate::consensus::Height;
 
 /// The height of a coin whose transaction is still in the pool, as in Core.
 pub const UNCONFIRMED_HEIGHT: u32 = 0x7fff_ffff;
@@ -51,9 +52,9 @@ pub trait ChainView {
     /// The confirmed, unspent coin at `outpoint`.
     fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, StoreError>;
     /// The height of the tip.
-    fn height(&self) -> u32;
+    fn height(&self) -> Height;
     /// The median time past of the block at `height`, which is at most the tip's.
-    fn median_time_past(&self, height: u32) -> u32;
+    fn median_time_past(&self, height: Height) -> u32;
     /// Checks the scripts of `tx` for the next block, under the policy flags too. That is quick only
     /// if they have passed before, so whoever locks the pool sees to that first.
     fn check_standard_scripts(
@@ -217,7 +218,12 @@ impl Mempool {
     }
 
     /// Drops what the block at `height` confirms, and what conflicts with it.
-    pub fn block_connected(&mut self, transactions: &[Transaction], txids: &[Txid], height: u32) {
+    pub fn block_connected(
+        &mut self,
+        transactions: &[Transaction],
+        txids: &[Txid],
+        height: Height,
+    ) {
         self.floor.block_connected();
         self.estimator
             .block_connected(height, self.graph.entries_of(txids));

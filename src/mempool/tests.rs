@@ -79,12 +79,12 @@ impl ChainView for Chain {
         Ok(self.coins.get(outpoint).cloned())
     }
 
-    fn height(&self) -> u32 {
-        self.height
+    fn height(&self) -> Height {
+        Height::new(self.height)
     }
 
-    fn median_time_past(&self, height: u32) -> u32 {
-        1_600_000_000 + height * 600
+    fn median_time_past(&self, height: Height) -> u32 {
+        1_600_000_000 + height.to_u32() * 600
     }
 
     fn check_standard_scripts(
@@ -157,7 +157,8 @@ impl Bench {
                 self.chain.add(OutPoint::new(*txid, vout), output.clone());
             }
         }
-        self.pool.block_connected(block, &txids, self.chain.height);
+        self.pool
+            .block_connected(block, &txids, Height::new(self.chain.height));
     }
 
     fn selection(&self, max_weight: u64) -> Vec<Transaction> {

@@ -14,6 +14,7 @@ use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
 use super::{PeerId, limits};
 use crate::base::disk::{self, StoreError};
 use crate::chain::{Received, Refusal};
+use crate::consensus::Hints;
 use crate::engine::{Engine, InstallError, Outlook};
 use crate::mempool::{AcceptOptions, Reject};
 use crate::snapshot::{Download, DownloadError};
@@ -23,7 +24,7 @@ pub enum Job {
         peer: PeerId,
         hash: BlockHash,
         bytes: Vec<u8>,
-        hints: Vec<u16>,
+        hints: Hints,
     },
     Advance(Outlook),
     Settle(BlockHash),
@@ -354,7 +355,7 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, 
             },
             Wanted::Hints(block) => {
                 let hints = is_served(engine, block).then(|| engine.chain.hints(block));
-                let hints = hints.transpose()?.unwrap_or_default();
+                let hints = hints.transpose()?.unwrap_or_default().into_raw();
                 replies.push(Message::Hints { block, hints });
             }
             Wanted::Mempool => {

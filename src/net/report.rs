@@ -8,6 +8,7 @@ use bitcoin::p2p::ServiceFlags;
 use serde::Serialize;
 
 use super::PeerId;
+use crate::consensus::Height;
 
 /// One connection. Times of day are seconds since 1970, and 0 for never.
 #[derive(Debug, Clone)]
@@ -31,11 +32,11 @@ pub struct PeerInfo {
     pub time_offset: i64,
     pub relays_transactions: bool,
     /// The height of its best header.
-    pub synced_headers: Option<u32>,
+    pub synced_headers: Option<Height>,
     /// The height of the last block that its chain and ours share.
-    pub synced_blocks: Option<u32>,
+    pub synced_blocks: Option<Height>,
     /// The heights of the blocks that it has been asked for and has not sent.
-    pub in_flight: Vec<u32>,
+    pub in_flight: Vec<Height>,
     /// When it last sent a block, or a transaction, that was new to us.
     pub last_block: u64,
     pub last_transaction: u64,
@@ -73,7 +74,7 @@ pub struct Progress {
     /// What holds it up, if anything does.
     pub waiting_for: Option<String>,
     /// The height of the snapshot, once one is chosen.
-    pub height: Option<u32>,
+    pub height: Option<Height>,
     pub chunks: u32,
     pub chunks_total: u32,
     /// The blocks validated on top of the snapshot, and the number that confirms it.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::transition::Changes;
 
-use crate::consensus::MAX_BLOCK_WEIGHT;
+use crate::consensus::{Height, MAX_BLOCK_WEIGHT};
 use crate::engine::{Engine, Event};
 use crate::mempool::Entry;
 
@@ -29,7 +29,7 @@ enum News {
 #[derive(Default)]
 struct Backlog {
     coins: VecDeque<Coin>,
-    height: u32,
+    height: Height,
     /// The weight that may still be taken up at this height. It bounds the work that is wasted.
     room: u64,
 }
@@ -51,7 +51,11 @@ impl Backlog {
     /// `None` if there is no room.
     fn add(&mut self, entry: &Entry) -> Option<()> {
         self.room = self.room.checked_sub(entry.weight)?;
-        let changes = Changes::of(std::slice::from_ref(&entry.tx), &[entry.txid], self.height);
+        let changes = Changes::of(
+            std::slice::from_ref(&entry.tx),
+            &[entry.txid],
+            self.height.to_u32(),
+        );
         self.coins.extend(changes.created);
         Some(())
     }

@@ -14,7 +14,7 @@ use secureprune_bitcoin::snapshot::{
 
 use crate::base::disk::{At, StoreError};
 use crate::base::pools::in_background;
-use crate::consensus::{Anchor, BlockId, Form};
+use crate::consensus::{Anchor, BlockId, Form, Height};
 
 /// Chunks are checked this many at a time, on all cores.
 const BATCH: usize = 8;
@@ -75,7 +75,7 @@ impl SnapshotFile {
             hash: manifest.hash(),
             block: BlockId {
                 hash: Anchor::of_manifest(&manifest).block_hash(),
-                height: manifest.height,
+                height: Height::new(manifest.height),
             },
             offsets: manifest.chunk_offsets().collect(),
             manifest,

@@ -2,6 +2,8 @@
 
 use secureprune_bitcoin::retention::Retention;
 
+use crate::consensus::Height;
+
 /// Leases keep at most this many superseded snapshots.
 const LEASED_SNAPSHOTS: usize = 2;
 /// And at most this many bytes of such snapshots and of their tails.
@@ -11,16 +13,16 @@ const LEASED_BYTES: u64 = 4 << 30;
 #[derive(Debug, Clone, Copy)]
 pub struct Position {
     pub retention: Retention,
-    pub tip: u32,
+    pub tip: Height,
     /// The height of the snapshot that the state stands on, or 0.
-    pub base: u32,
-    pub first_held: u32,
+    pub base: Height,
+    pub first_held: Height,
 }
 
 /// A snapshot file whose block is on the live chain.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Held {
-    pub height: u32,
+    pub height: Height,
     pub bytes: u64,
     /// Its proof has passed, and it is on the disk.
     pub is_proved: bool,
@@ -32,32 +34,32 @@ pub struct Held {
 /// The slow work that comes next, by height.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Job {
-    Build(u32),
-    Prove(u32),
+    Build(Height),
+    Prove(Height),
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Plan {
     /// The newest snapshot that is confirmed and proved. Nothing else allows a block to be deleted.
-    pub confirmed: Option<u32>,
+    pub confirmed: Option<Height>,
     /// Blocks below this height may go. It is never above that snapshot, unless they have gone already.
-    pub first_needed: u32,
+    pub first_needed: Height,
     /// Superseded snapshots that stay for their leases.
-    pub leased: Vec<u32>,
+    pub leased: Vec<Height>,
     /// Snapshots to delete.
-    pub surplus: Vec<u32>,
+    pub surplus: Vec<Height>,
     pub job: Option<Job>,
 }
 
 impl Position {
     /// The base counts as confirmed even if k has been raised since: there is no way back past it.
-    pub fn is_confirmed(&self, height: u32) -> bool {
-        height <= self.base || self.retention.is_confirmed(height, self.tip)
+    pub fn is_confirmed(&self, height: Height) -> bool {
+        height <= self.base || (self.retention).is_confirmed(height.to_u32(), self.tip.to_u32())
     }
 }
 
 /// Decides for `held`, which ascends by height. `tail_bytes(a, b)` sizes the blocks from a to b.
-pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -> Plan {
+pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(Height, Height) -> u64) -> Plan {
     let deep_enough = || {
         held.iter()
             .filter(|s| s.height >= at.base && at.is_confirmed(s.height))
@@ -65,8 +67,9 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
     let confirmed = deep_enough().rfind(|s| s.is_proved).map(|s| s.height);
     // A build that has started is finished, even if newer snapshots are confirmed meanwhile.
     let newest = deep_enough().next_back();
-    let mut upcoming = at.retention.unconfirmed_heights(at.tip);
-    upcoming.retain(|height| *height > at.base);
+    let upcoming = at.retention.unconfirmed_heights(at.tip.to_u32());
+    let upcoming = upcoming.into_iter().map(Height::new);
+    let upcoming: Vec<Height> = upcoming.filter(|height| *height > at.base).collect();
     let is_wanted = |height| {
         Some(height) == confirmed
             || newest.is_some_and(|s| s.height == height)
@@ -94,15 +97,14 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
         }
     }
 
-    let find = |height: &u32| held.iter().find(|s| s.height == *height);
+    let find = |height: &Height| held.iter().find(|s| s.height == *height);
     let due = at
         .retention
-        .confirmed_height(at.tip)
-        .unwrap_or(0)
-        .max(at.base);
+        .confirmed_height(at.tip.to_u32())
+        .map_or(at.base, |height| Height::new(height).max(at.base));
     let job = if let Some(snapshot) = newest.filter(|s| !s.is_proved) {
         Some(Job::Prove(snapshot.height))
-    } else if due > confirmed.unwrap_or(0) {
+    } else if due > confirmed.unwrap_or_default() {
         Some(Job::Build(due))
     } else {
         upcoming.iter().find_map(|height| match find(height) {
@@ -119,7 +121,7 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(u32, u32) -> u64) -
     });
     Plan {
         confirmed,
-        first_needed: oldest.unwrap_or(0).max(at.first_held),
+        first_needed: oldest.unwrap_or_default().max(at.first_held),
         leased,
         surplus,
         job,
@@ -132,18 +134,22 @@ mod tests {
 
     use super::*;
 
+    fn h(height: u32) -> Height {
+        Height::new(height)
+    }
+
     fn at(tip: u32, base: u32) -> Position {
         Position {
             retention: Retention::new(10, 5).unwrap(),
-            tip,
-            base,
-            first_held: base,
+            tip: h(tip),
+            base: h(base),
+            first_held: h(base),
         }
     }
 
     fn proved(height: u32) -> Held {
         Held {
-            height,
+            height: h(height),
             is_proved: true,
             ..Held::default()
         }
@@ -151,7 +157,7 @@ mod tests {
 
     fn unproved(height: u32) -> Held {
         Held {
-            height,
+            height: h(height),
             ..Held::default()
         }
     }
@@ -169,9 +175,15 @@ mod tests {
 
     #[test]
     fn blocks_go_only_once_the_snapshot_is_both_confirmed_and_proved() {
-        assert_eq!(decide(at(14, 0), &[proved(10)]).first_needed, 0);
-        assert_eq!(decide(at(15, 0), &[unproved(10)]).first_needed, 0);
-        assert_eq!(decide(at(15, 0), &[proved(10)]).first_needed, 10);
+        assert_eq!(
+            decide(at(14, 0), &[proved(10)]).first_needed,
+            Height::GENESIS
+        );
+        assert_eq!(
+            decide(at(15, 0), &[unproved(10)]).first_needed,
+            Height::GENESIS
+        );
+        assert_eq!(decide(at(15, 0), &[proved(10)]).first_needed, h(10));
     }
 
     #[test]
@@ -180,21 +192,30 @@ mod tests {
             is_ours: true,
             ..unproved(10)
         };
-        assert_eq!(decide(at(10, 0), &[]).job, Some(Job::Build(10)));
-        assert_eq!(decide(at(10, 0), &[ours]).job, Some(Job::Prove(10)));
+        assert_eq!(decide(at(10, 0), &[]).job, Some(Job::Build(h(10))));
+        assert_eq!(decide(at(10, 0), &[ours]).job, Some(Job::Prove(h(10))));
         assert_eq!(decide(at(14, 0), &[unproved(10)]).job, None);
-        assert_eq!(decide(at(15, 0), &[unproved(10)]).job, Some(Job::Prove(10)));
+        assert_eq!(
+            decide(at(15, 0), &[unproved(10)]).job,
+            Some(Job::Prove(h(10)))
+        );
     }
 
     #[test]
     fn a_started_build_is_finished_and_overtaken_ones_are_skipped() {
-        assert_eq!(decide(at(99, 0), &[unproved(10)]).job, Some(Job::Prove(10)));
-        assert_eq!(decide(at(99, 10), &[proved(10)]).job, Some(Job::Build(90)));
+        assert_eq!(
+            decide(at(99, 0), &[unproved(10)]).job,
+            Some(Job::Prove(h(10)))
+        );
+        assert_eq!(
+            decide(at(99, 10), &[proved(10)]).job,
+            Some(Job::Build(h(90)))
+        );
     }
 
     #[test]
     fn a_lost_base_snapshot_is_built_again() {
-        assert_eq!(decide(at(14, 13), &[]).job, Some(Job::Build(13)));
+        assert_eq!(decide(at(14, 13), &[]).job, Some(Job::Build(h(13))));
     }
 
     #[test]
@@ -203,8 +224,11 @@ mod tests {
             at(45, 10),
             &[leased(10), leased(20), leased(30), proved(40)],
         );
-        assert_eq!((plan.confirmed, plan.first_needed), (Some(40), 10));
-        assert_eq!((plan.leased, plan.surplus), (vec![10, 20], vec![30]));
+        assert_eq!((plan.confirmed, plan.first_needed), (Some(h(40)), h(10)));
+        assert_eq!(
+            (plan.leased, plan.surplus),
+            (vec![h(10), h(20)], vec![h(30)])
+        );
     }
 
     #[test]
@@ -213,7 +237,7 @@ mod tests {
         let plan = plan(at(35, 10), &held, |from, to| {
             u64::from(to - from) * (LEASED_BYTES / 15)
         });
-        assert_eq!((plan.first_needed, plan.surplus), (20, vec![10]));
+        assert_eq!((plan.first_needed, plan.surplus), (h(20), vec![h(10)]));
     }
 
     proptest! {
@@ -222,17 +246,17 @@ mod tests {
             interval in 1..12u32, k in 1..30u32, jumps in prop::collection::vec(1..40u32, 1..12),
         ) {
             let retention = Retention::new(interval, k).unwrap();
-            let mut at = Position { retention, tip: 0, base: 0, first_held: 0 };
+            let mut at = Position { retention, tip: Height::GENESIS, base: Height::GENESIS, first_held: Height::GENESIS };
             let mut held: Vec<Held> = Vec::new();
             for jump in jumps {
-                at.tip += jump;
+                at.tip = at.tip + jump;
                 loop {
                     let plan = decide(at, &held);
                     (at.base, at.first_held) = (plan.confirmed.unwrap_or(at.base), plan.first_needed);
-                    prop_assert!(at.first_held == 0 || at.first_held + k <= at.tip);
+                    prop_assert!(at.first_held == Height::GENESIS || at.first_held + k <= at.tip);
                     held.retain(|s| !plan.surplus.contains(&s.height));
                     match plan.job {
-                        Some(Job::Build(height)) => held.push(unproved(height)),
+                        Some(Job::Build(height)) => held.push(unproved(height.to_u32())),
                         Some(Job::Prove(height)) => {
                             held.iter_mut().find(|s| s.height == height).unwrap().is_proved = true;
                         }

@@ -30,7 +30,7 @@ use records::{Append, Body, FileId, Location, SetId, States, key};
 
 use crate::base::disk::{Durability, StoreError};
 use crate::base::failpoint;
-use crate::consensus::Form;
+use crate::consensus::{Form, Hints};
 pub use txindex::TxIndexUpdate;
 pub use update::Update;
 
@@ -200,7 +200,7 @@ impl Store {
     }
 
     /// The hints that are stored for a block, if any.
-    pub fn hints(&self, block: BlockHash) -> Result<Vec<u16>, StoreError> {
+    pub fn hints(&self, block: BlockHash) -> Result<Hints, StoreError> {
         let value = self.db.get_pinned(key::of(key::HINTS, block))?;
         Ok(records::decode_hints(value.as_deref().unwrap_or_default())?)
     }

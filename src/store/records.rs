@@ -8,7 +8,7 @@ use secureprune_bitcoin::{HintedCoin, compact};
 use sha2::{Digest, Sha256};
 
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, Form};
+use crate::consensus::{Anchor, Form, Height, Hints};
 
 /// Stored bytes that are not a record of the kind named.
 #[derive(Debug, PartialEq, Eq)]
@@ -246,10 +246,10 @@ pub struct StateRecord {
     /// For a staged state: RPC may show it.
     pub shown: bool,
     pub coins: u64,
-    pub first_held: u32,
-    pub base_height: u32,
+    pub first_held: Height,
+    pub base_height: Height,
     pub base: Option<Anchor>,
-    pub tip_height: u32,
+    pub tip_height: Height,
     pub tip: Option<Anchor>,
 }
 
@@ -258,19 +258,19 @@ impl StateRecord {
         set: SetId(0),
         shown: false,
         coins: 0,
-        first_held: 0,
-        base_height: 0,
+        first_held: Height::GENESIS,
+        base_height: Height::GENESIS,
         base: None,
-        tip_height: 0,
+        tip_height: Height::GENESIS,
         tip: None,
     };
 
     fn write(&self, out: &mut Vec<u8>) {
         out.extend([self.set.0, self.shown.into()]);
         out.extend(self.coins.to_le_bytes());
-        out.extend(self.first_held.to_le_bytes());
+        out.extend(self.first_held.to_u32().to_le_bytes());
         for (height, anchor) in [(self.base_height, &self.base), (self.tip_height, &self.tip)] {
-            out.extend(height.to_le_bytes());
+            out.extend(height.to_u32().to_le_bytes());
             out.extend(anchor.iter().flat_map(Anchor::to_bytes));
         }
     }
@@ -279,9 +279,9 @@ impl StateRecord {
         let [set, shown @ (0 | 1)] = input.array()? else {
             return None;
         };
-        let (coins, first_held) = (input.u64()?, input.u32()?);
-        let mut block = || match input.u32()? {
-            0 => Some((0, None)),
+        let (coins, first_held) = (input.u64()?, Height::new(input.u32()?));
+        let mut block = || match Height::new(input.u32()?) {
+            Height::GENESIS => Some((Height::GENESIS, None)),
             height => Some((height, Some(form.read_anchor(input)?))),
         };
         let ((base_height, base), (tip_height, tip)) = (block()?, block()?);
@@ -358,13 +358,18 @@ pub fn decode_undo(outpoints: &[OutPoint], bytes: &[u8]) -> Result<Vec<HintedCoi
     })
 }
 
-pub fn encode_hints(hints: &[u16]) -> Vec<u8> {
-    hints.iter().flat_map(|hint| hint.to_le_bytes()).collect()
+pub fn encode_hints(hints: &Hints) -> Vec<u8> {
+    hints
+        .as_raw()
+        .iter()
+        .flat_map(|hint| hint.to_le_bytes())
+        .collect()
 }
 
-pub fn decode_hints(bytes: &[u8]) -> Result<Vec<u16>, BadRecord> {
+pub fn decode_hints(bytes: &[u8]) -> Result<Hints, BadRecord> {
     decode("list of hints", bytes, |input| {
-        Some(std::iter::from_fn(|| input.array().map(u16::from_le_bytes)).collect())
+        let hints = std::iter::from_fn(|| input.array().map(u16::from_le_bytes));
+        Some(Hints::from_raw(hints.collect()))
     })
 }
 

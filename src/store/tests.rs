@@ -11,7 +11,7 @@ use tempfile::{TempDir, tempdir};
 
 use super::records::StateRecord;
 use super::*;
-use crate::consensus::Anchor;
+use crate::consensus::{Anchor, Height};
 
 const BLOCKS: FileId = FileId::Blocks(10);
 
@@ -78,10 +78,10 @@ fn the_bytes_of_format_1_are_pinned() {
             set: SetId::ALL[1],
             shown: true,
             coins: 2,
-            first_held: 4,
-            base_height: 3,
+            first_held: Height::new(4),
+            base_height: Height::new(3),
             base: header.map(Anchor::Header),
-            tip_height: 5,
+            tip_height: Height::new(5),
             tip: header.map(Anchor::Header),
         }),
     };
@@ -90,7 +90,7 @@ fn the_bytes_of_format_1_are_pinned() {
     update.set_coin(SetId::ALL[1], coin(258).coin.outpoint, Some(&coin(258)));
     update.set_failed(hash, true);
     update.set_skipped(hash, true);
-    update.set_hints(hash, &[0x0103, 7]);
+    update.set_hints(hash, &Hints::from_raw(vec![0x0103, 7]));
     update.set_states(&states);
     commit(&store, update);
     let mut rows = TxIndexUpdate::default();

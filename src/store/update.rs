@@ -7,6 +7,7 @@ use rocksdb::WriteBatch;
 use secureprune_bitcoin::HintedCoin;
 
 use super::records::{self, Body, SetId, States, key};
+use crate::consensus::Hints;
 
 /// Changes for [`super::Store::prepare`].
 #[derive(Default)]
@@ -54,7 +55,7 @@ impl Update {
     }
 
     /// With no hints there is no row.
-    pub fn set_hints(&mut self, hash: BlockHash, hints: &[u16]) {
+    pub fn set_hints(&mut self, hash: BlockHash, hints: &Hints) {
         let value = (!hints.is_empty()).then(|| records::encode_hints(hints));
         self.set(&key::of(key::HINTS, hash), value);
     }

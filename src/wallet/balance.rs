@@ -9,7 +9,7 @@ use super::State;
 use super::ledger::{Ledger, WalletTx};
 use crate::base::disk::StoreError;
 use crate::chain::Chain;
-use crate::consensus::{COINBASE_MATURITY, transaction};
+use crate::consensus::{COINBASE_MATURITY, Height, transaction};
 use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
 
 /// How an unconfirmed transaction stands.
@@ -103,7 +103,7 @@ impl Pending {
         }
         // Any coinbase will be mature at some height.
         Ok(
-            transaction::check_inputs(&known.tx, &spent, u32::MAX).is_ok()
+            transaction::check_inputs(&known.tx, &spent, Height::MAX).is_ok()
                 && chain
                     .scripts()
                     .verify(&known.tx, &spent, chain.next_script_flags())
@@ -157,8 +157,8 @@ impl State {
     }
 
     /// The confirmations of the block at `height`.
-    pub fn depth(&self, height: u32) -> u32 {
-        (self.tip.height + 1).saturating_sub(height)
+    pub fn depth(&self, height: Height) -> u32 {
+        (self.tip.height + 1) - height
     }
 
     /// Every unspent output, locked and immature ones included.
@@ -166,9 +166,9 @@ impl State {
         let confirmed = self.ledger.coins().values().map(|coin| Unspent {
             outpoint: coin.outpoint,
             output: &coin.output,
-            confirmations: self.depth(coin.height),
+            confirmations: self.depth(Height::of(coin)),
             safe: true,
-            immature: coin.is_coinbase && is_immature(self.depth(coin.height).into()),
+            immature: coin.is_coinbase && is_immature(self.depth(Height::of(coin)).into()),
         });
         let in_mempool = self
             .pending

@@ -11,7 +11,7 @@ use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::chain::indexes::{IndexedBlock, Indexer, Notice, PruneLock};
 use crate::chain::{Chain, CoinsView, Index};
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::mempool::Mempool;
 
 /// How far a block's time may be behind the clock of whoever made the keys.
@@ -22,17 +22,17 @@ const TIME_WINDOW: u64 = 2 * 3600;
 #[error(
     "The balance is complete, but transaction history starts at the prune height {}: blocks {first} \
      to {last} are not held, so what the wallet did not see of them is not listed.",
-    last + 1
+    *last + 1
 )]
 pub struct Gap {
-    first: u32,
-    last: u32,
+    first: Height,
+    last: Height,
 }
 
 /// Where a rescan starts.
 #[derive(Clone, Copy)]
 pub enum Since {
-    Height(u32),
+    Height(Height),
     /// When the keys were made. If the wallet turns out to have older coins, it starts with those.
     Time(u64),
 }
@@ -59,7 +59,7 @@ impl Indexer for State {
     }
 
     fn restart(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
-        if let Some(gap) = self.rescan(chain, view, Since::Height(u32::MAX))? {
+        if let Some(gap) = self.rescan(chain, view, Since::Height(Height::MAX))? {
             warn!("Wallet {:?}: {gap}", self.name);
         }
         Ok(())
@@ -106,10 +106,11 @@ impl State {
         let blocks = self.blocks_to_read(&chain.read(), view.block, since);
         // Keys that came from elsewhere may have been used in any block, whatever their timestamp.
         let first_held = chain.read().active().first_held();
-        let mut gap = (matches!(since, Since::Time(_)) && first_held > 1).then(|| Gap {
-            first: 1,
-            last: first_held - 1,
-        });
+        let mut gap =
+            (matches!(since, Since::Time(_)) && first_held > Height::new(1)).then(|| Gap {
+                first: Height::new(1),
+                last: first_held - 1,
+            });
         for place in blocks {
             failpoint::hit("wallet.rescanning")?;
             match IndexedBlock::read::<Self>(chain, place.id())? {
@@ -118,7 +119,9 @@ impl State {
                     .record_block(&mut self.keys, &block, place.time.into()),
                 None => {
                     let first = gap.map_or(place.height, |gap| gap.first);
-                    let last = gap.map_or(0, |gap| gap.last).max(place.height);
+                    let last = gap
+                        .map_or(Height::GENESIS, |gap| gap.last)
+                        .max(place.height);
                     gap = Some(Gap { first, last });
                 }
             }
@@ -140,11 +143,12 @@ impl State {
         let Some(entry) = headers.get(tip.hash) else {
             return Vec::new();
         };
-        self.ledger
-            .forget_blocks(0, |place| !headers.contains(entry, place.id()));
+        self.ledger.forget_blocks(Height::GENESIS, |place| {
+            !headers.contains(entry, place.id())
+        });
         let fork = headers
             .get(self.tip.hash)
-            .map_or(0, |ours| headers.fork(ours, entry).height);
+            .map_or(Height::GENESIS, |ours| headers.fork(ours, entry).height);
         let wanted = match since {
             Since::Height(height) => height,
             Since::Time(time) => {
@@ -156,11 +160,11 @@ impl State {
                     coins.filter(|coin| self.ledger.get(&coin.outpoint.txid).is_none());
                 let heights = recent
                     .map(|block| block.height)
-                    .chain(unexplained.map(|c| c.height));
-                heights.min().unwrap_or(u32::MAX)
+                    .chain(unexplained.map(Height::of));
+                heights.min().unwrap_or(Height::MAX)
             }
         };
-        places(index, tip, wanted.clamp(1, fork + 1))
+        places(index, tip, wanted.clamp(Height::new(1), fork + 1))
     }
 
     /// Passes over the coin set, and again for as long as a find makes the wallet watch more scripts.
@@ -198,7 +202,7 @@ impl State {
             let index = chain.read();
             let tip = index.headers.get(view.block.hash);
             let place = tip
-                .and_then(|tip| index.headers.ancestor(tip, found.coin.height))
+                .and_then(|tip| index.headers.ancestor(tip, Height::of(&found.coin)))
                 .map(Place::of);
             self.ledger.update(txid, |known| {
                 (known.place, known.conflict, known.abandoned) = (place, None, false);
@@ -219,7 +223,7 @@ impl State {
 }
 
 /// The blocks from height `from` up to `tip`, oldest first.
-fn places(index: &Index, tip: BlockId, from: u32) -> Vec<Place> {
+fn places(index: &Index, tip: BlockId, from: Height) -> Vec<Place> {
     let ancestors = index
         .headers
         .get(tip.hash)

@@ -13,7 +13,7 @@ use super::State;
 use super::journal::{Journal, Record};
 use super::ledger::WalletTx;
 use crate::base::disk::{At, StoreError};
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 
 /// How many outdated records are tolerated, beyond one for each transaction.
 const SLACK: usize = 256;
@@ -26,7 +26,7 @@ pub(super) enum HistoryRecord {
     /// The last block that is taken into account, and each keychain's first unused index.
     Progress {
         block: BlockHash,
-        height: u32,
+        height: Height,
         next: Vec<u32>,
     },
     /// The coins that stay locked across restarts.

@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
 use crate::chain::indexes::IndexedBlock;
-use crate::consensus::{BlockId, Entry};
+use crate::consensus::{BlockId, Entry, Height};
 
 /// Where a transaction is confirmed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {
     pub block: BlockHash,
-    pub height: u32,
+    pub height: Height,
     pub time: u32,
     /// Unknown if the block was pruned before the wallet saw it.
     pub index: Option<u32>,
@@ -92,7 +92,7 @@ pub struct Ledger {
     transactions: HashMap<Txid, WalletTx>,
     unconfirmed: BTreeSet<Txid>,
     /// The transactions that a block at each height has confirmed or conflicted with, at any time.
-    by_height: BTreeMap<u32, HashSet<Txid>>,
+    by_height: BTreeMap<Height, HashSet<Txid>>,
     spenders: HashMap<OutPoint, Vec<Txid>>,
     /// By their `order`.
     changed: BTreeMap<u64, Txid>,
@@ -309,7 +309,7 @@ impl Ledger {
     }
 
     /// Takes the blocks that are `stale` out of the history. None of them is below `height`.
-    pub(super) fn forget_blocks(&mut self, height: u32, stale: impl Fn(&Place) -> bool) {
+    pub(super) fn forget_blocks(&mut self, height: Height, stale: impl Fn(&Place) -> bool) {
         let placed = self.by_height.range(height..).flat_map(|(_, txids)| txids);
         let is_affected = |txid: &Txid| {
             let known = &self.transactions[txid];
@@ -332,7 +332,7 @@ impl Ledger {
             {
                 let coin = Coin {
                     outpoint: OutPoint { txid, vout },
-                    height: block.id.height,
+                    height: block.id.height.to_u32(),
                     is_coinbase: tx.is_coinbase(),
                     output: output.clone(),
                 };

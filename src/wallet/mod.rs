@@ -57,6 +57,8 @@ use journal::Journal;
 use keys::Keys;
 use ledger::Ledger;
 
+use crate::consensus::Height;
+
 /// A loaded wallet.
 pub struct Wallet {
     name: String,
@@ -112,7 +114,11 @@ impl Wallet {
         };
         records.into_iter().for_each(|record| state.restore(record));
         if born_at.is_none() {
-            let gap = state.rescan(&engine.chain, &engine.chain.view(), Since::Height(u32::MAX))?;
+            let gap = state.rescan(
+                &engine.chain,
+                &engine.chain.view(),
+                Since::Height(Height::MAX),
+            )?;
             warnings.extend(gap.map(|gap| gap.to_string()));
         }
         let wallet = Self {

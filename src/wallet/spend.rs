@@ -94,7 +94,7 @@ impl Wallet {
         let unfunded = Transaction {
             version: Version::TWO,
             // As in Core, so that a miner gains nothing by replacing the tip.
-            lock_time: LockTime::from_height(state.tip.height).unwrap_or(LockTime::ZERO),
+            lock_time: LockTime::from_height(state.tip.height.to_u32()).unwrap_or(LockTime::ZERO),
             input: Vec::new(),
             output: outputs,
         };

@@ -30,7 +30,8 @@ static TRUE: LazyLock<Chain> = LazyLock::new(|| {
 
 /// Adds an invalid block to a chain; and the reason that a node gives for refusing it.
 type Fault = (fn(Chain) -> Chain, &'static str);
-const BAD_SCRIPT: Fault = (steal, "script");
+const SCRIPT_ERROR: &str = "Witness program hash mismatch";
+const BAD_SCRIPT: Fault = (steal, SCRIPT_ERROR);
 const FALSE_FACTOR: Fault = (Chain::misfactor, "accumulator");
 
 fn steal(chain: Chain) -> Chain {
@@ -124,7 +125,7 @@ fn the_last_buried_block_is_skipped() {
 
 #[test]
 fn the_block_after_it_is_not_whatever_hints_come_unasked() {
-    for (fault, reason) in [(BAD_SCRIPT, "script"), (FALSE_FACTOR, "proofs fail")] {
+    for (fault, reason) in [(BAD_SCRIPT, SCRIPT_ERROR), (FALSE_FACTOR, "proofs fail")] {
         let (node, chain) = (patient().start().unwrap(), faulty(fault, 125));
         let is_late = |it: &Message| matches!(it, Message::Block(_));
         let liar = Peer::connect(&node, serving(&chain).withholding(is_late));
@@ -145,7 +146,7 @@ fn the_block_after_it_is_not_whatever_hints_come_unasked() {
 
 #[test]
 fn with_assumevalid_off_nothing_is_skipped() {
-    for (fault, reason) in [(BAD_SCRIPT, "script"), (FALSE_FACTOR, "proofs fail")] {
+    for (fault, reason) in [(BAD_SCRIPT, SCRIPT_ERROR), (FALSE_FACTOR, "proofs fail")] {
         let node = patient().flag("-assumevalid=0").start().unwrap();
         let liar = Peer::connect(&node, serving(&faulty(fault, 121)));
         liar.assert_dropped(reason);
@@ -167,7 +168,7 @@ fn a_node_that_follows_the_chain_skips_nothing() {
     ];
     for node in followers {
         let liar = Peer::connect(&node, Script::archive(&chain).hinting(&chain));
-        liar.assert_dropped("script");
+        liar.assert_dropped(SCRIPT_ERROR);
         assert_eq!(
             (node.rpc().height().unwrap(), asked(&liar)),
             (120, Vec::new())

@@ -6,7 +6,7 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
+use bitcoin::hashes::{HashEngine, Hmac, HmacEngine, sha256};
 use subtle::ConstantTimeEq;
 
 use super::ServerError;
@@ -56,7 +56,7 @@ impl Users {
         };
         self.0.iter().any(|user| {
             let name_matches = user.name.as_bytes().ct_eq(name.as_bytes());
-            (name_matches & user.hash.ct_eq(&hmac(&user.salt, password))).into()
+            (name_matches & user.hash[..].ct_eq(&hmac(&user.salt, password)[..])).into()
         })
     }
 }
@@ -65,10 +65,10 @@ fn random_hex() -> String {
     hex::encode(rand::random::<[u8; 32]>())
 }
 
-fn hmac(salt: &str, password: &str) -> [u8; 32] {
+fn hmac(salt: &str, password: &str) -> Hmac<sha256::Hash> {
     let mut engine = HmacEngine::<sha256::Hash>::new(salt.as_bytes());
     engine.input(password.as_bytes());
-    Hmac::from_engine(engine).to_byte_array()
+    Hmac::from_engine(engine)
 }
 
 /// The cookie file, which is removed with this value.

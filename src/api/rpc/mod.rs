@@ -25,6 +25,7 @@ pub mod prelude {
     pub use super::error::{Code, RpcError, RpcResult};
     pub use super::method::{Kind, Method, Params, optional, required};
     pub use super::value::{FromJson, decode_transaction, field, parse_address};
+    pub use crate::consensus::Height;
     pub use crate::formats::amount::{Btc, fixed_point};
     pub use crate::formats::json::{EmptyObject, Float, Hex, Object, as_text};
 }

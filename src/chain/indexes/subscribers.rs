@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Notice;
 use crate::chain::Index;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 
 #[derive(Clone)]
 pub(super) enum Item {
@@ -123,7 +123,7 @@ impl Subscribers {
     pub fn allows_pruning(
         &self,
         index: &Index,
-        first_held: u32,
+        first_held: Height,
         wake: impl FnOnce() + Send + 'static,
     ) -> bool {
         let live = index.live();

@@ -8,6 +8,7 @@ use bitcoin::BlockHash;
 use tracing::{info, warn};
 
 use crate::config::ProcessConfig;
+use crate::consensus::Height;
 use crate::engine::{Engine, Event};
 
 pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) -> io::Result<()> {
@@ -27,7 +28,7 @@ pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) -> io::Result<()> {
             }
         });
     }
-    if let Some(height) = config.stop_at_height {
+    if let Some(height) = config.stop_at_height.map(Height::new) {
         let stopped = engine.clone();
         engine.events.subscribe(move |event| {
             if matches!(event, Event::TipChanged(tip) if tip.height >= height) {

@@ -8,7 +8,7 @@ use secureprune_bitcoin::snapshot::SnapshotError;
 
 use super::in_flight::Item;
 use crate::chain::Refusal;
-use crate::consensus::HeaderRefusal;
+use crate::consensus::{HeaderRefusal, Height};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum DisconnectReason {
@@ -55,7 +55,7 @@ pub enum DisconnectReason {
     #[error("its hints for block {0} are false")]
     FalseHints(BlockHash),
     #[error("its offer of a snapshot at height {0} is false: {1}")]
-    FalseOffer(u32, &'static str),
+    FalseOffer(Height, &'static str),
     #[error("it sent a manifest that was not asked for")]
     WrongManifest,
     #[error("its snapshot is false: {0}")]

@@ -13,7 +13,7 @@ use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::offers::{OfferManager, block_of};
 use crate::chain::Index;
-use crate::consensus::{self, BlockId, Entry, HeaderRefusal};
+use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
 
@@ -57,7 +57,9 @@ struct PeerState {
 impl PeerState {
     fn best<'a>(&self, index: &'a Index) -> Option<&'a Entry> {
         let best = index.headers.get(self.best?)?;
-        Some(last_ancestor(index, best, 0, |entry| !entry.failed))
+        Some(last_ancestor(index, best, Height::GENESIS, |entry| {
+            !entry.failed
+        }))
     }
 
     /// The peer has `block`. What it said last counts, since it may have left a better chain.
@@ -212,7 +214,7 @@ impl HeaderManager {
             return stop.map(|entry| entry.header).into_iter().collect();
         }
         let start = request.locator_hashes.iter().find_map(on_chain);
-        let start = start.map_or(0, |entry| entry.height);
+        let start = start.map_or(Height::GENESIS, |entry| entry.height);
         let end = stop.filter(|stop| stop.height > start).unwrap_or(tip);
         let end = end.height.min(start + MAX_HEADERS as u32);
         let last = index.headers.ancestor(tip, end).unwrap_or(tip);
@@ -313,7 +315,10 @@ impl HeaderManager {
         let index = cx.engine.chain.read();
         let shared = |tip: &Entry, others: &[&Entry]| {
             let forks = others.iter().map(|other| index.headers.fork(tip, other));
-            forks.map(|fork| fork.height).max().unwrap_or(0)
+            forks
+                .map(|fork| fork.height)
+                .max()
+                .unwrap_or(Height::GENESIS)
         };
         let states = [Some(index.live()), index.staged()].into_iter().flatten();
         let ours: Vec<_> = states.map(|state| index.tip_of(state)).collect();
@@ -355,7 +360,7 @@ impl HeaderManager {
             let known = [state.best, state.last_sent].into_iter().flatten();
             let known = known.filter_map(|hash| index.headers.get(hash));
             let shared = known.map(|entry| index.headers.fork(entry, tip).height);
-            let shared = shared.max().unwrap_or(0);
+            let shared = shared.max().unwrap_or(Height::GENESIS);
             let message = match tip.height - shared {
                 1..=ANNOUNCED_HEADERS if state.wants_headers => {
                     state.last_sent = Some(tip.hash);
@@ -373,7 +378,7 @@ impl HeaderManager {
 pub fn last_ancestor<'a>(
     index: &'a Index,
     tip: &'a Entry,
-    height: u32,
+    height: Height,
     passes: impl Fn(&Entry) -> bool,
 ) -> &'a Entry {
     if passes(tip) {
@@ -391,7 +396,7 @@ pub fn last_ancestor<'a>(
     at(passing)
 }
 
-fn headers_above(index: &Index, height: u32, tip: &Entry) -> Vec<Header> {
+fn headers_above(index: &Index, height: Height, tip: &Entry) -> Vec<Header> {
     let above = (index.headers.ancestors(tip)).take_while(|entry| entry.height > height);
     let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
     headers.reverse();

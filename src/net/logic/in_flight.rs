@@ -7,6 +7,7 @@ use std::time::Duration;
 use bitcoin::BlockHash;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
+use crate::consensus::Hints;
 use crate::net::limits::{self, Timeouts};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -34,7 +35,7 @@ struct Request {
     /// Another peer has sent the item, or this one has answered a later ping.
     is_overtaken: bool,
     /// The hints that have come ahead of a block. They are optional, so nothing waits for them.
-    hints: Vec<u16>,
+    hints: Hints,
 }
 
 /// Only an answer to the oldest request makes room for more. So a peer can neither hide one
@@ -77,7 +78,7 @@ impl InFlight {
             sent_at: now,
             is_answered: false,
             is_overtaken: false,
-            hints: Vec::new(),
+            hints: Hints::NONE,
         });
     }
 
@@ -87,14 +88,14 @@ impl InFlight {
     }
 
     /// Keeps `hints` until `block` comes, if it is in flight.
-    pub fn set_hints(&mut self, block: BlockHash, hints: Vec<u16>) {
+    pub fn set_hints(&mut self, block: BlockHash, hints: Hints) {
         if let Some(request) = self.unanswered(Item::Block(block)) {
             request.hints = hints;
         }
     }
 
     /// The hints for a block that has just come. Call it before [`Self::complete`].
-    pub fn take_hints(&mut self, block: BlockHash) -> Vec<u16> {
+    pub fn take_hints(&mut self, block: BlockHash) -> Hints {
         let request = self.unanswered(Item::Block(block));
         let hints = request.map(|request| std::mem::take(&mut request.hints));
         hints.unwrap_or_default()

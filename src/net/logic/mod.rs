@@ -57,6 +57,8 @@ use offers::OfferManager;
 use serving::{Request, ServingManager};
 use transactions::TransactionManager;
 
+use crate::consensus::Hints;
+
 pub struct Settings {
     pub net: NetConfig,
     pub rejoin: bool,
@@ -227,7 +229,9 @@ impl Logic {
                 headers.received_headers(cx, id, &list, offers, join.header_in_use())?;
             }
             Message::Block(bytes) => blocks.received_block(cx, id, bytes, headers)?,
-            Message::Hints { block, hints } => blocks.received_hints(cx, id, block, hints),
+            Message::Hints { block, hints } => {
+                blocks.received_hints(cx, id, block, Hints::from_raw(hints))
+            }
             Message::Tx(transaction) => transactions.received_tx(cx, id, transaction),
             Message::Inv(items) => {
                 transactions.received_inv(id, items.iter().filter_map(txid));

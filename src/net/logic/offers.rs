@@ -10,7 +10,7 @@ use super::DisconnectReason;
 use super::context::Context;
 use super::in_flight::Item;
 use crate::chain::Index;
-use crate::consensus::{Anchor, BlockId};
+use crate::consensus::{Anchor, BlockId, Height};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
 
@@ -39,7 +39,7 @@ struct Held {
 pub fn block_of(offer: &Offer) -> BlockId {
     BlockId {
         hash: offer.block_hash,
-        height: offer.height,
+        height: Height::new(offer.height),
     }
 }
 
@@ -109,7 +109,7 @@ impl OfferManager {
         let mut offers = self.of(id).iter().filter(|offer| offer.manifest == hash);
         if let Some(offer) = offers.find(|o| (o.block_hash, o.height, o.bytes) != stated) {
             let why = "its manifest says otherwise";
-            return Err(DisconnectReason::FalseOffer(offer.height, why));
+            return Err(DisconnectReason::FalseOffer(Height::new(offer.height), why));
         }
         cx.peers.item_arrived(Item::Manifest(hash));
         let lacks_proof = self.unproved().any(|unproved| unproved == hash);
@@ -168,7 +168,7 @@ impl OfferManager {
                 let index = cx.engine.chain.read();
                 self.of(id).iter().find_map(|offer| {
                     let why = self.refute(offer, &index)?;
-                    Some(DisconnectReason::FalseOffer(offer.height, why))
+                    Some(DisconnectReason::FalseOffer(Height::new(offer.height), why))
                 })
             });
         }
@@ -195,12 +195,12 @@ impl OfferManager {
         statuses.retain(|status| !status.is_provisional && status.snapshot.proof().is_some());
         let offers = statuses.iter().take(MAX_OFFERS).map(|status| Offer {
             block_hash: status.snapshot.block.hash,
-            height: status.snapshot.block.height,
+            height: status.snapshot.block.height.to_u32(),
             manifest: status.snapshot.hash,
             bytes: status.snapshot.manifest.total_bytes(),
         });
         let list = SnapList {
-            first_block,
+            first_block: first_block.to_u32(),
             offers: offers.collect(),
         };
         if list != self.list {
@@ -222,8 +222,10 @@ impl OfferManager {
     }
 
     /// The height of the first block that the peer says it holds.
-    pub fn first_block(&self, id: PeerId) -> u32 {
-        self.peers.get(&id).map_or(0, |list| list.first_block)
+    pub fn first_block(&self, id: PeerId) -> Height {
+        self.peers
+            .get(&id)
+            .map_or(Height::GENESIS, |list| Height::new(list.first_block))
     }
 
     /// The peers that make `offer`.
@@ -250,7 +252,7 @@ impl OfferManager {
             |held: &Held| held.block.hash == offer.block_hash && held.manifest != offer.manifest;
         if offer.bytes > most.min(MAX_CHUNKS as u64 * MAX_CHUNK_SIZE as u64) {
             Some("no snapshot can be so large")
-        } else if block.is_some_and(|block| block.height != offer.height) {
+        } else if block.is_some_and(|block| block.height != Height::new(offer.height)) {
             Some("its block is at another height")
         } else if self.held.iter().any(is_rival) {
             Some("that block's snapshot has another manifest")

@@ -9,7 +9,7 @@ use bitcoin::Work;
 use secureprune_bitcoin::snapshot::verify_file;
 
 use crate::config::Prune;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::engine::Engine;
 
 /// Things that the seeds must bring about between them, or passing would mean little.
@@ -61,7 +61,7 @@ pub struct Audit {
     /// The live tip at the last check, and its work.
     tip: Option<(BlockId, Work)>,
     /// The last block of the live chain that is not held, or 0.
-    gap: u32,
+    gap: Height,
     /// The blocks whose snapshot files have passed.
     verified: HashSet<BlockId>,
 }
@@ -83,9 +83,11 @@ impl Audit {
             tip.height
         );
         let fork = index.headers.get(before.hash);
-        let fork = fork.map_or(0, |before| index.headers.fork(before, tip).height);
+        let fork = fork.map_or(Height::GENESIS, |before| {
+            index.headers.fork(before, tip).height
+        });
         match (gap > fork, before.height) {
-            (true, 0) => tally.count(Case::Join),
+            (true, Height::GENESIS) => tally.count(Case::Join),
             (true, _) => tally.count(Case::Rejoin),
             _ if fork < before.height => tally.count(Case::Reorg),
             _ if gap > self.gap => tally.count(Case::Prune),
@@ -96,7 +98,7 @@ impl Audit {
                 engine
                     .settings
                     .retention
-                    .is_confirmed(skipped.height, tip.height),
+                    .is_confirmed(skipped.height.to_u32(), tip.height.to_u32()),
                 "block {} is skipped at height {}",
                 skipped.height,
                 tip.height
@@ -106,7 +108,7 @@ impl Audit {
             }
         }
         self.gap = gap;
-        if gap == 0 {
+        if gap == Height::GENESIS {
             return;
         }
         assert!(

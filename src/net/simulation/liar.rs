@@ -255,7 +255,7 @@ impl Liar {
         } else {
             chain.extend(self.bad_block(engine));
         }
-        while chain.len() <= length as usize {
+        while chain.len() <= length.to_u32() as usize {
             let parent = chain[chain.len() - 1];
             let mut header = Header {
                 version: bitcoin::block::Version::NO_SOFT_FORK_SIGNALLING,

@@ -19,7 +19,7 @@ use super::host::Host;
 use super::liar::{Liar, Lie};
 use super::world::World;
 use crate::config::Prune;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::engine::Engine;
 use crate::engine::miner::{self, MineError, Recipe};
 use crate::mempool::AcceptOptions;
@@ -310,7 +310,7 @@ impl Scenario {
         let engine = self.world.engine(host);
         let height = engine.chain.read().tip().height;
         let coin = coins(engine).into_iter().find(|coin| {
-            (!coin.is_coinbase || coin.height + MATURITY <= height)
+            (!coin.is_coinbase || Height::new(coin.height + MATURITY) <= height)
                 && self.spent.insert(coin.outpoint)
         })?;
         let half = TxOut {
@@ -408,10 +408,10 @@ fn joining_and_following_wait_for_no_timer() {
         scenario.world.stop_ticks();
         scenario.world.run_for(CONVERGENCE_TIME);
         let engine = scenario.world.engine(joiner);
-        assert_eq!(engine.chain.read().live().base().height, 40);
+        assert_eq!(engine.chain.read().live().base().height, Height::new(40));
     }
     scenario.mine(2, 1);
     scenario.world.run_for(CONVERGENCE_TIME);
     assert!(scenario.agree(), "{}", scenario.describe());
-    assert_eq!(tip(&scenario.world, 0).height, 116);
+    assert_eq!(tip(&scenario.world, 0).height, Height::new(116));
 }

@@ -363,8 +363,10 @@ impl World {
     }
 
     fn cut(&mut self, is_cut: impl Fn(&Wire) -> bool) {
-        let cut = self.wires.extract_if(.., |_, wire| is_cut(wire));
-        for (peer, wire) in cut.collect::<Vec<_>>() {
+        let wires = std::mem::take(&mut self.wires).into_iter();
+        let (cut, kept): (BTreeMap<_, _>, _) = wires.partition(|(_, wire)| is_cut(wire));
+        self.wires = kept;
+        for (peer, wire) in cut {
             for host in wire.ends {
                 self.schedule(self.now + wire.latency, host, ended(peer));
             }

@@ -16,10 +16,11 @@ use bitcoin::BlockHash;
 pub use self::access::Access;
 pub use self::source::Source;
 use crate::config::{Config, Prune};
+use crate::consensus::Height;
 use crate::consensus::header::is_too_early;
 use crate::engine::miner::{self, Recipe};
 use crate::engine::{Engine, Settings};
-use crate::formats::muhash::MuHash;
+use crate::formats::muhash::{MuHash, MuHashDigest};
 use crate::store::DataDir;
 
 const REORGANISED: &str =
@@ -60,7 +61,7 @@ pub fn import(source: &Source, datadir: &Path, progress: impl FnMut(u32)) -> Res
 
 fn copy(source: &Source, engine: &Engine, mut progress: impl FnMut(u32)) -> Result<Outcome> {
     let now = engine.clock.now();
-    let resumed_at = engine.chain.read().tip().height;
+    let resumed_at = engine.chain.read().tip().height.to_u32();
     let mut previous = check_prefix(source, engine, resumed_at)?;
     source.check_holds_after(resumed_at)?;
     progress(resumed_at);
@@ -105,7 +106,7 @@ fn copy(source: &Source, engine: &Engine, mut progress: impl FnMut(u32)) -> Resu
     })
 }
 
-fn muhash(engine: &Engine) -> Result<String> {
+fn muhash(engine: &Engine) -> Result<MuHashDigest> {
     let mut hash = MuHash::default();
     for hinted in engine.chain.view().coins() {
         hash.insert(&hinted?.coin.to_bytes());
@@ -126,7 +127,7 @@ fn check_prefix(source: &Source, engine: &Engine, held: u32) -> Result<BlockHash
     let mut last = source.summary(0)?.hash;
     for height in 1..=held.min(source.height()) {
         let theirs = source.summary(height)?;
-        let ours = engine.chain.read().at_height(height).cloned();
+        let ours = engine.chain.read().at_height(Height::new(height)).cloned();
         let ours = ours.context("the target's header chain has a gap")?;
         let root = engine
             .chain

@@ -5,6 +5,8 @@ use bitcoin::{Block, BlockHash, TxMerkleNode};
 use secureprune_regtest::{Rpc, json};
 use serde::Deserialize;
 
+use crate::formats::muhash::MuHashDigest;
+
 pub struct Source {
     rpc: Rpc,
     prune_height: u32,
@@ -22,7 +24,7 @@ struct ChainInfo {
 struct CoinSet {
     height: u32,
     bestblock: BlockHash,
-    muhash: String,
+    muhash: MuHashDigest,
 }
 
 /// The parts of a header that a copy keeps.
@@ -73,8 +75,8 @@ impl Source {
         self.goal.bestblock
     }
 
-    pub fn muhash(&self) -> &str {
-        &self.goal.muhash
+    pub fn muhash(&self) -> MuHashDigest {
+        self.goal.muhash
     }
 
     /// Fails unless the source holds every block after `height`.

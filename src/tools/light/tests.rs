@@ -17,7 +17,7 @@ use super::headers::{Headers, PARAMS, Refusal};
 use super::proof_file;
 use super::statement::{Rejection, Status, judge};
 use super::watch_list::WatchList;
-use crate::consensus::HeaderTree;
+use crate::consensus::{HeaderTree, Height};
 
 /// `length` blocks of an empty coin set after `parent`. Each `branch` gives other blocks.
 fn chain(parent: &Header, length: u32, branch: u8) -> Vec<secureprune_bitcoin::Header> {
@@ -180,7 +180,7 @@ fn a_torn_or_damaged_header_file_keeps_its_sound_part() {
     for (bytes, height) in [(&whole[..whole.len() - 1], 4), (&damaged, 2)] {
         fs::write(&path, bytes).unwrap();
         let mut headers = Headers::open(&directory).unwrap();
-        assert_eq!(headers.tree.best().height, height);
+        assert_eq!(headers.tree.best().height, Height::new(height));
         store(&mut headers, &MAIN);
         assert_eq!(fs::read(&path).unwrap(), whole);
     }

@@ -9,7 +9,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::directory::Directory;
-use crate::consensus::{BlockId, HeaderTree};
+use crate::consensus::{BlockId, HeaderTree, Height};
 
 const FILE: &str = "notebook.json";
 const VERSION: u32 = 1;
@@ -25,7 +25,7 @@ pub struct WatchList {
 /// A coin, and a block at which a proof showed it unspent.
 #[derive(Debug, Serialize, Deserialize)]
 struct Sighting {
-    height: u32,
+    height: Height,
     coinbase: bool,
     output: TxOut,
     unspent_at: BlockHash,
@@ -94,7 +94,7 @@ impl WatchList {
         }
         sightings.retain(|seen| !leads_to(tree, block, seen.unspent_at));
         sightings.push(Sighting {
-            height: coin.height,
+            height: Height::of(&coin),
             coinbase: coin.is_coinbase,
             output: coin.output.clone(),
             unspent_at: block,
@@ -121,7 +121,7 @@ impl WatchList {
         Some((
             Coin {
                 outpoint,
-                height,
+                height: height.to_u32(),
                 is_coinbase,
                 output,
             },

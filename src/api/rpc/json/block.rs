@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::TxInfo;
 use crate::base::disk::StoreError;
 use crate::chain::{Chain, FullBlock};
+use crate::consensus::Height;
 use crate::formats::json::Hex;
 
 /// A block's transactions. Genesis is always there, but has no extended form.
@@ -98,7 +99,7 @@ impl BlockSummary {
 pub struct Prevouts(HashMap<OutPoint, Coin>);
 
 impl Prevouts {
-    pub fn of(chain: &Chain, block: &FullBlock, height: u32) -> Result<Self, StoreError> {
+    pub fn of(chain: &Chain, block: &FullBlock, height: Height) -> Result<Self, StoreError> {
         let Some(spent) = chain.spent_coins(block)? else {
             return Ok(Self::default());
         };
@@ -110,7 +111,7 @@ impl Prevouts {
             .flat_map(|(tx, &txid)| {
                 (0..).zip(&tx.output).map(move |(vout, output)| Coin {
                     outpoint: OutPoint { txid, vout },
-                    height,
+                    height: height.to_u32(),
                     is_coinbase: tx.is_coinbase(),
                     output: output.clone(),
                 })

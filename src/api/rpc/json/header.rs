@@ -5,7 +5,7 @@ use bitcoin::{BlockHash, TxMerkleNode};
 use serde::Serialize;
 
 use crate::chain::{FullBlock, Index};
-use crate::consensus::Entry;
+use crate::consensus::{Entry, Height};
 use crate::formats::json::{Float, Hex};
 
 /// The fields that describe a header's target.
@@ -32,7 +32,7 @@ pub struct HeaderInfo {
     hash: BlockHash,
     /// -1 off the active chain.
     confirmations: i64,
-    height: u32,
+    height: Height,
     version: Version,
     #[serde(rename = "versionHex")]
     version_hex: Hex,
@@ -78,8 +78,10 @@ impl HeaderInfo {
             nonce: header.nonce,
             target: TargetInfo::of(&header),
             chainwork: Hex::of(entry.work.to_be_bytes()),
-            n_tx: held.map_or(usize::from(height == 0), |block| block.txids.len()),
-            previousblockhash: (height > 0).then_some(header.prev_blockhash),
+            n_tx: held.map_or(usize::from(height == Height::GENESIS), |block| {
+                block.txids.len()
+            }),
+            previousblockhash: (height > Height::GENESIS).then_some(header.prev_blockhash),
             nextblockhash: next.map(|next| next.hash),
             txroot: held.map(|held| held.block.transaction_root()),
             accumulator: held.map(|held| Hex::of(held.block.anchor().accumulator().as_bytes())),

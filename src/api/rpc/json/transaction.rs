@@ -7,6 +7,7 @@ use bitcoin::{Amount, ScriptBuf, Sequence, Transaction, TxIn, Txid, Wtxid};
 use secureprune_bitcoin::Coin;
 use serde::Serialize;
 
+use crate::consensus::Height;
 use crate::formats::amount::Btc;
 use crate::formats::json::Hex;
 use crate::formats::script::{ScriptInfo, asm};
@@ -127,7 +128,7 @@ impl Input {
 #[derive(Serialize)]
 struct Prevout {
     generated: bool,
-    height: u32,
+    height: Height,
     value: Btc,
     #[serde(rename = "scriptPubKey")]
     script_pubkey: ScriptInfo,
@@ -159,7 +160,7 @@ impl TxInfo {
             for (input, coin) in decoded.vin.iter_mut().zip(coins) {
                 input.prevout = Some(Prevout {
                     generated: coin.is_coinbase,
-                    height: coin.height,
+                    height: Height::of(&coin),
                     value: coin.output.value.into(),
                     script_pubkey: ScriptInfo::of(&coin.output.script_pubkey),
                 });

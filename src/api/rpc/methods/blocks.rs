@@ -53,9 +53,9 @@ pub fn known_header(ctx: &Context, hash: BlockHash) -> RpcResult<Entry> {
 }
 
 fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
-    if entry.height == 0 {
+    if entry.height == Height::GENESIS {
         // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
-        let holds_all = ctx.engine.chain.read().active().first_held() == 0;
+        let holds_all = ctx.engine.chain.read().active().first_held() == Height::GENESIS;
         return Ok(holds_all.then(|| Body::Genesis(ctx.engine.chain.params().genesis.clone())));
     }
     Ok(ctx.engine.chain.block(entry.hash)?.map(Body::Held))
@@ -141,7 +141,7 @@ fn getblock(ctx: &Context, params: Params) -> RpcResult<HexOr<BlockInfo>> {
 
 fn getextendedblock(ctx: &Context, params: Params) -> RpcResult<Hex> {
     let entry = known_header(ctx, params.get("blockhash")?)?;
-    if entry.height == 0 {
+    if entry.height == Height::GENESIS {
         return Err(Code::InvalidParameter.with("The genesis block has no extended form"));
     }
     let bytes = ctx

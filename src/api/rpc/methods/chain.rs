@@ -122,8 +122,8 @@ fn getbestblockhash(ctx: &Context, _: Params) -> RpcResult<BlockHash> {
 struct BlockchainInfo {
     #[serde(with = "bitcoin::network::as_core_arg")]
     chain: Network,
-    blocks: u32,
-    headers: u32,
+    blocks: Height,
+    headers: Height,
     bestblockhash: BlockHash,
     #[serde(flatten)]
     target: TargetInfo,
@@ -135,7 +135,7 @@ struct BlockchainInfo {
     size_on_disk: u64,
     pruned: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pruneheight: Option<u32>,
+    pruneheight: Option<Height>,
     #[serde(skip_serializing_if = "Option::is_none")]
     automatic_pruning: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -159,7 +159,9 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
         target: TargetInfo::of(&tip.header),
         time: tip.header.time,
         mediantime: index.headers.median_time(tip),
-        verificationprogress: Float(f64::from(tip.height + 1) / f64::from(headers + 1)),
+        verificationprogress: Float(
+            f64::from((tip.height + 1).to_u32()) / f64::from((headers + 1).to_u32()),
+        ),
         initialblockdownload: index.is_provisional() || !ctx.has_caught_up(is_recent),
         chainwork: Hex::of(tip.work.to_be_bytes()),
         size_on_disk,
@@ -172,19 +174,20 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
     })
 }
 
-fn getblockcount(ctx: &Context, _: Params) -> RpcResult<u32> {
+fn getblockcount(ctx: &Context, _: Params) -> RpcResult<Height> {
     Ok(ctx.engine.chain.read().tip().height)
 }
 
 fn getblockhash(ctx: &Context, params: Params) -> RpcResult<BlockHash> {
     let height = u32::try_from(params.get::<i32>("height")?).ok();
-    let hash = height.and_then(|height| Some(ctx.engine.chain.read().at_height(height)?.hash));
+    let hash = height
+        .and_then(|height| Some(ctx.engine.chain.read().at_height(Height::new(height))?.hash));
     hash.ok_or_else(|| Code::InvalidParameter.with("Block height out of range"))
 }
 
 #[derive(Serialize)]
 struct ChainTip {
-    height: u32,
+    height: Height,
     hash: BlockHash,
     branchlen: u32,
     status: BranchStatus,
@@ -249,7 +252,7 @@ struct Indexes {
 #[derive(Serialize)]
 struct IndexInfo {
     synced: bool,
-    best_block_height: u32,
+    best_block_height: Height,
 }
 
 fn getindexinfo(ctx: &Context, params: Params) -> RpcResult<Indexes> {

@@ -9,7 +9,7 @@ use secureprune_bitcoin::Coin;
 use crate::api::rpc::prelude::*;
 use crate::base::disk::disk_usage;
 use crate::chain::CoinsView;
-use crate::formats::muhash::MuHash;
+use crate::formats::muhash::{MuHash, MuHashDigest};
 use crate::formats::script::ScriptInfo;
 use crate::mempool::UNCONFIRMED_HEIGHT;
 
@@ -70,7 +70,7 @@ fn gettxout(ctx: &Context, params: Params) -> RpcResult<Option<TxOutInfo>> {
         TxOutInfo {
             bestblock: tip.hash,
             confirmations: if is_confirmed {
-                tip.height + 1 - coin.height
+                tip.height + 1 - Height::of(&coin)
             } else {
                 0
             },
@@ -143,7 +143,7 @@ pub fn serialized_hash(ctx: &Context, view: &CoinsView) -> RpcResult<sha256d::Ha
 
 #[derive(Serialize)]
 struct TxOutSetInfo {
-    height: u32,
+    height: Height,
     bestblock: BlockHash,
     txouts: usize,
     bogosize: usize,
@@ -159,7 +159,7 @@ enum SetHash {
     #[serde(rename = "hash_serialized_3")]
     Serialized(sha256d::Hash),
     #[serde(rename = "muhash")]
-    Mu(String),
+    Mu(MuHashDigest),
 }
 
 fn gettxoutsetinfo(ctx: &Context, params: Params) -> RpcResult<TxOutSetInfo> {

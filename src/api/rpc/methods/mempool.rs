@@ -34,7 +34,7 @@ struct EntryInfo {
     vsize: u64,
     weight: u64,
     time: u64,
-    height: u32,
+    height: Height,
     descendantcount: u64,
     descendantsize: u64,
     ancestorcount: u64,

@@ -293,16 +293,16 @@ fn getnetworkhashps(ctx: &Context, params: Params) -> RpcResult<Float> {
         -1 => Some(index.tip()),
         height => u32::try_from(height)
             .ok()
-            .and_then(|height| index.at_height(height)),
+            .and_then(|height| index.at_height(Height::new(height))),
     };
     let last = last.ok_or_else(|| invalid("Block does not exist at specified height"))?;
-    let window = window.unwrap_or(last.height % DIFFICULTY_PERIOD + 1);
+    let window = window.unwrap_or(last.height.to_u32() % DIFFICULTY_PERIOD + 1);
     Ok(hash_rate(&index, last, window))
 }
 
 #[derive(Serialize)]
 struct MiningInfo {
-    blocks: u32,
+    blocks: Height,
     #[serde(skip_serializing_if = "Option::is_none")]
     currentblockweight: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -320,7 +320,7 @@ struct MiningInfo {
 
 #[derive(Serialize)]
 struct NextBlock {
-    height: u32,
+    height: Height,
     #[serde(flatten)]
     target: TargetInfo,
 }

@@ -49,7 +49,7 @@ struct Peer {
     /// A height, or -1 if none is known.
     synced_headers: i64,
     synced_blocks: i64,
-    inflight: Vec<u32>,
+    inflight: Vec<Height>,
     addr_processed: usize,
     addr_rate_limited: usize,
     bytessent_per_msg: BTreeMap<String, u64>,
@@ -107,7 +107,7 @@ fn network_name(address: IpAddr) -> NetworkName {
 
 fn describe_peer(peer: PeerInfo) -> Peer {
     let seconds = |time: Option<Duration>| time.map(|time| Float(time.as_secs_f64()));
-    let height = |height: Option<u32>| height.map_or(-1, i64::from);
+    let height = |height: Option<Height>| height.map_or(-1, i64::from);
     let connection_type = match (&peer.dialled, peer.is_manual) {
         (None, _) => ConnectionType::Inbound,
         (_, true) => ConnectionType::Manual,

@@ -35,7 +35,7 @@ pub const METHODS: &[Method] = &[
 #[derive(Serialize)]
 struct Proved {
     blockhash: BlockHash,
-    height: u32,
+    height: Height,
     proof: Hex,
 }
 
@@ -68,7 +68,7 @@ fn prove(ctx: &Context, request: &Request) -> RpcResult<Proved> {
 struct Verified {
     r#type: ProofType,
     blockhash: BlockHash,
-    height: u32,
+    height: Height,
     confirmations: u32,
     coins: Vec<CoinInfo>,
 }

@@ -52,7 +52,7 @@ struct ScanStatus {
 struct ScanResult {
     success: bool,
     txouts: usize,
-    height: u32,
+    height: Height,
     bestblock: BlockHash,
     unspents: Vec<FoundCoin>,
     total_amount: Btc,
@@ -67,7 +67,7 @@ struct FoundCoin {
     desc: String,
     amount: Btc,
     coinbase: bool,
-    height: u32,
+    height: Height,
     blockhash: Option<BlockHash>,
     confirmations: u32,
 }
@@ -159,7 +159,7 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
         };
         let index = ctx.engine.chain.read();
         let tip = index.headers.get(view.block.hash);
-        let block = tip.and_then(|tip| index.headers.ancestor(tip, coin.height));
+        let block = tip.and_then(|tip| index.headers.ancestor(tip, Height::of(&coin)));
         Ok(FoundCoin {
             txid: coin.outpoint.txid,
             vout: coin.outpoint.vout,
@@ -167,9 +167,9 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
             desc: inferred,
             amount: coin.output.value.into(),
             coinbase: coin.is_coinbase,
-            height: coin.height,
+            height: Height::of(&coin),
             blockhash: block.map(|block| block.hash),
-            confirmations: view.block.height + 1 - coin.height,
+            confirmations: view.block.height + 1 - Height::of(&coin),
         })
     };
     Ok(ScanResult {

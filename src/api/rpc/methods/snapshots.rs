@@ -60,14 +60,14 @@ struct SnapshotInfo {
     interval: NonZeroU32,
     confirmations: NonZeroU32,
     snapshots: Vec<HeldSnapshot>,
-    building: Option<u32>,
+    building: Option<Height>,
     join: Option<Progress>,
     skipped: Option<SkippedHeights>,
 }
 
 #[derive(Serialize)]
 struct HeldSnapshot {
-    height: u32,
+    height: Height,
     blockhash: BlockHash,
     #[serde(serialize_with = "as_text")]
     manifest: ManifestHash,
@@ -80,8 +80,8 @@ struct HeldSnapshot {
 
 #[derive(Serialize)]
 struct SkippedHeights {
-    first: u32,
-    last: u32,
+    first: Height,
+    last: Height,
 }
 
 fn getsnapshotinfo(ctx: &Context, _: Params) -> RpcResult<SnapshotInfo> {
@@ -126,7 +126,7 @@ fn path(ctx: &Context, params: &Params) -> RpcResult<PathBuf> {
 struct Dumped {
     coins_written: u64,
     base_hash: BlockHash,
-    base_height: u32,
+    base_height: Height,
     path: String,
     txoutset_hash: Option<sha256d::Hash>,
     nchaintx: u64,
@@ -160,7 +160,7 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
     Ok(Dumped {
         coins_written: manifest.coins,
         base_hash: hash,
-        base_height: manifest.height,
+        base_height: Height::new(manifest.height),
         path: path.to_string_lossy().into(),
         txoutset_hash: coins_hash.transpose()?,
         nchaintx: chain_transactions(&ctx.engine.chain.read(), hash).unwrap_or(0),
@@ -173,7 +173,7 @@ fn chain_transactions(index: &Index, hash: BlockHash) -> Option<u64> {
         .headers
         .ancestors(index.headers.get(hash)?)
         .map(|entry| match entry.height {
-            0 => Some(1),
+            Height::GENESIS => Some(1),
             _ => index.transaction_count(entry.hash).map(u64::from),
         });
     counts.sum()
@@ -183,7 +183,7 @@ fn chain_transactions(index: &Index, hash: BlockHash) -> Option<u64> {
 struct Loaded {
     coins_loaded: u64,
     tip_hash: BlockHash,
-    base_height: u32,
+    base_height: Height,
     path: String,
 }
 
@@ -204,7 +204,7 @@ fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult<Loaded> {
     Ok(Loaded {
         coins_loaded: manifest.coins,
         tip_hash: Anchor::of_manifest(&manifest).block_hash(),
-        base_height: manifest.height,
+        base_height: Height::new(manifest.height),
         path: path.to_string_lossy().into(),
     })
 }
@@ -216,11 +216,15 @@ fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult<i64> {
     let last = last_to_prune(&ctx.engine.chain.read(), params.get("height")?);
     let last = last.map_err(|why| Code::InvalidParameter.with(why))?;
     // Genesis takes no room, so it goes only with block 1.
-    let below = if last == 0 { 0 } else { last + 1 };
+    let below = if last == Height::GENESIS {
+        last
+    } else {
+        last + 1
+    };
     Ok(i64::from(ctx.engine.prune_below(below)?) - 1)
 }
 
-fn last_to_prune(index: &Index, height_or_time: i32) -> Result<u32, &'static str> {
+fn last_to_prune(index: &Index, height_or_time: i32) -> Result<Height, &'static str> {
     let given = u32::try_from(height_or_time).map_err(|_| "Negative block height.")?;
     if given > MAX_HEIGHT_ARGUMENT {
         let chain = index.headers.ancestors(index.tip());
@@ -230,9 +234,9 @@ fn last_to_prune(index: &Index, height_or_time: i32) -> Result<u32, &'static str
         Ok(earliest
             .ok_or("Could not find block with at least the specified timestamp.")?
             .height)
-    } else if given > index.tip().height {
+    } else if Height::new(given) > index.tip().height {
         Err("Blockchain is shorter than the attempted prune height.")
     } else {
-        Ok(given)
+        Ok(Height::new(given))
     }
 }

@@ -60,7 +60,7 @@ struct Template {
     weightlimit: u64,
     curtime: u32,
     bits: Hex,
-    height: u32,
+    height: Height,
     default_witness_commitment: Option<ScriptBuf>,
     txroot: TxMerkleNode,
     merkleroot: TxMerkleNode,

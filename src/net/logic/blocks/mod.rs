@@ -22,6 +22,8 @@ use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
 use abandoned::AbandonedBlocks;
 
+use crate::consensus::{Height, Hints};
+
 #[derive(Default)]
 pub struct BlockManager {
     /// Those on their way to the disk.
@@ -61,7 +63,7 @@ impl BlockManager {
         }
     }
 
-    pub fn received_hints(&self, cx: &mut Context, id: PeerId, block: BlockHash, hints: Vec<u16>) {
+    pub fn received_hints(&self, cx: &mut Context, id: PeerId, block: BlockHash, hints: Hints) {
         if let Some(in_flight) = cx.peers.in_flight(id) {
             in_flight.set_hints(block, hints);
         }
@@ -209,8 +211,14 @@ impl BlockManager {
     }
 
     /// Those above `height` on the chain of `tip`, up to a window past the height `reached`.
-    pub fn missing(&self, index: &Index, height: u32, reached: u32, tip: &Entry) -> Vec<BlockId> {
-        let end = (index.headers).ancestor(tip, reached.saturating_add(limits::BLOCK_WINDOW));
+    pub fn missing(
+        &self,
+        index: &Index,
+        height: Height,
+        reached: Height,
+        tip: &Entry,
+    ) -> Vec<BlockId> {
+        let end = (index.headers).ancestor(tip, reached + limits::BLOCK_WINDOW);
         let mut path = index.headers.path(height, end.unwrap_or(tip));
         path.retain(|block| !index.has_body(block.hash) && !self.storing.contains(&block.hash));
         if self.has_too_many_abandoned() {
@@ -227,7 +235,7 @@ impl BlockManager {
         index: &Index,
         available: Availability,
         blocks: &[BlockId],
-        hinted: u32,
+        hinted: Height,
     ) {
         let Some(last) = blocks.last().and_then(|last| index.headers.get(last.hash)) else {
             return;

@@ -24,6 +24,8 @@ use crate::net::bans::Bans;
 use crate::net::{PeerId, PeerInfo, limits};
 use ping::Ping;
 
+use crate::consensus::Height;
+
 /// The first version with `sendheaders`.
 const OLDEST_VERSION: u32 = 70012;
 
@@ -53,7 +55,7 @@ struct Connection {
 
 pub fn local_services(engine: &Engine) -> ServiceFlags {
     match engine.chain.read().active().first_held() {
-        0 => ServiceFlags::WITNESS | ServiceFlags::NETWORK,
+        Height::GENESIS => ServiceFlags::WITNESS | ServiceFlags::NETWORK,
         _ => ServiceFlags::WITNESS,
     }
 }
@@ -357,7 +359,15 @@ impl ConnectionManager {
             sender: Address::new(&(Ipv4Addr::UNSPECIFIED, 0).into(), services),
             nonce: connection.nonce,
             user_agent: self.user_agent.clone(),
-            start_height: cx.engine.chain.read().live().tip().height as i32,
+            start_height: cx
+                .engine
+                .chain
+                .read()
+                .live()
+                .tip()
+                .height
+                .to_u32()
+                .cast_signed(),
             relay: true,
         };
         cx.outbox.send(id, Message::Version(version));

@@ -36,6 +36,8 @@ use route::{Survey, Way};
 use staged::StagedMonitor;
 use turns::Turns;
 
+use crate::consensus::Height;
+
 pub struct JoinManager {
     /// `-rejoin`.
     may_rejoin: bool,
@@ -227,7 +229,7 @@ impl JoinManager {
             .map(|next| (next.hash, since(next.hash)));
         self.needed_since = needed.collect();
         for missing in &survey.blocks {
-            blocks.request(cx, index, available, missing, 0);
+            blocks.request(cx, index, available, missing, Height::GENESIS);
         }
 
         if let Some(route) = survey.route.filter(|_| !self.phase.is_verifying()) {
@@ -239,7 +241,7 @@ impl JoinManager {
 
         (self.staged).tick(cx, index, blocks, &self.phase, survey.has_tail);
         let may_be_needed = !matches!(self.phase, Phase::Idle)
-            || index.live().tip().height == 0
+            || index.live().tip().height == Height::GENESIS
             || !available.headers.has_any_peer_answered();
         self.downloads.discard_unused(cx, may_be_needed);
 
@@ -307,8 +309,8 @@ impl JoinManager {
         let tip = index.headers.get(tip)?;
         let settings = &cx.engine.settings;
         let buried = match settings.assume_valid && way != Way::Genesis {
-            true => (tip.height).saturating_sub(settings.retention.confirmations()),
-            false => 0,
+            true => tip.height - settings.retention.confirmations(),
+            false => Height::GENESIS,
         };
         let state = match way {
             Way::Genesis => index.live(),
@@ -321,7 +323,8 @@ impl JoinManager {
                 }
                 let sources: Vec<_> = available.offers.sources(offer).collect();
                 if self.download(cx, offer, &sources) && !blocks.has_too_many_abandoned() {
-                    let tail = blocks.missing(index, offer.height, offer.height, tip);
+                    let base = Height::new(offer.height);
+                    let tail = blocks.missing(index, base, base, tip);
                     blocks.request(cx, index, available, &tail, buried);
                 }
                 // The time that verifying takes counts too: a false snapshot shows only then.

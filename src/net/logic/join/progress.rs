@@ -11,6 +11,7 @@ use super::phase::Phase;
 use super::route::{Obstacle, Route, Survey};
 use crate::chain::{Index, State};
 use crate::config::Prune;
+use crate::consensus::Height;
 use crate::net::logic::context::Context;
 use crate::net::report::{Progress, Stage};
 
@@ -48,7 +49,7 @@ impl Reporter {
         };
         let (live, height) = (index.live(), offer.height);
         let fork = index.headers.fork(index.tip_of(live), tip).height;
-        if live.tip().height == 0 {
+        if live.tip().height == Height::GENESIS {
             info!(
                 "Joining from the snapshot at height {height} ({} bytes)",
                 offer.bytes
@@ -116,7 +117,7 @@ impl Reporter {
         if let Some(obstacle) = survey.obstacle {
             return Some(explain(view, obstacle));
         }
-        let is_empty = view.index.live().tip().height == 0;
+        let is_empty = view.index.live().tip().height == Height::GENESIS;
         if !is_empty || !matches!(view.join.phase, Phase::Idle) || !survey.blocks.is_empty() {
             None
         } else if self.has_heard_of_chain {
@@ -129,7 +130,7 @@ impl Reporter {
 }
 
 fn describe_download(view: View, offer: Offer, progress: &mut Progress) {
-    progress.height = Some(offer.height);
+    progress.height = Some(Height::new(offer.height));
     if let Some(download) = view.cx.engine.downloads.get(offer.manifest) {
         progress.chunks_total = download.file.chunk_count();
         progress.chunks = progress.chunks_total - download.missing().len() as u32;
@@ -181,7 +182,7 @@ fn explain(view: View, obstacle: Obstacle) -> String {
             )
         }
     };
-    let has_blocks = view.index.live().tip().height > 0;
+    let has_blocks = view.index.live().tip().height > Height::GENESIS;
     if view.cx.engine.settings.prune == Prune::Archive {
         format!("{need} (an archive node takes no snapshot)")
     } else if has_blocks && !view.join.may_rejoin {
@@ -202,7 +203,7 @@ fn log(progress: &Progress) {
         blocks_skipped,
         ..
     } = progress;
-    let height = progress.height.unwrap_or(0);
+    let height = progress.height.unwrap_or(Height::GENESIS);
     match (progress.state, &progress.waiting_for) {
         (_, Some(need)) => warn!("Waiting for {need}"),
         (Stage::Downloading, _) if *chunks_total > 0 => {

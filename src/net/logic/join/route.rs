@@ -11,7 +11,7 @@ use secureprune_bitcoin::message::Offer;
 
 use super::View;
 use crate::config::Prune;
-use crate::consensus::{BlockId, Entry};
+use crate::consensus::{BlockId, Entry, Height};
 use crate::net::PeerId;
 use crate::net::logic::offers::block_of;
 
@@ -47,11 +47,11 @@ pub struct Route {
 pub enum Obstacle {
     Headers,
     /// The peers that claim the block at this height have not sent it.
-    Withheld(u32),
+    Withheld(Height),
     /// No peer claims the block at this height.
-    Pruned(u32),
+    Pruned(Height),
     /// It forks at this height, below our snapshot.
-    DeepFork(u32),
+    DeepFork(Height),
 }
 
 /// What can be done about the peers' chains.
@@ -104,7 +104,7 @@ struct Candidate<'a> {
 struct Staged {
     next: Option<BlockId>,
     /// The last block that it shares with the chain.
-    reached: u32,
+    reached: Height,
     is_confirmed: bool,
 }
 
@@ -166,14 +166,14 @@ impl Survey {
     }
 }
 
-fn is_confirmed(view: View, height: u32, tip: &Entry) -> bool {
-    (view.cx.engine.settings.retention).is_confirmed(height, tip.height)
+fn is_confirmed(view: View, height: Height, tip: &Entry) -> bool {
+    (view.cx.engine.settings.retention).is_confirmed(height.to_u32(), tip.height.to_u32())
 }
 
 impl Candidate<'_> {
     /// The node has no block yet, so it picks one way instead of following every chain.
     fn is_joining(&self) -> bool {
-        self.view.index.live().tip().height == 0
+        self.view.index.live().tip().height == Height::GENESIS
             && self.view.cx.engine.settings.prune != Prune::Archive
     }
 
@@ -199,9 +199,7 @@ impl Candidate<'_> {
     /// Whether the blocks before `next` have more work than the live state, and so will be validated.
     fn is_ahead_before(&self, next: BlockId) -> bool {
         let index = self.view.index;
-        let parent = index
-            .headers
-            .ancestor(self.tip, next.height.saturating_sub(1));
+        let parent = index.headers.ancestor(self.tip, next.height - 1);
         parent.is_some_and(|parent| parent.work > index.tip_of(index.live()).work)
     }
 
@@ -261,11 +259,15 @@ impl Candidate<'_> {
         }
         let pick = |confirmed| {
             let offers = self.view.available.offers.of(peer).iter().filter(|offer| {
-                is_confirmed(self.view, offer.height, self.tip) == confirmed
+                is_confirmed(self.view, Height::new(offer.height), self.tip) == confirmed
                     && self.is_usable(peer, offer, confirmed)
             });
-            let best =
-                offers.min_by_key(|o| (Reverse(self.is_started(o)), age(o.height, confirmed)));
+            let best = offers.min_by_key(|o| {
+                (
+                    Reverse(self.is_started(o)),
+                    age(Height::new(o.height), confirmed),
+                )
+            });
             best.map(|offer| route(Way::Snapshot(*offer), confirmed))
         };
         let genesis =
@@ -276,11 +278,13 @@ impl Candidate<'_> {
     fn is_usable(&self, peer: PeerId, offer: &Offer, is_confirmed: bool) -> bool {
         let block = block_of(offer);
         let improves = match self.staged {
-            Some(staged) => offer.height > staged.reached || is_confirmed && !staged.is_confirmed,
+            Some(staged) => {
+                Height::new(offer.height) > staged.reached || is_confirmed && !staged.is_confirmed
+            }
             None => is_confirmed || self.takes_unconfirmed,
         };
         improves
-            && self.view.available.offers.first_block(peer) <= offer.height.saturating_add(1)
+            && self.view.available.offers.first_block(peer) <= Height::new(offer.height) + 1
             && self.view.index.headers.contains(self.tip, block)
             && self.view.index.check_stage(block).is_ok()
             && !self.view.join.downloads.is_too_large(offer.manifest)
@@ -308,7 +312,9 @@ impl Candidate<'_> {
             is_unconfirmed: !route.is_confirmed,
             is_from_genesis: route.way == Way::Genesis,
             is_started: Reverse(offer.is_none_or(|offer| self.is_started(&offer))),
-            age: offer.map_or(i64::MIN, |offer| age(offer.height, route.is_confirmed)),
+            age: offer.map_or(i64::MIN, |offer| {
+                age(Height::new(offer.height), route.is_confirmed)
+            }),
             supporters: Reverse(offer.map_or(0, supporters)),
             bytes: offer.map_or(0, |offer| offer.bytes),
             is_current: Reverse(view.join.phase.way() == Some(route.way)),
@@ -316,7 +322,7 @@ impl Candidate<'_> {
     }
 }
 
-fn age(height: u32, is_confirmed: bool) -> i64 {
+fn age(height: Height, is_confirmed: bool) -> i64 {
     if is_confirmed {
         -i64::from(height)
     } else {

@@ -7,6 +7,7 @@ use tracing::{info, warn};
 
 use super::phase::Phase;
 use crate::chain::{Index, State};
+use crate::consensus::Height;
 use crate::engine::Outlook;
 use crate::net::job::Job;
 use crate::net::logic::blocks::BlockManager;
@@ -54,7 +55,7 @@ impl StagedMonitor {
         let live = index.tip_of(index.live());
         let is_ours = self.staged_by_join == Some(staged.base().hash);
         let is_behind = index.tip_of(staged).work <= live.work;
-        let may_go = is_behind || is_ours && live.height > 0;
+        let may_go = is_behind || is_ours && live.height > Height::GENESIS;
         if has_tail || !may_go || phase.is_verifying() {
             self.wanted_at = cx.now;
         } else if cx.now > self.wanted_at + cx.timeouts.grace()
@@ -75,7 +76,9 @@ fn is_stalled(cx: &Context, index: &Index, staged: &State, phase: &Phase) -> boo
     let Some(skipped) = index.last_skipped(staged) else {
         return false;
     };
-    let is_enough = |tip| (cx.engine.settings.retention).is_confirmed(skipped.height, tip);
+    let is_enough = |tip: Height| {
+        (cx.engine.settings.retention).is_confirmed(skipped.height.to_u32(), tip.to_u32())
+    };
     let goal = phase.tail_tip().and_then(|tip| index.headers.get(tip));
     let is_coming = goal.is_some_and(|goal| is_enough(goal.height)) && !phase.is_held_up(cx);
     !is_enough(staged.tip().height) && !is_coming && !phase.is_verifying()

@@ -7,6 +7,7 @@ use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
 use crate::chain::Index;
+use crate::consensus::Height;
 use crate::net::PeerId;
 use crate::net::logic::context::Context;
 use crate::net::logic::headers::HeaderManager;
@@ -21,14 +22,14 @@ pub struct Leases {
 
 struct Lease {
     manifest: ManifestHash,
-    height: u32,
+    height: Height,
     until: Duration,
     /// Our tip's height when the peer last fetched anything. Once it is there, it is done.
-    goal: u32,
+    goal: Height,
 }
 
 /// Whether the peer says that it has our chain up to `height`.
-pub fn has_reached(headers: &HeaderManager, id: PeerId, index: &Index, height: u32) -> bool {
+pub fn has_reached(headers: &HeaderManager, id: PeerId, index: &Index, height: Height) -> bool {
     let shared = |best| index.headers.fork(best, index.tip_of(index.live())).height;
     let best = headers.best(id, index);
     best.is_some_and(|best| shared(best) == best.height && best.height >= height)
@@ -41,7 +42,7 @@ impl Leases {
         cx: &Context,
         id: PeerId,
         manifest: ManifestHash,
-        is_needed: impl FnOnce(&Index, u32) -> bool,
+        is_needed: impl FnOnce(&Index, Height) -> bool,
     ) {
         if (self.granted.get(&id)).is_some_and(|lease| lease.manifest == manifest) {
             return;

@@ -226,21 +226,23 @@ fn describe(keychain: &Keychain, private: bool) -> ListedDescriptor {
 
 #[derive(Serialize)]
 struct Rescanned {
-    start_height: u32,
-    stop_height: u32,
+    start_height: Height,
+    stop_height: Height,
 }
 
 fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
     let wallet = wallet(ctx)?;
     let mut state = wallet.lock()?;
     let tip = state.tip().height;
-    let height = |name, default: u32| {
-        let height = u32::try_from(params.get_or(name, i64::from(default))?).ok();
+    let height = |name, default: Height| {
+        let height = u32::try_from(params.get_or(name, i64::from(default))?)
+            .ok()
+            .map(Height::new);
         height
             .filter(|height| *height <= tip)
             .ok_or_else(|| invalid(format!("Invalid {name}")))
     };
-    let start = height("start_height", 0)?;
+    let start = height("start_height", Height::GENESIS)?;
     if height("stop_height", tip)? < start {
         return Err(invalid("stop_height must be greater than start_height"));
     }

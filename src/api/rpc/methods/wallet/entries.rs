@@ -70,7 +70,7 @@ pub struct Summary {
 enum Inclusion {
     Confirmed {
         blockhash: BlockHash,
-        blockheight: u32,
+        blockheight: Height,
         #[serde(skip_serializing_if = "Option::is_none")]
         blockindex: Option<u32>,
         blocktime: u32,

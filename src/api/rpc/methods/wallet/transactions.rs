@@ -158,7 +158,7 @@ fn listsinceblock(ctx: &Context, params: Params) -> RpcResult<SinceBlock> {
             .ancestors(since)
             .take_while(|block| block.height > fork);
         let last = headers
-            .ancestor(tip, (tip.height + 1).saturating_sub(target))
+            .ancestor(tip, tip.height + 1 - target)
             .unwrap_or(tip);
         (
             fork,
