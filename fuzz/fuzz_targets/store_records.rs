@@ -3,6 +3,7 @@
 
 use bitcoin::OutPoint;
 use bitcoin::hashes::Hash;
+use secureprune_fuzz::consensus::Form;
 use secureprune_fuzz::store::records::{self, Append, Body, FileId, SetId, States, key};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -10,7 +11,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let encodings = [
         Body::decode(bytes).map(|body| body.encode()),
         Append::decode(bytes).map(|append| append.encode()),
-        States::decode(bytes).map(|states| states.encode()),
+        States::decode(Form::Header, bytes).map(|states| states.encode()),
         records::decode_coin(outpoints[0], bytes).map(|coin| records::encode_coin(&coin)),
         records::decode_undo(&outpoints, bytes).map(|coins| records::encode_undo(&coins)),
         records::decode_hints(bytes).map(|hints| records::encode_hints(&hints)),

@@ -77,10 +77,14 @@ pub mod rpc {
 
 #[path = "../../src/consensus"]
 pub mod consensus {
+    mod commitment;
     mod error;
     pub mod header;
+    mod height;
+    mod hints;
+    mod params;
     mod tree;
-    pub use {error::*, tree::*};
+    pub use {commitment::*, error::*, height::*, hints::*, params::*, tree::*};
 }
 
 #[path = "../../src/store"]

@@ -3,7 +3,7 @@
 use bitcoin::BlockHash;
 
 use super::indexes::Notice;
-use super::{Chain, Index, State, Writer};
+use super::{BlockIndex, Chain, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::consensus::{Anchor, BlockId, Height};
@@ -39,7 +39,7 @@ pub enum StageError {
     Validated(BlockHash),
 }
 
-impl Index {
+impl BlockIndex {
     /// Whether a snapshot of `block` may be staged.
     pub fn check_stage(&self, block: BlockId) -> Result<(), StageError> {
         let entry = (self.headers.get(block.hash)).ok_or(StageError::UnknownBlock(block.hash))?;
@@ -70,7 +70,7 @@ impl Index {
 
     /// Whether the staged state has `confirmations` fully validated blocks and more work than the
     /// live one, and no block before it waits to be settled.
-    pub fn is_staged_ripe(&self, confirmations: u32) -> bool {
+    pub fn can_promote_staged(&self, confirmations: u32) -> bool {
         self.staged().is_some_and(|staged| {
             self.confirmations(staged) >= confirmations
                 && self.dispute_before(staged.base().hash).is_none()

@@ -3,10 +3,10 @@
 //! Anyone may read, and add headers. Everything else goes through the one [`Writer`].
 
 mod block;
+mod block_index;
 mod cache;
 mod dispute;
 mod draft;
-mod index;
 pub mod indexes;
 mod lifecycle;
 mod prover;
@@ -28,13 +28,13 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use secureprune_bitcoin::{Coin, HintedCoin};
 
 pub use block::{FullBlock, Refusal};
+pub use block_index::BlockIndex;
 use cache::BlockCache;
 pub use dispute::ProofVerdict;
 pub use draft::Draft;
-pub use index::Index;
 pub use lifecycle::{InvalidateError, StageError};
 pub use prover::{Proved, SetProver};
-pub use skipping::Burial;
+pub use skipping::SkipRule;
 pub use state::{Slot, State};
 pub use trial::{Attempt, Connected, Trial};
 pub use view::CoinsView;
@@ -51,7 +51,7 @@ use crate::store::records::{self, Body, FileId, Location};
 pub struct Chain {
     params: Arc<Params>,
     store: Arc<Store>,
-    index: RwLock<Index>,
+    index: RwLock<BlockIndex>,
     pub subscribers: indexes::Subscribers,
     unsaved: Mutex<writer::Unsaved>,
     cache: Mutex<BlockCache>,
@@ -84,7 +84,7 @@ impl Chain {
         Ok(Self {
             store: Arc::new(store),
             subscribers: indexes::Subscribers::default(),
-            index: RwLock::new(Index::load(&params, contents)?),
+            index: RwLock::new(BlockIndex::load(&params, contents)?),
             params,
             unsaved: Mutex::default(),
             cache: Mutex::default(),
@@ -98,7 +98,7 @@ impl Chain {
     ///
     /// Hold it briefly. Other reads may nest inside it, but no change, not even to the headers; and
     /// the mempool must be locked before it, never after.
-    pub fn read(&self) -> RwLockReadGuard<'_, Index> {
+    pub fn read(&self) -> RwLockReadGuard<'_, BlockIndex> {
         self.index.read_recursive()
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use bitcoin::BlockHash;
 
-use super::{Index, State};
+use super::{BlockIndex, State};
 use crate::consensus::{BlockId, Entry};
 
 /// The way from a state's tip to a better one.
@@ -17,7 +17,7 @@ pub struct Route {
 
 impl Route {
     /// The way from the tip of `state` to `target`, unless it would undo the state's base.
-    pub fn to(index: &Index, state: &State, target: &Entry) -> Option<Self> {
+    pub fn to(index: &BlockIndex, state: &State, target: &Entry) -> Option<Self> {
         let tip = index.tip_of(state);
         let fork = index.headers.fork(tip, target).height;
         (fork >= state.base().height).then(|| Self {
@@ -27,7 +27,7 @@ impl Route {
     }
 }
 
-impl Index {
+impl BlockIndex {
     /// A block on the branch that the active state is about to try, if that undoes any of its own.
     pub fn next_reorg(&self) -> Option<BlockId> {
         let route = route(self, self.active()).filter(|route| !route.back.is_empty())?;
@@ -41,7 +41,7 @@ impl Index {
 }
 
 /// Where `state` should go next, if anywhere. Headers without bodies never count.
-pub fn route(index: &Index, state: &State) -> Option<Route> {
+pub fn route(index: &BlockIndex, state: &State) -> Option<Route> {
     let tip = index.tip_of(state);
     if tip.failed {
         let valid = index.headers.ancestors(tip).find(|entry| !entry.failed)?;

@@ -12,21 +12,21 @@ use bitcoin::BlockHash;
 
 use super::select::Route;
 use super::trial::Attempt;
-use super::validate::{Scrutiny, Task, validate};
-use super::{Index, State, Writer};
+use super::validate::{Checks, Task, validate};
+use super::{BlockIndex, State, Writer};
 use crate::base::disk::StoreError;
 use crate::consensus::{Anchor, BlockId, Entry, Height};
 
-/// Leave to skip.
+/// Which blocks the staged state may skip.
 #[derive(Debug, Clone, Copy)]
-pub struct Burial {
+pub struct SkipRule {
     /// k: how many headers must follow a block.
     pub depth: u32,
     /// The tip of the chain that is being joined, if more is known than the blocks held.
     pub goal: Option<BlockHash>,
 }
 
-impl Index {
+impl BlockIndex {
     /// Whether the block is validated, but for its scripts and the search for its primes.
     pub fn is_skipped(&self, hash: BlockHash) -> bool {
         self.skipped.contains(&hash)
@@ -62,7 +62,12 @@ impl Index {
 
     /// The height up to which the staged state may skip the blocks of `route`. It skips nothing after
     /// a block that it has validated in full, or its count toward k would start again and again.
-    pub(super) fn buried_height(&self, staged: &State, route: &Route, burial: Burial) -> Height {
+    pub(super) fn buried_height(
+        &self,
+        staged: &State,
+        route: &Route,
+        skip_rule: SkipRule,
+    ) -> Height {
         let (Some(first), Some(last)) = (route.forward.first(), route.forward.last()) else {
             return Height::GENESIS;
         };
@@ -71,10 +76,10 @@ impl Index {
             return Height::GENESIS;
         }
         let last = self.pinned(last.hash);
-        let goal = burial.goal.and_then(|hash| self.headers.get(hash));
+        let goal = skip_rule.goal.and_then(|hash| self.headers.get(hash));
         let buried = |tip: &Entry| {
             let shared = self.headers.fork(tip, last).height;
-            shared.min(tip.height - burial.depth)
+            shared.min(tip.height - skip_rule.depth)
         };
         buried(last).max(
             goal.filter(|goal| !goal.failed)
@@ -102,12 +107,8 @@ impl Writer<'_> {
         let spent: HashMap<_, _> = spent.map(|coin| (coin.coin.outpoint, coin)).collect();
         let coins = |outpoint| Ok(spent.get(&outpoint).cloned());
 
-        let scrutiny = Scrutiny::Full;
-        let run = vec![Task {
-            id,
-            block,
-            scrutiny,
-        }];
+        let checks = Checks::Full;
+        let run = vec![Task { id, block, checks }];
         let verdicts = validate(self.chain, run, previous, coins)?;
         let mut attempt = Attempt::default();
         for valid in &verdicts.valid {

@@ -10,8 +10,8 @@ use secureprune_accumulator::Prime;
 use secureprune_bitcoin::HintedCoin;
 
 use super::select::{self, Route};
-use super::validate::{Scrutiny, Task, Valid, validate};
-use super::{Burial, Chain, FullBlock, Refusal, Slot, State, Writer};
+use super::validate::{Checks, Task, Valid, validate};
+use super::{Chain, FullBlock, Refusal, SkipRule, Slot, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::consensus::{Anchor, BlockId, Height};
@@ -59,15 +59,15 @@ pub struct Attempt {
 
 impl Writer<'_> {
     /// Validates the next stretch of the best chain that a state can reach, if there is one. A block
-    /// that it refuses is already marked or dropped. With a `burial`, the staged state may skip.
-    pub fn try_next(&mut self, burial: Option<Burial>) -> Result<Option<Attempt>, StoreError> {
+    /// that it refuses is already marked or dropped. With a `skip_rule`, the staged state may skip.
+    pub fn try_next(&mut self, skip_rule: Option<SkipRule>) -> Result<Option<Attempt>, StoreError> {
         let next = {
             let index = self.chain.read();
             index.states().find_map(|(slot, state)| {
                 let route = select::route(&index, state)?;
-                let burial = burial.filter(|_| slot == Slot::Staged);
-                let buried = burial.map_or(Height::GENESIS, |burial| {
-                    index.buried_height(state, &route, burial)
+                let skip_rule = skip_rule.filter(|_| slot == Slot::Staged);
+                let buried = skip_rule.map_or(Height::GENESIS, |skip_rule| {
+                    index.buried_height(state, &route, skip_rule)
                 });
                 Some((slot, route, buried, state.clone()))
             })
@@ -127,14 +127,14 @@ impl Writer<'_> {
                 other => other?,
             };
             bytes += block.size;
-            let scrutiny = match id.height <= buried {
-                true => Scrutiny::Buried(self.hints(id.hash)?),
-                false => Scrutiny::Full,
+            let checks = match id.height <= buried {
+                true => Checks::Buried(self.hints(id.hash)?),
+                false => Checks::Full,
             };
             run.push(Task {
                 id: *id,
                 block,
-                scrutiny,
+                checks,
             });
             if bytes >= RUN_BYTES {
                 break;

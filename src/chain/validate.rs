@@ -19,10 +19,10 @@ use crate::consensus::{self, BlockError, BlockId, Form, Hints, TxError};
 pub struct Task {
     pub id: BlockId,
     pub block: Arc<FullBlock>,
-    pub scrutiny: Scrutiny,
+    pub checks: Checks,
 }
 
-pub enum Scrutiny {
+pub enum Checks {
     Full,
     /// Its scripts are not run, and these hints, if there are any, stand in for the search.
     Buried(Hints),
@@ -65,9 +65,9 @@ impl Candidate {
             spent,
             created: added,
         } = form.committed_changes(block.transactions(), txids, task.id.height);
-        let (is_skipped, hints) = match task.scrutiny {
-            Scrutiny::Full => (false, Hints::NONE),
-            Scrutiny::Buried(hints) => (true, hints),
+        let (is_skipped, hints) = match task.checks {
+            Checks::Full => (false, Hints::NONE),
+            Checks::Buried(hints) => (true, hints),
         };
         Self {
             id: task.id,

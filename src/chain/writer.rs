@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::indexes::Notice;
 use super::validate::Valid;
-use super::{Chain, FullBlock, Index, Refusal, Slot, State, Trial};
+use super::{BlockIndex, Chain, FullBlock, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
 use crate::consensus::{self, BlockError, BlockId, Form, HeaderRefusal, Hints};
@@ -322,7 +322,7 @@ impl<'a> Writer<'a> {
     pub(super) fn commit(
         &mut self,
         mut update: Update,
-        edit: impl FnOnce(&mut Index),
+        edit: impl FnOnce(&mut BlockIndex),
     ) -> Result<(), StoreError> {
         if std::mem::replace(&mut self.unsaved.is_stopped, true) {
             return Err(StoreError::Stopped);

@@ -5,7 +5,6 @@ use bitcoin::constants::genesis_block;
 use bitcoin::p2p::Magic;
 use bitcoin::{Amount, CompactTarget, Network, Target};
 use secureprune_bitcoin::message::MAGIC;
-use secureprune_script::Flags;
 
 use super::{Form, Height};
 
@@ -68,18 +67,6 @@ impl Params {
 }
 
 impl Activation {
-    /// The script rules of the block at `height` (Core's `GetBlockScriptFlags`).
-    pub fn script_flags(&self, height: Height) -> Flags {
-        let forks = [
-            (self.bip66, Flags::DERSIG),
-            (self.bip65, Flags::CHECKLOCKTIMEVERIFY),
-            (self.csv, Flags::CHECKSEQUENCEVERIFY),
-            (self.bip147, Flags::NULLDUMMY),
-        ];
-        let later = forks.into_iter().filter(|(from, _)| height < *from);
-        later.fold(Flags::CONSENSUS, |flags, (_, flag)| flags.without(flag))
-    }
-
     /// The lowest version of the block at `height`, if any. BIP34, BIP66 and BIP65 each raised it by one.
     pub fn min_version(&self, height: Height) -> Option<i32> {
         let forks = [(self.bip65, 4), (self.bip66, 3), (self.bip34, 2)];

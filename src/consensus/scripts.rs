@@ -8,11 +8,26 @@ pub use secureprune_script::Flags;
 use secureprune_script::{ScriptError, SpentOutput, Verifier};
 use sha2::{Digest, Sha256};
 
-use super::ScriptFailure;
+use super::params::Activation;
 use super::recent::Recent;
+use super::{Height, ScriptFailure};
 
 /// A transaction with more inputs than this has them checked on all cores.
 const PARALLEL_INPUTS: usize = 8;
+
+impl Activation {
+    /// The script rules of the block at `height` (Core's `GetBlockScriptFlags`).
+    pub fn script_flags(&self, height: Height) -> Flags {
+        let forks = [
+            (self.bip66, Flags::DERSIG),
+            (self.bip65, Flags::CHECKLOCKTIMEVERIFY),
+            (self.csv, Flags::CHECKSEQUENCEVERIFY),
+            (self.bip147, Flags::NULLDUMMY),
+        ];
+        let later = forks.into_iter().filter(|(from, _)| height < *from);
+        later.fold(Flags::CONSENSUS, |flags, (_, flag)| flags.without(flag))
+    }
+}
 
 /// Remembers the transactions whose scripts passed, so that a block skips what the mempool checked.
 ///

@@ -7,7 +7,8 @@ use tracing::{debug, info, warn};
 use super::{Engine, Event};
 use crate::base::disk::StoreError;
 use crate::chain::{
-    Attempt, Burial, Index, Intact, InvalidateError, ProofVerdict, Received, Refusal, Trial, Writer,
+    Attempt, BlockIndex, Intact, InvalidateError, ProofVerdict, Received, Refusal, SkipRule, Trial,
+    Writer,
 };
 use crate::consensus::{BlockId, HeaderRefusal, Hints};
 
@@ -25,7 +26,7 @@ pub enum Submitted {
 
 /// What the peers promise a join, beyond the blocks that are held.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Outlook {
+pub enum ExpectedBlocks {
     #[default]
     Unknown,
     /// The blocks up to this one.
@@ -51,19 +52,19 @@ impl Engine {
     }
 
     /// Moves each state to the best chain that the held blocks allow, and swaps the staged state in
-    /// when it is ripe. Verdicts come as events.
+    /// when it is confirmed. Verdicts come as events.
     pub fn advance(&self) -> Result<(), StoreError> {
-        self.advance_with(Outlook::Unknown)
+        self.advance_with(ExpectedBlocks::Unknown)
     }
 
     /// [`Self::advance`], for a caller who knows what is still to come.
-    pub fn advance_with(&self, outlook: Outlook) -> Result<(), StoreError> {
+    pub fn advance_with(&self, expected: ExpectedBlocks) -> Result<(), StoreError> {
         while !self.shutdown.is_requested() {
             if let Some(branch) = { self.chain.read().next_reorg() } {
                 self.prepare_reorg(branch.hash);
             }
             let mut writer = self.chain.writer();
-            if !self.step(&mut writer, outlook, &mut |_, _| ())? {
+            if !self.step(&mut writer, expected, &mut |_, _| ())? {
                 break;
             }
             writer.give_way();
@@ -102,7 +103,7 @@ impl Engine {
                 verdict = Some(refusal.clone());
             }
         };
-        while self.step(&mut writer, Outlook::Unknown, &mut note)? {}
+        while self.step(&mut writer, ExpectedBlocks::Unknown, &mut note)? {}
         Ok(match verdict {
             Some(refusal) => Submitted::Refused(refusal),
             None if !is_new => Submitted::Duplicate,
@@ -153,7 +154,7 @@ impl Engine {
             Err(InvalidateError::Store(fault)) => self.shutdown.check(Err(fault))?,
             other => other?,
         }
-        while self.step(&mut writer, Outlook::Unknown, &mut |_, _| ())? {}
+        while self.step(&mut writer, ExpectedBlocks::Unknown, &mut |_, _| ())? {}
         self.events.publish(&Event::StatesChanged);
         Ok(())
     }
@@ -193,21 +194,22 @@ impl Engine {
     pub(super) fn step(
         &self,
         writer: &mut Writer<'_>,
-        outlook: Outlook,
+        expected: ExpectedBlocks,
         on_refusal: &mut dyn FnMut(BlockHash, &Refusal),
     ) -> Result<bool, StoreError> {
         let k = self.settings.retention.confirmations();
-        let (is_useless, is_ripe, is_owing) = {
+        let (is_useless, can_promote, must_check_skipped) = {
             let index = self.chain.read();
             // Whether the staged state must make up for a block that it has skipped.
-            let is_owing = index.staged().is_some_and(|staged| {
-                let is_stuck = outlook == Outlook::Stalled && index.confirmations(staged) < k;
+            let must_check_skipped = index.staged().is_some_and(|staged| {
+                let is_stuck =
+                    expected == ExpectedBlocks::Stalled && index.confirmations(staged) < k;
                 (is_stuck || !self.settings.assume_valid) && index.last_skipped(staged).is_some()
             });
             (
                 index.is_staged_useless(),
-                index.is_staged_ripe(k) && !is_owing,
-                is_owing,
+                index.can_promote_staged(k) && !must_check_skipped,
+                must_check_skipped,
             )
         };
         if is_useless {
@@ -215,12 +217,12 @@ impl Engine {
                 "Dropping the provisional snapshot: its chain is invalid, or validated without it"
             );
             self.transact(writer, None, Writer::drop_staged)?;
-        } else if is_ripe {
+        } else if can_promote {
             self.transact(writer, None, Writer::promote)?;
             log_join(&self.chain.read());
-        } else if let Some(attempt) = self
-            .shutdown
-            .check(self.attempt(writer, outlook, is_owing))?
+        } else if let Some(attempt) =
+            self.shutdown
+                .check(self.attempt(writer, expected, must_check_skipped))?
         {
             if let Some(trial) = &attempt.trial {
                 self.transact(writer, Some(trial), |writer| writer.apply(trial))?;
@@ -240,23 +242,23 @@ impl Engine {
         Ok(true)
     }
 
-    /// Validates the next blocks that a state can reach; or else, if the staged one `is_owing`, the
-    /// last that it has skipped.
+    /// Validates the next blocks that a state can reach; or else, with `must_check_skipped`, the
+    /// last that the staged one has skipped.
     fn attempt(
         &self,
         writer: &mut Writer<'_>,
-        outlook: Outlook,
-        is_owing: bool,
+        expected: ExpectedBlocks,
+        must_check_skipped: bool,
     ) -> Result<Option<Attempt>, StoreError> {
-        let burial = self.settings.assume_valid.then(|| Burial {
+        let skip_rule = self.settings.assume_valid.then(|| SkipRule {
             depth: self.settings.retention.confirmations(),
-            goal: match outlook {
-                Outlook::Towards(tip) => Some(tip),
-                Outlook::Unknown | Outlook::Stalled => None,
+            goal: match expected {
+                ExpectedBlocks::Towards(tip) => Some(tip),
+                ExpectedBlocks::Unknown | ExpectedBlocks::Stalled => None,
             },
         });
-        match writer.try_next(burial)? {
-            None if is_owing => writer.check_last_skipped(),
+        match writer.try_next(skip_rule)? {
+            None if must_check_skipped => writer.check_last_skipped(),
             attempt => Ok(attempt),
         }
     }
@@ -330,7 +332,7 @@ impl Engine {
     }
 }
 
-fn log_join(index: &Index) {
+fn log_join(index: &BlockIndex) {
     if let Some(skipped) = index.skipped_heights(index.live()) {
         info!(
             "Skipped the scripts of blocks {} to {}, and took their hints from peers where it could: \

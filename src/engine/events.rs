@@ -53,7 +53,7 @@ impl Events {
     ///
     /// It runs on the thread that made the change. For blocks and transactions the mempool is still
     /// locked, which keeps them in order. So it must only hand the event on to another thread. What
-    /// has work to do for each block is an [`Indexer`](crate::chain::indexes::Indexer).
+    /// has work to do for each block is an [`Index`](crate::chain::indexes::Index).
     pub fn subscribe(&self, subscriber: impl Fn(&Event) + Send + Sync + 'static) {
         self.subscribers.write().push(Box::new(subscriber));
     }

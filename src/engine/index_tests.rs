@@ -7,7 +7,7 @@ use secureprune_bitcoin::retention::Retention;
 use super::testing::{mine, spend_reward};
 use super::{Engine, Event, Settings};
 use crate::base::disk::StoreError;
-use crate::chain::indexes::{Follower, IndexedBlock, Indexer, Notice};
+use crate::chain::indexes::{Follower, Index, IndexedBlock, Notice};
 use crate::chain::{Chain, CoinsView};
 use crate::config::Prune;
 use crate::consensus::BlockId;
@@ -19,7 +19,7 @@ struct Recorder {
     is_broken: bool,
 }
 
-impl Indexer for Recorder {
+impl Index for Recorder {
     const NEEDS_SPENT_COINS: bool = true;
 
     fn tip(&self) -> BlockId {

@@ -26,7 +26,7 @@ const WITNESS_NONCE: [u8; 32] = [0; 32];
 
 /// What to put in a block.
 #[derive(Debug, Clone)]
-pub enum Recipe {
+pub enum BlockContents {
     /// The best of the mempool. The coinbase pays the subsidy and the fees to the script.
     Mempool(ScriptBuf),
     /// These transactions. The coinbase pays the subsidy alone, as Core's `generateblock` does.
@@ -66,10 +66,10 @@ pub struct Assembled {
 }
 
 /// Makes the next block and connects it. It goes through full validation before any peer hears of it.
-pub fn mine(engine: &Engine, recipe: &Recipe) -> Result<BlockHash, MineError> {
+pub fn mine(engine: &Engine, contents: &BlockContents) -> Result<BlockHash, MineError> {
     let _mining = engine.mining.lock();
     loop {
-        let Assembled { block, product, .. } = assemble(engine, recipe)?;
+        let Assembled { block, product, .. } = assemble(engine, contents)?;
         let (tip, coins) = {
             let index = engine.chain.read();
             (index.active().tip(), index.active().coins())
@@ -92,15 +92,15 @@ pub fn mine(engine: &Engine, recipe: &Recipe) -> Result<BlockHash, MineError> {
 }
 
 /// Makes a block on the current tip. No lock is held while it is proved.
-pub fn assemble(engine: &Engine, recipe: &Recipe) -> Result<Assembled, MineError> {
-    let (view, transactions) = gather(engine, recipe)?;
+pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, MineError> {
+    let (view, transactions) = gather(engine, contents)?;
     let min_time = {
         let index = engine.chain.read();
         let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
         index.headers.median_time(parent).saturating_add(1)
     };
-    let stamp = || match recipe {
-        Recipe::Exact { version, time, .. } => (*version, *time),
+    let stamp = || match contents {
+        BlockContents::Exact { version, time, .. } => (*version, *time),
         _ => (
             VERSION,
             min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
@@ -155,7 +155,7 @@ pub fn assemble(engine: &Engine, recipe: &Recipe) -> Result<Assembled, MineError
 /// The coins to build on, and the transactions to put on them.
 fn gather<'a>(
     engine: &'a Engine,
-    recipe: &Recipe,
+    contents: &BlockContents,
 ) -> Result<(CoinsView<'a>, Vec<Transaction>), MineError> {
     let mempool = engine.mempool.lock();
     let view = {
@@ -171,10 +171,10 @@ fn gather<'a>(
         }
         engine.chain.view()
     };
-    let (script, fees, mut transactions) = match recipe {
-        Recipe::Exact { transactions, .. } => return Ok((view, transactions.clone())),
-        Recipe::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
-        Recipe::Mempool(script) => {
+    let (script, fees, mut transactions) = match contents {
+        BlockContents::Exact { transactions, .. } => return Ok((view, transactions.clone())),
+        BlockContents::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
+        BlockContents::Mempool(script) => {
             let reserved = RESERVED_WEIGHT + 4 * script.len() as u64;
             let entries = mempool.select(MAX_BLOCK_WEIGHT.saturating_sub(reserved));
             let transactions = entries.iter().map(|entry| (*entry.tx).clone()).collect();

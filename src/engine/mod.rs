@@ -20,7 +20,7 @@ use std::sync::Arc;
 use parking_lot::{MappedMutexGuard, Mutex};
 use secureprune_bitcoin::retention::Retention;
 
-pub use self::blocks::{Outlook, Submitted};
+pub use self::blocks::{ExpectedBlocks, Submitted};
 pub use self::events::{Event, Events};
 pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;

@@ -11,7 +11,7 @@ use tracing::{debug, info, warn};
 use super::{Engine, Event};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Height};
 use crate::snapshot::prune::{self, Job, Plan, Position};
@@ -32,7 +32,7 @@ pub struct SnapshotStatus {
 }
 
 /// The snapshot store against the chain at one moment.
-struct Survey {
+struct Overview {
     position: Position,
     plan: Plan,
     /// On the live chain, ascending.
@@ -42,7 +42,7 @@ struct Survey {
     stale: Vec<Arc<Snapshot>>,
 }
 
-impl Survey {
+impl Overview {
     fn at(&self, height: Height) -> Option<&Arc<Snapshot>> {
         self.live
             .iter()
@@ -54,13 +54,13 @@ impl Engine {
     /// The snapshots held, newest first.
     pub fn snapshot_status(&self) -> Vec<SnapshotStatus> {
         let index = self.chain.read();
-        let Survey {
+        let Overview {
             position,
             plan,
             live,
             provisional,
             ..
-        } = self.survey(&index);
+        } = self.overview(&index);
         let live = live
             .into_iter()
             .filter(|snapshot| !plan.surplus.contains(&snapshot.block.height));
@@ -86,16 +86,16 @@ impl Engine {
 
     /// The height of the snapshot that is being built, proved or pruned up to, or is about to be.
     pub fn snapshot_in_progress(&self) -> Option<Height> {
-        let survey = self.survey(&self.chain.read());
-        let job = survey
+        let overview = self.overview(&self.chain.read());
+        let job = overview
             .plan
             .job
             .map(|(Job::Build(height) | Job::Prove(height))| height);
         let is_automatic = self.settings.prune == Prune::Automatic;
-        job.or(survey
+        job.or(overview
             .plan
             .confirmed
-            .filter(|_| is_automatic && prune_target(&survey, Height::MAX).is_some()))
+            .filter(|_| is_automatic && prune_target(&overview, Height::MAX).is_some()))
     }
 
     /// A snapshot that peers may have: proved, and on the live chain.
@@ -186,7 +186,7 @@ impl Engine {
         wake: impl FnOnce() + Send + 'static,
     ) -> Option<(Arc<Snapshot>, Height)> {
         let index = self.chain.read();
-        prune_target(&self.survey(&index), limit).filter(|(_, first_held)| {
+        prune_target(&self.overview(&index), limit).filter(|(_, first_held)| {
             (self.chain.subscribers).allows_pruning(&index, *first_held, wake)
         })
     }
@@ -195,28 +195,28 @@ impl Engine {
         if self.settings.prune == Prune::Automatic && self.prune(Height::MAX)? {
             return Ok(true);
         }
-        let (survey, to_build) = {
+        let (overview, to_build) = {
             let index = self.chain.read();
-            let survey = self.survey(&index);
-            let to_build = match survey.plan.job {
+            let overview = self.overview(&index);
+            let to_build = match overview.plan.job {
                 Some(Job::Build(height)) => {
                     index.headers.ancestor(index.tip_of(index.live()), height)
                 }
                 _ => None,
             };
-            (survey, to_build.map(|entry| entry.id()))
+            (overview, to_build.map(|entry| entry.id()))
         };
-        let surplus = survey
+        let surplus = overview
             .plan
             .surplus
             .iter()
-            .filter_map(|height| survey.at(*height));
-        if let Some(snapshot) = survey.stale.iter().chain(surplus).next() {
+            .filter_map(|height| overview.at(*height));
+        if let Some(snapshot) = overview.stale.iter().chain(surplus).next() {
             self.snapshots.delete(snapshot)?;
         } else if let Some(block) = to_build {
             self.build_snapshot(block)?;
-        } else if let Some(Job::Prove(height)) = survey.plan.job
-            && let Some(snapshot) = survey.at(height)
+        } else if let Some(Job::Prove(height)) = overview.plan.job
+            && let Some(snapshot) = overview.at(height)
         {
             self.prove_snapshot(snapshot)?;
         } else {
@@ -226,7 +226,7 @@ impl Engine {
         Ok(true)
     }
 
-    fn survey(&self, index: &Index) -> Survey {
+    fn overview(&self, index: &BlockIndex) -> Overview {
         let state = index.live();
         let position = Position {
             retention: self.settings.retention,
@@ -259,7 +259,7 @@ impl Engine {
             }
         };
         let plan = prune::plan(position, &held, tail_bytes);
-        Survey {
+        Overview {
             position,
             plan,
             live,
@@ -364,12 +364,12 @@ impl Engine {
 }
 
 /// The snapshot to stand on and the first block to hold, if either would change.
-fn prune_target(survey: &Survey, limit: Height) -> Option<(Arc<Snapshot>, Height)> {
-    let confirmed = survey.at(survey.plan.confirmed?)?;
+fn prune_target(overview: &Overview, limit: Height) -> Option<(Arc<Snapshot>, Height)> {
+    let confirmed = overview.at(overview.plan.confirmed?)?;
     let Position {
         base, first_held, ..
-    } = survey.position;
-    let first_needed = survey.plan.first_needed.min(limit).max(first_held);
+    } = overview.position;
+    let first_needed = overview.plan.first_needed.min(limit).max(first_held);
     let is_change = first_needed > first_held
         || (limit >= confirmed.block.height && confirmed.block.height > base);
     is_change.then(|| (Arc::clone(confirmed), first_needed))

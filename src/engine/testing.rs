@@ -7,7 +7,7 @@ use bitcoin::transaction::Version;
 use bitcoin::{Amount, BlockHash, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
 use secureprune_bitcoin::retention::Retention;
 
-use super::miner::{self, Recipe};
+use super::miner::{self, BlockContents};
 use super::{Engine, Settings};
 use crate::base::disk::Durability;
 use crate::config::Prune;
@@ -47,8 +47,8 @@ pub fn script_pubkey() -> ScriptBuf {
 
 /// Mines blocks from the mempool.
 pub fn mine(engine: &Engine, blocks: usize) -> Vec<BlockHash> {
-    let recipe = Recipe::Mempool(script_pubkey());
-    Vec::from_iter((0..blocks).map(|_| miner::mine(engine, &recipe).unwrap()))
+    let contents = BlockContents::Mempool(script_pubkey());
+    Vec::from_iter((0..blocks).map(|_| miner::mine(engine, &contents).unwrap()))
 }
 
 /// Splits the reward of one of the first 149 blocks, less a fee, into `outputs` coins.

@@ -15,7 +15,7 @@ use super::{PeerId, limits};
 use crate::base::disk::{self, StoreError};
 use crate::chain::{Received, Refusal};
 use crate::consensus::Hints;
-use crate::engine::{Engine, InstallError, Outlook};
+use crate::engine::{Engine, ExpectedBlocks, InstallError};
 use crate::mempool::{AcceptOptions, Reject};
 use crate::snapshot::{Download, DownloadError};
 
@@ -26,7 +26,7 @@ pub enum Job {
         bytes: Vec<u8>,
         hints: Hints,
     },
-    Advance(Outlook),
+    Advance(ExpectedBlocks),
     Settle(BlockHash),
     DropStaged,
     OpenDownload {
@@ -178,7 +178,7 @@ impl Job {
                 hash,
                 verdict: engine.receive_block(bytes, hints)?,
             },
-            Self::Advance(outlook) => engine.advance_with(outlook).map(|()| Outcome::Advanced)?,
+            Self::Advance(expected) => engine.advance_with(expected).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,
             Self::OpenDownload { manifest, on_offer } => {

@@ -139,7 +139,7 @@ mod tests {
 
     use super::*;
     use crate::engine::Settings;
-    use crate::engine::miner::{self, Recipe};
+    use crate::engine::miner::{self, BlockContents};
     use crate::engine::testing::{mine, spend_reward};
 
     #[test]
@@ -157,7 +157,7 @@ mod tests {
         wait_until("the search", || Ok(searches() == 101 + 40)).unwrap();
 
         // A block without it gives its coins another height, and so other primes.
-        miner::mine(&engine, &Recipe::Given(ScriptBuf::new(), Vec::new())).unwrap();
+        miner::mine(&engine, &BlockContents::Given(ScriptBuf::new(), Vec::new())).unwrap();
         wait_until("the next search", || Ok(searches() == 102 + 80)).unwrap();
         lookahead.stop();
         let hash = mine(&engine, 1)[0];

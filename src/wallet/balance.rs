@@ -12,9 +12,9 @@ use crate::chain::Chain;
 use crate::consensus::{COINBASE_MATURITY, Height, transaction};
 use crate::mempool::{Mempool, UNCONFIRMED_HEIGHT};
 
-/// How an unconfirmed transaction stands.
+/// The status of an unconfirmed transaction.
 #[derive(Debug, Default)]
-pub struct Standing {
+pub struct PendingStatus {
     pub in_mempool: bool,
     /// It is in the mempool, and it and its unconfirmed ancestors spend only the wallet's coins.
     pub trusted: bool,
@@ -26,10 +26,10 @@ pub struct Standing {
     pub mempool_conflicts: Vec<Txid>,
 }
 
-/// The standing of every unconfirmed transaction at one moment.
+/// The status of every unconfirmed transaction at one moment.
 #[derive(Default)]
 pub(super) struct Pending {
-    standings: HashMap<Txid, Standing>,
+    statuses: HashMap<Txid, PendingStatus>,
     spent: HashSet<OutPoint>,
 }
 
@@ -37,37 +37,37 @@ impl Pending {
     pub fn of(ledger: &Ledger, mempool: &Mempool, chain: &Chain) -> Result<Self, StoreError> {
         let mut pending = Self::default();
         for (txid, known) in ledger.unconfirmed() {
-            let parent = |input: &OutPoint| pending.standings.get(&input.txid);
-            let mut standing = Standing {
+            let parent = |input: &OutPoint| pending.statuses.get(&input.txid);
+            let mut status = PendingStatus {
                 in_mempool: mempool.contains(&txid),
-                ..Standing::default()
+                ..PendingStatus::default()
             };
-            if standing.in_mempool {
-                standing.alive = true;
+            if status.in_mempool {
+                status.alive = true;
                 // Only a transaction that does not signal itself is worth the search.
-                standing.inherits_replacement = !known.tx.is_explicitly_rbf()
+                status.inherits_replacement = !known.tx.is_explicitly_rbf()
                     && mempool
                         .ancestors(txid)
                         .iter()
                         .any(|entry| entry.tx.is_explicitly_rbf());
-                standing.trusted = known.is_all_ours()
+                status.trusted = known.is_all_ours()
                     && known
                         .inputs()
                         .all(|input| parent(&input).is_none_or(|p| p.trusted));
             } else {
-                let conflicts = &mut standing.mempool_conflicts;
+                let conflicts = &mut status.mempool_conflicts;
                 conflicts.extend(known.inputs().filter_map(|input| mempool.spender(&input)));
                 conflicts.sort_unstable();
                 conflicts.dedup();
-                standing.alive = conflicts.is_empty()
+                status.alive = conflicts.is_empty()
                     && known.conflict.is_none()
                     && !known.abandoned
                     && pending.is_valid(known, ledger, mempool, chain)?;
             }
-            if standing.alive {
+            if status.alive {
                 pending.spent.extend(known.inputs());
             }
-            pending.standings.insert(txid, standing);
+            pending.statuses.insert(txid, status);
         }
         Ok(pending)
     }
@@ -83,7 +83,7 @@ impl Pending {
     ) -> Result<bool, StoreError> {
         let mut spent = Vec::new();
         for outpoint in known.inputs() {
-            let coin = match (self.standings.get(&outpoint.txid), mempool.coin(&outpoint)) {
+            let coin = match (self.statuses.get(&outpoint.txid), mempool.coin(&outpoint)) {
                 (_, Some(coin)) => Some(coin),
                 (None, None) => chain.coin(outpoint)?,
                 (Some(parent), None) => {
@@ -133,8 +133,8 @@ pub struct Balances {
 
 impl State {
     /// `None` for a confirmed transaction, or the coinbase of a stale block.
-    pub fn standing(&self, txid: &Txid) -> Option<&Standing> {
-        self.pending.standings.get(txid)
+    pub fn pending_status(&self, txid: &Txid) -> Option<&PendingStatus> {
+        self.pending.statuses.get(txid)
     }
 
     /// Negative for a transaction that conflicts with a block: by that block's confirmations.
@@ -172,10 +172,10 @@ impl State {
         });
         let in_mempool = self
             .pending
-            .standings
+            .statuses
             .iter()
-            .filter(|(_, standing)| standing.in_mempool);
-        let unconfirmed = in_mempool.flat_map(|(txid, standing)| {
+            .filter(|(_, status)| status.in_mempool);
+        let unconfirmed = in_mempool.flat_map(|(txid, status)| {
             let outputs = self
                 .ledger
                 .get(txid)
@@ -187,7 +187,7 @@ impl State {
                 outpoint: OutPoint::new(*txid, vout),
                 output,
                 confirmations: 0,
-                safe: standing.trusted,
+                safe: status.trusted,
                 immature: false,
             })
         });

@@ -9,8 +9,8 @@ use super::State;
 use super::ledger::Place;
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::chain::indexes::{IndexedBlock, Indexer, Notice, PruneLock};
-use crate::chain::{Chain, CoinsView, Index};
+use crate::chain::indexes::{Index, IndexedBlock, Notice, PruneLock};
+use crate::chain::{BlockIndex, Chain, CoinsView};
 use crate::consensus::{BlockId, Height};
 use crate::mempool::Mempool;
 
@@ -37,7 +37,7 @@ pub enum Since {
     Time(u64),
 }
 
-impl Indexer for State {
+impl Index for State {
     const NEEDS_SPENT_COINS: bool = true;
 
     fn tip(&self) -> BlockId {
@@ -138,7 +138,7 @@ impl State {
     }
 
     /// Forgets the blocks that do not lead to `tip`, and lists those that a rescan reads.
-    fn blocks_to_read(&mut self, index: &Index, tip: BlockId, since: Since) -> Vec<Place> {
+    fn blocks_to_read(&mut self, index: &BlockIndex, tip: BlockId, since: Since) -> Vec<Place> {
         let headers = &index.headers;
         let Some(entry) = headers.get(tip.hash) else {
             return Vec::new();
@@ -223,7 +223,7 @@ impl State {
 }
 
 /// The blocks from height `from` up to `tip`, oldest first.
-fn places(index: &Index, tip: BlockId, from: Height) -> Vec<Place> {
+fn places(index: &BlockIndex, tip: BlockId, from: Height) -> Vec<Place> {
     let ancestors = index
         .headers
         .get(tip.hash)

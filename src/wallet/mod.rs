@@ -133,12 +133,12 @@ impl Wallet {
     }
 
     /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
-    fn meet_mempool(&self) -> Result<(), WalletError> {
+    fn sync_with_mempool(&self) -> Result<(), WalletError> {
         let mut state = self.lock()?;
         state.scan_mempool(&self.engine.mempool)?;
         let is_waiting = |txid: &Txid| {
             state
-                .standing(txid)
+                .pending_status(txid)
                 .is_some_and(|s| s.alive && !s.in_mempool)
         };
         let waiting = state
@@ -182,7 +182,7 @@ impl Wallet {
     fn follow(&self) -> Result<(), WalletError> {
         let state = self.state.current(&self.engine.chain)?;
         if state.is_some_and(|mut state| std::mem::take(&mut state.must_resend)) {
-            self.meet_mempool()?;
+            self.sync_with_mempool()?;
         }
         Ok(())
     }
@@ -285,7 +285,9 @@ impl State {
             .ledger
             .get(&txid)
             .ok_or(WalletError::UnknownTransaction)?;
-        if self.confirmations(known) != 0 || self.standing(&txid).is_some_and(|s| s.in_mempool) {
+        if self.confirmations(known) != 0
+            || self.pending_status(&txid).is_some_and(|s| s.in_mempool)
+        {
             return Err(WalletError::NotAbandonable);
         }
         self.ledger.update_with_descendants(vec![txid], |known| {

@@ -171,7 +171,7 @@ impl Wallets {
             Wallet::open(name, path, Arc::clone(&self.engine), self.settings, born_at)?;
         let wallet = Arc::new(wallet);
         // It hears of every new transaction by now, so one pass over the mempool misses none.
-        wallet.meet_mempool()?;
+        wallet.sync_with_mempool()?;
         wallet.start().at(path)?;
         self.loaded.write().push(wallet);
         info!("Loaded wallet {name:?}");

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::subscribers::{Item, PruneLock, Queue};
-use super::{IndexedBlock, Indexer};
+use super::{Index, IndexedBlock};
 use crate::base::disk::StoreError;
 use crate::chain::Chain;
 use crate::consensus::BlockId;
@@ -27,7 +27,7 @@ struct State<I> {
     goal: BlockId,
 }
 
-impl<I: Indexer> Follower<I> {
+impl<I: Index> Follower<I> {
     pub fn new(chain: &Chain, index: I) -> Self {
         let goal = index.tip();
         Self {

@@ -23,7 +23,7 @@ use crate::base::disk::StoreError;
 use crate::consensus::BlockId;
 
 /// What an index does to follow the chain.
-pub trait Indexer: Send {
+pub trait Index: Send {
     /// Whether it reads [`IndexedBlock::spent`], which costs a read of the undo data.
     const NEEDS_SPENT_COINS: bool;
 
@@ -77,7 +77,7 @@ impl IndexedBlock {
     }
 
     /// `None` if the block, or undo data that `I` needs, is not held.
-    pub fn read<I: Indexer>(chain: &Chain, id: BlockId) -> Result<Option<Self>, StoreError> {
+    pub fn read<I: Index>(chain: &Chain, id: BlockId) -> Result<Option<Self>, StoreError> {
         let Some(body) = chain.block(id.hash)? else {
             return Ok(None);
         };

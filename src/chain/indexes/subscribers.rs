@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex};
 
 use super::Notice;
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::consensus::{BlockId, Height};
 
 #[derive(Clone)]
@@ -85,7 +85,7 @@ pub struct Subscribers {
 
 impl Subscribers {
     /// A queue that starts with the active tip. The caller holds `index`, so it misses no later one.
-    pub(super) fn subscribe(&self, index: &Index) -> Arc<Queue> {
+    pub(super) fn subscribe(&self, index: &BlockIndex) -> Arc<Queue> {
         let queue = Arc::<Queue>::default();
         queue.push(Item::Tip(index.active().tip()));
         self.queues.lock().push(Arc::downgrade(&queue));
@@ -122,7 +122,7 @@ impl Subscribers {
     /// once that may have changed.
     pub fn allows_pruning(
         &self,
-        index: &Index,
+        index: &BlockIndex,
         first_held: Height,
         wake: impl FnOnce() + Send + 'static,
     ) -> bool {

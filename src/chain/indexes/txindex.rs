@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bitcoin::Txid;
 
-use super::{IndexedBlock, Indexer, Notice};
+use super::{Index, IndexedBlock, Notice};
 use crate::base::disk::StoreError;
 use crate::chain::{Chain, CoinsView, FullBlock};
 use crate::consensus::BlockId;
@@ -54,7 +54,7 @@ impl TxIndex {
     }
 }
 
-impl Indexer for TxIndex {
+impl Index for TxIndex {
     const NEEDS_SPENT_COINS: bool = false;
 
     fn tip(&self) -> BlockId {

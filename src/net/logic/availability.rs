@@ -2,7 +2,7 @@
 
 use super::headers::HeaderManager;
 use super::offers::OfferManager;
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::consensus::BlockId;
 use crate::net::PeerId;
 
@@ -18,7 +18,7 @@ impl<'a> Availability<'a> {
         Self { headers, offers }
     }
 
-    pub fn has_block(&self, id: PeerId, index: &Index, block: BlockId) -> bool {
+    pub fn has_block(&self, id: PeerId, index: &BlockIndex, block: BlockId) -> bool {
         let is_on_chain = |best| index.headers.contains(best, block);
         block.height >= self.offers.first_block(id)
             && self.headers.best(id, index).is_some_and(is_on_chain)

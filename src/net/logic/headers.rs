@@ -12,7 +12,7 @@ use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::offers::{OfferManager, block_of};
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
@@ -55,7 +55,7 @@ struct PeerState {
 }
 
 impl PeerState {
-    fn best<'a>(&self, index: &'a Index) -> Option<&'a Entry> {
+    fn best<'a>(&self, index: &'a BlockIndex) -> Option<&'a Entry> {
         let best = index.headers.get(self.best?)?;
         Some(last_ancestor(index, best, Height::GENESIS, |entry| {
             !entry.failed
@@ -63,7 +63,7 @@ impl PeerState {
     }
 
     /// The peer has `block`. What it said last counts, since it may have left a better chain.
-    fn has_block(&mut self, index: &Index, block: BlockId) {
+    fn has_block(&mut self, index: &BlockIndex, block: BlockId) {
         let best = self.best.and_then(|hash| index.headers.get(hash));
         if !best.is_some_and(|best| index.headers.contains(best, block)) {
             self.best = Some(block.hash);
@@ -202,7 +202,7 @@ impl HeaderManager {
     pub fn answer(
         &mut self,
         id: PeerId,
-        index: &Index,
+        index: &BlockIndex,
         request: &GetHeadersMessage,
     ) -> Vec<Header> {
         let on_chain = |hash: &BlockHash| {
@@ -225,12 +225,12 @@ impl HeaderManager {
     }
 
     /// The tip of the peer's chain, short of any block that we hold invalid.
-    pub fn best<'a>(&self, id: PeerId, index: &'a Index) -> Option<&'a Entry> {
+    pub fn best<'a>(&self, id: PeerId, index: &'a BlockIndex) -> Option<&'a Entry> {
         self.peers.get(&id)?.best(index)
     }
 
     /// [`Self::best`] of every peer that has a chain.
-    pub fn tips<'a>(&self, index: &'a Index) -> impl Iterator<Item = (PeerId, &'a Entry)> {
+    pub fn tips<'a>(&self, index: &'a BlockIndex) -> impl Iterator<Item = (PeerId, &'a Entry)> {
         (self.peers.iter()).filter_map(move |(id, state)| Some((*id, state.best(index)?)))
     }
 
@@ -250,7 +250,7 @@ impl HeaderManager {
     }
 
     /// Whether the peer has more work than the active state, or has announced a block that may.
-    pub fn is_ahead(&self, id: PeerId, index: &Index) -> bool {
+    pub fn is_ahead(&self, id: PeerId, index: &BlockIndex) -> bool {
         let has_more_work = |best: &Entry| best.work > index.tip().work;
         self.peers.get(&id).is_some_and(|state| {
             state.is_resolving && state.asked_at.is_some()
@@ -258,7 +258,7 @@ impl HeaderManager {
         })
     }
 
-    pub fn describe(&self, info: &mut PeerInfo, index: &Index) {
+    pub fn describe(&self, info: &mut PeerInfo, index: &BlockIndex) {
         let best = self.best(info.id, index);
         info.synced_headers = best.map(|best| best.height);
         info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
@@ -376,7 +376,7 @@ impl HeaderManager {
 /// The highest block of `tip`'s chain that `passes`, found by bisection. The block at `height` must
 /// pass, and no block may pass whose parent does not.
 pub fn last_ancestor<'a>(
-    index: &'a Index,
+    index: &'a BlockIndex,
     tip: &'a Entry,
     height: Height,
     passes: impl Fn(&Entry) -> bool,
@@ -396,7 +396,7 @@ pub fn last_ancestor<'a>(
     at(passing)
 }
 
-fn headers_above(index: &Index, height: Height, tip: &Entry) -> Vec<Header> {
+fn headers_above(index: &BlockIndex, height: Height, tip: &Entry) -> Vec<Header> {
     let above = (index.headers.ancestors(tip)).take_while(|entry| entry.height > height);
     let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
     headers.reverse();

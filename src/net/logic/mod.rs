@@ -153,7 +153,7 @@ impl Logic {
         let expects_peers = self.connections.dialler().has_persistent();
         self.blocks.count_abandoned(cx, headers);
         (self.join).tick(cx, available, &mut self.blocks, expects_peers);
-        self.blocks.validate(cx, self.join.outlook());
+        self.blocks.validate(cx, self.join.expected());
         self.transactions.tick(cx, headers);
         let has_jobs = |id| self.blocks.has_jobs_for(id) || self.transactions.has_jobs_for(id);
         (self.serving).tick(cx, &mut self.headers, &self.offers, has_jobs);

@@ -9,7 +9,7 @@ use secureprune_bitcoin::snapshot::{MAX_CHUNK_SIZE, MAX_CHUNKS, Manifest, Manife
 use super::DisconnectReason;
 use super::context::Context;
 use super::in_flight::Item;
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
@@ -245,7 +245,7 @@ impl OfferManager {
     }
 
     /// Why `offer` cannot be true. Every node derives the same bytes, so our own snapshots tell.
-    fn refute(&self, offer: &Offer, index: &Index) -> Option<&'static str> {
+    fn refute(&self, offer: &Offer, index: &BlockIndex) -> Option<&'static str> {
         let most = u64::from(offer.height) * limits::SNAPSHOT_BYTES_PER_BLOCK;
         let block = index.headers.get(offer.block_hash);
         let is_rival =

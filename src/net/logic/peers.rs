@@ -9,7 +9,7 @@ use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::in_flight::{InFlight, Item};
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::net::PeerId;
 use crate::net::report::{PeerInfo, Traffic};
 
@@ -147,7 +147,7 @@ impl Peer {
     }
 
     /// What the table knows. The managers and the transport fill in the rest.
-    pub fn describe(&self, id: PeerId, index: &Index) -> PeerInfo {
+    pub fn describe(&self, id: PeerId, index: &BlockIndex) -> PeerInfo {
         let version = self.version.as_ref();
         let height = |item| match item {
             Item::Block(hash) => index.headers.get(hash).map(|entry| entry.height),

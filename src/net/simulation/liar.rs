@@ -15,7 +15,7 @@ use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
 use super::host::PEER_TIMEOUT;
 use crate::consensus;
 use crate::engine::Engine;
-use crate::engine::miner::{self, Recipe};
+use crate::engine::miner::{self, BlockContents};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lie {
@@ -278,8 +278,8 @@ impl Liar {
         if !is_invalid && !self.tells(Lie::WrongAccumulator) {
             return None;
         }
-        let recipe = Recipe::Given(ScriptBuf::new(), Vec::new());
-        let consensus::Block::Header(mut block) = miner::assemble(engine, &recipe).ok()?.block;
+        let contents = BlockContents::Given(ScriptBuf::new(), Vec::new());
+        let consensus::Block::Header(mut block) = miner::assemble(engine, &contents).ok()?.block;
         if is_invalid {
             block.transactions[0].output[0].value += Amount::ONE_SAT;
             block.header.base.merkle_root = block.transactions[0].compute_txid().into();

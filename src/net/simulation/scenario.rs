@@ -21,7 +21,7 @@ use super::world::World;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Height};
 use crate::engine::Engine;
-use crate::engine::miner::{self, MineError, Recipe};
+use crate::engine::miner::{self, BlockContents, MineError};
 use crate::mempool::AcceptOptions;
 
 /// How long the honest nodes have to agree, with the liars still among them.
@@ -286,14 +286,17 @@ impl Scenario {
         self.world.start(host);
         for _ in 0..count {
             let mark: [u8; 32] = self.world.rng.r#gen();
-            let recipe = Recipe::Mempool(match self.rewards {
+            let contents = BlockContents::Mempool(match self.rewards {
                 Rewards::Plain => mark.to_vec().into(),
                 // One long push, with no signature operation in it.
                 Rewards::Bulky => [&[0x4d, 0xe0, 0x26][..], &mark.repeat(311)].concat().into(),
                 Rewards::Burnt => ScriptBuf::new_op_return(mark),
                 Rewards::Spendable => anyone_can_spend().to_p2wsh(),
             });
-            match self.world.call(host, |engine| miner::mine(engine, &recipe)) {
+            match self
+                .world
+                .call(host, |engine| miner::mine(engine, &contents))
+            {
                 Ok(_) | Err(MineError::Provisional { .. }) => {}
                 Err(error) => panic!("host {host} cannot mine: {error}"),
             }

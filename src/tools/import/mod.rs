@@ -18,7 +18,7 @@ pub use self::source::Source;
 use crate::config::{Config, Prune};
 use crate::consensus::Height;
 use crate::consensus::header::is_too_early;
-use crate::engine::miner::{self, Recipe};
+use crate::engine::miner::{self, BlockContents};
 use crate::engine::{Engine, Settings};
 use crate::formats::muhash::{MuHash, MuHashDigest};
 use crate::store::DataDir;
@@ -74,7 +74,7 @@ fn copy(source: &Source, engine: &Engine, mut progress: impl FnMut(u32)) -> Resu
         engine.clock.set_mock(now.max(time.into()));
         miner::mine(
             engine,
-            &Recipe::Exact {
+            &BlockContents::Exact {
                 transactions: block.txdata,
                 version,
                 time,

@@ -4,7 +4,7 @@ use bitcoin::block::{Header, Version};
 use bitcoin::{BlockHash, TxMerkleNode};
 use serde::Serialize;
 
-use crate::chain::{FullBlock, Index};
+use crate::chain::{BlockIndex, FullBlock};
 use crate::consensus::{Entry, Height};
 use crate::formats::json::{Float, Hex};
 
@@ -57,7 +57,7 @@ pub struct HeaderInfo {
 
 impl HeaderInfo {
     /// `held` is the block, if the node has it.
-    pub fn of(index: &Index, entry: &Entry, held: Option<&FullBlock>) -> Self {
+    pub fn of(index: &BlockIndex, entry: &Entry, held: Option<&FullBlock>) -> Self {
         let Entry {
             hash,
             header,

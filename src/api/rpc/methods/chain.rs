@@ -8,8 +8,8 @@ use bitcoin::{BlockHash, Network};
 use super::blocks::known_header;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
-use crate::chain::Index;
-use crate::chain::indexes::Indexer;
+use crate::chain::BlockIndex;
+use crate::chain::indexes::Index;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Entry};
 
@@ -222,7 +222,7 @@ fn getchaintips(ctx: &Context, _: Params) -> RpcResult<Vec<ChainTip>> {
     Ok(tips.into_iter().map(describe).collect())
 }
 
-fn branch_status(index: &Index, tip: &Entry, length: u32) -> BranchStatus {
+fn branch_status(index: &BlockIndex, tip: &Entry, length: u32) -> BranchStatus {
     let mut branch = index.headers.ancestors(tip).take(length as usize);
     if length == 0 {
         BranchStatus::Active

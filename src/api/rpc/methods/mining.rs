@@ -11,10 +11,10 @@ use super::chain::warnings;
 use super::descriptors::reward_script;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
-use crate::chain::{Index, Refusal};
+use crate::chain::{BlockIndex, Refusal};
 use crate::consensus::{Block, Entry, HeaderRefusal};
 use crate::engine::Submitted;
-use crate::engine::miner::{self, COMMITMENT_PREFIX, RESERVED_WEIGHT, Recipe};
+use crate::engine::miner::{self, BlockContents, COMMITMENT_PREFIX, RESERVED_WEIGHT};
 use crate::formats::descriptor;
 
 /// The blocks over which the hash rate is measured, unless the caller says otherwise.
@@ -113,10 +113,10 @@ fn generate(
     } else {
         count
     };
-    let recipe = Recipe::Mempool(script);
+    let contents = BlockContents::Mempool(script);
     let rounds = (0..count).take_while(|_| ctx.check_running().is_ok());
     rounds
-        .map(|_| Ok(miner::mine(&ctx.engine, &recipe)?))
+        .map(|_| Ok(miner::mine(&ctx.engine, &contents)?))
         .collect()
 }
 
@@ -143,12 +143,12 @@ fn generateblock(ctx: &Context, params: Params) -> RpcResult<Generated> {
     let script = output_script(&params.get::<String>("output")?)?;
     let texts: Vec<String> = params.get("transactions")?;
     let transactions = texts.iter().map(|text| pooled_or_decoded(ctx, text));
-    let recipe = Recipe::Given(script, transactions.collect::<RpcResult<_>>()?);
+    let contents = BlockContents::Given(script, transactions.collect::<RpcResult<_>>()?);
     if params.get_or("submit", true)? {
-        let hash = miner::mine(&ctx.engine, &recipe)?;
+        let hash = miner::mine(&ctx.engine, &contents)?;
         return Ok(Generated { hash, hex: None });
     }
-    let block = miner::assemble(&ctx.engine, &recipe)?.block;
+    let block = miner::assemble(&ctx.engine, &contents)?.block;
     Ok(Generated {
         hash: block.header().block_hash(),
         hex: Some(Hex(block.to_bytes())),
@@ -260,7 +260,7 @@ fn submitheader(ctx: &Context, params: Params) -> RpcResult<()> {
 }
 
 /// Hashes a second over the `window` blocks that end with `last`.
-fn hash_rate(index: &Index, last: &Entry, window: u32) -> Float {
+fn hash_rate(index: &BlockIndex, last: &Entry, window: u32) -> Float {
     let entries = index.headers.ancestors(last).take(window as usize + 1);
     let (first, earliest, latest) = entries.fold((last, u32::MAX, 0), |(_, min, max), entry| {
         (

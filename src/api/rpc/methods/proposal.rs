@@ -6,7 +6,7 @@ use secureprune_accumulator::poe;
 
 use super::mining::{BlockVerdict, decode_block};
 use crate::api::rpc::prelude::*;
-use crate::chain::{Index, Refusal};
+use crate::chain::{BlockIndex, Refusal};
 use crate::consensus::{self, Block, HeaderRefusal};
 
 /// Whether the block in the request would be valid on the tip.
@@ -44,7 +44,7 @@ pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult<BlockVerd
 }
 
 /// The verdict on a block that the node knows already.
-fn status(index: &Index, hash: BlockHash) -> Option<BlockVerdict> {
+fn status(index: &BlockIndex, hash: BlockHash) -> Option<BlockVerdict> {
     let entry = index.headers.get(hash)?;
     Some(if entry.failed {
         BlockVerdict::DuplicateInvalid

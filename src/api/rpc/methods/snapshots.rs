@@ -9,7 +9,7 @@ use secureprune_bitcoin::snapshot::{FileError, ManifestHash};
 
 use super::coins::serialized_hash;
 use crate::api::rpc::prelude::*;
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::config::Prune;
 use crate::consensus::Anchor;
 use crate::engine::{DumpError, LoadError, SnapshotStatus};
@@ -168,7 +168,7 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
 }
 
 /// The transactions from genesis to `hash`, if every block is still there to be counted.
-fn chain_transactions(index: &Index, hash: BlockHash) -> Option<u64> {
+fn chain_transactions(index: &BlockIndex, hash: BlockHash) -> Option<u64> {
     let counts = index
         .headers
         .ancestors(index.headers.get(hash)?)
@@ -224,7 +224,7 @@ fn pruneblockchain(ctx: &Context, params: Params) -> RpcResult<i64> {
     Ok(i64::from(ctx.engine.prune_below(below)?) - 1)
 }
 
-fn last_to_prune(index: &Index, height_or_time: i32) -> Result<Height, &'static str> {
+fn last_to_prune(index: &BlockIndex, height_or_time: i32) -> Result<Height, &'static str> {
     let given = u32::try_from(height_or_time).map_err(|_| "Negative block height.")?;
     if given > MAX_HEIGHT_ARGUMENT {
         let chain = index.headers.ancestors(index.tip());

@@ -14,7 +14,7 @@ use super::proposal;
 use crate::api::rpc::json::{self, TargetInfo};
 use crate::api::rpc::prelude::*;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
-use crate::engine::miner::{self, Assembled, Recipe};
+use crate::engine::miner::{self, Assembled, BlockContents};
 
 const FIRST_MEMPOOL_CHECK: Duration = Duration::from_secs(60);
 const LATER_MEMPOOL_CHECKS: Duration = Duration::from_secs(10);
@@ -107,7 +107,7 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
         long_poll(ctx, &id)?;
     }
     let sequence = ctx.engine.mempool.lock().sequence();
-    let assembled = miner::assemble(&ctx.engine, &Recipe::Mempool(script))?;
+    let assembled = miner::assemble(&ctx.engine, &BlockContents::Mempool(script))?;
     let template = describe(&assembled, sequence);
     Ok(TemplateOrVerdict::Template(Box::new(template)))
 }

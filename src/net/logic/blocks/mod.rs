@@ -15,9 +15,9 @@ use super::availability::Availability;
 use super::context::Context;
 use super::headers::{HeaderManager, last_ancestor};
 use super::in_flight::Item;
-use crate::chain::{Index, Received, Refusal, State};
+use crate::chain::{BlockIndex, Received, Refusal, State};
 use crate::consensus::{BlockId, Entry, HeaderRefusal};
-use crate::engine::Outlook;
+use crate::engine::ExpectedBlocks;
 use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
 use abandoned::AbandonedBlocks;
@@ -201,7 +201,12 @@ impl BlockManager {
     ///
     /// The window starts where that chain draws level with the state in work, since none of its
     /// blocks is validated before then.
-    pub fn missing_for(&self, index: &Index, state: &State, tip: &Entry) -> Option<Vec<BlockId>> {
+    pub fn missing_for(
+        &self,
+        index: &BlockIndex,
+        state: &State,
+        tip: &Entry,
+    ) -> Option<Vec<BlockId>> {
         let ours = index.tip_of(state);
         let fork = index.headers.fork(ours, tip).height;
         (fork >= state.base().height).then(|| {
@@ -213,7 +218,7 @@ impl BlockManager {
     /// Those above `height` on the chain of `tip`, up to a window past the height `reached`.
     pub fn missing(
         &self,
-        index: &Index,
+        index: &BlockIndex,
         height: Height,
         reached: Height,
         tip: &Entry,
@@ -232,7 +237,7 @@ impl BlockManager {
     pub fn request(
         &self,
         cx: &mut Context,
-        index: &Index,
+        index: &BlockIndex,
         available: Availability,
         blocks: &[BlockId],
         hinted: Height,
@@ -280,8 +285,8 @@ impl BlockManager {
     }
 
     /// Has the blocks that have come validated.
-    pub fn validate(&mut self, cx: &mut Context, outlook: Outlook) {
-        if self.needs_validation && self.start_chain_job(cx, Job::Advance(outlook)) {
+    pub fn validate(&mut self, cx: &mut Context, expected: ExpectedBlocks) {
+        if self.needs_validation && self.start_chain_job(cx, Job::Advance(expected)) {
             self.needs_validation = false;
         }
     }

@@ -24,8 +24,8 @@ use super::availability::Availability;
 use super::blocks::BlockManager;
 use super::context::Context;
 use super::offers::OfferManager;
-use crate::chain::Index;
-use crate::engine::{Engine, InstallError, Outlook};
+use crate::chain::BlockIndex;
+use crate::engine::{Engine, ExpectedBlocks, InstallError};
 use crate::net::PeerId;
 use crate::net::job::Job;
 use crate::net::report::Progress;
@@ -55,7 +55,7 @@ pub struct JoinManager {
 #[derive(Clone, Copy)]
 struct View<'a> {
     cx: &'a Context,
-    index: &'a Index,
+    index: &'a BlockIndex,
     available: Availability<'a>,
     blocks: &'a BlockManager,
     join: &'a JoinManager,
@@ -268,9 +268,11 @@ impl JoinManager {
         self.phase.offer()
     }
 
-    pub fn outlook(&self) -> Outlook {
+    pub fn expected(&self) -> ExpectedBlocks {
         let target = self.phase.target();
-        target.map_or(Outlook::Unknown, |target| Outlook::Towards(target.tip))
+        target.map_or(ExpectedBlocks::Unknown, |target| {
+            ExpectedBlocks::Towards(target.tip)
+        })
     }
 
     /// A header that must not be forgotten, even if its peer has gone.
@@ -284,7 +286,7 @@ impl JoinManager {
     fn view<'a>(
         &'a self,
         cx: &'a Context,
-        index: &'a Index,
+        index: &'a BlockIndex,
         available: Availability<'a>,
         blocks: &'a BlockManager,
     ) -> View<'a> {
@@ -301,7 +303,7 @@ impl JoinManager {
     fn follow(
         &mut self,
         cx: &mut Context,
-        index: &Index,
+        index: &BlockIndex,
         available: Availability,
         blocks: &mut BlockManager,
     ) -> Option<Vec<PeerId>> {

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::View;
 use super::phase::Phase;
 use super::route::{Obstacle, Route, Survey};
-use crate::chain::{Index, State};
+use crate::chain::{BlockIndex, State};
 use crate::config::Prune;
 use crate::consensus::Height;
 use crate::net::logic::context::Context;
@@ -39,7 +39,7 @@ impl Reporter {
     }
 
     /// Says once which snapshot the node joins from, and why.
-    pub fn log_route(&mut self, cx: &Context, index: &Index, route: Route) {
+    pub fn log_route(&mut self, cx: &Context, index: &BlockIndex, route: Route) {
         let Some(offer) = route.way.offer() else {
             return;
         };

@@ -6,9 +6,9 @@ use bitcoin::BlockHash;
 use tracing::{info, warn};
 
 use super::phase::Phase;
-use crate::chain::{Index, State};
+use crate::chain::{BlockIndex, State};
 use crate::consensus::Height;
-use crate::engine::Outlook;
+use crate::engine::ExpectedBlocks;
 use crate::net::job::Job;
 use crate::net::logic::blocks::BlockManager;
 use crate::net::logic::context::Context;
@@ -31,7 +31,7 @@ impl StagedMonitor {
     pub fn tick(
         &mut self,
         cx: &mut Context,
-        index: &Index,
+        index: &BlockIndex,
         blocks: &mut BlockManager,
         phase: &Phase,
         has_tail: bool,
@@ -48,7 +48,7 @@ impl StagedMonitor {
                 "The blocks after height {} do not come; checking as many skipped ones as it takes",
                 staged.tip().height
             );
-            blocks.start_chain_job(cx, Job::Advance(Outlook::Stalled));
+            blocks.start_chain_job(cx, Job::Advance(ExpectedBlocks::Stalled));
         }
 
         // An empty node has nothing better, and what the user has loaded stays while it is ahead.
@@ -72,7 +72,7 @@ impl StagedMonitor {
 }
 
 /// Whether `staged` has skipped a block on the strength of headers whose blocks do not come.
-fn is_stalled(cx: &Context, index: &Index, staged: &State, phase: &Phase) -> bool {
+fn is_stalled(cx: &Context, index: &BlockIndex, staged: &State, phase: &Phase) -> bool {
     let Some(skipped) = index.last_skipped(staged) else {
         return false;
     };

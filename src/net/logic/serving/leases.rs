@@ -6,7 +6,7 @@ use std::time::Duration;
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
-use crate::chain::Index;
+use crate::chain::BlockIndex;
 use crate::consensus::Height;
 use crate::net::PeerId;
 use crate::net::logic::context::Context;
@@ -29,7 +29,12 @@ struct Lease {
 }
 
 /// Whether the peer says that it has our chain up to `height`.
-pub fn has_reached(headers: &HeaderManager, id: PeerId, index: &Index, height: Height) -> bool {
+pub fn has_reached(
+    headers: &HeaderManager,
+    id: PeerId,
+    index: &BlockIndex,
+    height: Height,
+) -> bool {
     let shared = |best| index.headers.fork(best, index.tip_of(index.live())).height;
     let best = headers.best(id, index);
     best.is_some_and(|best| shared(best) == best.height && best.height >= height)
@@ -42,7 +47,7 @@ impl Leases {
         cx: &Context,
         id: PeerId,
         manifest: ManifestHash,
-        is_needed: impl FnOnce(&Index, Height) -> bool,
+        is_needed: impl FnOnce(&BlockIndex, Height) -> bool,
     ) {
         if (self.granted.get(&id)).is_some_and(|lease| lease.manifest == manifest) {
             return;

@@ -212,7 +212,7 @@ impl<'a> Report<'a> {
 
     pub fn summary(&self) -> Summary {
         let Self { state, txid, known } = *self;
-        let standing = state.standing(&txid);
+        let status = state.pending_status(&txid);
         let inclusion = match known.place {
             Some(place) => Inclusion::Confirmed {
                 blockhash: place.block,
@@ -221,7 +221,7 @@ impl<'a> Report<'a> {
                 blocktime: place.time,
             },
             None => Inclusion::Unconfirmed {
-                trusted: standing.is_some_and(|standing| standing.trusted),
+                trusted: status.is_some_and(|status| status.trusted),
             },
         };
         let rivals = known
@@ -234,7 +234,7 @@ impl<'a> Report<'a> {
             txid,
             wtxid: known.tx.compute_wtxid(),
             walletconflicts: rivals.copied().filter(|rival| *rival != txid).collect(),
-            mempoolconflicts: standing.map_or_else(Vec::new, |s| s.mempool_conflicts.clone()),
+            mempoolconflicts: status.map_or_else(Vec::new, |s| s.mempool_conflicts.clone()),
             time: known.received,
             timereceived: known.received,
             bip125_replaceable: self.signals_replacement(),
@@ -245,11 +245,11 @@ impl<'a> Report<'a> {
 
     /// A transaction also signals through its unconfirmed ancestors.
     fn signals_replacement(&self) -> Replaceable {
-        match self.state.standing(&self.txid) {
+        match self.state.pending_status(&self.txid) {
             _ if self.known.place.is_some() => Replaceable::No,
             _ if self.known.tx.is_explicitly_rbf() => Replaceable::Yes,
-            Some(standing) if standing.inherits_replacement => Replaceable::Yes,
-            Some(standing) if standing.in_mempool => Replaceable::No,
+            Some(status) if status.inherits_replacement => Replaceable::Yes,
+            Some(status) if status.in_mempool => Replaceable::No,
             _ => Replaceable::Unknown,
         }
     }

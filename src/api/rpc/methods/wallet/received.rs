@@ -42,7 +42,10 @@ fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec
     let least = i64::from(confirmations(params, "minconf", 1)?);
     let include_immature = params.get_or("include_immature_coinbase", false)?;
     let listed = state.ledger.transactions().iter().filter(|(txid, known)| {
-        known.place.is_some() || state.standing(txid).is_some_and(|standing| standing.alive)
+        known.place.is_some()
+            || state
+                .pending_status(txid)
+                .is_some_and(|status| status.alive)
     });
     let listed = listed.flat_map(|(txid, known)| {
         let (depth, is_coinbase) = (state.confirmations(known), known.tx.is_coinbase());

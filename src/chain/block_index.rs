@@ -1,4 +1,4 @@
-//! What the node knows of the chain, in memory.
+//! What the node knows of the chain, in memory: its headers, the blocks held and the two states.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
@@ -15,7 +15,7 @@ use crate::store::records::{Body, StateRecord};
 /// A held block's rank in the choice of a chain: most work, then first to arrive.
 pub(super) type Rank = (Work, Reverse<u64>, BlockHash);
 
-pub struct Index {
+pub struct BlockIndex {
     pub headers: HeaderTree,
     pub(super) live: State,
     pub(super) staged: Option<State>,
@@ -29,7 +29,7 @@ pub struct Index {
     pub(super) disputed: VecDeque<Arc<FullBlock>>,
 }
 
-impl Index {
+impl BlockIndex {
     pub(super) fn load(params: &Arc<Params>, contents: Contents) -> Result<Self, StoreError> {
         let damaged = |why: &dyn ToString| StoreError::damaged("headers.dat", why.to_string());
         let mut headers = HeaderTree::new(Arc::clone(params));
