@@ -40,6 +40,7 @@ pub use trial::{Attempt, Connected, Trial};
 pub use view::CoinsView;
 pub use writer::{Intact, Received, Writer};
 
+use crate::base::Clock;
 use crate::base::disk::{Durability, StoreError};
 use crate::consensus::primes::PrimeCache;
 use crate::consensus::scripts::{Flags, ScriptCache};
@@ -78,12 +79,13 @@ impl Chain {
         params: Params,
         interval: u32,
         durability: Durability,
+        clock: Arc<Clock>,
     ) -> Result<Self, StoreError> {
         let params = Arc::new(params);
         let (store, contents) = Store::open(directory, params.form, durability)?;
         Ok(Self {
             store: Arc::new(store),
-            subscribers: indexes::Subscribers::default(),
+            subscribers: indexes::Subscribers::new(clock),
             index: RwLock::new(BlockIndex::load(&params, contents)?),
             params,
             unsaved: Mutex::default(),

@@ -15,6 +15,7 @@ use crate::consensus::BlockId;
 /// Writes down what it is told.
 struct Recorder {
     tip: BlockId,
+    time: u64,
     heard: Vec<String>,
     is_broken: bool,
 }
@@ -26,12 +27,12 @@ impl Index for Recorder {
         self.tip
     }
 
-    fn connect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
+    fn connect(&mut self, block: &IndexedBlock, time: u64) -> Result<(), StoreError> {
         if self.is_broken {
             return Err(StoreError::damaged("the index", "the test says so"));
         }
         assert_eq!(block.parent(), self.tip);
-        self.tip = block.id;
+        (self.tip, self.time) = (block.id, time);
         let spent = "s".repeat(block.spent.len());
         self.heard.push(format!("+{}{spent}", block.id.height));
         Ok(())
@@ -68,6 +69,7 @@ impl Index for Recorder {
 fn follow(engine: &Engine, tip: BlockId, is_broken: bool) -> Follower<Recorder> {
     let recorder = Recorder {
         tip,
+        time: 0,
         heard: Vec::new(),
         is_broken,
     };
@@ -111,6 +113,18 @@ fn a_lagging_index_is_told_of_every_block_and_transaction_in_order() {
         heard(&engine, &follower),
         "tx +101s +102 -102 -101 tx +101s"
     );
+}
+
+#[test]
+fn a_lagging_index_is_given_the_time_at_which_a_block_was_connected() {
+    let directory = tempfile::tempdir().unwrap();
+    let engine = Settings::archive().open(directory.path());
+    let follower = follow(&engine, tip(&engine), false);
+    engine.clock.set_mock(1_700_000_000);
+    mine(&engine, 1);
+    engine.clock.set_mock(1_800_000_000);
+    let recorder = follower.current(&engine.chain).unwrap().unwrap();
+    assert_eq!(recorder.time, 1_700_000_000);
 }
 
 #[test]

@@ -101,11 +101,13 @@ impl Engine {
     /// Opens the data in `directory`, and finishes what the last run left half done.
     pub fn open(directory: &Path, settings: Settings) -> Result<Self, OpenError> {
         let durability = settings.durability;
+        let clock = Arc::<Clock>::default();
         let chain = Chain::open(
             directory,
             settings.params.clone(),
             settings.retention.interval(),
             durability,
+            Arc::clone(&clock),
         )?;
         if settings.prune == Prune::Archive {
             let first_held = chain.read().live().first_held();
@@ -127,7 +129,7 @@ impl Engine {
             snapshots: SnapshotStore::open(&snapshots, settings.params.form, durability)?,
             downloads: Downloads::open(&snapshots, settings.params.form)?,
             prover: SetProver::open(&directory.join("prover")),
-            clock: Arc::default(),
+            clock,
             events: Arc::default(),
             shutdown: Shutdown::default(),
             mining: Mutex::default(),

@@ -44,8 +44,8 @@ impl Index for State {
         self.tip
     }
 
-    fn connect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
-        (self.ledger).record_block(&mut self.keys, block, self.clock.now());
+    fn connect(&mut self, block: &IndexedBlock, time: u64) -> Result<(), StoreError> {
+        (self.ledger).record_block(&mut self.keys, block, time);
         self.ledger.connect_coins(&self.keys, block);
         self.tip = block.id;
         Ok(())

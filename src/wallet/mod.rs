@@ -45,7 +45,6 @@ pub use sign::blank_psbt;
 pub use signed::check_signed;
 pub use spend::{Fee, Options, Remarks};
 
-use crate::base::Clock;
 use crate::base::disk::StoreError;
 use crate::chain::indexes::Follower;
 use crate::consensus::BlockId;
@@ -82,7 +81,6 @@ pub struct State {
     locks: BTreeMap<OutPoint, bool>,
     history: Journal<HistoryRecord>,
     name: String,
-    clock: Arc<Clock>,
     /// Its unconfirmed transactions are to be offered to the mempool again.
     must_resend: bool,
 }
@@ -109,7 +107,6 @@ impl Wallet {
             locks: BTreeMap::new(),
             history,
             name: name.to_owned(),
-            clock: Arc::clone(&engine.clock),
             must_resend: false,
         };
         records.into_iter().for_each(|record| state.restore(record));

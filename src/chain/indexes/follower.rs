@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::subscribers::{Item, PruneLock, Queue};
+use super::subscribers::{Item, PruneLock, Queue, Tip};
 use super::{Index, IndexedBlock};
 use crate::base::disk::StoreError;
 use crate::chain::Chain;
@@ -24,14 +24,14 @@ pub struct Follower<I> {
 struct State<I> {
     index: I,
     /// The last tip taken from the queue. Only a fault leaves the index short of it.
-    goal: BlockId,
+    goal: Tip,
 }
 
 impl<I: Index> Follower<I> {
     pub fn new(chain: &Chain, index: I) -> Self {
-        let goal = index.tip();
+        let goal = chain.subscribers.tip_now(index.tip());
         Self {
-            prune_lock: chain.subscribers.lock_pruning(goal),
+            prune_lock: chain.subscribers.lock_pruning(goal.block),
             queue: chain.subscribers.subscribe(&chain.read()),
             state: Mutex::new(Some(State { index, goal })),
         }
@@ -133,7 +133,7 @@ impl<I: Index> Follower<I> {
     }
 
     fn move_to_goal(&self, chain: &Chain, state: &mut State<I>) -> Result<(), StoreError> {
-        if state.index.tip() == state.goal || self.walk(chain, state)? {
+        if state.index.tip() == state.goal.block || self.walk(chain, state)? {
             return Ok(());
         }
         let view = {
@@ -141,7 +141,7 @@ impl<I: Index> Follower<I> {
             self.skip_to_last_tip(state);
             chain.view()
         };
-        state.goal = view.block;
+        state.goal.block = view.block;
         state.index.restart(chain, &view)?;
         state.index.flush()?;
         // If blocks are missing even now, the state is being replaced, and a new tip is on its way.
@@ -155,7 +155,7 @@ impl<I: Index> Follower<I> {
         chain: &Chain,
         State { index, goal }: &mut State<I>,
     ) -> Result<bool, StoreError> {
-        let Some(steps) = plan(chain, index.tip(), *goal) else {
+        let Some(steps) = plan(chain, index.tip(), goal.block) else {
             return Ok(false);
         };
         for batch in steps.chunks(BATCH) {
@@ -167,7 +167,7 @@ impl<I: Index> Follower<I> {
                 match (step, IndexedBlock::read::<I>(chain, id)?) {
                     (_, None) => return Ok(false),
                     (Step::Disconnect(_), Some(block)) => index.disconnect(&block)?,
-                    (Step::Connect(_), Some(block)) => index.connect(&block)?,
+                    (Step::Connect(_), Some(block)) => index.connect(&block, goal.time)?,
                 }
             }
             index.flush()?;

@@ -30,8 +30,8 @@ pub trait Index: Send {
     /// The last block that it has taken into account.
     fn tip(&self) -> BlockId;
 
-    /// Takes in a child of its tip.
-    fn connect(&mut self, block: &IndexedBlock) -> Result<(), StoreError>;
+    /// Takes in a child of its tip. The node's clock read `time` when the block was connected.
+    fn connect(&mut self, block: &IndexedBlock, time: u64) -> Result<(), StoreError>;
 
     /// Takes out its tip.
     fn disconnect(&mut self, block: &IndexedBlock) -> Result<(), StoreError>;

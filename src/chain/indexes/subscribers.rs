@@ -8,13 +8,20 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex};
 
 use super::Notice;
+use crate::base::Clock;
 use crate::chain::BlockIndex;
 use crate::consensus::{BlockId, Height};
 
+/// A block that became the active tip, and the node's clock at that moment.
+#[derive(Clone, Copy)]
+pub(super) struct Tip {
+    pub block: BlockId,
+    pub time: u64,
+}
+
 #[derive(Clone)]
 pub(super) enum Item {
-    /// The active tip has moved here.
-    Tip(BlockId),
+    Tip(Tip),
     Notice(Notice),
 }
 
@@ -77,24 +84,37 @@ impl Drop for PruneLock {
 }
 
 /// The indexes that follow a chain. One that is dropped leaves by itself.
-#[derive(Default)]
 pub struct Subscribers {
+    clock: Arc<Clock>,
     queues: Mutex<Vec<Weak<Queue>>>,
     prune_locks: Mutex<Vec<Weak<Mutex<PruneLockState>>>>,
 }
 
 impl Subscribers {
+    pub(in crate::chain) fn new(clock: Arc<Clock>) -> Self {
+        Self {
+            clock,
+            queues: Mutex::default(),
+            prune_locks: Mutex::default(),
+        }
+    }
+
+    pub(super) fn tip_now(&self, block: BlockId) -> Tip {
+        let time = self.clock.now();
+        Tip { block, time }
+    }
+
     /// A queue that starts with the active tip. The caller holds `index`, so it misses no later one.
     pub(super) fn subscribe(&self, index: &BlockIndex) -> Arc<Queue> {
         let queue = Arc::<Queue>::default();
-        queue.push(Item::Tip(index.active().tip()));
+        queue.push(Item::Tip(self.tip_now(index.active().tip())));
         self.queues.lock().push(Arc::downgrade(&queue));
         queue
     }
 
     /// Called in the step that moves the tip, so a reader who sees that tip finds it in the queues.
     pub(in crate::chain) fn tip_moved(&self, tip: BlockId) {
-        self.push(&Item::Tip(tip));
+        self.push(&Item::Tip(self.tip_now(tip)));
     }
 
     pub fn notify(&self, notice: Notice) {

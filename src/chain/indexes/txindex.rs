@@ -61,7 +61,7 @@ impl Index for TxIndex {
         self.tip
     }
 
-    fn connect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
+    fn connect(&mut self, block: &IndexedBlock, _: u64) -> Result<(), StoreError> {
         for txid in &block.body.txids {
             self.unsaved.add(*txid, block.id.hash);
         }

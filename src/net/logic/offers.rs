@@ -102,7 +102,7 @@ impl OfferManager {
         }
         manifest.check().map_err(DisconnectReason::FalseSnapshot)?;
         let stated = (
-            Anchor::of_manifest(&manifest).block_hash(),
+            Anchor::of_manifest(manifest).block_hash(),
             manifest.height,
             manifest.total_bytes(),
         );

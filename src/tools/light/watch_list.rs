@@ -94,7 +94,7 @@ impl WatchList {
         }
         sightings.retain(|seen| !leads_to(tree, block, seen.unspent_at));
         sightings.push(Sighting {
-            height: Height::of(&coin),
+            height: Height::of(coin),
             coinbase: coin.is_coinbase,
             output: coin.output.clone(),
             unspent_at: block,

@@ -160,7 +160,7 @@ impl TxInfo {
             for (input, coin) in decoded.vin.iter_mut().zip(coins) {
                 input.prevout = Some(Prevout {
                     generated: coin.is_coinbase,
-                    height: Height::of(&coin),
+                    height: Height::of(coin),
                     value: coin.output.value.into(),
                     script_pubkey: ScriptInfo::of(&coin.output.script_pubkey),
                 });

@@ -131,7 +131,7 @@ fn getblock(ctx: &Context, params: Params) -> RpcResult<HexOr<BlockInfo>> {
         let describe = |tx| prevouts.describe(tx, verbosity > 2);
         Transactions::Whole(transactions.iter().map(describe).collect())
     };
-    let summary = BlockSummary::of(&transactions);
+    let summary = BlockSummary::of(transactions);
     Ok(HexOr::Verbose(BlockInfo {
         header,
         summary,

@@ -159,7 +159,7 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
         };
         let index = ctx.engine.chain.read();
         let tip = index.headers.get(view.block.hash);
-        let block = tip.and_then(|tip| index.headers.ancestor(tip, Height::of(&coin)));
+        let block = tip.and_then(|tip| index.headers.ancestor(tip, Height::of(coin)));
         Ok(FoundCoin {
             txid: coin.outpoint.txid,
             vout: coin.outpoint.vout,
@@ -167,9 +167,9 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
             desc: inferred,
             amount: coin.output.value.into(),
             coinbase: coin.is_coinbase,
-            height: Height::of(&coin),
+            height: Height::of(coin),
             blockhash: block.map(|block| block.hash),
-            confirmations: view.block.height + 1 - Height::of(&coin),
+            confirmations: view.block.height + 1 - Height::of(coin),
         })
     };
     Ok(ScanResult {

@@ -64,7 +64,7 @@ fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec
         (
             coin.outpoint.txid,
             &coin.output,
-            state.depth(Height::of(&coin)).into(),
+            state.depth(Height::of(coin)).into(),
             coin.is_coinbase,
         )
     });
