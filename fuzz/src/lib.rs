@@ -1,6 +1,6 @@
 //! The node's decoders, for the fuzz targets.
 //!
-//! The node is a binary, and links RocksDB and Bitcoin Core's kernel. So the files that decode are
+//! The node is a binary, and links RocksDB and Bitcoin Core's interpreter. So the files that decode are
 //! compiled again here, under the module paths by which they name one another.
 
 use std::fs;

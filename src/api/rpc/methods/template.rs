@@ -116,14 +116,14 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
 fn long_poll(ctx: &Context, id: &str) -> RpcResult<()> {
     let (tip, sequence) = id.split_at_checked(64).unwrap_or((id, ""));
     let known = BlockHash::from_json(&tip.into(), "longpollid")?;
-    let mut patience = FIRST_MEMPOOL_CHECK;
+    let mut timeout = FIRST_MEMPOOL_CHECK;
     loop {
-        let tip = ctx.wait_for_tip(Some(patience), |tip| tip.hash != known);
+        let tip = ctx.wait_for_tip(Some(timeout), |tip| tip.hash != known);
         ctx.check_running()?;
         if tip.hash != known || sequence.parse() != Ok(ctx.engine.mempool.lock().sequence()) {
             return Ok(());
         }
-        patience = LATER_MEMPOOL_CHECKS;
+        timeout = LATER_MEMPOOL_CHECKS;
     }
 }
 
