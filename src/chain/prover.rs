@@ -1,4 +1,4 @@
-//! The node's prover: the accumulator's prover with its table, and the product of the coins that it works on.
+//! The node's prover: the table of powers, and the product of the coins that it works on.
 
 use std::path::Path;
 

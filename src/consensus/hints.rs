@@ -5,7 +5,7 @@ use secureprune_bitcoin::{Coin, HintedCoin};
 
 /// One hint for each coin that a block adds, in order; or none, where they are not known.
 ///
-/// Those from a peer are only a claim. See "Skipping buried blocks" in `docs/joining.md` for when they are used.
+/// Those from a peer are only a claim. `docs/joining.md` says when they are used.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Hints(Vec<u16>);
 

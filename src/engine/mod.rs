@@ -72,7 +72,7 @@ pub enum OpenError {
     Store(#[from] StoreError),
 }
 
-/// Locks are taken in this order: the chain's writer or an index, the mempool, the chain's read guard, the snapshot store.
+/// `docs/architecture.md` lists its locks, in the order in which they are taken.
 ///
 /// A method that changes the chain and meets a fault of the disk also stops the node.
 pub struct Engine {

@@ -1,4 +1,4 @@
-//! What to delete, what to build next, and when that is safe. Pure functions of the chain and the snapshots held.
+//! What to delete, what to build next, and when that is safe, as pure functions.
 
 use secureprune_bitcoin::retention::Retention;
 
