@@ -11,9 +11,13 @@ use crate::base::disk::StoreError;
 /// Bounds the write-ahead log too, which counts against the node's disk use.
 const WRITE_BUFFER: usize = 4 << 20;
 const BLOCK_CACHE: usize = 32 << 20;
+/// The newest table format that RocksDB 7.8 reads. Later releases would choose a newer one, and
+/// their data directories could not move to a node that is linked against an older library.
+const TABLE_FORMAT: i32 = 5;
 
 pub fn options() -> Options {
     let mut table = BlockBasedOptions::default();
+    table.set_format_version(TABLE_FORMAT);
     table.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE));
     // Every new coin is looked up first, and is not there.
     table.set_bloom_filter(10.0, false);
@@ -65,5 +69,37 @@ pub fn scan(keys: std::ops::Range<Vec<u8>>) -> ReadOptions {
 impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
         Self::Database(error.into_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use rocksdb::SstFileWriter;
+
+    use super::*;
+
+    #[test]
+    fn flushed_and_loaded_tables_have_format_5() {
+        let directory = tempfile::tempdir().unwrap();
+        let db = open(directory.path()).unwrap();
+        db.put("key", "value").unwrap();
+        db.flush().unwrap();
+        let options = options();
+        let mut writer = SstFileWriter::create(&options);
+        writer.open(directory.path().join("loaded.sst")).unwrap();
+        writer.put("key", "value").unwrap();
+        writer.finish().unwrap();
+
+        // A table ends with its format version and an eight-byte magic number.
+        let formats: Vec<u32> = fs::read_dir(directory.path())
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .filter(|path| path.extension().is_some_and(|extension| extension == "sst"))
+            .map(|path| *fs::read(path).unwrap().last_chunk::<12>().unwrap())
+            .map(|footer| u32::from_le_bytes(*footer.first_chunk().unwrap()))
+            .collect();
+        assert_eq!(formats, [5, 5]);
     }
 }
