@@ -21,7 +21,9 @@ use crate::common;
 pub const START: u32 = 1_750_000_000;
 
 /// Makes a development build of Core answer as release 31 does, with no test deployment to signal.
-const CORE_FLAGS: [&str; 3] = [
+const CORE_FLAGS: [&str; 4] = [
+    // With more threads, Core names whichever bad input of a block it meets first.
+    "-par=1",
     "-deprecatedrpc=bip125",
     "-deprecatedrpc=fullrbf",
     "-vbparams=testdummy:-2:0",

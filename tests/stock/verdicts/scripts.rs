@@ -181,19 +181,24 @@ fn signing_names_each_input_that_falls_short_as_core_does() {
     ask(&pair.ours, "createwallet", json!(["stranger"])).unwrap();
 
     // Core is built without a wallet, and its two calls share the code that judges the inputs.
-    for (tx, errors) in [
-        (low, 0),
-        (high, 1),
-        (failing, 1),
-        (unsigned, 3),
-        (unknown, 1),
-    ] {
+    let sign = |pair: &Pair, tx| {
         let hex = serialize_hex(&tx);
-        let answers = [
+        [
             ask(&pair.ours, "signrawtransactionwithwallet", json!([hex])),
             ask(&pair.core, "signrawtransactionwithkey", json!([hex, []])),
-        ];
-        let core = pair.compare("signrawtransactionwithwallet", &json!([hex]), answers);
+        ]
+    };
+    for (tx, errors) in [(low, 0), (unsigned, 3), (unknown, 1)] {
+        let answers = sign(pair, tx);
+        let core = pair.compare("signrawtransactionwithwallet", &json!([]), answers);
         assert_eq!(core["errors"].as_array().map_or(0, Vec::len), errors);
+    }
+
+    // Core drops a bad signature and then misses it. We keep it, and say what is wrong with it.
+    for (tx, words) in [(high, "unnecessarily high"), (failing, "more signatures")] {
+        let [ours, core] = sign(pair, tx).map(Result::unwrap);
+        assert_eq!([&ours["complete"], &core["complete"]], [false; 2]);
+        let error = ours["errors"][0]["error"].as_str().unwrap();
+        assert!(error.contains(words), "{error}");
     }
 }
