@@ -19,6 +19,7 @@ mod validate;
 mod view;
 mod writer;
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -44,7 +45,7 @@ use crate::base::Clock;
 use crate::base::disk::{Durability, StoreError};
 use crate::consensus::primes::PrimeCache;
 use crate::consensus::scripts::{Flags, ScriptCache};
-use crate::consensus::{BlockId, HeaderRefusal, Hints, Params};
+use crate::consensus::{BlockId, HeaderRefusal, Height, Hints, Params};
 use crate::store::Store;
 use crate::store::records::{self, Body, FileId, Location};
 
@@ -191,6 +192,29 @@ impl Chain {
             return Ok(None);
         };
         Ok(Some(records::decode_undo(&block.spent(), &bytes)?))
+    }
+
+    /// Every coin that an input of the validated block at `height` can name: the older ones that it
+    /// spent, and its own outputs.
+    pub fn prevouts(
+        &self,
+        block: &FullBlock,
+        height: Height,
+    ) -> Result<Option<HashMap<OutPoint, Coin>>, StoreError> {
+        let Some(spent) = self.spent_coins(block)? else {
+            return Ok(None);
+        };
+        let transactions = block.block.transactions().iter().zip(&block.txids);
+        let own = transactions.flat_map(|(tx, &txid)| {
+            (0..).zip(&tx.output).map(move |(vout, output)| Coin {
+                outpoint: OutPoint { txid, vout },
+                height: height.to_u32(),
+                is_coinbase: tx.is_coinbase(),
+                output: output.clone(),
+            })
+        });
+        let coins = spent.into_iter().map(|spent| spent.coin).chain(own);
+        Ok(Some(coins.map(|coin| (coin.outpoint, coin)).collect()))
     }
 
     /// The hints of the coins that a validated block made. Empty if they were not kept.

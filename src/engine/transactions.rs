@@ -1,12 +1,10 @@
 //! The way of a transaction into the mempool. Its scripts run with no lock held.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use bitcoin::{BlockHash, OutPoint, Transaction};
 use rayon::prelude::*;
 use secureprune_bitcoin::Coin;
-use secureprune_bitcoin::transition::Changes;
 
 use super::{Engine, Event};
 use crate::base::disk::StoreError;
@@ -88,16 +86,10 @@ impl Engine {
             index.headers.path(fork.height, index.tip())
         };
         disconnected.reverse();
-        for full in self.returning_blocks(&disconnected).ok()? {
-            let transactions = full.block.transactions();
-            let older = self.chain.spent_coins(&full).ok()??.into_iter();
-            let mut coins: HashMap<_, _> = older.map(|it| (it.coin.outpoint, it.coin)).collect();
-            for (tx, txid) in transactions.iter().zip(&full.txids) {
-                // A script sees only the output, so the height does not matter.
-                let own = Changes::of(std::slice::from_ref(tx), &[*txid], 0).created;
-                coins.extend(own.into_iter().map(|coin| (coin.outpoint, coin)));
-            }
-            transactions.par_iter().skip(1).for_each(|tx| {
+        let blocks = self.returning_blocks(&disconnected).ok()?;
+        for (full, id) in blocks.iter().zip(disconnected.iter().rev()) {
+            let coins = self.chain.prevouts(full, id.height).ok()??;
+            full.block.transactions().par_iter().skip(1).for_each(|tx| {
                 let spent = tx
                     .input
                     .iter()

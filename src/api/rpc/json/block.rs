@@ -100,24 +100,7 @@ pub struct Prevouts(HashMap<OutPoint, Coin>);
 
 impl Prevouts {
     pub fn of(chain: &Chain, block: &FullBlock, height: Height) -> Result<Self, StoreError> {
-        let Some(spent) = chain.spent_coins(block)? else {
-            return Ok(Self::default());
-        };
-        let own = block
-            .block
-            .transactions()
-            .iter()
-            .zip(&block.txids)
-            .flat_map(|(tx, &txid)| {
-                (0..).zip(&tx.output).map(move |(vout, output)| Coin {
-                    outpoint: OutPoint { txid, vout },
-                    height: height.to_u32(),
-                    is_coinbase: tx.is_coinbase(),
-                    output: output.clone(),
-                })
-            });
-        let coins = spent.into_iter().map(|spent| spent.coin).chain(own);
-        Ok(Self(coins.map(|coin| (coin.outpoint, coin)).collect()))
+        Ok(Self(chain.prevouts(block, height)?.unwrap_or_default()))
     }
 
     /// `tx` with its hex and, where its inputs are known, its fee; `in_full` adds those inputs.
