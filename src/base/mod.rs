@@ -5,6 +5,8 @@ pub mod disk;
 pub mod failpoint;
 pub mod pools;
 mod shutdown;
+mod thread;
 
 pub use clock::Clock;
 pub use shutdown::Shutdown;
+pub use thread::BackgroundThread;

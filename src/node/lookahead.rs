@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use secureprune_bitcoin::Coin;
 use secureprune_bitcoin::transition::Changes;
 
+use crate::base::BackgroundThread;
 use crate::consensus::{Height, MAX_BLOCK_WEIGHT};
 use crate::engine::{Engine, Event};
 use crate::mempool::Entry;
@@ -69,7 +69,7 @@ impl Backlog {
 /// The thread that does this. A prime depends on its coin's height, so each tip starts it afresh.
 pub struct Lookahead {
     news: Sender<News>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: BackgroundThread,
 }
 
 impl Lookahead {
@@ -84,20 +84,17 @@ impl Lookahead {
             };
         });
         let engine = Arc::clone(engine);
-        let builder = thread::Builder::new().name("primes".into());
-        let thread = builder.spawn(move || while follow_tip(&engine, &heard).is_some() {})?;
-        Ok(Self {
-            news,
-            thread: Mutex::new(Some(thread)),
-        })
+        let thread = BackgroundThread::default();
+        thread.start(
+            "primes",
+            move || while follow_tip(&engine, &heard).is_some() {},
+        )?;
+        Ok(Self { news, thread })
     }
 
     pub fn stop(&self) {
         let _ = self.news.send(News::Stop);
-        if let Some(thread) = self.thread.lock().take() {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.thread.join();
     }
 }
 

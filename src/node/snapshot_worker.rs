@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender};
-use std::thread::{self, JoinHandle};
 
-use parking_lot::Mutex;
-
+use crate::base::BackgroundThread;
 use crate::engine::{Engine, Event};
 
 pub struct SnapshotWorker {
     wake: SyncSender<()>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: BackgroundThread,
 }
 
 impl SnapshotWorker {
@@ -27,27 +25,20 @@ impl SnapshotWorker {
             }
         });
         let engine = Arc::clone(engine);
-        let thread = thread::Builder::new()
-            .name("snapshots".into())
-            .spawn(move || {
-                // A step that did something wakes the thread again; a fault stops the node.
-                while !engine.shutdown.is_requested()
-                    && engine.maintain_snapshots().is_ok()
-                    && woken.recv().is_ok()
-                {}
-            })?;
-        Ok(Self {
-            wake,
-            thread: Mutex::new(Some(thread)),
-        })
+        let thread = BackgroundThread::default();
+        thread.start("snapshots", move || {
+            // A step that did something wakes the thread again; a fault stops the node.
+            while !engine.shutdown.is_requested()
+                && engine.maintain_snapshots().is_ok()
+                && woken.recv().is_ok()
+            {}
+        })?;
+        Ok(Self { wake, thread })
     }
 
     /// Waits for the current step. The node must be stopping.
     pub fn stop(&self) {
         let _ = self.wake.try_send(());
-        if let Some(thread) = self.thread.lock().take() {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.thread.join();
     }
 }

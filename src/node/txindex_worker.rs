@@ -1,26 +1,22 @@
 //! The thread that keeps `-txindex` at the tip.
 
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 
-use parking_lot::Mutex;
-
+use crate::base::BackgroundThread;
 use crate::base::disk::StoreError;
 use crate::engine::Engine;
 
-pub struct TxIndexWorker(Mutex<Option<JoinHandle<()>>>);
+pub struct TxIndexWorker(BackgroundThread);
 
 impl TxIndexWorker {
     /// Without the index there is no thread.
     pub fn start(engine: &Arc<Engine>) -> std::io::Result<Self> {
-        let spawn = |_| {
+        let thread = BackgroundThread::default();
+        if engine.txindex.is_some() {
             let engine = Arc::clone(engine);
-            let builder = thread::Builder::new().name("txindex".into());
-            builder.spawn(move || follow(&engine))
-        };
-        Ok(Self(Mutex::new(
-            engine.txindex.as_ref().map(spawn).transpose()?,
-        )))
+            thread.start("txindex", move || follow(&engine))?;
+        }
+        Ok(Self(thread))
     }
 
     /// What the index has not reached, it takes in at the next start.
@@ -28,10 +24,7 @@ impl TxIndexWorker {
         if let Some(txindex) = &engine.txindex {
             txindex.close();
         }
-        if let Some(thread) = self.0.lock().take() {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.0.join();
     }
 }
 

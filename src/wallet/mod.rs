@@ -27,7 +27,6 @@ mod tests;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 
 use bitcoin::{OutPoint, Transaction, Txid};
 use parking_lot::{MappedMutexGuard, Mutex};
@@ -45,9 +44,10 @@ pub use sign::blank_psbt;
 pub use signed::check_signed;
 pub use spend::{Fee, Options, Remarks};
 
+use crate::base::BackgroundThread;
 use crate::base::disk::StoreError;
 use crate::chain::indexes::Follower;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::engine::Engine;
 use crate::mempool::{AcceptOptions, FeeRate, Reject};
 use balance::Pending;
@@ -55,8 +55,6 @@ use history::HistoryRecord;
 use journal::Journal;
 use keys::Keys;
 use ledger::Ledger;
-
-use crate::consensus::Height;
 
 /// A loaded wallet.
 pub struct Wallet {
@@ -66,7 +64,7 @@ pub struct Wallet {
     /// Held from choosing coins until the wallet knows that they are spent.
     spending: Mutex<()>,
     state: Follower<State>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: BackgroundThread,
 }
 
 /// All that a wallet knows.
@@ -124,7 +122,7 @@ impl Wallet {
             engine,
             settings,
             spending: Mutex::default(),
-            thread: Mutex::default(),
+            thread: BackgroundThread::default(),
         };
         Ok((wallet, warnings))
     }
@@ -172,8 +170,7 @@ impl Wallet {
                 }
             }
         };
-        *self.thread.lock() = Some(thread::Builder::new().name("wallet".into()).spawn(follow)?);
-        Ok(())
+        self.thread.start("wallet", follow)
     }
 
     fn follow(&self) -> Result<(), WalletError> {
@@ -190,10 +187,7 @@ impl Wallet {
             warn!("Wallet {:?} closes behind the chain: {error}", self.name);
         }
         let state = self.state.close();
-        if let Some(thread) = self.thread.lock().take() {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.thread.join();
         let Some(mut state) = state else {
             return Ok(());
         };
