@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::address::{A_HOST, Endpoint};
 use super::error::ConfigError;
-use super::network::{DEFAULT_RPC_PORT, Login};
+use super::rpc::{DEFAULT_RPC_PORT, Login};
 use super::settings::Settings;
 
 pub(super) const FLAGS: [&str; 17] = [

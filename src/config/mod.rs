@@ -1,79 +1,38 @@
 //! The node's settings, from bitcoind's flags and `bitcoin.conf`.
 
 mod address;
+mod chain;
 mod client;
 mod error;
 mod file;
 mod flags;
+mod mempool;
 mod network;
-mod policy;
+mod process;
+mod rpc;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod wallet;
+mod zmq;
 
 use std::ffi::OsString;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 pub use address::subnet;
+pub use chain::Prune;
 pub use client::ClientConfig;
 pub use error::ConfigError;
 pub use file::decode_text;
-pub use network::{DEFAULT_PEER_PORT, HashedUser, Login, NetConfig, RpcConfig, Topic};
-pub use policy::{MempoolConfig, WalletConfig};
+pub use mempool::MempoolConfig;
+pub use network::{DEFAULT_PEER_PORT, NetConfig};
+pub use process::ProcessConfig;
+pub use rpc::{HashedUser, Login, RpcConfig};
 use settings::Settings;
 pub use settings::default_datadir;
-
-/// When blocks below the confirmed snapshot are deleted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Prune {
-    /// Never.
-    Archive,
-    /// On `pruneblockchain`.
-    Manual,
-    /// As soon as the snapshot is confirmed.
-    Automatic,
-}
-
-/// How the process runs and what it reports.
-#[derive(Clone, Debug)]
-pub struct ProcessConfig {
-    pub daemon: bool,
-    pub pid_file: Option<PathBuf>,
-    pub log_file: Option<PathBuf>,
-    pub shrink_log: bool,
-    pub print_to_console: bool,
-    pub debug: bool,
-    pub block_notify: Option<String>,
-    pub startup_notify: Option<String>,
-    pub shutdown_notify: Vec<String>,
-    pub stop_at_height: Option<u32>,
-}
-
-impl ProcessConfig {
-    fn read(settings: &Settings) -> Result<Self, ConfigError> {
-        let daemon_wait = settings.switch("daemonwait")?.unwrap_or(false);
-        let daemon = daemon_wait || settings.switch("daemon")?.unwrap_or(false);
-        let debug = settings
-            .strings("debug")
-            .last()
-            .is_some_and(|c| c != "0" && c != "none");
-        Ok(Self {
-            daemon,
-            pid_file: settings.file("pid", "bitcoind.pid"),
-            log_file: settings.file("debuglogfile", "debug.log"),
-            shrink_log: settings.switch("shrinkdebugfile")?.unwrap_or(!debug),
-            print_to_console: settings.switch("printtoconsole")?.unwrap_or(!daemon),
-            debug,
-            block_notify: settings.string("blocknotify").map(Into::into),
-            startup_notify: settings.string("startupnotify").map(Into::into),
-            shutdown_notify: settings.strings("shutdownnotify"),
-            stop_at_height: settings
-                .number("stopatheight")?
-                .filter(|&height| height != 0),
-        })
-    }
-}
+pub use wallet::WalletConfig;
+pub use zmq::Topic;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -138,11 +97,11 @@ impl Config {
         let txindex = settings.switch("txindex")?.unwrap_or(false);
         Ok(Self {
             chain_dir: settings.chain_dir(),
-            prune: read_prune(&settings, txindex, &mut notes)?,
+            prune: chain::read_prune(&settings, txindex, &mut notes)?,
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),
-            assume_valid: read_assume_valid(&settings, &mut notes)?,
+            assume_valid: chain::read_assume_valid(&settings, &mut notes)?,
             txindex,
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
             net: NetConfig::read(&settings)?,
@@ -203,50 +162,4 @@ fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), Con
         ));
     }
     Ok(())
-}
-
-/// As in Core, the hash zero turns it off, however many of its digits are written. Any other hash
-/// leaves it on: the blocks to skip follow from k, and not from a hash.
-fn read_assume_valid(settings: &Settings, notes: &mut Vec<String>) -> Result<bool, ConfigError> {
-    let Some(setting) = settings.get("assumevalid") else {
-        return Ok(true);
-    };
-    let digits = setting.text().strip_prefix("0x").unwrap_or(setting.text());
-    if digits.len() > 64 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
-        return Err(setting.invalid("0 or a block hash in hex"));
-    }
-    let is_on = digits.contains(|digit| digit != '0');
-    if is_on && digits != "1" {
-        notes.push(
-            "-assumevalid: the hash is not used; a join skips the scripts of the blocks that \
-             -snapshotconfirmations bury"
-                .into(),
-        );
-    }
-    Ok(is_on)
-}
-
-fn read_prune(
-    settings: &Settings,
-    txindex: bool,
-    notes: &mut Vec<String>,
-) -> Result<Prune, ConfigError> {
-    let size = settings.read("prune", "0, 1 or a size in MiB", |text| {
-        text.parse::<u64>().ok()
-    })?;
-    Ok(match size {
-        None if txindex => {
-            notes.push("-txindex without -prune: this node keeps every block".into());
-            Prune::Archive
-        }
-        None => Prune::Automatic,
-        Some(0) => Prune::Archive,
-        Some(1) => Prune::Manual,
-        Some(size) => {
-            notes.push(format!(
-                "-prune={size}: the size is not used; blocks below the confirmed snapshot are pruned"
-            ));
-            Prune::Automatic
-        }
-    })
 }

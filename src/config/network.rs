@@ -1,19 +1,33 @@
-//! The settings that open sockets: peers, JSON-RPC and ZMQ.
+//! The settings for peers.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::time::Duration;
 
-use bitcoin::hashes::{Hash, Hmac, sha256};
-use ipnet::IpNet;
-
-use super::address::{A_HOST, Endpoint, subnet};
+use super::address::Endpoint;
 use super::error::ConfigError;
+use super::flags::Flag;
 use super::settings::Settings;
 
 pub const DEFAULT_PEER_PORT: u16 = 18444;
-pub const DEFAULT_RPC_PORT: u16 = 18443;
 const AN_ADDRESS: &str = "an IP address, with or without a port";
+
+/// The flags of the peer-to-peer network.
+#[rustfmt::skip]
+pub(super) const FLAGS: &[Flag] = &[
+    ("listen", "Accept peers (default: on, unless -connect comes without -port or -bind)"),
+    ("port=<port>", "The port for peers (default: 18444)"),
+    ("bind=<address[:port]>", "Where to accept peers (default: 127.0.0.1); may repeat"),
+    ("whitebind=<address:port>", "The same as -bind; permissions before an @ are not used"),
+    ("connect=<host[:port]>", "Use only these peers; 0 for no automatic peers; may repeat"),
+    ("addnode=<host[:port]>", "Keep a connection to this peer; may repeat"),
+    ("maxconnections=<n>", "The most automatic and inbound peers (default: 125)"),
+    ("networkactive", "Start with networking on (default: on)"),
+    ("bantime=<seconds>", "The default length of a ban (default: 86400)"),
+    ("uacomment=<text>", "A comment in the user agent; may repeat"),
+    ("peercoinproofs", "Make coin proofs for peers (default: off)"),
+    ("peerpatience=<ms>", "How long a peer may take before another is asked (default: 2000)"),
+    ("maxbareheaders=<n>", "The most headers ahead of the validated blocks (default: 500000)"),
+];
 
 #[derive(Clone, Debug)]
 pub struct NetConfig {
@@ -107,136 +121,4 @@ fn read_binds(settings: &Settings, port: u16) -> Result<Vec<SocketAddr>, ConfigE
         }
     }
     Ok(binds)
-}
-
-/// One `-rpcauth` user: `hash` is the HMAC-SHA256 of the password, keyed with the salt's text.
-#[derive(Clone, Debug)]
-pub struct HashedUser {
-    pub name: String,
-    pub salt: String,
-    pub hash: Hmac<sha256::Hash>,
-}
-
-impl HashedUser {
-    fn parse(text: &str) -> Option<Self> {
-        let (name, secret) = text.split_once(':')?;
-        let (salt, hash) = secret.split_once('$')?;
-        let hash = Hmac::from_byte_array(hex::FromHex::from_hex(hash).ok()?);
-        Some(Self {
-            name: name.into(),
-            salt: salt.into(),
-            hash,
-        })
-    }
-}
-
-/// How the node's own user proves who it is.
-#[derive(Clone, Debug)]
-pub enum Login {
-    Password {
-        user: String,
-        password: String,
-    },
-    Cookie(PathBuf),
-    /// `-norpccookiefile`: only `-rpcauth` users can call.
-    Nobody,
-}
-
-impl Login {
-    pub(super) fn read(settings: &Settings) -> Self {
-        match settings
-            .string("rpcpassword")
-            .filter(|password| !password.is_empty())
-        {
-            Some(password) => Self::Password {
-                user: settings.string("rpcuser").unwrap_or_default().into(),
-                password: password.into(),
-            },
-            None => settings
-                .file("rpccookiefile", ".cookie")
-                .map_or(Self::Nobody, Self::Cookie),
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct RpcConfig {
-    pub port: u16,
-    /// Empty for loopback at `port`.
-    pub binds: Vec<Endpoint>,
-    /// Who may call besides loopback.
-    pub allowed: Vec<IpNet>,
-    pub login: Login,
-    /// The cookie file's permission bits.
-    pub cookie_mode: u32,
-    pub users: Vec<HashedUser>,
-}
-
-impl RpcConfig {
-    pub(super) fn read(settings: &Settings, notes: &mut Vec<String>) -> Result<Self, ConfigError> {
-        let port = settings.port("rpcport")?.unwrap_or(DEFAULT_RPC_PORT);
-        let mut binds = settings.read_all("rpcbind", A_HOST, |t| Endpoint::parse(t, port))?;
-        let a_subnet = "an address or subnet, such as 10.0.0.7, 10.0.0.0/24 or 10.0.0.0/255.0.0.0";
-        let allowed = settings.read_all("rpcallowip", a_subnet, subnet)?;
-        if allowed.is_empty() != binds.is_empty() {
-            notes.push("RPC stays on loopback: -rpcbind and -rpcallowip work only together".into());
-            binds.clear();
-        }
-        let cookie_mode =
-            settings.read("rpccookieperms", "owner, group or all", |who| match who {
-                "owner" => Some(0o600),
-                "group" => Some(0o640),
-                "all" => Some(0o644),
-                _ => None,
-            })?;
-        Ok(Self {
-            port,
-            binds,
-            allowed,
-            login: Login::read(settings),
-            cookie_mode: cookie_mode.unwrap_or(0o600),
-            users: settings.read_all("rpcauth", "user:salt$hash", HashedUser::parse)?,
-        })
-    }
-}
-
-/// What a ZMQ endpoint can publish.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Topic {
-    HashBlock,
-    HashTx,
-    RawBlock,
-    RawTx,
-}
-
-impl Topic {
-    /// The messages that `zeromq` queues for an endpoint before it drops newer ones.
-    pub const HIGH_WATER_MARK: usize = 100_000;
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::HashBlock => "hashblock",
-            Self::HashTx => "hashtx",
-            Self::RawBlock => "rawblock",
-            Self::RawTx => "rawtx",
-        }
-    }
-
-    /// Each topic that is asked for, with its endpoint as written.
-    pub(super) fn read(settings: &Settings) -> Result<Vec<(Self, String)>, ConfigError> {
-        let mut all = Vec::new();
-        for topic in [Self::HashBlock, Self::HashTx, Self::RawBlock, Self::RawTx] {
-            let flag = format!("zmqpub{}", topic.name());
-            all.extend(
-                settings.read_all(&flag, "tcp://address:port or ipc://path", |text| {
-                    let text = text
-                        .strip_prefix("unix:")
-                        .map_or(text.into(), |p| format!("ipc://{p}"));
-                    (text.starts_with("tcp://") || text.starts_with("ipc://"))
-                        .then_some((topic, text))
-                })?,
-            );
-        }
-        Ok(all)
-    }
 }

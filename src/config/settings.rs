@@ -4,6 +4,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use bitcoin::{Amount, Denomination};
+
 use super::error::{ConfigError, Origin};
 use super::{file, flags};
 
@@ -293,6 +295,14 @@ impl Settings {
     pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, ConfigError> {
         self.read(name, "a whole number, not negative", |text| {
             text.parse().ok()
+        })
+    }
+
+    pub fn amount(&self, name: &str) -> Result<Option<Amount>, ConfigError> {
+        self.read(name, "an amount in BTC, such as 0.0001", |text| {
+            Amount::from_str_in(text, Denomination::Bitcoin)
+                .ok()
+                .filter(|a| *a <= Amount::MAX_MONEY)
         })
     }
 

@@ -437,7 +437,8 @@ fn the_configuration_page_lists_exactly_these_flags() {
         .lines()
         .filter(|row| row.starts_with("| `-"))
         .collect();
-    let flags = flags::SUPPORTED.iter().chain(flags::REFUSED);
+    let supported = flags::GROUPS.iter().flat_map(|(_, flags)| *flags);
+    let flags = supported.chain(flags::REFUSED);
     let expected: Vec<_> = flags
         .map(|(flag, text)| format!("| `-{flag}` | {text} |"))
         .collect();

@@ -1,0 +1,117 @@
+//! The settings of the JSON-RPC server.
+
+use std::path::PathBuf;
+
+use bitcoin::hashes::{Hash, Hmac, sha256};
+use ipnet::IpNet;
+
+use super::address::{A_HOST, Endpoint, subnet};
+use super::error::ConfigError;
+use super::flags::Flag;
+use super::settings::Settings;
+
+pub const DEFAULT_RPC_PORT: u16 = 18443;
+
+/// The flags of the JSON-RPC server.
+#[rustfmt::skip]
+pub(super) const FLAGS: &[Flag] = &[
+    ("rpcport=<port>", "The port for JSON-RPC (default: 18443)"),
+    ("rpcbind=<address[:port]>", "Where to serve JSON-RPC; needs -rpcallowip; may repeat"),
+    ("rpcallowip=<subnet>", "Who may call, besides loopback; may repeat"),
+    ("rpcuser=<name>", "The user name that goes with -rpcpassword"),
+    ("rpcpassword=<password>", "A password, in place of the cookie"),
+    ("rpcauth=<user:salt$hash>", "A further user, with a hashed password; may repeat"),
+    ("rpccookiefile=<file>", "Where to write the cookie (default: .cookie)"),
+    ("rpccookieperms=<who>", "Who can read the cookie: owner (default), group or all"),
+];
+
+/// One `-rpcauth` user: `hash` is the HMAC-SHA256 of the password, keyed with the salt's text.
+#[derive(Clone, Debug)]
+pub struct HashedUser {
+    pub name: String,
+    pub salt: String,
+    pub hash: Hmac<sha256::Hash>,
+}
+
+impl HashedUser {
+    fn parse(text: &str) -> Option<Self> {
+        let (name, secret) = text.split_once(':')?;
+        let (salt, hash) = secret.split_once('$')?;
+        let hash = Hmac::from_byte_array(hex::FromHex::from_hex(hash).ok()?);
+        Some(Self {
+            name: name.into(),
+            salt: salt.into(),
+            hash,
+        })
+    }
+}
+
+/// How the node's own user proves who it is.
+#[derive(Clone, Debug)]
+pub enum Login {
+    Password {
+        user: String,
+        password: String,
+    },
+    Cookie(PathBuf),
+    /// `-norpccookiefile`: only `-rpcauth` users can call.
+    Nobody,
+}
+
+impl Login {
+    pub(super) fn read(settings: &Settings) -> Self {
+        match settings
+            .string("rpcpassword")
+            .filter(|password| !password.is_empty())
+        {
+            Some(password) => Self::Password {
+                user: settings.string("rpcuser").unwrap_or_default().into(),
+                password: password.into(),
+            },
+            None => settings
+                .file("rpccookiefile", ".cookie")
+                .map_or(Self::Nobody, Self::Cookie),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct RpcConfig {
+    pub port: u16,
+    /// Empty for loopback at `port`.
+    pub binds: Vec<Endpoint>,
+    /// Who may call besides loopback.
+    pub allowed: Vec<IpNet>,
+    pub login: Login,
+    /// The cookie file's permission bits.
+    pub cookie_mode: u32,
+    pub users: Vec<HashedUser>,
+}
+
+impl RpcConfig {
+    pub(super) fn read(settings: &Settings, notes: &mut Vec<String>) -> Result<Self, ConfigError> {
+        let port = settings.port("rpcport")?.unwrap_or(DEFAULT_RPC_PORT);
+        let mut binds = settings.read_all("rpcbind", A_HOST, |t| Endpoint::parse(t, port))?;
+        let a_subnet = "an address or subnet, such as 10.0.0.7, 10.0.0.0/24 or 10.0.0.0/255.0.0.0";
+        let allowed = settings.read_all("rpcallowip", a_subnet, subnet)?;
+        if allowed.is_empty() != binds.is_empty() {
+            notes.push("RPC stays on loopback: -rpcbind and -rpcallowip work only together".into());
+            binds.clear();
+        }
+        let cookie_mode =
+            settings.read("rpccookieperms", "owner, group or all", |who| match who {
+                "owner" => Some(0o600),
+                "group" => Some(0o640),
+                "all" => Some(0o644),
+                _ => None,
+            })?;
+        Ok(Self {
+            port,
+            binds,
+            allowed,
+            login: Login::read(settings),
+            cookie_mode: cookie_mode.unwrap_or(0o600),
+            users: settings.read_all("rpcauth", "user:salt$hash", HashedUser::parse)?,
+        })
+    }
+}
