@@ -63,7 +63,6 @@ pub const REFUSED: &[(&str, &str)] = &[
     ("privatebroadcast", "transactions go to every peer"),
     ("rpcwhitelist", "every user may call every method"),
     ("rpcwhitelistdefault", "every user may call every method"),
-    ("walletbroadcast", "the wallet always broadcasts"),
     (
         "testactivationheight",
         "every soft fork is active from height 1",

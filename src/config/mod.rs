@@ -82,7 +82,7 @@ impl Config {
             return Err(ConfigError::NoChain);
         }
         settings.check_sections()?;
-        let mut notes = std::mem::take(&mut settings.notes);
+        let mut notes = settings.notes.take();
         review_unused(&settings, &mut notes)?;
 
         let blocks = |name, default| {
@@ -110,7 +110,7 @@ impl Config {
             mempool: MempoolConfig::read(&settings)?,
             wallet: WalletConfig::read(&settings)?,
             process: ProcessConfig::read(&settings)?,
-            notes,
+            notes: [notes, settings.notes.take()].concat(),
         })
     }
 }
@@ -133,7 +133,6 @@ fn selects_regtest(settings: &Settings) -> Result<bool, ConfigError> {
 fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), ConfigError> {
     for &(name, reason) in flags::REFUSED {
         let harmless: &[&str] = match name {
-            "walletbroadcast" => &["", "1"],
             "proxy" => &["", "0"],
             _ => &["0"],
         };

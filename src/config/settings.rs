@@ -1,5 +1,6 @@
 //! The command line and the configuration files, merged by Bitcoin Core's rules of precedence.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -79,7 +80,7 @@ pub struct Settings {
     /// The directory above `regtest/`.
     pub base_dir: PathBuf,
     /// What the log should say about the configuration.
-    pub notes: Vec<String>,
+    pub notes: RefCell<Vec<String>>,
 }
 
 impl Settings {
@@ -107,7 +108,7 @@ impl Settings {
         Ok(Self {
             settings,
             base_dir: PathBuf::new(),
-            notes: Vec::new(),
+            notes: RefCell::default(),
         })
     }
 
@@ -132,8 +133,7 @@ impl Settings {
                 self.read_file(&self.base_dir.join(name))?;
             }
             if self.list("includeconf").len() > includes.len() {
-                self.notes
-                    .push("Ignoring includeconf in a file that is itself included".into());
+                self.note("Ignoring includeconf in a file that is itself included".into());
             }
         }
         // The file may name another data directory.
@@ -164,8 +164,7 @@ impl Settings {
                 "regtest" => Source::RegtestSection,
                 "main" | "test" | "testnet4" | "signet" => continue,
                 _ => {
-                    self.notes
-                        .push(format!("Ignoring {key} {origin}: no section [{section}]"));
+                    self.note(format!("Ignoring {key} {origin}: no section [{section}]"));
                     continue;
                 }
             };
@@ -176,7 +175,7 @@ impl Settings {
             self.settings
                 .push(Setting::new(&key, &value, origin, source)?);
         }
-        self.notes.push(format!("Config file: {}", path.display()));
+        self.note(format!("Config file: {}", path.display()));
         Ok(())
     }
 
@@ -296,6 +295,20 @@ impl Settings {
         self.read(name, "a whole number, not negative", |text| {
             text.parse().ok()
         })
+    }
+
+    /// What `read` gives, or else the default, with the fault noted for the log. It is for the flags
+    /// that a release took with any value, so that such a value still starts the node.
+    pub fn lenient<T: Default>(&self, read: impl FnOnce(&Self) -> Result<T, ConfigError>) -> T {
+        read(self).unwrap_or_else(|fault| {
+            self.note(format!("{fault}. Going on without it"));
+            T::default()
+        })
+    }
+
+    /// Adds a line to what the log says about the configuration.
+    pub fn note(&self, note: String) {
+        self.notes.borrow_mut().push(note);
     }
 
     pub fn amount(&self, name: &str) -> Result<Option<Amount>, ConfigError> {

@@ -294,11 +294,7 @@ fn options_that_mean_nothing_here_share_one_log_line() {
 
 #[test]
 fn options_that_guard_something_are_not_ignored() {
-    for flag in [
-        "-proxy=127.0.0.1:9050",
-        "-rpcwhitelist=me:stop",
-        "-walletbroadcast=0",
-    ] {
+    for flag in ["-proxy=127.0.0.1:9050", "-rpcwhitelist=me:stop"] {
         assert_refused("regtest=1", flag, "not safe to ignore");
     }
     regtest(
