@@ -4,6 +4,7 @@ mod clock;
 pub mod disk;
 pub mod failpoint;
 pub mod pools;
+pub mod shell;
 mod shutdown;
 mod thread;
 
