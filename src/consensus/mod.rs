@@ -5,6 +5,7 @@
 
 pub mod block;
 mod commitment;
+pub mod deployments;
 mod error;
 pub mod header;
 mod height;
@@ -26,7 +27,7 @@ pub use commitment::{Anchor, Block, Form};
 pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
 pub use height::Height;
 pub use hints::Hints;
-pub use params::Params;
+pub use params::{Deployment, Params, Start};
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 
 /// The most that a block may weigh (BIP141).

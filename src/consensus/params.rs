@@ -17,6 +17,7 @@ pub struct Params {
     pub genesis: bitcoin::Block,
     pub form: Form,
     pub activation: Activation,
+    pub deployments: &'static [Deployment],
     /// The new money that the block at a height may claim (Core's `GetBlockSubsidy`).
     pub subsidy: fn(Height) -> Amount,
     /// The easiest target allowed (Core's `powLimit`).
@@ -44,6 +45,47 @@ pub struct Activation {
     pub bip147: Height,
 }
 
+/// A soft fork that miners signal for (BIP9). The node reports its state, and no rule depends on it.
+#[derive(Debug, Clone, Copy)]
+pub struct Deployment {
+    pub name: &'static str,
+    /// The bit of the block's version that signals.
+    pub bit: u8,
+    pub start: Start,
+    /// The median time at which it fails, unless it has locked in.
+    pub timeout: i64,
+    pub min_activation_height: Height,
+    /// It locks in once `threshold` blocks of one `period` signal.
+    pub threshold: u32,
+    pub period: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Start {
+    AlwaysActive,
+    /// Signals count from this median time.
+    At(i64),
+}
+
+/// It changes no rule, and exists for tests of signalling.
+const TEST_DUMMY: Deployment = Deployment {
+    name: "testdummy",
+    bit: 28,
+    start: Start::At(0),
+    timeout: i64::MAX,
+    min_activation_height: Height::GENESIS,
+    threshold: 108,
+    period: 144,
+};
+
+/// Core lists it up to release 31, and LND looks for it.
+const TAPROOT: Deployment = Deployment {
+    name: "taproot",
+    bit: 2,
+    start: Start::AlwaysActive,
+    ..TEST_DUMMY
+};
+
 impl Params {
     /// Bitcoin's regtest (Core's `CRegTestParams`), with the accumulator in the header.
     pub fn regtest() -> Self {
@@ -58,6 +100,7 @@ impl Params {
                 csv: Height::new(1),
                 bip147: Height::GENESIS,
             },
+            deployments: &[TEST_DUMMY, TAPROOT],
             subsidy: |height| secureprune_bitcoin::subsidy(height.to_u32()),
             pow_limit: Target::MAX_ATTAINABLE_REGTEST,
             // Regtest never retargets.

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod deployments;
 mod mining;
 mod pruned;
 mod waiting;

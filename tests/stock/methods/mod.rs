@@ -3,6 +3,7 @@
 mod addresses;
 mod chain;
 mod coins;
+mod deployments;
 mod mining;
 mod network;
 mod pruned;
@@ -15,10 +16,11 @@ use secureprune_regtest::{Node, Value, json};
 use crate::pair::{Pair, ask};
 
 /// Each of these tests fails unless it has compared the methods that it claims.
-const COMPARED: [&str; 8] = [
+const COMPARED: [&str; 9] = [
     addresses::METHODS,
     chain::METHODS,
     coins::METHODS,
+    deployments::METHODS,
     mining::METHODS,
     network::METHODS,
     pruned::METHODS,

@@ -10,6 +10,7 @@ mod blocks;
 mod chain;
 mod coins;
 mod control;
+mod deployments;
 pub mod descriptors;
 mod errors;
 mod fees;
@@ -39,6 +40,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             blocks::METHODS,
             chain::METHODS,
             coins::METHODS,
+            deployments::METHODS,
             scan::METHODS,
         ],
     ),
