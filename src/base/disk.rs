@@ -15,6 +15,9 @@ pub enum StoreError {
     Damaged { what: String, why: String },
     #[error("the node has stopped writing after an earlier fault")]
     Stopped,
+    /// No fault: long work has given up, and left nothing half done.
+    #[error("the node is shutting down")]
+    Interrupted,
 }
 
 impl StoreError {

@@ -30,7 +30,22 @@ impl Shutdown {
 
     /// Stops the node if `result` is a fault, and hands it on.
     pub fn check<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
-        result.inspect_err(|fault| self.fail(fault))
+        result.inspect_err(|error| self.report(error))
+    }
+
+    /// Stops the node if `error` is a fault, which an interruption is not.
+    pub fn report(&self, error: &StoreError) {
+        if !matches!(error, StoreError::Interrupted) {
+            self.fail(error);
+        }
+    }
+
+    /// For long work to call between its steps. What has no steps is a [`Task`](super::pools::Task).
+    pub fn check_running(&self) -> Result<(), StoreError> {
+        match self.is_requested() {
+            true => Err(StoreError::Interrupted),
+            false => Ok(()),
+        }
     }
 
     pub fn is_requested(&self) -> bool {

@@ -3,6 +3,7 @@
 use bitcoin::BlockHash;
 
 use super::{Chain, Refusal, Writer};
+use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::chain::SetProver;
 use crate::consensus::BlockError;
@@ -21,6 +22,7 @@ impl Chain {
         &self,
         hash: BlockHash,
         prover: &SetProver,
+        shutdown: &Shutdown,
     ) -> Result<ProofVerdict, StoreError> {
         let disputed = self
             .read()
@@ -34,12 +36,13 @@ impl Chain {
         let Some(view) = self.view_at(disputed.header.prev_blockhash)? else {
             return Ok(ProofVerdict::Moot);
         };
-        let draft = match self.draft(&view, disputed.block.transactions(), disputed.header.time)? {
+        let (transactions, time) = (disputed.block.transactions(), disputed.header.time);
+        let draft = match self.draft(&view, transactions, time, shutdown)? {
             Ok(draft) => draft,
             Err(error) => return Ok(ProofVerdict::Invalid(error.into())),
         };
         let transition = prover
-            .transition(&view, &draft, self.primes(), || ())?
+            .transition(&view, &draft, self.primes(), shutdown, || ())?
             .transition;
         if transition.accumulator != disputed.block.anchor().accumulator() {
             return Ok(ProofVerdict::Invalid(BlockError::Accumulator.into()));

@@ -7,6 +7,7 @@ use secureprune_bitcoin::Coin;
 
 use super::spends::RunningSet;
 use super::{Chain, CoinsView};
+use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
 use crate::consensus::{self, BlockError, Height, TxError};
@@ -30,9 +31,12 @@ impl Chain {
         view: &CoinsView<'_>,
         transactions: &[Transaction],
         time: u32,
+        shutdown: &Shutdown,
     ) -> Result<Result<Draft, BlockError>, StoreError> {
-        let draft = self.draft_but_scripts(view, transactions, time)?;
-        Ok(draft.and_then(|draft| self.check_scripts(&draft, transactions).map(|()| draft)))
+        Ok(match self.draft_but_scripts(view, transactions, time)? {
+            Ok(draft) => (self.check_scripts(&draft, transactions, shutdown)?).map(|()| draft),
+            Err(error) => Err(error),
+        })
     }
 
     /// Runs the scripts of the `transactions` of `draft`, on all cores.
@@ -40,7 +44,8 @@ impl Chain {
         &self,
         draft: &Draft,
         transactions: &[Transaction],
-    ) -> Result<(), BlockError> {
+        shutdown: &Shutdown,
+    ) -> Result<Result<(), BlockError>, StoreError> {
         let flags = self.params.activation.script_flags(draft.height);
         let fault = |i: usize| {
             let failure = self
@@ -51,8 +56,11 @@ impl Chain {
         };
         let first = (1..transactions.len())
             .into_par_iter()
+            .filter(|_| !shutdown.is_requested())
             .find_map_first(fault);
-        first.map_or(Ok(()), Err)
+        // Some may have been passed over.
+        shutdown.check_running()?;
+        Ok(first.map_or(Ok(()), Err))
     }
 
     /// [`Self::draft`], for a caller who will [`Self::check_scripts`] at a better time.

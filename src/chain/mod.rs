@@ -34,7 +34,7 @@ use cache::BlockCache;
 pub use dispute::ProofVerdict;
 pub use draft::Draft;
 pub use lifecycle::{InvalidateError, StageError};
-pub use prover::{Proved, SetProver};
+pub use prover::{ProductBuilder, Proved, SetProver};
 pub use skipping::SkipRule;
 pub use state::{Slot, State};
 pub use trial::{Attempt, Connected, Trial};

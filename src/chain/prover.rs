@@ -1,15 +1,61 @@
 //! The node's prover: the table of powers, and the product of the coins that it works on.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
 
 use bitcoin::BlockHash;
 use parking_lot::Mutex;
-use secureprune_accumulator::{Prime, Product, Prover, Transition};
+use secureprune_accumulator::{Element, Prime, Product, Prover, Transition};
 
 use super::{CoinsView, Connected, Draft};
+use crate::base::Shutdown;
 use crate::base::disk::StoreError;
-use crate::base::pools::in_mining_pool;
+use crate::base::pools::{Pool, Task, alongside};
 use crate::consensus::primes::PrimeCache;
+
+/// Coins read between two looks at whether the node is stopping.
+const BATCH: usize = 4096;
+/// A block that spends nothing and makes at most this many coins is proved on the caller's thread.
+const FEW_COINS: usize = 32;
+
+/// Multiplies primes while the caller is still reading them.
+pub struct ProductBuilder {
+    primes: Sender<Vec<Prime>>,
+    task: Task<Product>,
+}
+
+impl ProductBuilder {
+    pub fn start(pool: Pool) -> Self {
+        let (primes, batches) = mpsc::channel::<Vec<Prime>>();
+        let task = pool.start(move |_| batches.into_iter().flatten().collect());
+        Self { primes, task }
+    }
+
+    pub fn push(&self, primes: Vec<Prime>) {
+        // If the task has panicked, `finish` says so.
+        let _ = self.primes.send(primes);
+    }
+
+    pub fn finish(self, shutdown: &Shutdown) -> Result<Product, StoreError> {
+        drop(self.primes);
+        self.task.wait(shutdown)
+    }
+}
+
+impl CoinsView<'_> {
+    /// The product of the coins' primes, from a pass over them.
+    pub fn product(&self, pool: Pool, shutdown: &Shutdown) -> Result<Product, StoreError> {
+        let builder = ProductBuilder::start(pool);
+        let mut primes = self.coins().map(|coin| Ok(coin?.prime())).peekable();
+        while primes.peek().is_some() {
+            shutdown.check_running()?;
+            let batch: Result<_, StoreError> = primes.by_ref().take(BATCH).collect();
+            builder.push(batch?);
+        }
+        builder.finish(shutdown)
+    }
+}
 
 /// What comes of [`SetProver::transition`].
 pub struct Proved<T> {
@@ -20,7 +66,7 @@ pub struct Proved<T> {
 }
 
 pub struct SetProver {
-    pub inner: Prover,
+    pub inner: Arc<Prover>,
     /// None until the node first proves something about its coins.
     known: Mutex<Option<Known>>,
 }
@@ -37,7 +83,7 @@ impl SetProver {
     /// The table is kept in `directory`.
     pub fn open(directory: &Path) -> Self {
         Self {
-            inner: Prover::open(directory.join("table.dat")),
+            inner: Arc::new(Prover::open(directory.join("table.dat"))),
             known: Mutex::default(),
         }
     }
@@ -66,14 +112,27 @@ impl SetProver {
         });
     }
 
-    /// The product of the coins in `view`. This may be a pass over them: see [`crate::base::pools`].
-    pub fn product(&self, view: &CoinsView<'_>) -> Result<Product, StoreError> {
-        let product = match self.recall(view.block.hash) {
+    /// Runs `work` as a [`Task`] on `pool`, and waits for it unless the node is to stop.
+    pub fn compute<T: Send + 'static>(
+        &self,
+        pool: Pool,
+        shutdown: &Shutdown,
+        work: impl FnOnce(&Prover) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let prover = Arc::clone(&self.inner);
+        pool.start(move |_| work(&prover)).wait(shutdown)
+    }
+
+    /// The product of the coins in `view`. It takes a pass over them only if it is not known.
+    pub fn product(
+        &self,
+        view: &CoinsView<'_>,
+        pool: Pool,
+        shutdown: &Shutdown,
+    ) -> Result<Product, StoreError> {
+        let product = match self.recall(view.block.hash, pool, shutdown)? {
             Some(product) => product,
-            None => view
-                .coins()
-                .map(|coin| Ok(coin?.prime()))
-                .collect::<Result<_, StoreError>>()?,
+            None => view.product(pool, shutdown)?,
         };
         let mut known = self.known.lock();
         // The chain may have moved on meanwhile, and taken the known product along.
@@ -91,17 +150,25 @@ impl SetProver {
     }
 
     /// The product of the coins after `block`, if it can be had without reading them.
-    pub fn recall(&self, block: BlockHash) -> Option<Product> {
-        let known = self
-            .known
-            .lock()
-            .as_ref()
+    pub fn recall(
+        &self,
+        block: BlockHash,
+        pool: Pool,
+        shutdown: &Shutdown,
+    ) -> Result<Option<Product>, StoreError> {
+        let known = (self.known.lock().as_ref())
             .filter(|known| known.block == block)
             .cloned();
-        let Known {
-            mut product, spent, ..
-        } = known?;
-        product.remove(&spent).is_ok().then_some(product)
+        match known {
+            Some(mut known) if !known.spent.is_empty() => {
+                let divide = move |_: &Prover| {
+                    let removed = known.product.remove(&known.spent);
+                    removed.is_ok().then_some(known.product)
+                };
+                self.compute(pool, shutdown, divide)
+            }
+            known => Ok(known.map(|known| known.product)),
+        }
     }
 
     /// Proves the block of `draft` on top of `view`. One that spends nothing does not look at the coins.
@@ -113,10 +180,11 @@ impl SetProver {
         view: &CoinsView<'_>,
         Draft { spent, created, .. }: &Draft,
         primes: &PrimeCache,
+        shutdown: &Shutdown,
         meanwhile: impl FnOnce() -> T + Send,
     ) -> Result<Proved<T>, StoreError> {
         let previous = view.accumulator();
-        if spent.is_empty() {
+        if spent.is_empty() && created.len() <= FEW_COINS {
             let added = primes.find(created);
             return Ok(Proved {
                 transition: (self.inner).finish_transition(None, &previous, previous, &[], &added),
@@ -124,35 +192,48 @@ impl SetProver {
                 meanwhile: meanwhile(),
             });
         }
-        let unspent = || {
-            let mut product = self.product(view)?;
-            let removed = product.remove(spent);
-            removed.map_err(|error| StoreError::damaged("the coin set", error))?;
-            Ok::<_, StoreError>(product)
+        let (without_spent, added) = alongside(
+            || self.delete(view, spent.clone(), shutdown),
+            || primes.find_many(created, shutdown),
+        );
+        let ((rest, intermediate), added, spent) = (without_spent?, added?, spent.clone());
+        let finish = move |prover: &Prover| {
+            let after = |mut product: Product| {
+                product.insert(&added);
+                product.settle();
+                product
+            };
+            rayon::join(
+                || prover.finish_transition(rest.as_ref(), &previous, intermediate, &spent, &added),
+                || rest.clone().map(after),
+            )
         };
-        in_mining_pool(|| {
-            let (rest, added) = rayon::join(unspent, || primes.find(created));
-            let rest = rest?;
-            let intermediate = self.inner.accumulate(&rest);
-            let mut product = rest.clone();
-            product.insert(&added);
-            let (transition, (meanwhile, ())) = rayon::join(
-                || {
-                    (self.inner).finish_transition(
-                        Some(&rest),
-                        &previous,
-                        intermediate,
-                        spent,
-                        &added,
-                    )
-                },
-                || (meanwhile(), product.settle()),
-            );
-            Ok(Proved {
-                transition,
-                product: Some(product),
-                meanwhile,
-            })
+        let (finished, meanwhile) =
+            alongside(|| self.compute(Pool::Mining, shutdown, finish), meanwhile);
+        let (transition, product) = finished?;
+        Ok(Proved {
+            transition,
+            product,
+            meanwhile,
         })
+    }
+
+    /// The accumulator of the coins in `view` without `spent`, and their product if it took that.
+    fn delete(
+        &self,
+        view: &CoinsView<'_>,
+        spent: Vec<Prime>,
+        shutdown: &Shutdown,
+    ) -> Result<(Option<Product>, Element), StoreError> {
+        if spent.is_empty() {
+            return Ok((None, view.accumulator()));
+        }
+        let mut rest = self.product(view, Pool::Mining, shutdown)?;
+        self.compute(Pool::Mining, shutdown, move |prover| {
+            let removed = rest.remove(&spent);
+            removed.map_err(|error| StoreError::damaged("the coin set", error))?;
+            let intermediate = prover.accumulate(&rest);
+            Ok((Some(rest), intermediate))
+        })?
     }
 }

@@ -1,6 +1,8 @@
 //! The settings of the mempool and the miner. `None` leaves the default to them.
 
-use bitcoin::Amount;
+use std::ops::RangeInclusive;
+
+use bitcoin::{Amount, Weight};
 
 use super::error::ConfigError;
 use super::flags::Flag;
@@ -20,7 +22,23 @@ pub(super) const FLAGS: &[Flag] = &[
     ("datacarrier", "Let OP_RETURN outputs into the mempool (default: on)"),
     ("datacarriersize=<bytes>", "The most OP_RETURN bytes in a transaction (default: 100000)"),
     ("permitbaremultisig", "Let bare multisig outputs into the mempool (default: on)"),
+    ("bytespersigop=<n>", "The least size that a signature operation counts as (default: 20)"),
+    ("limitclustercount=<n>", "The most linked transactions in the mempool (default and maximum: 64)"),
+    ("limitclustersize=<kvB>", "The largest size of linked transactions together (default: 101)"),
+    ("limitancestorcount=<n>", "The wallet's limit on unconfirmed ancestors (default: 25)"),
+    ("limitdescendantcount=<n>", "The wallet's limit on unconfirmed descendants (default: 25)"),
+    ("mempoolreplacement", "Let a transaction replace those that it outbids (default: on)"),
+    ("mempoolfullrbf", "Replace also those that do not signal for it (default: on)"),
+    ("blockmaxweight=<n>", "The most weight in a mined block (default: 4000000)"),
+    ("blockmaxsize=<vbytes>", "The same in virtual bytes, unless -blockmaxweight is given"),
+    ("blockreservedweight=<n>", "How much of that is kept for the header and coinbase (default: 8000)"),
+    ("blockversion=<n>", "The version of mined blocks (default: 536870912)"),
+    ("printpriority", "Log the fee rate of each transaction chosen for a block (default: off)"),
 ];
+
+const MAX_BLOCK_WEIGHT: u32 = Weight::MAX_BLOCK.to_wu() as u32;
+/// Core's least `-blockreservedweight`.
+const MIN_RESERVED_WEIGHT: u32 = 2_000;
 
 /// Fee rates are amounts for 1,000 virtual bytes.
 #[derive(Clone, Debug)]
@@ -36,6 +54,25 @@ pub struct MempoolConfig {
     /// 0 for `-datacarrier=0`.
     pub max_datacarrier: Option<u64>,
     pub permit_bare_multisig: bool,
+    pub bytes_per_sigop: Option<u64>,
+    pub cluster_count: Option<u64>,
+    pub cluster_vsize: Option<u64>,
+    pub ancestor_count: Option<u64>,
+    pub descendant_count: Option<u64>,
+    pub allow_replacement: bool,
+    pub full_rbf: bool,
+    pub block_max_weight: Option<u64>,
+    pub block_reserved_weight: Option<u64>,
+    pub block_version: Option<i32>,
+    pub log_selection: bool,
+}
+
+/// A number in `range`. Anything else is noted, and leaves the default.
+fn number_in(settings: &Settings, name: &str, range: RangeInclusive<u32>) -> Option<u64> {
+    let expected = format!("a number from {} to {}", range.start(), range.end());
+    let read = |text: &str| text.parse().ok().filter(|number| range.contains(number));
+    let number: Option<u32> = settings.lenient(|settings| settings.read(name, &expected, read));
+    number.map(u64::from)
 }
 
 impl MempoolConfig {
@@ -45,6 +82,10 @@ impl MempoolConfig {
                 .number(name)
                 .map(|count| count.map(|count: u32| u64::from(count) * unit))
         };
+        let count = |name| number_in(settings, name, 0..=u32::MAX);
+        let switch = |name| settings.lenient(|settings| settings.switch(name));
+        // Core keeps the low 32 bits, so a version with its top bit set may be given as positive.
+        let version = |text: &str| text.parse().ok().map(|version: i64| version as i32);
         Ok(Self {
             persist: settings.switch("persistmempool")?.unwrap_or(true),
             max_bytes: scaled("maxmempool", 1_000_000)?,
@@ -59,6 +100,27 @@ impl MempoolConfig {
                 _ => scaled("datacarriersize", 1)?,
             },
             permit_bare_multisig: settings.switch("permitbaremultisig")?.unwrap_or(true),
+            bytes_per_sigop: count("bytespersigop"),
+            cluster_count: number_in(settings, "limitclustercount", 0..=64),
+            cluster_vsize: count("limitclustersize").map(|kvb| kvb * 1000),
+            ancestor_count: count("limitancestorcount"),
+            descendant_count: count("limitdescendantcount"),
+            allow_replacement: switch("mempoolreplacement").unwrap_or(true),
+            full_rbf: switch("mempoolfullrbf").unwrap_or(true),
+            block_max_weight: number_in(settings, "blockmaxweight", 0..=MAX_BLOCK_WEIGHT).or_else(
+                || {
+                    number_in(settings, "blockmaxsize", 0..=MAX_BLOCK_WEIGHT / 4)
+                        .map(|size| 4 * size)
+                },
+            ),
+            block_reserved_weight: number_in(
+                settings,
+                "blockreservedweight",
+                MIN_RESERVED_WEIGHT..=MAX_BLOCK_WEIGHT,
+            ),
+            block_version: settings
+                .lenient(|settings| settings.read("blockversion", "a whole number", version)),
+            log_selection: switch("printpriority").unwrap_or(false),
         })
     }
 }

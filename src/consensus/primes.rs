@@ -4,6 +4,11 @@ use secureprune_accumulator::{Prime, to_primes};
 use secureprune_bitcoin::Coin;
 
 use super::recent::Recent;
+use crate::base::Shutdown;
+use crate::base::disk::StoreError;
+
+/// The searches that each core does between two looks at whether the node is stopping.
+const BATCH: usize = 256;
 
 /// Remembers the primes found before a block comes: by the miner, and ahead for the mempool.
 ///
@@ -23,6 +28,16 @@ impl PrimeCache {
         self.search(coins, |digest, prime| {
             self.hints.insert(digest, prime.hint())
         })
+    }
+
+    /// [`Self::find`] for so many coins that a stop must not wait for them all.
+    pub fn find_many(&self, coins: &[Coin], shutdown: &Shutdown) -> Result<Vec<Prime>, StoreError> {
+        let mut primes = Vec::with_capacity(coins.len());
+        for batch in coins.chunks(BATCH * rayon::current_num_threads()) {
+            shutdown.check_running()?;
+            primes.extend(self.find(batch));
+        }
+        Ok(primes)
     }
 
     /// Like [`Self::find`], for the coins of a block, which are unlikely to come again.

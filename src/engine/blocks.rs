@@ -169,7 +169,7 @@ impl Engine {
     pub fn settle(&self, hash: BlockHash) -> Result<(), StoreError> {
         match self
             .shutdown
-            .check(self.chain.judge_proofs(hash, &self.prover))?
+            .check(self.chain.judge_proofs(hash, &self.prover, &self.shutdown))?
         {
             ProofVerdict::Moot => self.chain.writer().close_dispute(hash),
             ProofVerdict::Invalid(refusal) => {

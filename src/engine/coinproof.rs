@@ -1,6 +1,6 @@
 //! Makes coin proofs at the tip.
 //!
-//! Each works on a view of the coins and on the background pool, so it holds no lock and delays
+//! Each works on a view of the coins and in a task of the proving pool, so it holds no lock and delays
 //! no block. The tip may have moved by the time that it is done.
 
 use std::collections::HashSet;
@@ -13,7 +13,7 @@ use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::Engine;
 use crate::base::disk::StoreError;
-use crate::base::pools::in_background;
+use crate::base::pools::Pool;
 use crate::chain::CoinsView;
 use crate::consensus::BlockId;
 
@@ -51,7 +51,7 @@ pub fn answer(engine: &Engine, request: &Request) -> Message {
     }
     let proof = match prove(engine, request) {
         Ok((_, proof)) => Some(proof).filter(|proof| proof.to_bytes().len() <= MAX_PAYLOAD_SIZE),
-        Err(Error::Store(fault)) => {
+        Err(Error::Store(fault)) if !matches!(fault, StoreError::Interrupted) => {
             tracing::warn!("A coin proof could not be made: {fault}");
             None
         }
@@ -77,8 +77,9 @@ fn prove_unspent(
     let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
 
     let primes: Vec<_> = found.iter().map(HintedCoin::prime).collect();
-    let membership = with_product(engine, view, |prover, set| {
-        prover.prove_membership(set, &anchor.accumulator(), &primes)
+    let accumulator = anchor.accumulator();
+    let membership = with_product(engine, view, move |prover, set| {
+        prover.prove_membership(set, &accumulator, &primes)
     })?;
     let coins = found.into_iter().map(|hinted| hinted.coin).collect();
     Ok(anchor.unspent_proof(membership, coins))
@@ -92,20 +93,21 @@ fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<Coi
         return Err(Error::Present(coin.outpoint));
     }
     let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
-    let absence = with_product(engine, view, |prover, set| {
-        prover.prove_absence(set, &coin.prime())
+    let prime = coin.prime();
+    let absence = with_product(engine, view, move |prover, set| {
+        prover.prove_absence(set, &prime)
     })?;
     Ok(anchor.absence_proof(absence, coin))
 }
 
-fn with_product<T: Send>(
+fn with_product<T: Send + 'static>(
     engine: &Engine,
     view: &CoinsView<'_>,
-    prove: impl FnOnce(&Prover, &Product) -> Result<T, ProveError> + Send,
+    prove: impl FnOnce(&Prover, &Product) -> Result<T, ProveError> + Send + 'static,
 ) -> Result<T, StoreError> {
-    in_background(|| {
-        // The view has been asked already, so a refusal means that it and the product disagree.
-        prove(&engine.prover.inner, &engine.prover.product(view)?)
-            .map_err(|error| StoreError::damaged("the coin set", error))
-    })
+    let (prover, shutdown) = (&engine.prover, &engine.shutdown);
+    let set = prover.product(view, Pool::Proving, shutdown)?;
+    let proof = prover.compute(Pool::Proving, shutdown, move |prover| prove(prover, &set))?;
+    // The view has been asked already, so a refusal means that it and the product disagree.
+    proof.map_err(|error| StoreError::damaged("the coin set", error))
 }

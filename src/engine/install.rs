@@ -112,12 +112,13 @@ impl Engine {
             name.push(ending);
             PathBuf::from(name)
         });
-        let written = snapshot::build(&view, anchor, &incomplete, &scratch).and_then(|file| {
-            let proof = snapshot::prove(&self.prover, &file, || false);
-            file.write_proof(&proof.map_err(own_fault)?.expect("nothing stops it"))?;
-            self.settings.durability.publish(&incomplete, path)?;
-            Ok(file.manifest)
-        });
+        let written = snapshot::build(&view, anchor, &incomplete, &scratch, &self.shutdown)
+            .and_then(|file| {
+                let proof = snapshot::prove(&self.prover, &file, &self.shutdown, || false);
+                file.write_proof(&proof.map_err(own_fault)?)?;
+                self.settings.durability.publish(&incomplete, path)?;
+                Ok(file.manifest)
+            });
         // The first error is the one to report.
         Ok(written.inspect_err(|_| drop(disk::remove_file(&incomplete)))?)
     }
@@ -132,7 +133,7 @@ impl Engine {
         let outcome = self.verify_and_stage(download, proofs, by_user);
         match &outcome {
             Err(InstallError::Incomplete | InstallError::Proofs) => {}
-            Err(InstallError::Store(fault)) => self.shutdown.fail(fault),
+            Err(InstallError::Store(fault)) => self.shutdown.report(fault),
             _ => self
                 .shutdown
                 .check(self.downloads.discard(download.file.hash))?,

@@ -10,16 +10,16 @@ use bitcoin::{
 };
 use secureprune_accumulator::Product;
 use secureprune_bitcoin::Coin;
+use tracing::info;
 
 use super::{Engine, Submitted};
 use crate::base::disk::StoreError;
 use crate::chain::{CoinsView, Proved, Refusal};
-use crate::consensus::{self, Block, BlockError, Height, MAX_BLOCK_WEIGHT};
+use crate::consensus::{self, Block, BlockError, HeaderError, Height};
+use crate::mempool::{Entry, Mempool};
 
-/// The weight set aside for the header and the coinbase, as in Bitcoin Core.
-pub const RESERVED_WEIGHT: u64 = 8_000;
-/// BIP9's top bits, with nothing signalled.
-const VERSION: Version = Version::NO_SOFT_FORK_SIGNALLING;
+/// No header and coinbase weigh more than this, beside the script that the reward goes to.
+const OVERHEAD_WEIGHT: u64 = 1_000;
 /// BIP141: OP_RETURN, a push of 36 bytes, and the commitment's tag.
 pub const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 const WITNESS_NONCE: [u8; 32] = [0; 32];
@@ -48,6 +48,8 @@ pub enum MineError {
     Provisional { missing: u32 },
     #[error("the block would be invalid: {0}")]
     Invalid(#[from] BlockError),
+    #[error("the header would be invalid: {0}")]
+    Header(#[from] HeaderError),
     #[error("the block was refused: {0}")]
     Refused(Refusal),
     #[error(transparent)]
@@ -93,6 +95,7 @@ pub fn mine(engine: &Engine, contents: &BlockContents) -> Result<BlockHash, Mine
 
 /// Makes a block on the current tip. No lock is held while it is proved.
 pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, MineError> {
+    engine.shutdown.check_running()?;
     let (view, transactions) = gather(engine, contents)?;
     let min_time = {
         let index = engine.chain.read();
@@ -102,20 +105,21 @@ pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, 
     let stamp = || match contents {
         BlockContents::Exact { version, time, .. } => (*version, *time),
         _ => (
-            VERSION,
+            engine.settings.mempool.block_version,
             min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
         ),
     };
     let draft = engine
         .chain
         .draft_but_scripts(&view, &transactions, stamp().1)??;
-    let check_scripts = || engine.chain.check_scripts(&draft, &transactions);
+    let (chain, shutdown) = (&engine.chain, &engine.shutdown);
+    let check_scripts = || chain.check_scripts(&draft, &transactions, shutdown);
     let Proved {
         transition,
         product,
         meanwhile: scripts,
-    } = (engine.prover).transition(&view, &draft, engine.chain.primes(), check_scripts)?;
-    scripts?;
+    } = (engine.prover).transition(&view, &draft, chain.primes(), shutdown, check_scripts)?;
+    scripts??;
 
     let index = engine.chain.read();
     let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
@@ -125,14 +129,19 @@ pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, 
         .txids
         .iter()
         .map(|txid| TxMerkleNode::from(txid.to_raw_hash()));
+    let context = index.headers.context(parent, time);
     let header = bitcoin::block::Header {
         version,
         prev_blockhash: view.block.hash,
         merkle_root: merkle_tree::calculate_root(txids).ok_or(BlockError::Length)?,
         time,
-        bits: index.headers.context(parent, time).target,
+        bits: context.target,
         nonce: 0,
     };
+    if !matches!(contents, BlockContents::Exact { .. }) {
+        // `-blockversion` may be outdated.
+        consensus::header::check(chain.params(), &header, &context)?;
+    }
     let mut block = (engine.chain.params().form).seal(header, transactions, transition);
     // Half of all hashes meet regtest's target. The same contents may have been mined before and
     // then invalidated, and that hash would be refused.
@@ -175,8 +184,7 @@ fn gather<'a>(
         BlockContents::Exact { transactions, .. } => return Ok((view, transactions.clone())),
         BlockContents::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
         BlockContents::Mempool(script) => {
-            let reserved = RESERVED_WEIGHT + 4 * script.len() as u64;
-            let entries = mempool.select(MAX_BLOCK_WEIGHT.saturating_sub(reserved));
+            let entries = select(&mempool, script);
             let transactions = entries.iter().map(|entry| (*entry.tx).clone()).collect();
             (
                 script,
@@ -193,6 +201,20 @@ fn gather<'a>(
     };
     transactions.insert(0, coinbase(height, reward, &transactions));
     Ok((view, transactions))
+}
+
+/// The best of `mempool` that fits in a block whose reward goes to `script`.
+fn select(mempool: &Mempool, script: &ScriptBuf) -> Vec<Entry> {
+    let policy = mempool.policy();
+    let reserved = (policy.block_reserved_weight).max(OVERHEAD_WEIGHT + 4 * script.len() as u64);
+    // As in Core, the sum stays below the limit.
+    let entries = mempool.select(policy.block_max_weight.saturating_sub(reserved + 1));
+    if policy.log_selection {
+        for entry in &entries {
+            info!("fee rate {} txid {}", entry.fee_rate(), entry.txid);
+        }
+    }
+    entries
 }
 
 /// The coinbase that Bitcoin Core would make, so that the same calls give the same txids.

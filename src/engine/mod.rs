@@ -9,6 +9,7 @@ mod events;
 mod index_tests;
 mod install;
 pub mod miner;
+pub mod packages;
 mod snapshots;
 #[cfg(test)]
 pub mod testing;

@@ -1,15 +1,16 @@
 //! Keeping snapshots: building and proving those that are due, serving them, and pruning behind them.
 
 use std::collections::HashSet;
-use std::sync::{Arc, mpsc};
-use std::time::Instant;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
 
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::{debug, info, warn};
 
 use super::{Engine, Event};
-use crate::base::disk::StoreError;
+use crate::base::disk::{self, StoreError};
 use crate::base::failpoint;
 use crate::chain::BlockIndex;
 use crate::config::Prune;
@@ -20,6 +21,8 @@ use crate::snapshot::{self, CheckError, Snapshot};
 /// The dead bytes that the database may hold beside a small coin set.
 const SLACK: u64 = 1 << 20;
 const SLACK_AFTER_PRUNING: u64 = 64 << 10;
+/// How often a wait for the indexes looks at whether the node is stopping.
+const PATIENCE: Duration = Duration::from_millis(50);
 
 /// A held snapshot as the chain sees it.
 pub struct SnapshotStatus {
@@ -143,6 +146,7 @@ impl Engine {
     /// while it builds or proves.
     pub fn maintain_snapshots(&self) -> Result<bool, StoreError> {
         let _working = self.snapshot_work.lock();
+        self.shutdown.check_running()?;
         let worked = self.shutdown.check(self.maintain())?;
         if worked {
             self.events.publish(&Event::SnapshotsChanged);
@@ -153,8 +157,8 @@ impl Engine {
     /// Deletes the blocks below `height`, but never past the confirmed snapshot. Returns the height of
     /// the first block held.
     pub fn prune_below(&self, height: Height) -> Result<Height, StoreError> {
-        while self.maintain_snapshots()? && !self.shutdown.is_requested() {}
-        self.wait_for_indexes(height);
+        while self.maintain_snapshots()? {}
+        self.wait_for_indexes(height)?;
         let _working = self.snapshot_work.lock();
         if self.shutdown.check(self.prune(height))? {
             self.events.publish(&Event::SnapshotsChanged);
@@ -163,18 +167,23 @@ impl Engine {
     }
 
     /// Waits until no index needs the blocks that pruning up to `limit` would delete.
-    fn wait_for_indexes(&self, limit: Height) {
-        while !self.shutdown.is_requested() {
+    fn wait_for_indexes(&self, limit: Height) -> Result<(), StoreError> {
+        loop {
+            self.shutdown.check_running()?;
             let (wake, woken) = mpsc::channel();
             if self
                 .allowed_prune_target(limit, move || _ = wake.send(()))
                 .is_some()
             {
-                return;
+                return Ok(());
             }
-            // With nothing to prune, the sender has been dropped.
-            if woken.recv().is_err() {
-                return;
+            loop {
+                match woken.recv_timeout(PATIENCE) {
+                    Ok(()) => break,
+                    Err(RecvTimeoutError::Timeout) => self.shutdown.check_running()?,
+                    // With nothing to prune, the sender has been dropped.
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                }
             }
         }
     }
@@ -283,10 +292,15 @@ impl Engine {
             };
         };
         let (path, scratch) = self.snapshots.building_paths(block);
-        let file = snapshot::build(&view, &anchor, &path, &scratch)?;
+        let built = snapshot::build(&view, &anchor, &path, &scratch, &self.shutdown);
         drop(view);
-        failpoint::hit("snapshot.built")?;
-        let folded = file.check().map_err(own_fault)?;
+        let checked = built.and_then(|file| {
+            failpoint::hit("snapshot.built")?;
+            let folded = file.fold(|_| (), |_| self.shutdown.check_running());
+            Ok((file, folded.map_err(own_fault)?))
+        });
+        // The first error is the one to report.
+        let (file, folded) = checked.inspect_err(|_| drop(disk::remove_file(&path)))?;
         let (coins, bytes) = (file.manifest.coins, file.manifest.file_size());
         self.snapshots.add_unproved(file, folded)?;
         let (height, time) = (block.height, started.elapsed());
@@ -297,20 +311,20 @@ impl Engine {
     fn prove_snapshot(&self, snapshot: &Arc<Snapshot>) -> Result<(), StoreError> {
         let started = Instant::now();
         let height = snapshot.block.height;
-        let is_needless = || snapshot.proof().is_some() || self.shutdown.is_requested();
+        let is_needless = || snapshot.proof().is_some();
         debug!("Proving the snapshot at height {height}");
-        let proof = match snapshot::prove(&self.prover, snapshot, is_needless) {
-            Err(error) if error.is_damage() => return self.discard_damaged(snapshot),
-            other => other.map_err(own_fault)?,
-        };
+        let proof = snapshot::prove(&self.prover, snapshot, &self.shutdown, is_needless);
         let time = started.elapsed();
-        if let Some(proof) = proof {
-            self.snapshots.set_proof(snapshot, proof)?;
-            info!("Proved the snapshot at height {height} in {time:.1?}");
-        } else if snapshot.proof().is_some() {
-            info!(
+        match proof {
+            Ok(proof) => {
+                self.snapshots.set_proof(snapshot, proof)?;
+                info!("Proved the snapshot at height {height} in {time:.1?}");
+            }
+            Err(CheckError::Store(StoreError::Interrupted)) if is_needless() => info!(
                 "Stopped proving the snapshot at height {height} after {time:.1?}: a peer has sent its proof"
-            );
+            ),
+            Err(error) if error.is_damage() => self.discard_damaged(snapshot)?,
+            Err(error) => return Err(own_fault(error)),
         }
         Ok(())
     }

@@ -18,16 +18,30 @@ use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, FeeRate, Package
 const RETURNED_BYTES: usize = 20_000_000;
 
 impl Engine {
-    /// Offers a transaction to the mempool.
-    ///
-    /// The cheap checks come first, so that junk costs no script. They run again afterwards, since
-    /// the chain and the pool may have moved; the scripts' pass is then found in the cache.
+    /// Offers a transaction to the mempool. One from a peer that cannot pass alone may pass together
+    /// with its parent or child, if that was refused a short while ago.
     pub fn accept_transaction(
         &self,
         tx: impl Into<Arc<Transaction>>,
         options: AcceptOptions,
     ) -> Result<Accepted, Reject> {
-        let (tx, chain) = (tx.into(), &self.chain);
+        let tx = tx.into();
+        match self.accept_alone(Arc::clone(&tx), options) {
+            Err(reject) if !options.local && reject.may_pass_in_package() => {
+                self.accept_with_partner(tx, &reject)?.ok_or(reject)
+            }
+            other => other,
+        }
+    }
+
+    /// The cheap checks come first, so that junk costs no script. They run again afterwards, since
+    /// the chain and the pool may have moved; the scripts' pass is then found in the cache.
+    fn accept_alone(
+        &self,
+        tx: Arc<Transaction>,
+        options: AcceptOptions,
+    ) -> Result<Accepted, Reject> {
+        let chain = &self.chain;
         let spent = (self.mempool.lock()).precheck(Arc::clone(&tx), chain, self.clock.now())?;
         failpoint::hit("mempool.scripts")?;
         chain.check_standard_scripts(&tx, &spent)?;

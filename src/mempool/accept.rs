@@ -6,17 +6,14 @@ use std::sync::Arc;
 use bitcoin::{Amount, OutPoint, Transaction, Txid};
 use secureprune_bitcoin::Coin;
 
+use super::error::{BELOW_FLOOR, BELOW_RELAY_FEE};
 use super::replace::Conflicts;
-use super::{
-    ChainView, Entry, FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Mempool, Reject, Totals,
-    standard,
-};
+use super::{ChainView, Entry, FeeRate, Mempool, Reject, Totals, standard};
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, locks, sigops, transaction};
 
 /// Shorter transactions could pass for inner nodes of a merkle tree.
 const MIN_BASE_SIZE: usize = 65;
 const MAX_SIGOPS_COST: u64 = MAX_BLOCK_SIGOPS_COST / 5;
-pub(super) const TOO_LARGE_CLUSTER: &str = "too-large-cluster";
 
 /// What the caller asks for. The default suits a transaction from a peer.
 #[derive(Debug, Clone, Copy, Default)]
@@ -39,10 +36,20 @@ pub struct Accepted {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
     Alone,
-    /// It may replace nothing.
+    /// One of several that are only tried. It pays for itself, and may replace nothing.
+    Trial,
+    /// One of a package whose fees count together. It cannot evict a version 3 sibling.
     Package,
     /// It was in a block or in the pool before, so the fee floors and version 3 limits are waived.
     Reorg,
+}
+
+/// A transaction that has passed the checks that look at it alone.
+pub(super) struct Candidate {
+    pub entry: Entry,
+    /// The coins that its scripts are still to be run against.
+    pub spent: Vec<Coin>,
+    pub conflicts: Conflicts,
 }
 
 impl Mempool {
@@ -53,7 +60,9 @@ impl Mempool {
         chain: &impl ChainView,
         now: u64,
     ) -> Result<Vec<Coin>, Reject> {
-        Ok(self.check_but_scripts(tx, chain, now, Origin::Alone)?.1)
+        Ok(self
+            .check_but_scripts(tx, chain, now, Origin::Alone, None)?
+            .1)
     }
 
     /// Checks `tx` and adds it, replacing what it outbids.
@@ -72,7 +81,7 @@ impl Mempool {
         }
         self.limit(now);
         if !self.contains(&accepted.entry.txid) {
-            return Err(Reject::policy("mempool full"));
+            return Err(Reject::evicted());
         }
         Ok(accepted)
     }
@@ -109,64 +118,104 @@ impl Mempool {
         now: u64,
         origin: Origin,
     ) -> Result<Accepted, Reject> {
-        let (accepted, spent) = self.check_but_scripts(tx, chain, now, origin)?;
+        let (accepted, spent) = self.check_but_scripts(tx, chain, now, origin, None)?;
         chain.check_standard_scripts(&accepted.entry.tx, &spent)?;
         Ok(accepted)
     }
 
-    /// Also returns the coins that the scripts are still to be run against.
+    /// Also returns the coins that the scripts are still to be run against. `ceiling` is the limit
+    /// that `submitpackage` puts on the fee rate.
     pub(super) fn check_but_scripts(
         &self,
         tx: Arc<Transaction>,
         chain: &impl ChainView,
         now: u64,
         origin: Origin,
+        ceiling: Option<FeeRate>,
     ) -> Result<(Accepted, Vec<Coin>), Reject> {
+        let candidate = self.screen(tx, &[], chain, now, origin)?;
+        let entry = candidate.entry;
+        let replaced = self.check_replacement(&entry, &candidate.conflicts)?;
+        check_ceiling(&entry, ceiling)?;
+        if origin != Origin::Reorg {
+            self.check_dust_spent(&entry, &[])?;
+        }
+        let replaced = replaced.into_iter().collect();
+        Ok((Accepted { entry, replaced }, candidate.spent))
+    }
+
+    /// Core's `PreChecks`. `tx` may spend from `earlier`, the part of its package that precedes it.
+    pub(super) fn screen(
+        &self,
+        tx: Arc<Transaction>,
+        earlier: &[Candidate],
+        chain: &impl ChainView,
+        now: u64,
+        origin: Origin,
+    ) -> Result<Candidate, Reject> {
         self.check_without_coins(&tx, chain)?;
         let (txid, wtxid) = (tx.compute_txid(), tx.compute_wtxid());
         if let Some(known) = self.get(&txid) {
             let same_witness = known.wtxid == wtxid;
             return Err(Reject::InMempool { same_witness });
         }
-        let outpoints = || tx.input.iter().map(|input| &input.previous_output);
-        let mut conflicts = Conflicts::new(outpoints().filter_map(|spent| self.spender(spent)));
-        if origin == Origin::Package && !conflicts.is_empty() {
-            return Err(Reject::policy("bip125-replacement-disallowed"));
-        }
+        let mut conflicts = self.conflicts(&tx, origin)?;
 
-        let spent = self.spent_coins(&tx, txid, chain)?;
+        let spent = self.spent_coins(&tx, txid, earlier, chain)?;
         let fee = self.check_with_coins(&tx, &spent, chain)?;
-        let parents = outpoints().map(|spent| spent.txid);
-        let parents: BTreeSet<Txid> = parents.filter(|parent| self.contains(parent)).collect();
+        let parents: BTreeSet<Txid> = (tx.input.iter())
+            .map(|input| input.previous_output.txid)
+            .filter(|parent| self.unconfirmed(parent, earlier).is_some())
+            .collect();
+        let (weight, sigops) = (tx.weight().to_wu(), sigops::cost(&tx, &spent));
+        if sigops > MAX_SIGOPS_COST {
+            let cost = sigops.to_string();
+            return Err(Reject::detailed("bad-txns-too-many-sigops", cost));
+        }
         let entry = Entry {
             txid,
             wtxid,
             fee,
-            weight: tx.weight().to_wu(),
-            sigops: sigops::cost(&tx, &spent),
+            weight,
+            sigops,
             time: now,
             height: chain.height(),
+            charged_weight: weight.max(sigops * self.policy.bytes_per_sigop),
             informs_estimates: parents.is_empty(),
-            arrival: self.sequence(),
+            arrival: self.sequence() + earlier.len() as u64,
             parents,
             tx,
         };
-        if entry.sigops > MAX_SIGOPS_COST {
-            let cost = entry.sigops.to_string();
-            return Err(Reject::detailed("bad-txns-too-many-sigops", cost));
+        if matches!(origin, Origin::Alone | Origin::Trial) {
+            self.check_fee(entry.totals(), now)?;
         }
         if origin != Origin::Reorg {
-            self.check_fee(&entry, now)?;
             self.check_version_3(&entry, &mut conflicts, origin)?;
         }
+        Ok(Candidate {
+            entry,
+            spent,
+            conflicts,
+        })
+    }
 
-        let replaced = self.check_replacement(&entry, &conflicts)?;
-        if origin != Origin::Reorg && self.policy.require_standard {
-            let parents = self.graph.entries_of(&entry.parents);
-            standard::check_dust_spent(&entry, parents, &self.policy)?;
+    /// The entry of `txid`, from the pool or from `package`.
+    fn unconfirmed<'a>(&'a self, txid: &Txid, package: &'a [Candidate]) -> Option<&'a Entry> {
+        let mut entries = package.iter().map(|candidate| &candidate.entry);
+        self.get(txid)
+            .or_else(|| entries.find(|entry| entry.txid == *txid))
+    }
+
+    pub(super) fn check_dust_spent(
+        &self,
+        child: &Entry,
+        package: &[Candidate],
+    ) -> Result<(), Reject> {
+        if !self.policy.require_standard {
+            return Ok(());
         }
-        let replaced = replaced.into_iter().collect();
-        Ok((Accepted { entry, replaced }, spent))
+        let parents = (child.parents.iter()).filter_map(|parent| self.unconfirmed(parent, package));
+        standard::check_dust_spent(child, parents, &self.policy)
     }
 
     fn check_without_coins(&self, tx: &Transaction, chain: &impl ChainView) -> Result<(), Reject> {
@@ -187,17 +236,19 @@ impl Mempool {
         Ok(())
     }
 
-    /// One coin for each input. Those from the pool count as made in the next block.
+    /// One coin for each input. Those from the pool or from `earlier` count as made in the next block.
     fn spent_coins(
         &self,
         tx: &Transaction,
         txid: Txid,
+        earlier: &[Candidate],
         chain: &impl ChainView,
     ) -> Result<Vec<Coin>, Reject> {
         let height = chain.height() + 1;
         let (mut coins, mut missing) = (Vec::with_capacity(tx.input.len()), Vec::new());
         for outpoint in tx.input.iter().map(|input| input.previous_output) {
-            if let Some(coin) = self.coin(&outpoint) {
+            let parent = self.unconfirmed(&outpoint.txid, earlier);
+            if let Some(coin) = parent.and_then(|parent| parent.coin(outpoint.vout)) {
                 coins.push(Coin {
                     height: height.to_u32(),
                     ..coin
@@ -237,12 +288,13 @@ impl Mempool {
         Ok(fee)
     }
 
-    fn check_fee(&self, entry: &Entry, now: u64) -> Result<(), Reject> {
+    /// The fee floors, for one transaction or for a package.
+    pub(super) fn check_fee(&self, totals: Totals, now: u64) -> Result<(), Reject> {
         for (reason, rate) in [
-            ("mempool min fee not met", self.eviction_floor(now)),
-            ("min relay fee not met", self.policy.min_relay_fee),
+            (BELOW_FLOOR, self.eviction_floor(now)),
+            (BELOW_RELAY_FEE, self.policy.min_relay_fee),
         ] {
-            let (paid, due) = (entry.fee.to_sat(), rate.fee(entry.vsize()).to_sat());
+            let (paid, due) = (totals.fee.to_sat(), rate.fee(totals.vsize).to_sat());
             if paid < due {
                 return Err(Reject::detailed(reason, format!("{paid} < {due}")));
             }
@@ -250,19 +302,44 @@ impl Mempool {
         Ok(())
     }
 
-    /// The others in the cluster that `entry` would be in once `replaced` is gone.
-    pub(super) fn check_cluster(
-        &self,
-        entry: &Entry,
+    /// The clusters that `new`, parents first, would be in once `replaced` is gone.
+    pub(super) fn check_clusters<'a>(
+        &'a self,
+        new: &[&'a Entry],
         replaced: &HashSet<Txid>,
-    ) -> Result<HashSet<Txid>, Reject> {
-        let others = self.graph.linked(entry.parents.iter().copied(), replaced);
-        let entries = self.graph.entries_of(&others).chain([entry]);
-        let totals: Totals = entries.map(Entry::totals).sum();
-        if others.len() >= MAX_CLUSTER_COUNT || totals.weight > MAX_CLUSTER_VSIZE * 4 {
-            return Err(Reject::policy(TOO_LARGE_CLUSTER));
+    ) -> Result<Vec<Vec<&'a Entry>>, Reject> {
+        let mut clusters: Vec<HashSet<Txid>> = Vec::new();
+        for entry in new {
+            let mut members = self.graph.linked(entry.parents.iter().copied(), replaced);
+            let is_linked = |other: &mut HashSet<Txid>| {
+                !other.is_disjoint(&members) || entry.parents.iter().any(|p| other.contains(p))
+            };
+            let merged: Vec<Txid> = clusters.extract_if(.., is_linked).flatten().collect();
+            members.extend(merged);
+            members.insert(entry.txid);
+            clusters.push(members);
         }
-        Ok(others)
+        let check = |members: &HashSet<Txid>| {
+            let newcomers = new.iter().copied().filter(|e| members.contains(&e.txid));
+            let entries: Vec<_> = self.graph.entries_of(members).chain(newcomers).collect();
+            let Totals { count, weight, .. } = entries.iter().map(|entry| entry.totals()).sum();
+            if count > self.policy.cluster_count || weight > self.policy.cluster_vsize * 4 {
+                return Err(Reject::policy("too-large-cluster"));
+            }
+            Ok(entries)
+        };
+        clusters.iter().map(check).collect()
+    }
+}
+
+/// Unlike [`check_max_fee`], this compares rates exactly.
+pub(super) fn check_ceiling(entry: &Entry, ceiling: Option<FeeRate>) -> Result<(), Reject> {
+    let most = |rate: FeeRate| u128::from(rate.per_kvb().to_sat()) * u128::from(entry.vsize());
+    match ceiling.filter(|ceiling| *ceiling != FeeRate::ZERO) {
+        Some(ceiling) if u128::from(entry.fee.to_sat()) * 1000 > most(ceiling) => {
+            Err(Reject::policy("max feerate exceeded"))
+        }
+        _ => Ok(()),
     }
 }
 

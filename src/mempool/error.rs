@@ -8,6 +8,14 @@ use bitcoin::OutPoint;
 use crate::base::disk::StoreError;
 use crate::consensus::{ScriptFailure, TxError};
 
+// The reasons for which a child's fee can make up.
+pub(super) const BELOW_FLOOR: &str = "mempool min fee not met";
+pub(super) const BELOW_RELAY_FEE: &str = "min relay fee not met";
+pub(super) const OUTBID: &str = "insufficient fee";
+pub(super) const OUTBID_BY_SIBLING: &str = "insufficient fee (including sibling eviction)";
+pub(super) const NO_IMPROVEMENT: &str = "replacement-failed";
+const FULL: &str = "mempool full";
+
 /// A refusal. It prints as Core's does: the reason, then any details after a comma.
 #[derive(Debug, thiserror::Error)]
 pub enum Reject {
@@ -41,6 +49,28 @@ impl Reject {
 
     pub(super) fn detailed(reason: &'static str, details: String) -> Self {
         Self::Policy { reason, details }
+    }
+
+    /// It was added, and then dropped to bring the pool under its cap.
+    pub fn evicted() -> Self {
+        Self::policy(FULL)
+    }
+
+    /// Whether it might pass in a package: with a child that pays for it, or with its parents.
+    pub fn may_pass_in_package(&self) -> bool {
+        matches!(
+            self,
+            Self::MissingInputs(_)
+                | Self::Policy {
+                    reason: BELOW_FLOOR
+                        | BELOW_RELAY_FEE
+                        | OUTBID
+                        | OUTBID_BY_SIBLING
+                        | NO_IMPROVEMENT
+                        | FULL,
+                    ..
+                }
+        )
     }
 
     /// Core's reject string.

@@ -31,11 +31,13 @@ impl Mempool {
         chain: &impl ChainView,
         now: u64,
     ) -> Result<usize, StoreError> {
-        let bytes = match fs::read(path) {
+        let saved = match fs::metadata(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),
-            other => other.at(path)?,
+            // Reading a pipe or a device might never end.
+            Ok(found) if !found.is_file() => Err("it is not a regular file".into()),
+            _ => decode(&fs::read(path).at(path)?),
         };
-        let saved = decode(&bytes).map_err(|why| StoreError::damaged(path.display(), why))?;
+        let saved = saved.map_err(|why| StoreError::damaged(path.display(), why))?;
         let before = self.len();
         for (time, unbroadcast, tx) in saved {
             let mut accepted = match self.check(tx.into(), chain, now, Origin::Alone) {

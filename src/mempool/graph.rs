@@ -4,13 +4,11 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
+use secureprune_bitcoin::Coin;
 
-use super::FeeRate;
 use super::cluster::{Chunk, Rank, Totals, linearise};
+use super::{FeeRate, UNCONFIRMED_HEIGHT};
 use crate::consensus::Height;
-
-/// The weight that one unit of signature operation cost counts as, at least.
-const WEIGHT_PER_SIGOP: u64 = 20;
 
 /// A transaction in the pool.
 #[derive(Debug, Clone)]
@@ -26,6 +24,8 @@ pub struct Entry {
     pub time: u64,
     /// The tip's height when it came.
     pub height: Height,
+    /// The weight that it pays for, raised where signature operations are dense.
+    pub(super) charged_weight: u64,
     /// Whether its wait says something about its own fee rate.
     pub(super) informs_estimates: bool,
     /// The pool's sequence when it came.
@@ -43,13 +43,21 @@ impl Entry {
         FeeRate::of(self.fee, self.vsize())
     }
 
-    pub(super) fn totals(&self) -> Totals {
-        let weight = self.weight.max(self.sigops * WEIGHT_PER_SIGOP);
+    pub(super) fn coin(&self, vout: u32) -> Option<Coin> {
+        Some(Coin {
+            outpoint: OutPoint::new(self.txid, vout),
+            height: UNCONFIRMED_HEIGHT,
+            is_coinbase: false,
+            output: self.tx.output.get(vout as usize)?.clone(),
+        })
+    }
+
+    pub fn totals(&self) -> Totals {
         Totals {
             count: 1,
             fee: self.fee,
-            vsize: weight.div_ceil(4),
-            weight,
+            vsize: self.charged_weight.div_ceil(4),
+            weight: self.charged_weight,
         }
     }
 
@@ -281,12 +289,6 @@ impl Graph {
                 placed.extend(members);
             }
         }
-    }
-
-    /// Undoes the insertions of `txids`, which are all the changes since `sequence`.
-    pub fn roll_back<'a>(&mut self, sequence: u64, txids: impl IntoIterator<Item = &'a Txid>) {
-        self.remove(txids);
-        self.changes = sequence - 1;
     }
 
     pub fn clear(&mut self) {

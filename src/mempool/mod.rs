@@ -12,12 +12,14 @@ mod file;
 mod format;
 mod graph;
 mod package;
+mod pairing;
 mod partition;
 mod policy;
 mod replace;
 mod standard;
 #[cfg(test)]
 mod tests;
+mod version_3;
 
 use std::cell::Cell;
 use std::collections::HashSet;
@@ -31,13 +33,14 @@ pub use cluster::Totals;
 pub use error::Reject;
 pub use estimate::Estimate;
 pub use graph::{Entry, Relatives};
-pub use package::PackageVerdict;
-pub use policy::{FeeRate, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Policy};
+pub use package::{PackageFault, PackageVerdict, check_shape, is_child_with_parents};
+pub use policy::{FeeRate, MAX_CLUSTER_COUNT, Policy};
 
 use crate::base::disk::StoreError;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, ScriptFailure};
 use estimate::Estimator;
 use graph::Graph;
+use pairing::Unpaired;
 use policy::FeeFloor;
 
 use crate::consensus::Height;
@@ -70,6 +73,7 @@ pub struct Mempool {
     graph: Graph,
     floor: FeeFloor,
     estimator: Estimator,
+    unpaired: Unpaired,
     last_selection: Cell<Option<(usize, u64)>>,
 }
 
@@ -80,6 +84,7 @@ impl Mempool {
             graph: Graph::default(),
             floor: FeeFloor::default(),
             estimator: Estimator::default(),
+            unpaired: Unpaired::default(),
             last_selection: Cell::default(),
         }
     }
@@ -139,13 +144,7 @@ impl Mempool {
 
     /// An output of a transaction in the pool, at [`UNCONFIRMED_HEIGHT`], even if another spends it.
     pub fn coin(&self, outpoint: &OutPoint) -> Option<Coin> {
-        let outputs = &self.get(&outpoint.txid)?.tx.output;
-        Some(Coin {
-            outpoint: *outpoint,
-            height: UNCONFIRMED_HEIGHT,
-            is_coinbase: false,
-            output: outputs.get(outpoint.vout as usize)?.clone(),
-        })
+        self.get(&outpoint.txid)?.coin(outpoint.vout)
     }
 
     /// The fees and sizes of all entries together.
@@ -195,16 +194,21 @@ impl Mempool {
         // Later chunks of a cluster may spend from one that did not fit.
         let mut closed = HashSet::new();
         for (cluster, chunk) in self.graph.chunks() {
-            if chunk.totals.fee < self.policy.block_min_fee.fee(chunk.totals.vsize) {
+            if chunk.totals.fee
+                < self
+                    .policy
+                    .block_min_fee
+                    .fee(chunk.totals.weight.div_ceil(4))
+            {
                 break;
             }
             let entries = || self.graph.entries_of(&chunk.members);
-            let new_weight = weight + entries().map(|entry| entry.weight).sum::<u64>();
             let new_sigops = sigops + entries().map(|entry| entry.sigops).sum::<u64>();
-            if new_weight > max_weight || new_sigops > MAX_BLOCK_SIGOPS_COST {
+            if weight + chunk.totals.weight > max_weight || new_sigops >= MAX_BLOCK_SIGOPS_COST {
                 closed.insert(cluster);
             } else if !closed.contains(&cluster) {
-                (weight, sigops) = (new_weight, new_sigops);
+                weight += entries().map(|entry| entry.weight).sum::<u64>();
+                sigops = new_sigops;
                 selected.extend(entries().cloned());
             }
         }
@@ -272,13 +276,13 @@ impl Mempool {
         self.floor.at(now, self.usage(), &self.policy)
     }
 
-    /// Drops what has expired, then the worst chunks until the pool fits its cap.
-    fn limit(&mut self, now: u64) {
+    /// Drops what has expired, then the worst chunks until the pool fits its cap. Returns them all.
+    pub fn limit(&mut self, now: u64) -> HashSet<Txid> {
         let expired = self
             .graph
             .older_than(now.saturating_sub(self.policy.expiry));
-        let expired = self.graph.with_descendants(expired);
-        self.graph.remove(&expired);
+        let mut dropped = self.graph.with_descendants(expired);
+        self.graph.remove(&dropped);
 
         while self.usage() > self.policy.max_usage
             && let Some(worst) = self.graph.worst_chunk().cloned()
@@ -287,7 +291,9 @@ impl Mempool {
             let floor = (evicted + self.policy.incremental_fee).max(self.eviction_floor(now));
             self.floor.raise(floor, now);
             self.graph.remove(&worst.members);
+            dropped.extend(worst.members);
         }
+        dropped
     }
 }
 

@@ -1,15 +1,16 @@
 //! The pool's settings and limits, with Core's defaults.
 
+use std::fmt;
 use std::ops::Add;
 
 use bitcoin::Amount;
+use bitcoin::block::Version;
 
 use crate::config::MempoolConfig;
+use crate::consensus::MAX_BLOCK_WEIGHT;
 
-/// The most transactions in one cluster.
+/// The most transactions in one cluster, whatever the policy.
 pub const MAX_CLUSTER_COUNT: usize = 64;
-/// The most virtual bytes in one cluster.
-pub const MAX_CLUSTER_VSIZE: u64 = 101_000;
 
 /// Satoshis per 1,000 virtual bytes. rust-bitcoin's unit is four times coarser than Core's.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +38,13 @@ impl FeeRate {
     /// The fee for `vsize` virtual bytes, rounded up.
     pub fn fee(self, vsize: u64) -> Amount {
         Amount::from_sat(self.0.saturating_mul(vsize).div_ceil(1000))
+    }
+}
+
+impl fmt::Display for FeeRate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (whole, part) = (self.0 / 100_000_000, self.0 % 100_000_000);
+        write!(f, "{whole}.{part:08} BTC/kvB")
     }
 }
 
@@ -69,6 +77,28 @@ pub struct Policy {
     pub max_datacarrier: u64,
     /// `-permitbaremultisig`.
     pub permit_bare_multisig: bool,
+    /// `-bytespersigop`: the weight that one unit of signature operation cost counts as, at least.
+    pub bytes_per_sigop: u64,
+    /// `-limitclustercount`, at most [`MAX_CLUSTER_COUNT`].
+    pub cluster_count: u64,
+    /// `-limitclustersize`, in virtual bytes.
+    pub cluster_vsize: u64,
+    /// `-limitancestorcount`. As in Core, it guides the wallet's choice of coins, and not the pool.
+    pub ancestor_count: u64,
+    /// `-limitdescendantcount`, likewise.
+    pub descendant_count: u64,
+    /// `-mempoolreplacement`.
+    pub allow_replacement: bool,
+    /// `-mempoolfullrbf`: a transaction need not signal to be replaced.
+    pub full_rbf: bool,
+    /// `-blockmaxweight`.
+    pub block_max_weight: u64,
+    /// `-blockreservedweight`: the part of that which is set aside for the header and the coinbase.
+    pub block_reserved_weight: u64,
+    /// `-blockversion`.
+    pub block_version: Version,
+    /// `-printpriority`.
+    pub log_selection: bool,
 }
 
 impl Default for Policy {
@@ -83,6 +113,17 @@ impl Default for Policy {
             expiry: 336 * 3600,
             max_datacarrier: 100_000,
             permit_bare_multisig: true,
+            bytes_per_sigop: 20,
+            cluster_count: MAX_CLUSTER_COUNT as u64,
+            cluster_vsize: 101_000,
+            ancestor_count: 25,
+            descendant_count: 25,
+            allow_replacement: true,
+            full_rbf: true,
+            block_max_weight: MAX_BLOCK_WEIGHT,
+            block_reserved_weight: 8_000,
+            block_version: Version::NO_SOFT_FORK_SIGNALLING,
+            log_selection: false,
         }
     }
 }
@@ -105,6 +146,19 @@ impl From<&MempoolConfig> for Policy {
             expiry: config.expiry_seconds.unwrap_or(default.expiry),
             max_datacarrier: config.max_datacarrier.unwrap_or(default.max_datacarrier),
             permit_bare_multisig: config.permit_bare_multisig,
+            bytes_per_sigop: config.bytes_per_sigop.unwrap_or(default.bytes_per_sigop),
+            cluster_count: (config.cluster_count.unwrap_or(u64::MAX)).min(default.cluster_count),
+            cluster_vsize: config.cluster_vsize.unwrap_or(default.cluster_vsize),
+            ancestor_count: config.ancestor_count.unwrap_or(default.ancestor_count),
+            descendant_count: config.descendant_count.unwrap_or(default.descendant_count),
+            allow_replacement: config.allow_replacement,
+            full_rbf: config.full_rbf && config.allow_replacement,
+            block_max_weight: config.block_max_weight.unwrap_or(default.block_max_weight),
+            block_reserved_weight: (config.block_reserved_weight)
+                .unwrap_or(default.block_reserved_weight),
+            block_version: (config.block_version)
+                .map_or(default.block_version, Version::from_consensus),
+            log_selection: config.log_selection,
         }
     }
 }

@@ -1,77 +1,76 @@
-//! Replacement by fee, and the limits on version 3 transactions (BIP431) that keep it cheap.
+//! Replacement by fee, by one transaction or by a parent with its child.
 
 use std::collections::{BTreeSet, HashSet};
 
-use bitcoin::Txid;
-use bitcoin::transaction::Version;
+use bitcoin::{Transaction, Txid};
 
-use super::accept::Origin;
+use super::accept::{Candidate, Origin};
 use super::cluster::{Chunk, improves, linearise};
-use super::{Entry, Mempool, Reject, Totals, format_money};
+use super::error::{NO_IMPROVEMENT, OUTBID, OUTBID_BY_SIBLING};
+use super::version_3::is_version_3;
+use super::{Entry, FeeRate, Mempool, Reject, Totals, format_money};
 
 const MAX_CONFLICTING_CLUSTERS: usize = 100;
-const VERSION_3: Version = Version(3);
-const VERSION_3_MAX_VSIZE: u64 = 10_000;
-const VERSION_3_CHILD_MAX_VSIZE: u64 = 1_000;
-pub(super) const VERSION_3_VIOLATION: &str = "TRUC-violation";
 
 /// The entries that a new transaction must outbid.
 pub(super) struct Conflicts {
-    direct: BTreeSet<Txid>,
+    pub direct: BTreeSet<Txid>,
     /// One of them spends no coin that the newcomer does, but is its version 3 parent's only child.
-    has_sibling: bool,
-}
-
-impl Conflicts {
-    pub fn new(spenders: impl Iterator<Item = Txid>) -> Self {
-        Self {
-            direct: spenders.collect(),
-            has_sibling: false,
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.direct.is_empty()
-    }
+    pub has_sibling: bool,
 }
 
 impl Mempool {
+    /// Whether the transaction, or an ancestor in the pool, signals as BIP125 says.
+    pub fn signals_replacement(&self, txid: Txid) -> bool {
+        let family = self.ancestors(txid);
+        family.iter().any(|member| member.tx.is_explicitly_rbf())
+    }
+
+    /// The entries that spend what `tx` does, if it may try to replace them.
+    pub(super) fn conflicts(&self, tx: &Transaction, origin: Origin) -> Result<Conflicts, Reject> {
+        let spenders = (tx.input.iter()).filter_map(|input| self.spender(&input.previous_output));
+        let direct: BTreeSet<Txid> = spenders.collect();
+        if origin == Origin::Trial && !direct.is_empty() {
+            return Err(Reject::policy("bip125-replacement-disallowed"));
+        }
+        let is_replaceable = |old: &Entry| {
+            self.policy.allow_replacement
+                && (self.policy.full_rbf || is_version_3(old) || self.signals_replacement(old.txid))
+        };
+        if !self.graph.entries_of(&direct).all(is_replaceable) {
+            return Err(Reject::policy("txn-mempool-conflict"));
+        }
+        Ok(Conflicts {
+            direct,
+            has_sibling: false,
+        })
+    }
+
     /// Checks that `entry` outbids its conflicts and fits its cluster; returns what it replaces.
     pub(super) fn check_replacement(
         &self,
         entry: &Entry,
         conflicts: &Conflicts,
     ) -> Result<HashSet<Txid>, Reject> {
-        if conflicts.is_empty() {
-            return self
-                .check_cluster(entry, &HashSet::new())
-                .map(|_| HashSet::new());
+        if conflicts.direct.is_empty() {
+            let nothing = HashSet::new();
+            return self.check_clusters(&[entry], &nothing).map(|_| nothing);
         }
         let txid = entry.txid;
-        let clusters = self.graph.clusters_of(&conflicts.direct).len();
-        if clusters > MAX_CONFLICTING_CLUSTERS {
-            let details = format!(
-                "rejecting replacement {txid}; too many conflicting clusters \
-                 ({clusters} > {MAX_CONFLICTING_CLUSTERS})"
-            );
-            return Err(Reject::detailed("too many potential replacements", details));
-        }
-        let replaced = self
-            .graph
-            .with_descendants(conflicts.direct.iter().copied());
-        self.check_pays_for(entry, &replaced).map_err(|fault| {
-            let reason = if conflicts.has_sibling {
-                "insufficient fee (including sibling eviction)"
-            } else {
-                "insufficient fee"
-            };
-            Reject::detailed(reason, format!("rejecting replacement {txid}, {fault}"))
-        })?;
-
-        let cluster = self.check_cluster(entry, &replaced)?;
-        if !self.improves_mining(entry, cluster, &replaced) {
+        let (too_many, outbid) = match conflicts.has_sibling {
+            true => (
+                "too many potential replacements (including sibling eviction)",
+                OUTBID_BY_SIBLING,
+            ),
+            false => ("too many potential replacements", OUTBID),
+        };
+        let replaced = (self.displaced(txid, &conflicts.direct))
+            .map_err(|details| Reject::detailed(too_many, details))?;
+        self.check_pays_for(txid, entry.totals(), &replaced)
+            .map_err(|details| Reject::detailed(outbid, details))?;
+        if !self.improves_mining(self.check_clusters(&[entry], &replaced)?, &replaced) {
             let details = "insufficient feerate: does not improve feerate diagram";
-            return Err(Reject::detailed("replacement-failed", details.into()));
+            return Err(Reject::detailed(NO_IMPROVEMENT, details.into()));
         }
         let ancestors = self.graph.with_ancestors(entry.parents.iter().copied());
         if let Some(spent) = conflicts.direct.iter().find(|c| ancestors.contains(*c)) {
@@ -81,37 +80,97 @@ impl Mempool {
         Ok(replaced)
     }
 
+    /// [`Self::check_replacement`] for a package (Core's `PackageRBFChecks`). Only a parent and its
+    /// child, with no relative in the pool, may replace anything.
+    pub(super) fn check_package_replacement(
+        &self,
+        package: &[Candidate],
+    ) -> Result<HashSet<Txid>, Reject> {
+        let entries: Vec<&Entry> = package.iter().map(|member| &member.entry).collect();
+        let conflicts = package.iter().flat_map(|member| &member.conflicts.direct);
+        let conflicts: BTreeSet<Txid> = conflicts.copied().collect();
+        if conflicts.is_empty() {
+            let nothing = HashSet::new();
+            return self.check_clusters(&entries, &nothing).map(|_| nothing);
+        }
+        let (parent, child) = match entries[..] {
+            [parent, child] if child.parents.contains(&parent.txid) => (parent, child),
+            _ => {
+                let reason = "package RBF failed: package must be 1-parent-1-child";
+                return Err(Reject::policy(reason));
+            }
+        };
+        if !parent.parents.is_empty() || child.parents.len() > 1 {
+            let reason = "package RBF failed: new transaction cannot have mempool ancestors";
+            return Err(Reject::policy(reason));
+        }
+        let replaced = self.displaced(child.txid, &conflicts).map_err(|details| {
+            Reject::detailed(
+                "package RBF failed: too many potential replacements",
+                details,
+            )
+        })?;
+        let both: Totals = entries.iter().map(|entry| entry.totals()).sum();
+        self.check_pays_for(child.txid, both, &replaced)
+            .map_err(|details| {
+                Reject::detailed("package RBF failed: insufficient anti-DoS fees", details)
+            })?;
+        let cross = |a: Totals, b: Totals| u128::from(a.fee.to_sat()) * u128::from(b.vsize);
+        if cross(both, parent.totals()) <= cross(parent.totals(), both) {
+            let (together, alone) = (FeeRate::of(both.fee, both.vsize), parent.fee_rate());
+            return Err(Reject::detailed(
+                "package RBF failed: package feerate is less than or equal to parent feerate",
+                format!("package feerate {together} <= parent feerate is {alone}"),
+            ));
+        }
+        if !self.improves_mining(self.check_clusters(&entries, &replaced)?, &replaced) {
+            return Err(Reject::policy(
+                "package RBF failed: insufficient feerate: does not improve feerate diagram",
+            ));
+        }
+        Ok(replaced)
+    }
+
+    /// The `conflicts` of `txid` with their descendants, unless they are in too many clusters.
+    fn displaced(&self, txid: Txid, conflicts: &BTreeSet<Txid>) -> Result<HashSet<Txid>, String> {
+        let clusters = self.graph.clusters_of(conflicts).len();
+        if clusters > MAX_CONFLICTING_CLUSTERS {
+            return Err(format!(
+                "rejecting replacement {txid}; too many conflicting clusters \
+                 ({clusters} > {MAX_CONFLICTING_CLUSTERS})"
+            ));
+        }
+        Ok(self.graph.with_descendants(conflicts.iter().copied()))
+    }
+
     /// A replacement pays the fees that it displaces, and for its own relay on top.
-    fn check_pays_for(&self, entry: &Entry, replaced: &HashSet<Txid>) -> Result<(), String> {
+    fn check_pays_for(
+        &self,
+        txid: Txid,
+        new: Totals,
+        replaced: &HashSet<Txid>,
+    ) -> Result<(), String> {
         let displaced = self.graph.entries_of(replaced).map(|old| old.fee).sum();
-        let relay = self.policy.incremental_fee.fee(entry.vsize());
-        let (fault, paid, due) = match entry.fee.checked_sub(displaced) {
-            None => ("less fees than conflicting txs", entry.fee, displaced),
+        let relay = self.policy.incremental_fee.fee(new.vsize);
+        let (fault, paid, due) = match new.fee.checked_sub(displaced) {
+            None => ("less fees than conflicting txs", new.fee, displaced),
             Some(added) if added < relay => ("not enough additional fees to relay", added, relay),
             Some(_) => return Ok(()),
         };
+        let [paid, due] = [paid, due].map(format_money);
         Err(format!(
-            "{fault}; {} < {}",
-            format_money(paid),
-            format_money(due)
+            "rejecting replacement {txid}, {fault}; {paid} < {due}"
         ))
     }
 
-    /// Compares the clusters that the replacement touches, before and after. `cluster` is the rest
-    /// of the one that `entry` would be in.
-    fn improves_mining(
-        &self,
-        entry: &Entry,
-        cluster: HashSet<Txid>,
-        replaced: &HashSet<Txid>,
-    ) -> bool {
-        let touched = self
-            .graph
-            .clusters_of(replaced.iter().chain(&entry.parents));
+    /// Compares the clusters that the replacement touches, before and after. `joined` are those that
+    /// the newcomers would be in.
+    fn improves_mining(&self, joined: Vec<Vec<&Entry>>, replaced: &HashSet<Txid>) -> bool {
+        let mut placed: HashSet<Txid> = joined.iter().flatten().map(|entry| entry.txid).collect();
+        let touched = self.graph.clusters_of(replaced.iter().chain(&placed));
         let old: Vec<&Chunk> = touched.into_iter().flatten().collect();
 
-        let mut new = linearise(self.graph.entries_of(&cluster).chain([entry]).collect());
-        let mut placed = cluster;
+        let mut new: Vec<Chunk> = joined.into_iter().flat_map(linearise).collect();
         for txid in old.iter().flat_map(|chunk| &chunk.members) {
             if !placed.contains(txid) {
                 let rest = self.graph.linked([*txid], replaced);
@@ -121,65 +180,5 @@ impl Mempool {
         }
         let new: Vec<Totals> = new.iter().map(|chunk| chunk.totals).collect();
         improves(new, old.iter().map(|chunk| chunk.totals).collect())
-    }
-
-    /// Unconfirmed version 3 transactions stand alone or as one parent with one small child. A
-    /// second child competes with the first, which is then added to `conflicts`.
-    pub(super) fn check_version_3(
-        &self,
-        entry: &Entry,
-        conflicts: &mut Conflicts,
-        origin: Origin,
-    ) -> Result<(), Reject> {
-        let violation = |details| Err(Reject::detailed(VERSION_3_VIOLATION, details));
-        let is_v3 = |entry: &Entry| entry.tx.version == VERSION_3;
-        let name = |entry: &Entry| format!("tx {} (wtxid={})", entry.txid, entry.wtxid);
-        let kind = |entry: &Entry| {
-            if is_v3(entry) {
-                "version=3"
-            } else {
-                "non-version=3"
-            }
-        };
-
-        let parents: Vec<&Entry> = self.graph.entries_of(&entry.parents).collect();
-        if let Some(parent) = parents.iter().find(|parent| is_v3(parent) != is_v3(entry)) {
-            let [child, parent] = [entry, parent].map(|e| format!("{} {}", kind(e), name(e)));
-            return violation(format!("{child} cannot spend from {parent}"));
-        }
-        if !is_v3(entry) {
-            return Ok(());
-        }
-        let vsize = entry.vsize();
-        let too_big = |role: &str, limit: u64| {
-            let name = name(entry);
-            violation(format!(
-                "{role} {name} is too big: {vsize} > {limit} virtual bytes"
-            ))
-        };
-        if vsize > VERSION_3_MAX_VSIZE {
-            return too_big("version=3", VERSION_3_MAX_VSIZE);
-        }
-        let parent = match parents[..] {
-            [] => return Ok(()),
-            [parent] if parent.parents.is_empty() => parent,
-            _ => return violation(format!("{} would have too many ancestors", name(entry))),
-        };
-        if vsize > VERSION_3_CHILD_MAX_VSIZE {
-            return too_big("version=3 child", VERSION_3_CHILD_MAX_VSIZE);
-        }
-        let siblings: Vec<Txid> = self.graph.children(&parent.txid).collect();
-        if siblings.is_empty() || siblings.iter().any(|s| conflicts.direct.contains(s)) {
-            return Ok(());
-        }
-        if origin != Origin::Alone || self.graph.with_descendants([parent.txid]).len() > 2 {
-            return violation(format!(
-                "{} would exceed descendant count limit",
-                name(parent)
-            ));
-        }
-        conflicts.direct.extend(siblings);
-        conflicts.has_sibling = true;
-        Ok(())
     }
 }

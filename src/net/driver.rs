@@ -192,7 +192,7 @@ impl Shared {
         for (job, _permit) in jobs.iter().take_while(|_| !self.is_stopped.load(Relaxed)) {
             match job.run(&self.engine) {
                 Ok(outcome) => drop(self.inbox.send((Input::Done(outcome), None))),
-                Err(fault) => self.engine.shutdown.fail(&fault),
+                Err(fault) => self.engine.shutdown.report(&fault),
             }
         }
     }

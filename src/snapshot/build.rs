@@ -9,17 +9,19 @@ use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo};
 
 use super::SnapshotFile;
 use crate::base::disk::{At, StoreError};
-use crate::base::failpoint;
+use crate::base::{Shutdown, failpoint};
 use crate::chain::CoinsView;
 use crate::consensus::Anchor;
 
 /// Writes the coins of `view`, whose anchor is `anchor`, to `path`, without a proof. The chunks pass
 /// through the file `scratch`, since the manifest comes before them and is known only after.
+/// After an error, the caller must remove `path`.
 pub fn build(
     view: &CoinsView<'_>,
     anchor: &Anchor,
     path: &Path,
     scratch: &Path,
+    shutdown: &Shutdown,
 ) -> Result<SnapshotFile, StoreError> {
     let mut options = File::options();
     options.read(true).write(true).create(true).truncate(true);
@@ -31,6 +33,7 @@ pub fn build(
     let mut chunks = Vec::new();
     let mut keep = |chunk: Option<Vec<u8>>| {
         chunk.map_or(Ok(()), |chunk| {
+            shutdown.check_running()?;
             chunks.push(ChunkInfo::of(&chunk));
             spool.write_all(&chunk).at(scratch)
         })
@@ -47,6 +50,7 @@ pub fn build(
     let (mut chunk, mut offset) = (Vec::new(), 0);
     for (listed, index) in file.manifest.chunks.iter().zip(0..) {
         failpoint::hit("snapshot.building")?;
+        shutdown.check_running()?;
         chunk.resize(listed.length as usize, 0);
         spool.read_exact_at(&mut chunk, offset).at(scratch)?;
         file.write_chunk(index, &chunk)?;

@@ -3,6 +3,9 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod flags;
+mod packages;
+
 use std::collections::BTreeSet;
 use std::fs;
 
@@ -81,7 +84,19 @@ fn the_pool_survives_a_restart_and_a_damaged_file_does_not_stop_the_node() -> Re
     node.start()?;
     node.wait_for_log("mempool.dat is damaged")?;
     assert_eq!(pooled(&node)?, BTreeSet::new());
-    Ok(())
+
+    let flipped = [&bytes[..40], &[!bytes[40]], &bytes[41..]].concat();
+    for junk in [&[][..], &bytes[..5], &vec![0; bytes.len()], &flipped] {
+        node.stop()?;
+        fs::write(&file, junk).unwrap();
+        node.start()?;
+        assert_eq!(pooled(&node)?, BTreeSet::new());
+    }
+    node.stop()?;
+    fs::remove_file(&file).unwrap();
+    common::succeeds(std::process::Command::new("mkfifo").arg(&file));
+    node.start()?;
+    node.wait_for_log("it is not a regular file")
 }
 
 #[test]

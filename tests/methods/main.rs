@@ -6,6 +6,8 @@ pub mod common;
 mod deployments;
 mod mining;
 mod pruned;
+#[cfg(feature = "failpoints")]
+mod stopping;
 mod waiting;
 
 use secureprune_regtest::{Error, Node, Value};

@@ -14,7 +14,7 @@ use crate::pair::{Pair, ask};
 
 pub const METHODS: &str = "createrawtransaction decoderawtransaction estimatesmartfee \
     getmempoolentry getmempoolinfo getrawmempool getrawtransaction sendrawtransaction \
-    testmempoolaccept";
+    submitpackage testmempoolaccept";
 
 fn creating(pair: &mut Pair) {
     let (txid, address) = ("1".repeat(64), open_address().to_string());
@@ -282,6 +282,7 @@ fn answers_agree() {
     reading_the_mempool(pair);
     looking_up(pair, &tx);
     reading_the_mempool(pair);
+    pair.same("submitpackage", json!([[serialize_hex(&tx)]]));
     pair.has_compared(METHODS);
 }
 

@@ -8,20 +8,20 @@ use secureprune_regtest::json;
 use crate::pair::Pair;
 use crate::pair::spend::{Coin, data, edited, output, spend};
 
-fn version_3(coins: &[Coin], outputs: u32, fee: u64) -> Transaction {
+pub fn version_3(coins: &[Coin], outputs: u32, fee: u64) -> Transaction {
     Transaction {
         version: Version(3),
         ..spend(coins, outputs, fee)
     }
 }
 
-fn with_data(mut tx: Transaction, bytes: usize) -> Transaction {
+pub fn with_data(mut tx: Transaction, bytes: usize) -> Transaction {
     tx.output.push(data(bytes));
     tx
 }
 
 /// `length` transactions, each of which spends the one before.
-fn chain(coin: Coin, length: usize) -> Vec<Transaction> {
+pub fn chain(coin: Coin, length: usize) -> Vec<Transaction> {
     let next = |last: &Transaction| Some(spend(&[output(last, 0)], 1, 200));
     let all = std::iter::successors(Some(spend(&[coin], 1, 200)), next);
     all.take(length).collect()

@@ -3,6 +3,8 @@
 
 mod blocks;
 mod fees;
+mod flags;
+mod packages;
 mod scripts;
 mod seeded;
 mod standard;

@@ -34,7 +34,7 @@ pub const METHODS: &[Method] = &[
     },
 ];
 
-fn max_fee_rate(params: &Params) -> RpcResult<Option<FeeRate>> {
+pub(super) fn max_fee_rate(params: &Params) -> RpcResult<Option<FeeRate>> {
     let rate = params.get_or("maxfeerate", DEFAULT_MAX_FEE_RATE)?;
     if rate >= Amount::ONE_BTC {
         let why = "Fee rates larger than or equal to 1BTC/kvB are not accepted";
@@ -43,14 +43,37 @@ fn max_fee_rate(params: &Params) -> RpcResult<Option<FeeRate>> {
     Ok(Some(FeeRate::from_per_kvb(rate)))
 }
 
-fn sendrawtransaction(ctx: &Context, params: Params) -> RpcResult<Txid> {
-    let max_burn = params.get_or("maxburnamount", Amount::ZERO)?;
-    let tx: Transaction = params.get("hexstring")?;
+pub(super) fn check_burn(tx: &Transaction, max_burn: Amount) -> RpcResult<()> {
     let mut valuable = tx.output.iter().filter(|output| output.value > max_burn);
     if valuable.any(|o| !is_coin(&o.script_pubkey) || !is_well_formed(&o.script_pubkey)) {
         let why = "Unspendable output exceeds maximum configured by user (maxburnamount)";
         return Err(Code::Verify.with(why));
     }
+    Ok(())
+}
+
+/// The list of transactions in the parameter `name`, each still to go through [`decode_listed`].
+pub(super) fn listed(params: &Params, name: &str) -> RpcResult<Vec<Value>> {
+    let texts: Vec<Value> = params.get(name)?;
+    if !(1..=MAX_PACKAGE).contains(&texts.len()) {
+        let why = format!("Array must contain between 1 and {MAX_PACKAGE} transactions.");
+        return Err(Code::InvalidParameter.with(why));
+    }
+    Ok(texts)
+}
+
+pub(super) fn decode_listed(text: &Value, name: &str) -> RpcResult<Transaction> {
+    let text = String::from_json(text, name)?;
+    decode_transaction(&text, Some(true)).map_err(|_| {
+        let why = format!("TX decode failed: {text} Make sure the tx has at least one input.");
+        Code::Deserialization.with(why)
+    })
+}
+
+fn sendrawtransaction(ctx: &Context, params: Params) -> RpcResult<Txid> {
+    let max_burn = params.get_or("maxburnamount", Amount::ZERO)?;
+    let tx: Transaction = params.get("hexstring")?;
+    check_burn(&tx, max_burn)?;
     let txid = tx.compute_txid();
     let options = AcceptOptions {
         max_fee_rate: max_fee_rate(&params)?,
@@ -99,19 +122,9 @@ struct Fees {
 }
 
 fn testmempoolaccept(ctx: &Context, params: Params) -> RpcResult<Vec<TestResult>> {
-    let texts: Vec<Value> = params.get("rawtxs")?;
-    if !(1..=MAX_PACKAGE).contains(&texts.len()) {
-        let why = format!("Array must contain between 1 and {MAX_PACKAGE} transactions.");
-        return Err(Code::InvalidParameter.with(why));
-    }
+    let texts = listed(&params, "rawtxs")?;
     let max_fee_rate = max_fee_rate(&params)?;
-    let decode = |text: &Value| {
-        let text = String::from_json(text, "rawtxs")?;
-        decode_transaction(&text, Some(true)).map_err(|_| {
-            let why = format!("TX decode failed: {text} Make sure the tx has at least one input.");
-            Code::Deserialization.with(why)
-        })
-    };
+    let decode = |text| decode_listed(text, "rawtxs");
     let package: Vec<_> = texts.iter().map(decode).collect::<RpcResult<_>>()?;
     let verdict = ctx.engine.test_accept(&package, max_fee_rate);
     let results = package.iter().zip(verdict.results).map(|(tx, result)| {

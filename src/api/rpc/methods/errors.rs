@@ -10,7 +10,10 @@ use crate::mempool::Reject;
 
 impl From<StoreError> for RpcError {
     fn from(error: StoreError) -> Self {
-        Code::Database.with(error)
+        match error {
+            StoreError::Interrupted => Code::ClientNotConnected.with("Shutting down"),
+            fault => Code::Database.with(fault),
+        }
     }
 }
 
@@ -31,22 +34,23 @@ impl From<InvalidateError> for RpcError {
 
 impl From<MineError> for RpcError {
     fn from(error: MineError) -> Self {
-        let invalid =
-            |reason| Code::Verify.with(format!("TestBlockValidity failed: {reason}, {error}"));
-        match &error {
-            MineError::Provisional { .. } => Code::InInitialDownload.with(&error),
+        let details = error.to_string();
+        let invalid = |reason| format!("TestBlockValidity failed: {reason}, {details}");
+        match error {
+            MineError::Provisional { .. } => Code::InInitialDownload.with(&details),
             MineError::Invalid(
-                broken @ BlockError::Transaction {
-                    error: TxError::Script(failure),
+                ref broken @ BlockError::Transaction {
+                    error: TxError::Script(ref failure),
                     ..
                 },
             ) => Code::Verify.with(format!(
                 "TestBlockValidity failed: {}, {failure}",
                 broken.reason()
             )),
-            MineError::Invalid(broken) => invalid(broken.reason()),
-            MineError::Refused(refusal) => invalid(refusal.reason()),
-            MineError::Store(fault) => Code::Database.with(fault),
+            MineError::Invalid(broken) => Code::Verify.with(invalid(broken.reason())),
+            MineError::Header(broken) => Code::Misc.with(invalid(broken.reason())),
+            MineError::Refused(refusal) => Code::Verify.with(invalid(refusal.reason())),
+            MineError::Store(fault) => fault.into(),
         }
     }
 }

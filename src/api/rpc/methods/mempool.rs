@@ -3,7 +3,7 @@
 use bitcoin::{Txid, Wtxid};
 
 use crate::api::rpc::prelude::*;
-use crate::mempool::{Entry, MAX_CLUSTER_COUNT, MAX_CLUSTER_VSIZE, Mempool};
+use crate::mempool::Mempool;
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -83,15 +83,9 @@ fn describe_entry(mempool: &Mempool, txid: &Txid) -> Option<EntryInfo> {
         },
         depends: parents,
         spentby: relatives.children,
-        bip125_replaceable: signals_replacement(mempool, entry),
+        bip125_replaceable: mempool.signals_replacement(*txid),
         unbroadcast: mempool.unbroadcast().contains(txid),
     })
-}
-
-/// Whether the transaction, or an ancestor in the pool, signals as BIP125 says.
-fn signals_replacement(mempool: &Mempool, entry: &Entry) -> bool {
-    let family = mempool.ancestors(entry.txid);
-    family.iter().any(|member| member.tx.is_explicitly_rbf())
 }
 
 fn getmempoolentry(ctx: &Context, params: Params) -> RpcResult<EntryInfo> {
@@ -150,7 +144,7 @@ struct MempoolInfo {
     fullrbf: bool,
     permitbaremultisig: bool,
     maxdatacarriersize: u64,
-    limitclustercount: usize,
+    limitclustercount: u64,
     limitclustersize: u64,
     optimal: bool,
 }
@@ -159,6 +153,7 @@ fn getmempoolinfo(ctx: &Context, _: Params) -> RpcResult<MempoolInfo> {
     let mempool = ctx.engine.mempool.lock();
     let (totals, policy) = (mempool.totals(), mempool.policy());
     Ok(MempoolInfo {
+        // The node takes no call until it has read `mempool.dat`.
         loaded: true,
         size: totals.count,
         bytes: totals.vsize,
@@ -172,11 +167,12 @@ fn getmempoolinfo(ctx: &Context, _: Params) -> RpcResult<MempoolInfo> {
         minrelaytxfee: policy.min_relay_fee.per_kvb().into(),
         incrementalrelayfee: policy.incremental_fee.per_kvb().into(),
         unbroadcastcount: mempool.unbroadcast().len(),
-        fullrbf: true,
+        fullrbf: policy.full_rbf,
         permitbaremultisig: policy.permit_bare_multisig,
         maxdatacarriersize: policy.max_datacarrier,
-        limitclustercount: MAX_CLUSTER_COUNT,
-        limitclustersize: MAX_CLUSTER_VSIZE,
+        limitclustercount: policy.cluster_count,
+        limitclustersize: policy.cluster_vsize,
+        // Each change puts its clusters in their best order at once, where Core may put that off.
         optimal: true,
     })
 }

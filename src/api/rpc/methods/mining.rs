@@ -11,10 +11,11 @@ use super::chain::warnings;
 use super::descriptors::reward_script;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
+use crate::base::disk::StoreError;
 use crate::chain::{BlockIndex, Refusal};
 use crate::consensus::{Block, Entry, HeaderRefusal};
 use crate::engine::Submitted;
-use crate::engine::miner::{self, BlockContents, COMMITMENT_PREFIX, RESERVED_WEIGHT};
+use crate::engine::miner::{self, BlockContents, COMMITMENT_PREFIX, MineError};
 use crate::formats::descriptor;
 
 /// The blocks over which the hash rate is measured, unless the caller says otherwise.
@@ -114,10 +115,15 @@ fn generate(
         count
     };
     let contents = BlockContents::Mempool(script);
-    let rounds = (0..count).take_while(|_| ctx.check_running().is_ok());
-    rounds
-        .map(|_| Ok(miner::mine(&ctx.engine, &contents)?))
-        .collect()
+    let mut hashes = Vec::new();
+    for _ in 0..count {
+        match miner::mine(&ctx.engine, &contents) {
+            // As in Core, the caller learns of the blocks that were mined before the stop.
+            Err(MineError::Store(StoreError::Interrupted)) if !hashes.is_empty() => break,
+            mined => hashes.push(mined?),
+        }
+    }
+    Ok(hashes)
 }
 
 /// The script of an address or a descriptor.
@@ -329,10 +335,18 @@ fn getmininginfo(ctx: &Context, _: Params) -> RpcResult<MiningInfo> {
     let mempool = ctx.engine.mempool.lock();
     let index = ctx.engine.chain.read();
     let tip = index.tip();
-    let selection = mempool.last_selection();
+    let (selection, reserved) = (
+        mempool.last_selection(),
+        mempool.policy().block_reserved_weight,
+    );
+    let now = ctx.engine.clock.now().try_into().unwrap_or(u32::MAX);
+    let next = Header {
+        bits: index.headers.context(tip, now).target,
+        ..tip.header
+    };
     Ok(MiningInfo {
         blocks: tip.height,
-        currentblockweight: selection.map(|(_, weight)| RESERVED_WEIGHT + weight),
+        currentblockweight: selection.map(|(_, weight)| reserved + weight),
         currentblocktx: selection.map(|(count, _)| count),
         target: TargetInfo::of(&tip.header),
         networkhashps: hash_rate(&index, tip, HASH_RATE_WINDOW),
@@ -341,7 +355,7 @@ fn getmininginfo(ctx: &Context, _: Params) -> RpcResult<MiningInfo> {
         chain: Network::Regtest,
         next: NextBlock {
             height: tip.height + 1,
-            target: TargetInfo::of(&tip.header),
+            target: TargetInfo::of(&next),
         },
         warnings: warnings(ctx),
     })

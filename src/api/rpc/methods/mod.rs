@@ -17,6 +17,7 @@ mod fees;
 mod mempool;
 mod mining;
 mod network;
+mod package;
 mod peers;
 pub mod proofs;
 mod proposal;
@@ -48,7 +49,12 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
     ("Control", &[control::METHODS]),
     (
         "Mempool",
-        &[accept::METHODS, fees::METHODS, mempool::METHODS],
+        &[
+            accept::METHODS,
+            fees::METHODS,
+            mempool::METHODS,
+            package::METHODS,
+        ],
     ),
     ("Mining", &[mining::METHODS, template::METHODS]),
     (

@@ -28,19 +28,17 @@ pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult<BlockVerd
     if let Err(refusal) = check_header(ctx, &block) {
         return Ok(refusal.into());
     }
-    let drafted = ctx
-        .engine
-        .chain
-        .draft(&view, block.transactions(), header.time)?;
-    let verdict = drafted.map_err(Refusal::from).and_then(|draft| {
-        let added = ctx.engine.chain.primes().find(&draft.created);
-        let claims = block.claims(&view.accumulator(), &draft.spent, &added);
-        match poe::verify_all(&claims).contains(&false) {
-            true => Err(Refusal::Proof),
-            false => Ok(()),
-        }
-    });
-    Ok(verdict.err().map_or(BlockVerdict::Valid, Into::into))
+    let (chain, shutdown) = (&ctx.engine.chain, &ctx.engine.shutdown);
+    let draft = match chain.draft(&view, block.transactions(), header.time, shutdown)? {
+        Ok(draft) => draft,
+        Err(error) => return Ok(Refusal::from(error).into()),
+    };
+    let added = chain.primes().find_many(&draft.created, shutdown)?;
+    let claims = block.claims(&view.accumulator(), &draft.spent, &added);
+    Ok(match poe::verify_all(&claims).contains(&false) {
+        true => Refusal::Proof.into(),
+        false => BlockVerdict::Valid,
+    })
 }
 
 /// The verdict on a block that the node knows already.

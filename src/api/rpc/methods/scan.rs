@@ -152,6 +152,7 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
     }
 
     let describe = |coin: &Coin| {
+        ctx.check_running()?;
         let (descriptor, position) = scripts[&coin.output.script_pubkey];
         let inferred = match descriptor.is_solvable() {
             true => descriptor.text_at(position)?,

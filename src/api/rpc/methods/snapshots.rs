@@ -9,10 +9,11 @@ use secureprune_bitcoin::snapshot::{FileError, ManifestHash};
 
 use super::coins::serialized_hash;
 use crate::api::rpc::prelude::*;
+use crate::base::disk::{self, StoreError};
 use crate::chain::BlockIndex;
 use crate::config::Prune;
 use crate::consensus::Anchor;
-use crate::engine::{DumpError, LoadError, SnapshotStatus};
+use crate::engine::{DumpError, InstallError, LoadError, SnapshotStatus};
 use crate::net::Progress;
 
 /// `pruneblockchain` reads a larger number as a time.
@@ -147,6 +148,7 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
         .engine
         .dump_snapshot(&path)
         .map_err(|error| match error {
+            DumpError::Store(stop @ StoreError::Interrupted) => stop.into(),
             DumpError::Genesis => Code::Misc.with(error),
             DumpError::Exists(_) | DumpError::Store(_) => Code::InvalidParameter.with(error),
         })?;
@@ -156,13 +158,16 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
         .engine
         .chain
         .view_at(hash)?
-        .map(|view| serialized_hash(ctx, &view));
+        .map(|view| serialized_hash(ctx, &view))
+        .transpose()
+        // A call that fails leaves no file, so that it can be made again.
+        .inspect_err(|_| drop(disk::remove_file(&path)))?;
     Ok(Dumped {
         coins_written: manifest.coins,
         base_hash: hash,
         base_height: Height::new(manifest.height),
         path: path.to_string_lossy().into(),
-        txoutset_hash: coins_hash.transpose()?,
+        txoutset_hash: coins_hash,
         nchaintx: chain_transactions(&ctx.engine.chain.read(), hash).unwrap_or(0),
     })
 }
@@ -194,6 +199,7 @@ fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult<Loaded> {
         .engine
         .load_snapshot(&path)
         .map_err(|error| match error {
+            LoadError::Install(InstallError::Store(stop @ StoreError::Interrupted)) => stop.into(),
             LoadError::File(FileError::Io(_)) => Code::InvalidParameter
                 .with(format!("Couldn't open file {shown} for reading: {error}")),
             LoadError::File(_) => {
