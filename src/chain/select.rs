@@ -34,6 +34,15 @@ impl BlockIndex {
         route.forward.first().copied()
     }
 
+    /// The held blocks that have not passed validation, and their sizes.
+    pub fn unvalidated_blocks(&self) -> impl Iterator<Item = (BlockHash, usize)> {
+        let bodies = self
+            .held()
+            .filter_map(|it| Some((it.hash, self.body(it.hash)?)));
+        let unvalidated = bodies.filter(|(_, body)| body.undo.is_none());
+        unvalidated.map(|(hash, body)| (hash, body.block.length as usize))
+    }
+
     /// Whether any child of `parent` would have more work than the active tip.
     pub fn would_overtake(&self, parent: BlockHash) -> bool {
         (self.headers.get(parent)).is_some_and(|parent| parent.work >= self.tip().work)

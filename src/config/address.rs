@@ -36,6 +36,12 @@ impl Endpoint {
         (is_name || host.parse::<Ipv6Addr>().is_ok()).then_some(Self { host, port })
     }
 
+    /// The address, if the host is written as one. Not even `localhost` is.
+    pub fn literal(&self) -> Option<SocketAddr> {
+        let host: IpAddr = self.host.parse().ok()?;
+        Some((host.to_canonical(), self.port).into())
+    }
+
     /// The address, where it needs no look-up.
     pub fn numeric(&self) -> Option<SocketAddr> {
         let ip: IpAddr = match self.host.as_str() {
@@ -51,6 +57,32 @@ impl fmt::Display for Endpoint {
         match self.numeric() {
             Some(address) => address.fmt(f),
             None => write!(f, "{}:{}", self.host, self.port),
+        }
+    }
+}
+
+/// Whether `host` is on the public internet, by Bitcoin Core's `IsRoutable`.
+pub fn is_routable(host: IpAddr) -> bool {
+    match host.to_canonical() {
+        IpAddr::V4(host) => {
+            let is_reserved = matches!(
+                host.octets(),
+                [0, ..] | [100, 64..=127, ..] | [198, 18..=19, ..]
+            );
+            !(is_reserved
+                || host.is_loopback()
+                || host.is_private()
+                || host.is_link_local()
+                || host.is_documentation()
+                || host.is_broadcast())
+        }
+        IpAddr::V6(host) => {
+            let is_reserved = matches!(host.segments(), [0x2001, 0x10..=0x2f | 0xdb8, ..]);
+            !(is_reserved
+                || host.is_unspecified()
+                || host.is_loopback()
+                || host.is_unique_local()
+                || host.is_unicast_link_local())
         }
     }
 }

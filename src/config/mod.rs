@@ -26,7 +26,9 @@ pub use client::ClientConfig;
 pub use error::ConfigError;
 pub use file::decode_text;
 pub use mempool::MempoolConfig;
-pub use network::{DEFAULT_PEER_PORT, NetConfig};
+pub use network::{
+    DEFAULT_PEER_PORT, Endpoint, NetConfig, Network, Permissions, Reach, Whitelist, is_routable,
+};
 pub use process::ProcessConfig;
 pub use rpc::{HashedUser, Login, RpcConfig};
 use settings::Settings;

@@ -94,6 +94,22 @@ impl Bans {
         })
     }
 
+    /// As [`Self::load`], but a file that is not a list is set aside, as Bitcoin Core starts without
+    /// it too. The second value says what was wrong.
+    pub fn load_or_set_aside(path: &Path) -> Result<(Self, Option<BanFileError>), BanFileError> {
+        use io::ErrorKind::{InvalidData, UnexpectedEof};
+
+        match Self::load(path) {
+            Err(error) if matches!(error.cause.kind(), InvalidData | UnexpectedEof) => {
+                match fs::rename(path, path.with_extension("json.damaged")) {
+                    Ok(()) => Ok((Self::default(), Some(error))),
+                    Err(_) => Err(error),
+                }
+            }
+            loaded => loaded.map(|bans| (bans, None)),
+        }
+    }
+
     pub fn save(&self, path: &Path) -> Result<(), BanFileError> {
         let temporary = path.with_extension("json.new");
         let save = || {
@@ -122,8 +138,12 @@ impl Bans {
             if version != VERSION {
                 return Err(io::Error::other(format!("version {version} is not known")));
             }
-            let subnet = config::subnet(&address)
-                .ok_or_else(|| io::Error::other(format!("{address:?} is not a subnet")))?;
+            let subnet = config::subnet(&address).ok_or_else(|| {
+                io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("{address:?} is not a subnet"),
+                )
+            })?;
             Ok(Ban {
                 subnet,
                 created,
@@ -175,6 +195,17 @@ mod tests {
     fn a_later_version_is_refused() {
         let error = Bans::decode(FILE.replace(":1,", ":2,").as_bytes()).unwrap_err();
         assert_eq!(error.to_string(), "version 2 is not known");
+    }
+
+    #[test]
+    fn a_damaged_file_is_set_aside() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("banlist.json");
+        for damaged in ["", &FILE[..30], &FILE.replace("192", "x92")] {
+            fs::write(&path, damaged).unwrap();
+            let (bans, fault) = Bans::load_or_set_aside(&path).unwrap();
+            assert!(bans.list().is_empty() && fault.is_some() && !path.exists());
+        }
     }
 
     #[test]

@@ -12,6 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::debug;
 
+use super::capture::Capture;
 use super::job::{Job, Worker};
 use super::logic::{Action, Input, Logic};
 use super::transport::Transport;
@@ -41,6 +42,7 @@ struct Shared {
     /// Notified after each plan.
     planned: Condvar,
     transport: Arc<Transport>,
+    capture: Option<Mutex<Capture>>,
     inbox: Inbox,
     is_stopped: AtomicBool,
 }
@@ -50,6 +52,7 @@ impl Driver {
         engine: Arc<Engine>,
         logic: Logic,
         transport: Arc<Transport>,
+        capture: Option<Capture>,
         inbox: Inbox,
         inputs: Receiver<Queued>,
     ) -> io::Result<Self> {
@@ -65,6 +68,7 @@ impl Driver {
             logic: Mutex::new(logic),
             planned: Condvar::new(),
             transport,
+            capture: capture.map(Mutex::new),
             inbox,
             is_stopped,
         };
@@ -147,7 +151,11 @@ impl Shared {
 
             let mut logic = self.logic.lock();
             logic.set_time(now);
+            logic.set_bytes_sent(self.transport.totals().sent);
             for (input, permit) in first.into_iter().chain(inputs.try_iter()).take(BATCH) {
+                if let Some(capture) = &self.capture {
+                    capture.lock().input(&input);
+                }
                 logic.handle(input);
                 self.carry_out(logic.take_actions(), &permit.map(Arc::new), workers);
             }
@@ -172,10 +180,13 @@ impl Shared {
         workers: &HashMap<Worker, Sender<(Job, Permit)>>,
     ) {
         for action in actions {
+            if let Some(capture) = &self.capture {
+                capture.lock().action(&action);
+            }
             match action {
                 Action::Send(peer, message) => self.transport.send(peer, &message),
                 Action::Flush(peer) => self.transport.flush(peer),
-                Action::Dial(target) => self.transport.dial(target),
+                Action::Dial(target, origin) => self.transport.dial(target, origin),
                 Action::Disconnect(peer, reason) => {
                     debug!("Closing the socket of peer {peer}: {reason}");
                     self.transport.disconnect(peer);
@@ -189,7 +200,8 @@ impl Shared {
     }
 
     fn work(&self, jobs: &Receiver<(Job, Permit)>) {
-        for (job, _permit) in jobs.iter().take_while(|_| !self.is_stopped.load(Relaxed)) {
+        let may_start = || !self.is_stopped.load(Relaxed) && !self.engine.shutdown.is_requested();
+        for (job, _permit) in jobs.iter().take_while(|_| may_start()) {
             match job.run(&self.engine) {
                 Ok(outcome) => drop(self.inbox.send((Input::Done(outcome), None))),
                 Err(fault) => self.engine.shutdown.report(&fault),

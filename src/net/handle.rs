@@ -9,7 +9,7 @@ use super::PeerId;
 use super::bans::{Ban, BanFileError, Bans};
 use super::driver::Driver;
 use super::logic::Logic;
-use super::report::{PeerInfo, Progress, Totals};
+use super::report::{LocalAddress, PeerInfo, Progress, Totals, UploadTarget};
 
 /// A running network. Every method blocks, most of them briefly.
 pub struct Handle {
@@ -22,7 +22,8 @@ impl Handle {
         Self { driver, ban_file }
     }
 
-    /// Closes every port and connection, and waits for the jobs that are running.
+    /// Closes every port and connection, drops the jobs that wait, and joins those that are running.
+    /// The engine cuts the long ones short once a stop is requested.
     pub fn shutdown(&self) {
         self.driver.stop();
     }
@@ -48,6 +49,22 @@ impl Handle {
         self.driver.transport().totals()
     }
 
+    pub fn upload_target(&self) -> UploadTarget {
+        self.driver.change(|logic| {
+            logic.set_bytes_sent(self.totals().sent);
+            logic.upload_target()
+        })
+    }
+
+    pub fn local_addresses(&self) -> Vec<LocalAddress> {
+        self.driver.read(Logic::local_addresses)
+    }
+
+    /// How many seconds the clocks of the peers that we have dialled are ahead of ours.
+    pub fn time_offset(&self) -> i64 {
+        self.driver.read(Logic::time_offset)
+    }
+
     /// `None` unless the node is joining, or knows of a better chain that it cannot reach.
     pub fn join_progress(&self) -> Option<Progress> {
         self.driver.change(|logic| {
@@ -62,7 +79,7 @@ impl Handle {
         self.driver.change(Logic::ping_all);
     }
 
-    /// Keeps a connection to `host[:port]` from now on. False if it was added before.
+    /// Keeps a connection to `host[:port]` from now on. False if it was added before, in any spelling.
     pub fn add_node(&self, target: &str) -> bool {
         self.driver.change(|logic| logic.dialler().add(target))
     }
@@ -81,7 +98,7 @@ impl Handle {
         }
     }
 
-    /// Those of `-addnode` and [`Self::add_node`].
+    /// Those of `-addnode` and [`Self::add_node`], in the order of adding.
     pub fn added_nodes(&self) -> Vec<String> {
         self.driver.change(|logic| logic.dialler().added())
     }

@@ -56,9 +56,10 @@ pub enum Job {
         txid: Txid,
         transaction: Transaction,
     },
-    /// Answers as many of `items` as make one batch.
+    /// Answers `items` until the answers come to `bytes`.
     Serve {
         peer: PeerId,
+        bytes: usize,
         items: VecDeque<Wanted>,
     },
     ProveCoins {
@@ -235,10 +236,11 @@ impl Job {
             },
             Self::Serve {
                 peer,
+                bytes,
                 items: mut rest,
             } => Outcome::Served {
                 peer,
-                replies: serve(engine, &mut rest)?,
+                replies: serve(engine, &mut rest, bytes),
                 rest,
             },
             Self::ProveCoins { peer, request } => Outcome::Served {
@@ -341,21 +343,22 @@ pub fn reply_size(message: &Message) -> usize {
     }
 }
 
-fn serve(engine: &Engine, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, StoreError> {
+/// What cannot be read is answered as if it were not held.
+fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Message> {
     let (mut replies, mut bytes) = (Vec::new(), 0);
-    while bytes < limits::REPLY_BYTES
+    while bytes < limit
         && let Some(item) = items.pop_front()
     {
         let start = replies.len();
         match item {
-            Wanted::Item(item) => match (find_item(engine, item)?, replies.last_mut()) {
+            Wanted::Item(item) => match (find_item(engine, item), replies.last_mut()) {
                 (Some(reply), _) => replies.push(reply),
                 (None, Some(Message::NotFound(missing))) => missing.push(item),
                 (None, _) => replies.push(Message::NotFound(vec![item])),
             },
             Wanted::Hints(block) => {
                 let hints = is_served(engine, block).then(|| engine.chain.hints(block));
-                let hints = hints.transpose()?.unwrap_or_default().into_raw();
+                let hints = hints.and_then(readable).unwrap_or_default().into_raw();
                 replies.push(Message::Hints { block, hints });
             }
             Wanted::Mempool => {
@@ -393,29 +396,31 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>) -> Result<Vec<Message>, 
         }
         bytes += replies[start..].iter().map(reply_size).sum::<usize>();
     }
-    Ok(replies)
+    replies
 }
 
-fn find_item(engine: &Engine, item: Inventory) -> Result<Option<Message>, StoreError> {
+fn find_item(engine: &Engine, item: Inventory) -> Option<Message> {
     match item {
         Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(engine, hash) => {
-            Ok(engine.chain.raw_block(hash)?.map(Message::Block))
+            readable(engine.chain.raw_block(hash))?.map(Message::Block)
         }
         Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
             let mut pool = engine.mempool.lock();
             pool.mark_broadcast(&txid);
-            Ok(pool
-                .get(&txid)
-                .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+            (pool.get(&txid)).map(|entry| Message::Tx(Transaction::clone(&entry.tx)))
         }
         Inventory::WTx(wtxid) => {
             let pool = engine.mempool.lock();
-            Ok(pool
-                .get_by_wtxid(&wtxid)
-                .map(|entry| Message::Tx(Transaction::clone(&entry.tx))))
+            (pool.get_by_wtxid(&wtxid)).map(|entry| Message::Tx(Transaction::clone(&entry.tx)))
         }
-        _ => Ok(None),
+        _ => None,
     }
+}
+
+/// The chain logs damage itself, and once. A peer can ask again and again.
+fn readable<T>(read: Result<T, StoreError>) -> Option<T> {
+    read.inspect_err(|fault| tracing::debug!("Cannot serve a peer: {fault}"))
+        .ok()
 }
 
 /// We serve no block that is not validated, or only on a provisional snapshot.

@@ -2,22 +2,20 @@
 
 use std::time::Duration;
 
-use secureprune_bitcoin::message::MAX_PAYLOAD_SIZE;
-
 /// Connections made to addresses that peers have told us of.
 pub const AUTOMATIC_PEERS: usize = 8;
+/// Connections held at once for `-addnode` and `addnode add`.
+pub const ADDED_PEERS: usize = 8;
+/// Sockets beyond `-maxconnections`, for those that are yet to be admitted, refused or closed.
+pub const SPARE_SOCKETS: usize = 4;
 /// Addresses kept, and addresses taken from one connection.
 pub const ADDRESSES: usize = 1_000;
 /// Hosts that are refused because they lied.
 pub const DISCOURAGED_HOSTS: usize = 10_000;
 
-/// Bytes read from one peer and not yet dealt with.
-pub const RECEIVE_BYTES: usize = MAX_PAYLOAD_SIZE;
-/// What a message counts for at least, so that the bytes above also bound the number of messages.
+/// What a message counts for at least, so that `-maxreceivebuffer` also bounds the number of messages.
 pub const MESSAGE_COST: usize = 1_024;
-/// Answers to one peer pause at this many bytes, until the socket has taken them.
-pub const REPLY_BYTES: usize = 512 * 1_024;
-/// A peer with this many bytes waiting for it is not reading.
+/// A peer with this many bytes waiting for it, beyond `-maxsendbuffer`, is not reading.
 pub const SEND_BYTES: usize = 10_000_000;
 /// Blocks, their hints and transactions that one peer has asked for and not yet been sent.
 pub const QUEUED_ITEMS: usize = 50_000;
@@ -30,9 +28,14 @@ pub const QUEUED_COIN_PROOFS: usize = 16;
 pub const BLOCKS_IN_FLIGHT: usize = 64;
 /// How far past a validated tip, or a snapshot, blocks are fetched.
 pub const BLOCK_WINDOW: u32 = 1_024;
-/// Unvalidated blocks on no peer's chain, and their bytes, at which blocks are fetched one by one.
-pub const ABANDONED_BLOCKS: usize = 512;
-pub const ABANDONED_BYTES: usize = 256_000_000;
+/// Stored blocks that have led nowhere, and their bytes, at which blocks are fetched one by one.
+pub const WASTED_BLOCKS: usize = 256;
+pub const WASTED_BYTES: usize = 32_000_000;
+/// Past that, the first and the longest time for which those who may add to them are asked for none.
+pub const FIRST_WASTE_PAUSE: Duration = Duration::from_secs(1);
+pub const LONGEST_WASTE_PAUSE: Duration = Duration::from_secs(60);
+/// Bytes of blocks that wait in memory for the rest of their branch.
+pub const WAITING_BYTES: usize = 32_000_000;
 /// Chunks asked of one peer.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 /// Unfinished snapshots kept on disk.
@@ -50,9 +53,7 @@ pub const BROKEN_LEASE: u32 = 16;
 pub const ANNOUNCED_TRANSACTIONS: usize = 25_000;
 /// Transactions asked of one peer.
 pub const TRANSACTIONS_IN_FLIGHT: usize = 500;
-/// Transactions that wait for a parent.
-pub const ORPHANS: usize = 500;
-/// Their bytes.
+/// The bytes of the transactions that wait for a parent.
 pub const ORPHAN_BYTES: usize = 5_000_000;
 /// How often an orphan is tried again.
 pub const ORPHAN_TRIES: u32 = 25;
@@ -64,8 +65,10 @@ pub const COIN_PROOFS_PER_SECOND: u32 = 2;
 /// The longest time between pings, and for an answer.
 pub const PING_INTERVAL: Duration = Duration::from_secs(120);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(20 * 60);
-/// How long a peer that the user has disconnected is left alone, as in Bitcoin Core.
+/// How long a peer that the user has disconnected is left alone, as in Bitcoin Core. For an added
+/// peer it counts from the last dial, and a peer of `-connect` has only the shortest wait.
 pub const REDIAL_AFTER_USER: Duration = Duration::from_secs(60);
+pub const SHORTEST_REDIAL_AFTER_USER: Duration = Duration::from_secs(2);
 /// How long the address of a liar is not dialled, and a lying host that is not loopback is refused.
 pub const DISCOURAGEMENT: Duration = Duration::from_secs(60 * 60);
 
@@ -89,7 +92,7 @@ impl Timeouts {
         self.0 * 5
     }
 
-    /// After this a peer is dropped in any case. It also bounds the handshake.
+    /// After this a peer is dropped in any case. It is also the default of `-peertimeout`.
     pub fn stall(self) -> Duration {
         self.0 * 30
     }
@@ -127,7 +130,10 @@ impl Timeouts {
 
 #[cfg(test)]
 mod tests {
+    use secureprune_bitcoin::message::MAX_PAYLOAD_SIZE;
+
     use super::*;
+    use crate::config::NetConfig;
 
     const MANUAL: &str = include_str!("../../docs/peers.md");
 
@@ -142,15 +148,24 @@ mod tests {
 
     #[test]
     fn the_manual_has_the_true_limits() {
-        let timeouts = Timeouts(Duration::from_secs(2));
+        let config = NetConfig::default();
+        let timeouts = Timeouts(config.peer_timeout);
         let seconds = |time: Duration| time.as_secs() as usize;
         for (label, value) in [
             ("Connections to gossiped addresses", AUTOMATIC_PEERS),
+            ("Connections", config.max_connections),
+            ("Connections to added peers", ADDED_PEERS),
             ("Addresses kept, and taken from one connection", ADDRESSES),
             ("Hosts refused for lying", DISCOURAGED_HOSTS),
             ("Message payload", MAX_PAYLOAD_SIZE),
-            ("Received from a peer and not yet dealt with", RECEIVE_BYTES),
-            ("Answers that a peer has not read", REPLY_BYTES),
+            (
+                "Received from a peer and not yet dealt with",
+                config.receive_buffer as usize,
+            ),
+            (
+                "Answers that a peer has not read",
+                config.send_buffer as usize,
+            ),
             ("All that a peer has not read", SEND_BYTES),
             (
                 "Blocks, hints and transactions that a peer awaits",
@@ -165,11 +180,9 @@ mod tests {
                 "Blocks fetched past a tip or snapshot",
                 BLOCK_WINDOW as usize,
             ),
-            (
-                "Unvalidated blocks that peers have abandoned",
-                ABANDONED_BLOCKS,
-            ),
-            ("Their total size", ABANDONED_BYTES),
+            ("Stored blocks that have led nowhere", WASTED_BLOCKS),
+            ("Their total size", WASTED_BYTES),
+            ("Blocks that wait in memory for their branch", WAITING_BYTES),
             ("Denials of a claimed block", DENIALS as usize),
             ("Chunks asked of a peer", CHUNKS_IN_FLIGHT),
             ("Unfinished snapshots on disk", DOWNLOADS),
@@ -177,7 +190,7 @@ mod tests {
             ("Offers withdrawn during a join", WITHDRAWALS as usize),
             ("Transactions announced by a peer", ANNOUNCED_TRANSACTIONS),
             ("Transactions asked of a peer", TRANSACTIONS_IN_FLIGHT),
-            ("Transactions that wait for a parent", ORPHANS),
+            ("Transactions that wait for a parent", config.max_orphans),
             ("Their size", ORPHAN_BYTES),
             ("Tries for each", ORPHAN_TRIES as usize),
             ("Answer", seconds(timeouts.answer())),

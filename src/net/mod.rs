@@ -4,6 +4,7 @@
 //! its messages, [`job`] holds its slow work, and [`driver`] ties the three together.
 
 mod bans;
+mod capture;
 mod driver;
 mod handle;
 mod job;
@@ -20,11 +21,12 @@ use std::sync::Arc;
 
 pub use bans::BanFileError;
 pub use handle::Handle;
-pub use report::{PeerInfo, Progress};
+pub use report::{LocalAddress, Origin, PeerInfo, Progress, UploadTarget};
 
 use crate::config::Config;
 use crate::engine::Engine;
 use bans::Bans;
+use capture::Capture;
 use logic::{Logic, Settings};
 use transport::Transport;
 
@@ -53,19 +55,19 @@ pub fn start(
     runtime: &tokio::runtime::Handle,
 ) -> Result<Handle, StartError> {
     let ban_file = config.chain_dir.join("banlist.json");
-    let bans = Bans::load(&ban_file)?;
+    let (bans, damage) = Bans::load_or_set_aside(&ban_file)?;
+    if let Some(damage) = damage {
+        tracing::warn!("{damage}. It is now banlist.json.damaged, and nobody is banned");
+    }
     let (inbox, inputs) = std::sync::mpsc::channel();
-    let transport = Transport::open(
-        engine.chain.params().magic,
-        &config.net.binds,
-        runtime,
-        inbox.clone(),
-    )?;
+    let transport = Transport::open(Arc::clone(&engine), &config.net, runtime, inbox.clone())?;
     let settings = Settings {
         net: config.net.clone(),
         rejoin: config.rejoin,
     };
     let logic = Logic::new(Arc::clone(&engine), settings, bans, rand::random());
-    let driver = driver::Driver::start(engine, logic, transport, inbox, inputs);
+    let capture = (config.net.capture_messages)
+        .then(|| Capture::new(config.chain_dir.join("message_capture")));
+    let driver = driver::Driver::start(engine, logic, transport, capture, inbox, inputs);
     Ok(Handle::new(driver.map_err(StartError::Thread)?, ban_file))
 }

@@ -1,14 +1,27 @@
 //! What the network tells RPC about itself.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bitcoin::p2p::ServiceFlags;
 use serde::Serialize;
 
 use super::PeerId;
+use crate::config::Permissions;
 use crate::consensus::Height;
+
+/// Who wanted a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Inbound,
+    /// The user.
+    Manual,
+    /// The node, which has heard of the address.
+    Automatic,
+    /// The node, to ask a `-seednode` for addresses.
+    Seed,
+}
 
 /// One connection. Times of day are seconds since 1970, and 0 for never.
 #[derive(Debug, Clone)]
@@ -21,16 +34,26 @@ pub struct PeerInfo {
     pub seen_as: Option<SocketAddr>,
     /// The `host[:port]` that we dialled; `None` for an inbound peer.
     pub dialled: Option<String>,
-    /// The user asked for this connection.
-    pub is_manual: bool,
+    pub origin: Origin,
+    /// It goes through Tor, so `address` is not the peer's.
+    pub is_onion: bool,
+    pub permissions: Permissions,
     pub connected_at: u64,
-    /// This and the next five are zero or empty until the peer has sent `version`.
+    /// This and the next five are zero, empty or `None` until the peer has sent `version`.
     pub version: u32,
     pub services: ServiceFlags,
     pub user_agent: String,
-    pub start_height: i32,
+    pub start_height: Option<i32>,
     pub time_offset: i64,
     pub relays_transactions: bool,
+    /// The transactions that it has yet to be told of.
+    pub unannounced: usize,
+    /// The mempool's sequence when it was last told of all; 0 if it wants to hear of none.
+    pub announced_sequence: u64,
+    /// The least that they must pay, in satoshis for 1,000 vbytes.
+    pub fee_filter: u64,
+    /// It has asked for compact blocks with no announcement first.
+    pub wants_compact_blocks: bool,
     /// The height of its best header.
     pub synced_headers: Option<Height>,
     /// The height of the last block that its chain and ours share.
@@ -44,6 +67,7 @@ pub struct PeerInfo {
     pub min_ping: Option<Duration>,
     /// The age of a ping that it has not answered.
     pub ping_wait: Option<Duration>,
+    pub relays_addresses: bool,
     pub addresses_processed: usize,
     pub addresses_refused: usize,
     pub sent: Traffic,
@@ -65,6 +89,27 @@ pub struct Traffic {
 pub struct Totals {
     pub received: u64,
     pub sent: u64,
+}
+
+/// Where the node stands against `-maxuploadtarget`. Times are in seconds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct UploadTarget {
+    pub timeframe: u64,
+    /// In bytes; 0 for none.
+    pub target: u64,
+    pub target_reached: bool,
+    pub serve_historical_blocks: bool,
+    pub bytes_left_in_cycle: u64,
+    pub time_left_in_cycle: u64,
+}
+
+/// A public address of this node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct LocalAddress {
+    pub address: IpAddr,
+    pub port: u16,
+    /// How sure it is, on Bitcoin Core's scale.
+    pub score: u32,
 }
 
 /// How far a join has come.

@@ -3,7 +3,7 @@
 //! As in Bitcoin Core, a node never advertises a loopback address of its own or of a peer. So a
 //! network that a test wires up by hand keeps its shape.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -13,17 +13,20 @@ use secureprune_bitcoin::message::{MAX_ADDRESSES, Message};
 
 use super::connections::{ConnectionManager, local_services, redial_delay};
 use super::context::{Context, Disconnected};
-use super::disconnect::Blame;
-use crate::config::NetConfig;
-use crate::net::{PeerId, PeerInfo, limits};
+use super::disconnect::{Blame, DisconnectReason};
+use super::own_addresses::OwnAddresses;
+use crate::config::{NetConfig, Permissions, Reach};
+use crate::net::{LocalAddress, Origin, PeerId, PeerInfo, limits};
 
 /// An address is forgotten once this many dials in a row have failed.
 const FAILURES: u32 = 3;
 
 #[derive(Default)]
 pub struct AddressManager {
-    /// Where we listen.
-    binds: Vec<SocketAddr>,
+    own: OwnAddresses,
+    reach: Reach,
+    /// The seed nodes that have yet to be asked.
+    seeds: VecDeque<String>,
     /// Whether the node dials addresses that it has been told of.
     is_automatic: bool,
     /// The user has named an address that is not loopback, to listen on or to dial.
@@ -47,12 +50,16 @@ struct PeerState {
     refused: usize,
     /// It has had an answer to `getaddr`.
     is_answered: bool,
+    /// When it began to take part in the exchange of addresses.
+    since: Option<Duration>,
 }
 
 impl AddressManager {
     pub fn new(config: &NetConfig) -> Self {
         Self {
-            binds: config.binds.clone(),
+            own: OwnAddresses::new(config),
+            reach: config.reach.clone(),
+            seeds: config.seed_nodes.clone().into(),
             is_automatic: config.automatic_peers,
             allows_remote: config.binds.iter().any(|bind| !bind.ip().is_loopback()),
             ..Self::default()
@@ -68,24 +75,19 @@ impl AddressManager {
         let Some(peer) = cx.peers.get(id).filter(|p| p.link().dialled.is_some()) else {
             return;
         };
-        let (address, host) = (peer.link().address, peer.link().bound_to.ip());
-        if let Some(known) = self.known.get_mut(&address) {
+        let (link, origin) = (peer.link().clone(), peer.origin());
+        if let Some(known) = self.known.get_mut(&link.address) {
             known.failures = 0;
         }
-        if !address.ip().is_loopback() {
-            self.allows_remote |= peer.is_manual();
-            let services = peer.services();
-            self.learn(cx, address, services);
-            let mut binds = self.binds.iter();
-            if let Some(bind) = binds.find(|bind| bind.ip() == host || bind.ip().is_unspecified()) {
-                let ours = Address::new(&(host, bind.port()).into(), local_services(&cx.engine));
-                let entry = (cx.engine.clock.now() as u32, ours);
-                cx.outbox.send(id, Message::Addr(vec![entry]));
+        if !link.address.ip().is_loopback() && !link.is_hidden() {
+            self.allows_remote |= origin != Origin::Automatic;
+            if origin != Origin::Seed {
+                let services = peer.services();
+                self.learn(cx, link.address, services);
             }
         }
-        if self.is_automatic {
-            cx.outbox.send(id, Message::GetAddr);
-        }
+        self.begin_exchange(cx, id);
+        cx.outbox.send(id, Message::GetAddr);
     }
 
     pub fn peer_disconnected(&mut self, cx: &Context, gone: &Disconnected) {
@@ -102,13 +104,17 @@ impl AddressManager {
     }
 
     pub fn received_addr(&mut self, cx: &mut Context, id: PeerId, entries: &[(u32, Address)]) {
+        self.begin_exchange(cx, id);
         let (Some(peer), Some(state)) = (cx.peers.get(id), self.peers.get_mut(&id)) else {
             return;
         };
-        let taken = entries.len().min(limits::ADDRESSES - state.processed);
+        let taken = match cx.peers.permits(id, Permissions::ADDR) {
+            true => entries.len(),
+            false => entries.len().min(limits::ADDRESSES - state.processed),
+        };
         state.processed += taken;
         state.refused += entries.len() - taken;
-        let source = peer.link().address.ip();
+        let (source, origin) = (peer.link().address.ip(), peer.origin());
         for (_, entry) in &entries[..taken] {
             if let Ok(address) = entry.socket_addr()
                 && self.admits(address, source)
@@ -116,10 +122,15 @@ impl AddressManager {
                 self.learn(cx, address, entry.services);
             }
         }
+        // A single address may be the peer's own, sent ahead of its answer.
+        if origin == Origin::Seed && entries.len() != 1 {
+            cx.disconnect(id, DisconnectReason::SeedDone);
+        }
     }
 
     /// Each connection gets one answer.
     pub fn received_getaddr(&mut self, cx: &mut Context, id: PeerId) {
+        self.begin_exchange(cx, id);
         let state = self.peers.get_mut(&id).filter(|state| !state.is_answered);
         let (Some(peer), Some(state)) = (cx.peers.get(id), state) else {
             return;
@@ -135,32 +146,61 @@ impl AddressManager {
         cx.outbox.send(id, Message::Addr(entries));
     }
 
-    /// The next address to try, while there is room for an automatic connection.
+    /// Drops the seed nodes that have had time to answer.
+    pub fn tick(&self, cx: &mut Context) {
+        cx.disconnect_where(|cx, id, peer| {
+            let since = self.peers.get(&id)?.since?;
+            let is_done = peer.origin() == Origin::Seed && cx.now > since + cx.timeouts.grace();
+            is_done.then_some(DisconnectReason::SeedDone)
+        });
+    }
+
+    /// The next target to try, while there is room for an automatic connection.
     pub fn choose(
         &mut self,
         cx: &mut Context,
         connections: &ConnectionManager,
-    ) -> Option<SocketAddr> {
-        if !self.is_automatic
-            || cx.now < self.next_dial
-            || !connections.has_automatic_slot(cx)
-            || self.known.is_empty()
-        {
+    ) -> Option<(String, Origin)> {
+        if !self.is_automatic || cx.now < self.next_dial || !connections.has_automatic_slot() {
             return None;
         }
         self.next_dial = cx.now + cx.timeouts.tick();
+        if let Some(seed) = self.seeds.pop_front() {
+            return Some((seed, Origin::Seed));
+        }
         let free = self.known.iter().filter(|(address, known)| {
             known.due <= cx.now
-                && !self.binds.contains(address)
+                && self.reach.allows(self.reach.network_of(address.ip()))
+                && !self.own.contains(**address)
                 && connections.may_dial(cx, **address)
         });
         let free: Vec<_> = free.map(|(address, _)| *address).collect();
-        free.into_iter().choose(&mut cx.rng)
+        let address = free.into_iter().choose(&mut cx.rng)?;
+        Some((address.to_string(), Origin::Automatic))
+    }
+
+    pub fn local_addresses(&self, cx: &Context) -> Vec<LocalAddress> {
+        self.own.list(cx.peers.iter().map(|(_, peer)| peer.link()))
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {
         if let Some(state) = self.peers.get(&info.id) {
             (info.addresses_processed, info.addresses_refused) = (state.processed, state.refused);
+            info.relays_addresses = state.since.is_some();
+        }
+    }
+
+    /// The first time, tells the peer where we can be reached.
+    fn begin_exchange(&mut self, cx: &mut Context, id: PeerId) {
+        let state = self.peers.get_mut(&id).filter(|it| it.since.is_none());
+        let (Some(peer), Some(state)) = (cx.peers.get(id), state) else {
+            return;
+        };
+        state.since = Some(cx.now);
+        if let Some(own) = self.own.for_peer(peer.link()) {
+            let own = Address::new(&own, local_services(&cx.engine));
+            let entry = (cx.engine.clock.now() as u32, own);
+            cx.outbox.send(id, Message::Addr(vec![entry]));
         }
     }
 

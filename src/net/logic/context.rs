@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
+use tracing::warn;
 
 use super::DisconnectReason;
 use super::io::{Action, Outbox};
 use super::peers::{Peer, Peers};
+use crate::config::Permissions;
 use crate::engine::Engine;
 use crate::net::PeerId;
 use crate::net::limits::Timeouts;
@@ -46,8 +48,18 @@ impl Context {
     }
 
     /// The peer leaves the table at once. The managers hear of it when the caller has returned.
+    ///
+    /// For a reason that `noban` excuses, such a peer stays, and is only passed over for a while.
     pub fn disconnect(&mut self, id: PeerId, reason: DisconnectReason) {
-        if let Some(peer) = self.peers.remove(id) {
+        if reason.is_excusable()
+            && self.peers.permits(id, Permissions::NO_BAN)
+            && let Some(in_flight) = self.peers.in_flight(id)
+        {
+            in_flight.count_failure();
+            if in_flight.back_off(self.now, self.timeouts) {
+                warn!("Keeping peer {id}, which has the permission noban, though {reason}");
+            }
+        } else if let Some(peer) = self.peers.remove(id) {
             self.outbox.push(Action::Disconnect(id, reason.clone()));
             self.disconnected.push(Disconnected { id, peer, reason });
         }

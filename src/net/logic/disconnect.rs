@@ -18,6 +18,12 @@ pub enum DisconnectReason {
     Inactive,
     #[error("there is no room for another connection")]
     Full,
+    #[error("its place is needed for another connection")]
+    Evicted,
+    #[error("it has been asked for addresses, which is all that a seed node is for")]
+    SeedDone,
+    #[error("what it asks for would pass -maxuploadtarget")]
+    UploadTarget,
     #[error("the user has asked for it")]
     User,
     #[error("its address is banned")]
@@ -33,6 +39,8 @@ pub enum DisconnectReason {
     NoPong,
     #[error("it does not read what it is sent")]
     NotReading,
+    #[error("it relays transactions in spite of -blocksonly")]
+    UnwantedTransaction,
     #[error("it has too many requests waiting")]
     TooManyRequests,
     #[error("its headers pass the limit of {0} without blocks (-maxbareheaders)")]
@@ -79,15 +87,28 @@ pub enum Blame {
 }
 
 impl DisconnectReason {
+    /// Whether a peer with `noban` stays. A join cannot go on beside a false snapshot, and no limit
+    /// on memory or time is lifted.
+    pub fn is_excusable(&self) -> bool {
+        matches!(
+            self,
+            Self::BadHeader(_) | Self::NoHeader | Self::BadBlock(..)
+        )
+    }
+
     pub fn blame(&self) -> Blame {
         match self {
-            Self::Ended(_) | Self::Inactive | Self::Full => Blame::Nobody,
+            Self::Ended(_) | Self::Inactive | Self::Full | Self::Evicted | Self::SeedDone => {
+                Blame::Nobody
+            }
             Self::User | Self::Banned => Blame::User,
             Self::Ourselves
             | Self::Obsolete(_)
             | Self::NoHandshake
             | Self::NoPong
             | Self::NotReading
+            | Self::UploadTarget
+            | Self::UnwantedTransaction
             | Self::TooManyRequests
             | Self::TooManyHeaders(_)
             | Self::Stalled(_)

@@ -1,18 +1,20 @@
 //! Headers: learning each peer's chain, bounding what that costs, and announcing our own.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use bitcoin::hashes::Hash;
 use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::{BlockHash, Work};
 use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::offers::{OfferManager, block_of};
 use crate::chain::BlockIndex;
+use crate::config::{NetConfig, Permissions};
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
@@ -25,6 +27,8 @@ const TRIMS: usize = 16;
 pub struct HeaderManager {
     /// `-maxbareheaders`.
     limit: u32,
+    /// `-minimumchainwork`.
+    minimum_work: Work,
     /// The tip that peers have been told of.
     announced: BlockId,
     /// The headers added since the tree was last trimmed.
@@ -72,9 +76,10 @@ impl PeerState {
 }
 
 impl HeaderManager {
-    pub fn new(engine: &Engine, limit: u32) -> Self {
+    pub fn new(engine: &Engine, config: &NetConfig) -> Self {
         Self {
-            limit,
+            limit: config.max_bare_headers,
+            minimum_work: config.minimum_chain_work,
             announced: engine.chain.read().live().tip(),
             added: 0,
             peers: BTreeMap::new(),
@@ -116,7 +121,11 @@ impl HeaderManager {
         offers: &OfferManager,
         in_use: Option<BlockHash>,
     ) -> Result<(), DisconnectReason> {
-        let refusal = self.add(cx, id, headers)?;
+        let is_last = headers.len() < MAX_HEADERS;
+        let refusal = match is_last && self.fall_short(&cx.engine.chain.read(), headers) {
+            true => None,
+            false => self.add(cx, id, headers)?,
+        };
         let Some(state) = self.peers.get_mut(&id) else {
             return Ok(());
         };
@@ -199,17 +208,16 @@ impl HeaderManager {
     }
 
     /// The answer to a peer's `getheaders`, from the live chain.
-    pub fn answer(
-        &mut self,
-        id: PeerId,
-        index: &BlockIndex,
-        request: &GetHeadersMessage,
-    ) -> Vec<Header> {
+    pub fn answer(&mut self, cx: &Context, id: PeerId, request: &GetHeadersMessage) -> Vec<Header> {
+        let index = &*cx.engine.chain.read();
         let on_chain = |hash: &BlockHash| {
             let entry = index.headers.get(*hash);
             entry.filter(|entry| index.depth(index.live(), entry.id()).is_some())
         };
         let (tip, stop) = (index.tip_of(index.live()), on_chain(&request.stop_hash));
+        if tip.work < self.minimum_work && !cx.peers.permits(id, Permissions::DOWNLOAD) {
+            return Vec::new();
+        }
         if request.locator_hashes.is_empty() {
             return stop.map(|entry| entry.header).into_iter().collect();
         }
@@ -232,6 +240,22 @@ impl HeaderManager {
     /// [`Self::best`] of every peer that has a chain.
     pub fn tips<'a>(&self, index: &'a BlockIndex) -> impl Iterator<Item = (PeerId, &'a Entry)> {
         (self.peers.iter()).filter_map(move |(id, state)| Some((*id, state.best(index)?)))
+    }
+
+    /// The tips that are worth fetching, each once, and most work first.
+    pub fn better_tips<'a>(&self, index: &'a BlockIndex) -> Vec<&'a Entry> {
+        let live = index.tip_of(index.live());
+        let tips = self.tips(index).map(|(_, tip)| tip);
+        let mut tips: Vec<_> = tips
+            .filter(|tip| tip.work > live.work && tip.work >= self.minimum_work)
+            .collect();
+        tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
+        tips.dedup_by_key(|tip| tip.hash);
+        tips
+    }
+
+    pub fn minimum_work(&self) -> Work {
+        self.minimum_work
     }
 
     pub fn has_chain(&self, id: PeerId) -> bool {
@@ -262,6 +286,16 @@ impl HeaderManager {
         let best = self.best(info.id, index);
         info.synced_headers = best.map(|best| best.height);
         info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
+    }
+
+    /// Whether `headers` follow a known block, and would end with less than the minimum work.
+    fn fall_short(&self, index: &BlockIndex, headers: &[Header]) -> bool {
+        let parent = (headers.first()).and_then(|first| index.headers.get(first.prev_blockhash));
+        // Their own targets are not checked yet, so each counts for as much as the parent.
+        parent.is_some_and(|parent| {
+            let each = parent.header.work();
+            headers.iter().fold(parent.work, |work, _| work + each) < self.minimum_work
+        })
     }
 
     /// Those to ask again, because of an announcement, the clock or `reconsiderblock`.
@@ -350,7 +384,9 @@ impl HeaderManager {
     fn announce_tip(&mut self, cx: &mut Context) {
         let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
-        if std::mem::replace(&mut self.announced, tip.id()) == tip.id() {
+        if std::mem::replace(&mut self.announced, tip.id()) == tip.id()
+            || tip.work < self.minimum_work
+        {
             return;
         }
         for id in cx.peers.ready() {

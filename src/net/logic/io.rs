@@ -6,8 +6,8 @@ use secureprune_bitcoin::message::Message;
 use super::{DisconnectReason, Link};
 use crate::chain::Refusal;
 use crate::engine::Event;
-use crate::net::PeerId;
 use crate::net::job::{Job, Outcome};
+use crate::net::{Origin, PeerId};
 
 pub enum Input {
     Connected(PeerId, Link),
@@ -44,7 +44,7 @@ impl Input {
 
 pub enum Action {
     /// Leads to [`Input::Connected`] or [`Input::DialFailed`].
-    Dial(String),
+    Dial(String, Origin),
     Send(PeerId, Message),
     /// Report when the peer has taken all that was sent to it.
     Flush(PeerId),

@@ -21,6 +21,7 @@ mod in_flight;
 mod io;
 mod join;
 mod offers;
+mod own_addresses;
 mod peers;
 mod serving;
 mod transactions;
@@ -42,7 +43,7 @@ pub use peers::Link;
 use super::bans::Bans;
 use super::job::{Outcome, Wanted};
 use super::limits::Timeouts;
-use super::report::Progress;
+use super::report::{LocalAddress, Progress, UploadTarget};
 use super::{PeerId, PeerInfo};
 use crate::config::NetConfig;
 use crate::engine::Engine;
@@ -53,7 +54,7 @@ use connections::{ConnectionManager, Dialler};
 use context::Context;
 use headers::HeaderManager;
 use join::JoinManager;
-use offers::OfferManager;
+use offers::{OfferManager, block_of};
 use serving::{Request, ServingManager};
 use transactions::TransactionManager;
 
@@ -80,14 +81,14 @@ impl Logic {
     pub fn new(engine: Arc<Engine>, settings: Settings, bans: Bans, seed: u64) -> Self {
         let Settings { net, rejoin } = settings;
         Self {
-            connections: ConnectionManager::new(&net, bans),
+            connections: ConnectionManager::new(&net, bans, seed),
             addresses: AddressManager::new(&net),
-            headers: HeaderManager::new(&engine, net.max_bare_headers),
+            headers: HeaderManager::new(&engine, &net),
             offers: OfferManager::default(),
-            blocks: BlockManager::default(),
+            blocks: BlockManager::new(&engine),
             join: JoinManager::new(&engine, rejoin),
-            transactions: TransactionManager::default(),
-            serving: ServingManager::new(net.peer_coin_proofs),
+            transactions: TransactionManager::new(net.max_orphans),
+            serving: ServingManager::new(&net),
             cx: Context::new(engine, Timeouts(net.peer_timeout), seed),
         }
     }
@@ -102,6 +103,11 @@ impl Logic {
         self.join.time_passed(passed);
         self.cx.peers.time_passed(passed);
         self.cx.now = now;
+    }
+
+    /// Sets the bytes that all connections have been sent since the start.
+    pub fn set_bytes_sent(&mut self, total: u64) {
+        self.serving.set_bytes_sent(&self.cx, total);
     }
 
     pub fn take_actions(&mut self) -> Vec<Action> {
@@ -137,10 +143,11 @@ impl Logic {
     pub fn plan(&mut self) {
         let is_not_reading = |cx: &Context, id| self.serving.is_not_reading(cx, id);
         self.connections.tick(&mut self.cx, is_not_reading);
+        self.addresses.tick(&mut self.cx);
         self.report_disconnects();
 
-        let address = self.addresses.choose(&mut self.cx, &self.connections);
-        self.connections.dial(&mut self.cx, address);
+        let chosen = self.addresses.choose(&mut self.cx, &self.connections);
+        self.connections.dial(&mut self.cx, chosen);
         let in_use = self.join.header_in_use();
         self.headers.tick(&mut self.cx, &self.offers, in_use);
         self.report_disconnects();
@@ -151,17 +158,25 @@ impl Logic {
         let (cx, headers) = (&mut self.cx, &self.headers);
         let available = Availability::new(headers, &self.offers);
         let expects_peers = self.connections.dialler().has_persistent();
-        self.blocks.count_abandoned(cx, headers);
+        self.blocks.tick(cx, headers);
         (self.join).tick(cx, available, &mut self.blocks, expects_peers);
         self.blocks.validate(cx, self.join.expected());
-        self.transactions.tick(cx, headers);
+        self.transactions
+            .tick(cx, headers, |id| self.serving.is_backed_up(id));
         let has_jobs = |id| self.blocks.has_jobs_for(id) || self.transactions.has_jobs_for(id);
         (self.serving).tick(cx, &mut self.headers, &self.offers, has_jobs);
         self.report_disconnects();
     }
 
     fn connected(&mut self, id: PeerId, link: Link) {
-        self.connections.peer_connected(&mut self.cx, id, link);
+        let is_full = self.connections.is_full(&self.cx);
+        let others = if is_full {
+            self.describe_peers()
+        } else {
+            Vec::new()
+        };
+        self.connections
+            .peer_connected(&mut self.cx, id, link, &others);
         self.addresses.peer_connected(id);
         self.headers.peer_connected(id);
         self.offers.peer_connected(id);
@@ -177,6 +192,7 @@ impl Logic {
         // Asked in this order, what the peer holds is known by the time that its headers are.
         cx.outbox.send(id, Message::GetSnapList);
         self.headers.request(cx, id);
+        self.blocks.handshake_done(cx, id);
         self.transactions.handshake_done(cx, id);
         self.addresses.handshake_done(cx, id);
     }
@@ -222,13 +238,19 @@ impl Logic {
             }
             Message::SendHeaders => headers.received_sendheaders(id),
             _ if !is_ready => {}
+            _ if relays_transaction(&message) && !connections.takes_transactions(cx, id) => {
+                return Err(DisconnectReason::UnwantedTransaction);
+            }
             Message::Pong(nonce) => connections.received_pong(cx, id, nonce),
             Message::Addr(entries) => addresses.received_addr(cx, id, &entries),
             Message::GetAddr => addresses.received_getaddr(cx, id),
             Message::Headers(list) => {
                 headers.received_headers(cx, id, &list, offers, join.header_in_use())?;
             }
-            Message::Block(bytes) => blocks.received_block(cx, id, bytes, headers)?,
+            Message::Block(bytes) => {
+                let joining = join.offer().as_ref().map(block_of);
+                blocks.received_block(cx, id, bytes, headers, joining)?;
+            }
             Message::Hints { block, hints } => {
                 blocks.received_hints(cx, id, block, Hints::from_raw(hints))
             }
@@ -271,6 +293,11 @@ impl Logic {
             Message::GetChunk { manifest, index } => {
                 serving.received_getchunk(cx, id, manifest, index)?;
             }
+            Message::Unknown { command, payload } => match command.as_str() {
+                "feefilter" => transactions.received_feefilter(id, &payload),
+                "sendcmpct" => connections.received_sendcmpct(id, &payload),
+                _ => {}
+            },
             _ => {}
         }
         Ok(())
@@ -334,7 +361,8 @@ impl Logic {
         let index = self.cx.engine.chain.read();
         let peers = self.cx.peers.iter().map(|(id, peer)| {
             let mut info = peer.describe(id, &index);
-            self.connections.describe(&mut info, self.cx.now);
+            self.connections
+                .describe(&mut info, peer.link(), self.cx.now);
             self.addresses.describe(&mut info);
             self.headers.describe(&mut info, &index);
             self.blocks.describe(&mut info);
@@ -342,6 +370,18 @@ impl Logic {
             info
         });
         peers.collect()
+    }
+
+    pub fn upload_target(&self) -> UploadTarget {
+        self.serving.upload_target(&self.cx)
+    }
+
+    pub fn local_addresses(&self) -> Vec<LocalAddress> {
+        self.addresses.local_addresses(&self.cx)
+    }
+
+    pub fn time_offset(&self) -> i64 {
+        self.connections.time_offset()
     }
 
     pub fn progress(&self) -> Option<Progress> {
@@ -392,6 +432,15 @@ impl Logic {
     pub fn set_bans(&mut self, bans: Bans) {
         self.connections.set_bans(&mut self.cx, bans);
         self.report_disconnects();
+    }
+}
+
+fn relays_transaction(message: &Message) -> bool {
+    let is_transaction = |item| txid(item).is_some() || matches!(item, &Inventory::WTx(_));
+    match message {
+        Message::Tx(_) => true,
+        Message::Inv(items) => items.iter().any(is_transaction),
+        _ => false,
     }
 }
 

@@ -2,7 +2,7 @@
 //! peer is kept by the manager that it concerns.
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bitcoin::p2p::ServiceFlags;
@@ -10,8 +10,9 @@ use bitcoin::p2p::message_network::VersionMessage;
 
 use super::in_flight::{InFlight, Item};
 use crate::chain::BlockIndex;
+use crate::config::Permissions;
 use crate::net::PeerId;
-use crate::net::report::{PeerInfo, Traffic};
+use crate::net::report::{Origin, PeerInfo, Traffic};
 
 /// The two ends of a connection.
 #[derive(Debug, Clone)]
@@ -20,6 +21,19 @@ pub struct Link {
     pub bound_to: SocketAddr,
     /// The `host[:port]` that we dialled; `None` for an inbound peer.
     pub dialled: Option<String>,
+    /// The bind at which an inbound peer came in.
+    pub listener: Option<SocketAddr>,
+}
+
+impl Link {
+    /// For a peer behind a proxy, which must not pass for one on the proxy's host.
+    pub fn hide_address(&mut self) {
+        self.address = (Ipv6Addr::UNSPECIFIED, 0).into();
+    }
+
+    pub fn is_hidden(&self) -> bool {
+        self.address.ip().is_unspecified()
+    }
 }
 
 /// Oldest connection first.
@@ -28,7 +42,8 @@ pub struct Peers(BTreeMap<PeerId, Peer>);
 
 pub struct Peer {
     link: Link,
-    is_manual: bool,
+    origin: Origin,
+    permissions: Permissions,
     version: Option<VersionMessage>,
     is_ready: bool,
     /// One queue for blocks, manifests and chunks, since a peer answers all its requests in order.
@@ -36,12 +51,13 @@ pub struct Peer {
 }
 
 impl Peers {
-    pub fn insert(&mut self, id: PeerId, link: Link, is_manual: bool) {
+    pub fn insert(&mut self, id: PeerId, link: Link, origin: Origin, permissions: Permissions) {
         // Connecting again must not put a peer ahead of those that have stayed.
         let failures = self.0.values().map(|other| other.in_flight.failures());
         let peer = Peer {
             link,
-            is_manual,
+            origin,
+            permissions,
             version: None,
             is_ready: false,
             in_flight: InFlight::new(failures.max().unwrap_or(0)),
@@ -64,6 +80,12 @@ impl Peers {
 
     pub fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
         self.0.get_mut(&id)
+    }
+
+    /// Whether the peer is connected, and has all of `permissions`.
+    pub fn permits(&self, id: PeerId, permissions: Permissions) -> bool {
+        self.get(id)
+            .is_some_and(|peer| peer.permissions.has(permissions))
     }
 
     pub fn in_flight(&mut self, id: PeerId) -> Option<&mut InFlight> {
@@ -116,7 +138,11 @@ impl Peer {
 
     /// Whether the user asked for this connection.
     pub fn is_manual(&self) -> bool {
-        self.is_manual
+        self.origin == Origin::Manual
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.origin
     }
 
     /// Whether the handshake is done.
@@ -159,15 +185,22 @@ impl Peer {
             bound_to: self.link.bound_to,
             seen_as: version.and_then(|version| version.receiver.socket_addr().ok()),
             dialled: self.link.dialled.clone(),
-            is_manual: self.is_manual,
+            origin: self.origin,
+            is_onion: self.link.is_hidden(),
+            permissions: self.permissions,
             version: version.map_or(0, |version| version.version),
             services: self.services(),
             user_agent: version.map_or(String::new(), |version| printable(&version.user_agent)),
-            start_height: version.map_or(0, |version| version.start_height),
+            start_height: version.map(|version| version.start_height),
             relays_transactions: self.relays_transactions(),
             in_flight: self.in_flight.items().filter_map(height).collect(),
             connected_at: 0,
             time_offset: 0,
+            unannounced: 0,
+            announced_sequence: 0,
+            fee_filter: 0,
+            wants_compact_blocks: false,
+            relays_addresses: false,
             synced_headers: None,
             synced_blocks: None,
             last_block: 0,

@@ -73,17 +73,11 @@ impl Host {
         });
         let targets = self.dials.iter().map(|host| address(*host).to_string());
         let net = NetConfig {
-            binds: Vec::new(),
             automatic_peers: false,
             connect: targets.collect(),
-            add_nodes: Vec::new(),
-            max_connections: 125,
-            active: true,
-            ban_time: 86_400,
-            user_agent_comments: Vec::new(),
-            peer_coin_proofs: false,
             peer_timeout: PEER_TIMEOUT,
             max_bare_headers: 2_000,
+            ..NetConfig::default()
         };
         let settings = logic::Settings { net, rejoin: true };
         self.process = Some(Process {

@@ -284,7 +284,7 @@ impl World {
 
     fn carry_out(&mut self, host: usize, action: Action) {
         match action {
-            Action::Dial(target) => {
+            Action::Dial(target, _) => {
                 let dialler = &self.hosts[host];
                 let most = match dialler.liar.is_some() && !dialler.tells(Lie::Restless) {
                     true => LIAR_DIAL_TIME,
@@ -356,6 +356,7 @@ impl World {
             let link = Link {
                 address: host::address(there),
                 bound_to: host::address(here),
+                listener: dialled.is_none().then(|| host::address(here)),
                 dialled,
             };
             self.schedule(self.now, here, Event::Input(Input::Connected(peer, link)));

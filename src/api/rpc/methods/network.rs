@@ -1,12 +1,13 @@
 //! Making and closing connections, and the node's own place in the network.
 
-use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use bitcoin::p2p::ServiceFlags;
 
 use super::chain::warnings;
 use crate::api::rpc::prelude::*;
+use crate::config::{DEFAULT_PEER_PORT, Endpoint, Network};
+use crate::net::{LocalAddress, PeerInfo, UploadTarget};
 
 /// The release of Bitcoin Core whose RPC this follows. Clients choose their parsers by it.
 const RPC_VERSION: u32 = 310_000;
@@ -77,11 +78,12 @@ pub fn done(is_done: bool, code: Code, otherwise: &str) -> RpcResult<()> {
 
 fn addnode(ctx: &Context, params: Params) -> RpcResult<()> {
     let (net, target) = (&ctx.node.net, params.get::<String>("node")?);
-    if params.get_or("v2transport", false)? {
+    let command = params.get::<String>("command")?;
+    if params.get_or("v2transport", false)? && ["add", "remove", "onetry"].contains(&&*command) {
         let why = "Error: v2transport requested but not enabled (see -v2transport)";
         return Err(Code::InvalidParameter.with(why));
     }
-    match params.get::<String>("command")?.as_str() {
+    match command.as_str() {
         "onetry" => {
             net.try_node(&target);
             Ok(())
@@ -127,14 +129,14 @@ struct AddedNode {
 
 #[derive(Serialize)]
 struct AddedAddress {
-    address: SocketAddr,
+    address: String,
     connected: Direction,
 }
 
-/// The node dials each added peer itself.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Direction {
+    Inbound,
     Outbound,
 }
 
@@ -150,12 +152,17 @@ fn getaddednodeinfo(ctx: &Context, params: Params) -> RpcResult<Vec<AddedNode>> 
     }
     let peers = ctx.node.net.peers();
     let describe = |target: String| {
-        let peer = peers
-            .iter()
-            .find(|peer| peer.dialled.as_ref() == Some(&target));
+        let literal = Endpoint::parse(&target, DEFAULT_PEER_PORT).and_then(|it| it.literal());
+        let is_meant = |peer: &&PeerInfo| {
+            Some(peer.address) == literal || peer.dialled.as_ref() == Some(&target)
+        };
+        let peer = peers.iter().find(is_meant);
         let address = peer.map(|peer| AddedAddress {
-            address: peer.address,
-            connected: Direction::Outbound,
+            address: match &peer.dialled {
+                Some(name) if peer.is_onion => name.clone(),
+                _ => peer.address.to_string(),
+            },
+            connected: (peer.dialled.as_ref()).map_or(Direction::Inbound, |_| Direction::Outbound),
         });
         AddedNode {
             addednode: target,
@@ -178,16 +185,6 @@ struct NetTotals {
     uploadtarget: UploadTarget,
 }
 
-#[derive(Serialize)]
-struct UploadTarget {
-    timeframe: u64,
-    target: u64,
-    target_reached: bool,
-    serve_historical_blocks: bool,
-    bytes_left_in_cycle: u64,
-    time_left_in_cycle: u64,
-}
-
 fn getnettotals(ctx: &Context, _: Params) -> RpcResult<NetTotals> {
     let totals = ctx.node.net.totals();
     Ok(NetTotals {
@@ -197,15 +194,7 @@ fn getnettotals(ctx: &Context, _: Params) -> RpcResult<NetTotals> {
             .elapsed()
             .unwrap_or_default()
             .as_millis(),
-        // Uploads have no limit, which Core writes like this.
-        uploadtarget: UploadTarget {
-            timeframe: 86_400,
-            target: 0,
-            target_reached: false,
-            serve_historical_blocks: true,
-            bytes_left_in_cycle: 0,
-            time_left_in_cycle: 0,
-        },
+        uploadtarget: ctx.node.net.upload_target(),
     })
 }
 
@@ -241,46 +230,33 @@ struct NetworkInfo {
     networks: [Reachability; 5],
     relayfee: Btc,
     incrementalfee: Btc,
-    /// The node advertises none.
-    localaddresses: [(); 0],
+    localaddresses: Vec<LocalAddress>,
     warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
 struct Reachability {
-    name: NetworkName,
+    name: &'static str,
     limited: bool,
     reachable: bool,
-    proxy: &'static str,
+    proxy: String,
     proxy_randomize_credentials: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum NetworkName {
-    Ipv4,
-    Ipv6,
-    Onion,
-    I2p,
-    Cjdns,
-    NotPubliclyRoutable,
-}
-
 fn getnetworkinfo(ctx: &Context, _: Params) -> RpcResult<NetworkInfo> {
-    use NetworkName::*;
-
-    let net = &ctx.node.net;
+    let (net, config) = (&ctx.node.net, &ctx.node.config.net);
     let (peers, services) = (net.peers(), net.services());
     let outbound = peers.iter().filter(|peer| peer.dialled.is_some()).count();
     let policy = ctx.engine.mempool.lock().policy().clone();
-    let networks = [Ipv4, Ipv6, Onion, I2p, Cjdns].map(|name| {
-        let reachable = matches!(name, Ipv4 | Ipv6);
+    let networks = Network::ALL.map(|network| {
+        let reachable = config.reach.allows(network);
+        let proxy = (config.reach.onion_proxy).filter(|_| network == Network::Onion);
         Reachability {
-            name,
+            name: network.name(),
             limited: !reachable,
             reachable,
-            proxy: "",
-            proxy_randomize_credentials: false,
+            proxy: proxy.map_or_else(String::new, |proxy| proxy.to_string()),
+            proxy_randomize_credentials: proxy.is_some() && config.reach.isolates_streams,
         }
     });
     Ok(NetworkInfo {
@@ -289,9 +265,8 @@ fn getnetworkinfo(ctx: &Context, _: Params) -> RpcResult<NetworkInfo> {
         protocolversion: secureprune_bitcoin::message::PROTOCOL_VERSION,
         localservices: Hex::of(services.to_u64().to_be_bytes()),
         localservicesnames: service_names(services),
-        localrelay: true,
-        // Peers never adjust our clock.
-        timeoffset: 0,
+        localrelay: !config.blocks_only,
+        timeoffset: net.time_offset(),
         networkactive: net.is_active(),
         connections: peers.len(),
         connections_in: peers.len() - outbound,
@@ -299,7 +274,7 @@ fn getnetworkinfo(ctx: &Context, _: Params) -> RpcResult<NetworkInfo> {
         networks,
         relayfee: policy.min_relay_fee.per_kvb().into(),
         incrementalfee: policy.incremental_fee.per_kvb().into(),
-        localaddresses: [],
+        localaddresses: net.local_addresses(),
         warnings: warnings(ctx),
     })
 }

@@ -1,14 +1,15 @@
 //! `getpeerinfo`.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bitcoin::Amount;
 
-use super::network::{NetworkName, service_names};
+use super::network::service_names;
 use crate::api::rpc::prelude::*;
-use crate::net::{PeerId, PeerInfo};
+use crate::config::{Network, Reach, is_routable};
+use crate::net::{Origin, PeerId, PeerInfo};
 
 pub const METHODS: &[Method] = &[Method {
     name: "getpeerinfo",
@@ -24,7 +25,7 @@ struct Peer {
     addrbind: SocketAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
     addrlocal: Option<SocketAddr>,
-    network: NetworkName,
+    network: &'static str,
     services: Hex,
     servicesnames: Vec<String>,
     relaytxes: bool,
@@ -61,7 +62,7 @@ struct Peer {
     bip152_hb_from: bool,
     presynced_headers: i64,
     addr_relay_enabled: bool,
-    permissions: &'static [&'static str],
+    permissions: Vec<&'static str>,
     minfeefilter: Btc,
     transport_protocol_type: Transport,
     session_id: &'static str,
@@ -73,6 +74,7 @@ enum ConnectionType {
     Inbound,
     Manual,
     OutboundFullRelay,
+    AddrFetch,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -82,36 +84,28 @@ enum Transport {
 }
 
 fn getpeerinfo(ctx: &Context, _: Params) -> RpcResult<Vec<Peer>> {
-    Ok(ctx
-        .node
-        .net
-        .peers()
-        .into_iter()
-        .map(describe_peer)
-        .collect())
+    let (peers, reach) = (ctx.node.net.peers(), &ctx.node.config.net.reach);
+    let described = peers.into_iter().map(|peer| describe_peer(peer, reach));
+    Ok(described.collect())
 }
 
-fn network_name(address: IpAddr) -> NetworkName {
-    match address.to_canonical() {
-        IpAddr::V4(ip) if !(ip.is_loopback() || ip.is_private() || ip.is_link_local()) => {
-            NetworkName::Ipv4
-        }
-        IpAddr::V6(ip)
-            if !(ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()) =>
-        {
-            NetworkName::Ipv6
-        }
-        _ => NetworkName::NotPubliclyRoutable,
+fn network_name(peer: &PeerInfo, reach: &Reach) -> &'static str {
+    let host = peer.address.ip();
+    match reach.network_of(host) {
+        _ if peer.is_onion => Network::Onion.name(),
+        Network::Ipv4 | Network::Ipv6 if !is_routable(host) => "not_publicly_routable",
+        network => network.name(),
     }
 }
 
-fn describe_peer(peer: PeerInfo) -> Peer {
+fn describe_peer(peer: PeerInfo, reach: &Reach) -> Peer {
     let seconds = |time: Option<Duration>| time.map(|time| Float(time.as_secs_f64()));
     let height = |height: Option<Height>| height.map_or(-1, i64::from);
-    let connection_type = match (&peer.dialled, peer.is_manual) {
-        (None, _) => ConnectionType::Inbound,
-        (_, true) => ConnectionType::Manual,
-        (_, false) => ConnectionType::OutboundFullRelay,
+    let connection_type = match peer.origin {
+        Origin::Inbound => ConnectionType::Inbound,
+        Origin::Manual => ConnectionType::Manual,
+        Origin::Automatic => ConnectionType::OutboundFullRelay,
+        Origin::Seed => ConnectionType::AddrFetch,
     };
     Peer {
         id: peer.id,
@@ -121,7 +115,7 @@ fn describe_peer(peer: PeerInfo) -> Peer {
             .unwrap_or_else(|| peer.address.to_string()),
         addrbind: peer.bound_to,
         addrlocal: peer.seen_as,
-        network: network_name(peer.address.ip()),
+        network: network_name(&peer, reach),
         services: Hex::of(peer.services.to_u64().to_be_bytes()),
         servicesnames: service_names(peer.services),
         relaytxes: peer.relays_transactions,
@@ -139,7 +133,7 @@ fn describe_peer(peer: PeerInfo) -> Peer {
         version: peer.version,
         subver: peer.user_agent,
         inbound: peer.dialled.is_none(),
-        startingheight: peer.start_height,
+        startingheight: peer.start_height.unwrap_or(-1),
         synced_headers: height(peer.synced_headers),
         synced_blocks: height(peer.synced_blocks),
         inflight: peer.in_flight,
@@ -148,15 +142,15 @@ fn describe_peer(peer: PeerInfo) -> Peer {
         bytessent_per_msg: peer.sent.by_command,
         bytesrecv_per_msg: peer.received.by_command,
         connection_type,
-        // What is the same for every peer, because this node has only one way to treat them.
-        last_inv_sequence: 0,
-        inv_to_send: 0,
+        last_inv_sequence: peer.announced_sequence,
+        inv_to_send: peer.unannounced,
+        bip152_hb_from: peer.wants_compact_blocks,
+        addr_relay_enabled: peer.relays_addresses,
+        permissions: peer.permissions.names(),
+        minfeefilter: Amount::from_sat(peer.fee_filter).into(),
+        // The node asks nobody for compact blocks, has no first pass over headers, and one transport.
         bip152_hb_to: false,
-        bip152_hb_from: false,
         presynced_headers: -1,
-        addr_relay_enabled: true,
-        permissions: &[],
-        minfeefilter: Amount::ZERO.into(),
         transport_protocol_type: Transport::V1,
         session_id: "",
     }

@@ -2,9 +2,12 @@
 //!
 //! Which chains to fetch is the choice of [`join`](super::join).
 
-mod abandoned;
+mod waiting;
+mod waste;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use bitcoin::BlockHash;
 use bitcoin::p2p::message_blockdata::Inventory;
@@ -17,10 +20,11 @@ use super::headers::{HeaderManager, last_ancestor};
 use super::in_flight::Item;
 use crate::chain::{BlockIndex, Received, Refusal, State};
 use crate::consensus::{BlockId, Entry, HeaderRefusal};
-use crate::engine::ExpectedBlocks;
+use crate::engine::{Engine, ExpectedBlocks};
 use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
-use abandoned::AbandonedBlocks;
+use waiting::WaitingBlocks;
+use waste::Waste;
 
 use crate::consensus::{Height, Hints};
 
@@ -28,7 +32,10 @@ use crate::consensus::{Height, Hints};
 pub struct BlockManager {
     /// Those on their way to the disk.
     storing: HashSet<BlockHash>,
-    abandoned: AbandonedBlocks,
+    waiting: WaitingBlocks,
+    waste: Waste,
+    /// When those two are next compared with the peers' chains.
+    next_review: Duration,
     /// Who sent each block whose verdict is still to come.
     senders: HashMap<BlockHash, PeerId>,
     /// The size at which `senders` is next cleared out.
@@ -50,7 +57,26 @@ struct PeerState {
     last_block: u64,
 }
 
+/// What a state lacks of a chain.
+struct Gap {
+    /// Oldest first.
+    blocks: Vec<BlockId>,
+    /// They may be stored: the chain extends the state, or all that it takes to overtake have come.
+    is_worth_storing: bool,
+}
+
 impl BlockManager {
+    pub fn new(engine: &Engine) -> Self {
+        Self {
+            waste: Waste::new(engine.chain.read().unvalidated_blocks()),
+            ..Self::default()
+        }
+    }
+
+    pub fn handshake_done(&mut self, cx: &Context, id: PeerId) {
+        self.waste.handshake_done(cx, id);
+    }
+
     pub fn peer_connected(&mut self, id: PeerId) {
         self.peers.insert(id, PeerState::default());
     }
@@ -58,8 +84,9 @@ impl BlockManager {
     /// `headers` must still know the peer.
     pub fn peer_disconnected(&mut self, id: PeerId, headers: &HeaderManager) {
         self.peers.remove(&id);
+        self.waste.peer_disconnected(id);
         if headers.has_chain(id) {
-            self.abandoned.count_soon();
+            self.next_review = Duration::ZERO;
         }
     }
 
@@ -69,12 +96,14 @@ impl BlockManager {
         }
     }
 
+    /// `joining` is the block of the snapshot that is being fetched.
     pub fn received_block(
         &mut self,
         cx: &mut Context,
         id: PeerId,
         bytes: Vec<u8>,
         headers: &mut HeaderManager,
+        joining: Option<BlockId>,
     ) -> Result<(), DisconnectReason> {
         let header = cx.engine.chain.params().form.peek_header(&bytes);
         let header = header.ok_or(DisconnectReason::NoHeader)?;
@@ -85,29 +114,30 @@ impl BlockManager {
         let hints = in_flight.take_hints(hash);
         let was_requested = in_flight.complete(Item::Block(hash), bytes.len(), cx.now, cx.timeouts);
         if !was_requested
-            && (headers.add(cx, id, &[header])?.is_some() || !self.is_next_tip(cx, hash))
+            && (headers.add(cx, id, &[header])?.is_some()
+                || self.waste.is_paused(cx, id)
+                || !self.is_next_tip(cx, hash, headers))
         {
             return Ok(());
         }
         let index = cx.engine.chain.read();
         // The verdict on an earlier copy is on its way, and must not fall on this peer.
         let awaits_verdict = index.is_disputed(hash) && self.senders.contains_key(&hash);
-        if awaits_verdict || index.has_body(hash) || !self.storing.insert(hash) {
+        let entry = index.headers.get(hash);
+        if awaits_verdict || index.has_body(hash) || self.storing.contains(&hash) {
             return Ok(());
         }
+        // With no header it is on no peer's chain, and has been trimmed.
+        let Some(entry) = entry else {
+            return Ok(());
+        };
+        let may_store = self.waiting.is_cleared(hash) || self.leads_on(&index, entry, joining);
         drop(index);
-        if let (Some(state), Some(in_flight)) = (self.peers.get_mut(&id), cx.peers.in_flight(id)) {
-            state.jobs += 1;
-            in_flight.store_started();
+        if may_store {
+            self.store(cx, id, hash, bytes, hints);
+        } else {
+            self.waiting.add(hash, id, bytes);
         }
-        self.record_sender(cx, hash, id);
-        self.abandoned.block_received(hash, bytes.len());
-        cx.outbox.run(Job::StoreBlock {
-            peer: id,
-            hash,
-            bytes,
-            hints,
-        });
         Ok(())
     }
 
@@ -196,23 +226,17 @@ impl BlockManager {
         }
     }
 
-    /// The blocks that take `state` towards `tip` and are not here, oldest first. `None` if the
-    /// state cannot get there, since that would undo its snapshot.
-    ///
-    /// The window starts where that chain draws level with the state in work, since none of its
-    /// blocks is validated before then.
+    /// The blocks to fetch, oldest first, to take `state` towards `tip`. `None` if the state cannot
+    /// get there, since that would undo its snapshot.
     pub fn missing_for(
         &self,
         index: &BlockIndex,
         state: &State,
         tip: &Entry,
     ) -> Option<Vec<BlockId>> {
-        let ours = index.tip_of(state);
-        let fork = index.headers.fork(ours, tip).height;
-        (fork >= state.base().height).then(|| {
-            let level = last_ancestor(index, tip, fork, |entry| entry.work <= ours.work);
-            self.missing(index, fork, level.height, tip)
-        })
+        let mut blocks = self.gap(index, state, tip)?.blocks;
+        blocks.retain(|block| !self.waiting.contains(block.hash));
+        Some(blocks)
     }
 
     /// Those above `height` on the chain of `tip`, up to a window past the height `reached`.
@@ -226,8 +250,9 @@ impl BlockManager {
         let end = (index.headers).ancestor(tip, reached + limits::BLOCK_WINDOW);
         let mut path = index.headers.path(height, end.unwrap_or(tip));
         path.retain(|block| !index.has_body(block.hash) && !self.storing.contains(&block.hash));
-        if self.has_too_many_abandoned() {
-            path.truncate(1);
+        if self.has_wasted_too_much() {
+            let needed = path.partition_point(|block| block.height <= reached + 1);
+            path.truncate(needed.max(1));
         }
         path
     }
@@ -246,9 +271,16 @@ impl BlockManager {
             return;
         };
         let mut expected = cx.peers.expected_items(cx.now);
+        let paused: Vec<_> = (cx.peers.ready())
+            .filter(|id| self.waste.is_paused(cx, *id))
+            .collect();
         for (id, in_flight) in cx.peers.by_reliability() {
             let room = in_flight.room_for_blocks(cx.now);
-            let Some(best) = available.headers.best(id, index).filter(|_| room > 0) else {
+            let Some(best) = available
+                .headers
+                .best(id, index)
+                .filter(|_| room > 0 && !paused.contains(&id))
+            else {
                 continue;
             };
             let held = available.offers.first_block(id)..=index.headers.fork(best, last).height;
@@ -271,13 +303,41 @@ impl BlockManager {
         }
     }
 
-    pub fn count_abandoned(&mut self, cx: &Context, headers: &HeaderManager) {
-        self.abandoned.count(cx, headers, &self.storing);
+    /// Stores the branches that have become whole, and takes stock of those that peers have left.
+    pub fn tick(&mut self, cx: &mut Context, headers: &HeaderManager) {
+        let is_review_due = cx.now >= self.next_review;
+        if !is_review_due && self.waiting.is_empty() {
+            return;
+        }
+        let engine = Arc::clone(&cx.engine);
+        let index = engine.chain.read();
+        let tips = headers.better_tips(&index);
+        if is_review_due {
+            self.next_review = cx.now + cx.timeouts.tick();
+            self.waiting.keep_only(&index, &tips);
+            self.waste.review(cx, &index, &tips, &self.storing);
+        }
+        let mut released = Vec::new();
+        for state in [Some(index.live()), index.staged()].into_iter().flatten() {
+            for tip in &tips {
+                let gap = self
+                    .gap(&index, state, tip)
+                    .filter(|gap| gap.is_worth_storing);
+                let blocks = gap.into_iter().flat_map(|gap| gap.blocks);
+                released.extend(
+                    blocks.filter_map(|it| Some((it.hash, self.waiting.release(it.hash)?))),
+                );
+            }
+        }
+        drop(index);
+        for (hash, (sender, bytes)) in released {
+            self.store(cx, sender, hash, bytes, Hints::NONE);
+        }
     }
 
-    /// If so, a block is fetched only once its parent is here.
-    pub fn has_too_many_abandoned(&self) -> bool {
-        self.abandoned.are_too_many()
+    /// If so, a block past the one that overtakes our tip is fetched only once its parent is here.
+    pub fn has_wasted_too_much(&self) -> bool {
+        self.waste.is_over_limit()
     }
 
     pub fn validate_soon(&mut self) {
@@ -302,6 +362,8 @@ impl BlockManager {
 
     pub fn chain_job_done(&mut self) {
         self.has_chain_job = false;
+        // Or a block that the next reorg undoes would pass for one that was never connected.
+        self.next_review = Duration::ZERO;
     }
 
     /// Whether verdicts are still to come on blocks that have arrived.
@@ -318,11 +380,71 @@ impl BlockManager {
         info.last_block = self.peers.get(&info.id).map_or(0, |state| state.last_block);
     }
 
+    /// The window starts where the chain of `tip` draws level with `state` in work, since none of its
+    /// blocks is validated before then.
+    fn gap(&self, index: &BlockIndex, state: &State, tip: &Entry) -> Option<Gap> {
+        let ours = index.tip_of(state);
+        let fork = index.headers.fork(ours, tip).height;
+        (fork >= state.base().height).then(|| {
+            let level = last_ancestor(index, tip, fork, |entry| entry.work <= ours.work).height;
+            let blocks = self.missing(index, fork, level, tip);
+            let mut needed = blocks.iter().take_while(|block| block.height <= level + 1);
+            Gap {
+                is_worth_storing: fork == ours.height
+                    || needed.all(|block| self.waiting.has_come(block.hash)),
+                blocks,
+            }
+        })
+    }
+
+    /// Whether `block` is ahead of a state's tip or of `joining`. Once too much is wasted, it must
+    /// also be next in line.
+    fn leads_on(&self, index: &BlockIndex, block: &Entry, joining: Option<BlockId>) -> bool {
+        let tips = [
+            Some(index.live().tip()),
+            index.staged().map(State::tip),
+            joining,
+        ];
+        let mut tips = tips.into_iter().flatten();
+        if self.has_wasted_too_much() {
+            tips.any(|tip| tip.hash == block.header.prev_blockhash)
+        } else {
+            tips.any(|tip| index.headers.contains(block, tip))
+        }
+    }
+
+    fn store(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        hash: BlockHash,
+        bytes: Vec<u8>,
+        hints: Hints,
+    ) {
+        self.storing.insert(hash);
+        self.waiting.remove(hash);
+        if let (Some(state), Some(in_flight)) = (self.peers.get_mut(&id), cx.peers.in_flight(id)) {
+            state.jobs += 1;
+            in_flight.store_started();
+        }
+        self.record_sender(cx, hash, id);
+        if self.waste.block_received(hash, id, bytes.len()) {
+            self.next_review = Duration::ZERO;
+        }
+        cx.outbox.run(Job::StoreBlock {
+            peer: id,
+            hash,
+            bytes,
+            hints,
+        });
+    }
+
     /// A block that nobody asked for is taken only if it can be validated at once, as a new tip.
-    fn is_next_tip(&self, cx: &Context, hash: BlockHash) -> bool {
+    fn is_next_tip(&self, cx: &Context, hash: BlockHash, headers: &HeaderManager) -> bool {
         let index = cx.engine.chain.read();
         index.headers.get(hash).is_some_and(|entry| {
-            entry.work > index.tip_of(index.live()).work
+            entry.work >= headers.minimum_work()
+                && entry.work > index.tip_of(index.live()).work
                 && self.missing_for(&index, index.live(), entry) == Some(vec![entry.id()])
         })
     }

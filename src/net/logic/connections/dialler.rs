@@ -1,33 +1,53 @@
 //! Which addresses to dial, and when.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::config::NetConfig;
+use crate::config::{DEFAULT_PEER_PORT, Endpoint, NetConfig};
+use crate::net::Origin;
 use crate::net::limits::{self, Timeouts};
 use crate::net::logic::disconnect::Blame;
 
 /// By `host[:port]`.
 pub struct Dialler {
     targets: BTreeMap<String, Target>,
+    /// Those of `-addnode` and `addnode`, in the order of adding.
+    added: Vec<String>,
     timeouts: Timeouts,
 }
 
-#[derive(Default)]
 struct Target {
+    origin: Origin,
     /// Named by `-connect`.
     is_fixed: bool,
-    /// Named by `-addnode` or `addnode`.
     is_added: bool,
-    /// Chosen by the node itself.
-    is_automatic: bool,
+    /// To be dialled once, at once, and outside the limit on added peers.
+    is_urgent: bool,
     /// It is being dialled, or is connected.
     is_busy: bool,
+    /// That connection counts toward the limit on added peers.
+    holds_slot: bool,
+    dialled_at: Duration,
     due: Duration,
     failures: u32,
 }
 
 impl Target {
+    fn new(origin: Origin) -> Self {
+        Self {
+            origin,
+            is_fixed: false,
+            is_added: false,
+            is_urgent: false,
+            is_busy: false,
+            holds_slot: false,
+            dialled_at: Duration::ZERO,
+            due: Duration::ZERO,
+            failures: 0,
+        }
+    }
+
     fn is_persistent(&self) -> bool {
         self.is_fixed || self.is_added
     }
@@ -37,22 +57,28 @@ impl Dialler {
     pub fn new(config: &NetConfig) -> Self {
         let mut dialler = Self {
             targets: BTreeMap::new(),
+            added: Vec::new(),
             timeouts: Timeouts(config.peer_timeout),
         };
-        config
-            .connect
-            .iter()
-            .for_each(|name| dialler.by_user(name).is_fixed = true);
-        config
-            .add_nodes
-            .iter()
-            .for_each(|name| dialler.by_user(name).is_added = true);
+        for name in &config.connect {
+            dialler.by_user(name).is_fixed = true;
+        }
+        for name in &config.add_nodes {
+            dialler.add(name);
+        }
         dialler
     }
 
-    /// False if it was added before.
+    /// False if it was added before, by this name or by another spelling of the same address.
     pub fn add(&mut self, name: &str) -> bool {
-        !std::mem::replace(&mut self.by_user(name).is_added, true)
+        let address = literal(name);
+        let is_same = |old: &String| old == name || address.is_some() && literal(old) == address;
+        let is_new = !self.added.iter().any(is_same);
+        if is_new {
+            self.added.push(name.to_owned());
+            self.by_user(name).is_added = true;
+        }
+        is_new
     }
 
     /// False if it was not added.
@@ -61,26 +87,30 @@ impl Dialler {
             return false;
         };
         target.is_added = false;
-        if !target.is_persistent() && !target.is_busy {
+        self.added.retain(|added| added != name);
+        if !target.is_persistent() && !target.is_busy && !target.is_urgent {
             self.targets.remove(name);
         }
         true
     }
 
+    /// It does nothing about a target that is connected.
     pub fn try_once(&mut self, name: &str) {
-        self.by_user(name);
+        if !self.targets.get(name).is_some_and(|target| target.is_busy) {
+            self.by_user(name).is_urgent = true;
+        }
     }
 
-    pub fn try_automatic(&mut self, name: String) {
+    /// Dials a target that the node has chosen itself, once.
+    pub fn try_chosen(&mut self, name: String, origin: Origin) {
         self.targets.entry(name).or_insert(Target {
-            is_automatic: true,
-            ..Target::default()
+            is_urgent: true,
+            ..Target::new(origin)
         });
     }
 
     pub fn added(&self) -> Vec<String> {
-        let added = self.targets.iter().filter(|(_, target)| target.is_added);
-        added.map(|(name, _)| name.clone()).collect()
+        self.added.clone()
     }
 
     pub fn knows(&self, name: &str) -> bool {
@@ -90,13 +120,12 @@ impl Dialler {
     /// Whether `name` is about to be dialled for the user, is being dialled, or is connected.
     pub fn is_due_or_busy(&self, name: &str) -> bool {
         let target = self.targets.get(name);
-        target.is_some_and(|target| target.is_busy || target.due.is_zero())
+        target.is_some_and(|target| target.is_busy || target.is_urgent)
     }
 
-    pub fn is_manual(&self, name: &str) -> bool {
-        self.targets
-            .get(name)
-            .is_some_and(|target| !target.is_automatic)
+    pub fn origin(&self, name: &str) -> Origin {
+        let target = self.targets.get(name);
+        target.map_or(Origin::Automatic, |target| target.origin)
     }
 
     /// Whether the user has named a peer to stay connected to.
@@ -107,21 +136,30 @@ impl Dialler {
     pub fn automatic(&self) -> usize {
         self.targets
             .values()
-            .filter(|target| target.is_automatic)
+            .filter(|target| target.origin != Origin::Manual)
             .count()
     }
 
     /// The targets to dial now. Each must be reported to [`Self::ended`] in the end.
-    pub fn take_due(&mut self, now: Duration) -> Vec<String> {
-        let due = self
-            .targets
-            .iter_mut()
-            .filter(|(_, target)| !target.is_busy && target.due <= now);
-        let take = |(name, target): (&String, &mut Target)| {
-            target.is_busy = true;
-            name.clone()
-        };
-        due.map(take).collect()
+    ///
+    /// Added peers take turns at their places, so that dead ones do not keep a live one out.
+    pub fn take_due(&mut self, now: Duration) -> Vec<(String, Origin)> {
+        let mut slots = self.targets.values().filter(|it| it.holds_slot).count();
+        let targets = self.targets.iter_mut();
+        let due = targets.filter(|(_, target)| !target.is_busy && target.due <= now);
+        let mut due: Vec<_> = due.collect();
+        due.sort_by_key(|(name, it)| (it.due, self.added.iter().position(|added| added == *name)));
+        let mut taken = Vec::new();
+        for (name, target) in due {
+            let needs_slot = !target.is_fixed && !target.is_urgent;
+            if !needs_slot || slots < limits::ADDED_PEERS {
+                slots += usize::from(needs_slot);
+                (target.is_busy, target.holds_slot) = (true, needs_slot);
+                (target.is_urgent, target.dialled_at) = (false, now);
+                taken.push((name.clone(), target.origin));
+            }
+        }
+        taken
     }
 
     /// The handshake with `name` has succeeded.
@@ -141,20 +179,30 @@ impl Dialler {
             return self
                 .targets
                 .remove(name)
-                .is_some_and(|target| !target.is_automatic);
+                .is_some_and(|target| target.origin != Origin::Automatic);
         };
-        target.is_busy = false;
-        target.due = now + redial_delay(blame, target.failures, self.timeouts);
+        (target.is_busy, target.holds_slot, target.origin) = (false, false, Origin::Manual);
+        let soonest = now + limits::SHORTEST_REDIAL_AFTER_USER;
+        target.due = match blame {
+            Blame::User if target.is_fixed => soonest,
+            Blame::User => soonest.max(target.dialled_at + limits::REDIAL_AFTER_USER),
+            _ => now + redial_delay(blame, target.failures, self.timeouts),
+        };
         target.failures = target.failures.saturating_add(1);
         target.failures == 1
     }
 
-    /// A target that the user names is dialled at once.
+    /// A target that the user names is due at once. A connection that is open keeps its origin.
     fn by_user(&mut self, name: &str) -> &mut Target {
-        let target = self.targets.entry(name.to_owned()).or_default();
-        (target.is_automatic, target.due) = (false, Duration::ZERO);
+        let target = self.targets.entry(name.to_owned());
+        let target = target.or_insert(Target::new(Origin::Manual));
+        target.due = Duration::ZERO;
         target
     }
+}
+
+fn literal(name: &str) -> Option<SocketAddr> {
+    Endpoint::parse(name, DEFAULT_PEER_PORT)?.literal()
 }
 
 /// How long an address is left alone after a connection that ended with `blame`.
@@ -164,5 +212,49 @@ pub fn redial_delay(blame: Blame, failures: u32, timeouts: Timeouts) -> Duration
         Blame::User => limits::REDIAL_AFTER_USER,
         Blame::Useless => timeouts.stall(),
         Blame::Liar => limits::DISCOURAGEMENT,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Duration {
+        Duration::from_secs(seconds)
+    }
+
+    fn due(dialler: &mut Dialler, seconds: u64) -> Vec<String> {
+        let due = dialler.take_due(at(seconds)).into_iter();
+        due.map(|(name, _)| name).collect()
+    }
+
+    #[test]
+    fn added_peers_take_turns_at_eight_places_and_onetry_needs_none() {
+        let mut dialler = Dialler::new(&NetConfig::default());
+        let names = ["j", "i", "h", "g", "f", "e", "d", "c", "b", "a"];
+        assert!(names.iter().all(|name| dialler.add(name)));
+        assert_eq!(due(&mut dialler, 0), names[..8]);
+        dialler.try_once("a");
+        assert_eq!(due(&mut dialler, 1), ["a"]);
+        dialler.ended("j", Blame::Nobody, at(1));
+        assert_eq!(due(&mut dialler, 9), ["b"]);
+    }
+
+    #[test]
+    fn a_peer_that_the_user_drops_is_dialled_again_when_core_would() {
+        let mut dialler = Dialler::new(&NetConfig {
+            connect: vec!["fixed".into()],
+            add_nodes: vec!["added".into()],
+            ..NetConfig::default()
+        });
+        dialler.try_once("once");
+        for name in due(&mut dialler, 0) {
+            dialler.ended(&name, Blame::User, at(10));
+        }
+        assert!(due(&mut dialler, 11).is_empty());
+        assert_eq!(due(&mut dialler, 59), ["fixed"]);
+        assert_eq!(due(&mut dialler, 60), ["added"]);
+        dialler.ended("added", Blame::User, at(500));
+        assert_eq!(due(&mut dialler, 502), ["added"]);
     }
 }

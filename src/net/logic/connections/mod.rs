@@ -1,7 +1,9 @@
 //! The life of a connection: dialling, admission, the handshake, pings and timeouts.
 
 mod dialler;
+mod eviction;
 mod ping;
+mod time_offsets;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -18,11 +20,13 @@ pub use dialler::{Dialler, redial_delay};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::{Action, Link};
-use crate::config::NetConfig;
+use crate::config::{NetConfig, Permissions, Whitelist};
 use crate::engine::Engine;
 use crate::net::bans::Bans;
-use crate::net::{PeerId, PeerInfo, limits};
+use crate::net::{Origin, PeerId, PeerInfo, limits};
+use eviction::Candidate;
 use ping::Ping;
+use time_offsets::TimeOffsets;
 
 use crate::consensus::Height;
 
@@ -32,6 +36,15 @@ const OLDEST_VERSION: u32 = 70012;
 pub struct ConnectionManager {
     is_active: bool,
     max_connections: usize,
+    whitelist: Whitelist,
+    onion_binds: Vec<SocketAddr>,
+    /// `-peertimeout`.
+    handshake_timeout: Option<Duration>,
+    is_blocks_only: bool,
+    logs_addresses: bool,
+    /// Keeps peers from knowing which address groups are safe from eviction.
+    group_salt: u64,
+    time_offsets: TimeOffsets,
     user_agent: String,
     bans: Bans,
     ban_time: u64,
@@ -51,6 +64,8 @@ struct Connection {
     /// The nonce in our `version`.
     nonce: u64,
     ping: Ping,
+    /// What its last `sendcmpct` said, for reports.
+    wants_compact_blocks: bool,
 }
 
 pub fn local_services(engine: &Engine) -> ServiceFlags {
@@ -73,10 +88,17 @@ fn user_agent(comments: &[String]) -> String {
 }
 
 impl ConnectionManager {
-    pub fn new(config: &NetConfig, bans: Bans) -> Self {
+    pub fn new(config: &NetConfig, bans: Bans, group_salt: u64) -> Self {
         Self {
             is_active: config.active,
             max_connections: config.max_connections,
+            whitelist: config.whitelist.clone(),
+            onion_binds: config.onion_binds.clone(),
+            handshake_timeout: config.handshake_timeout,
+            is_blocks_only: config.blocks_only,
+            logs_addresses: config.log_addresses,
+            group_salt,
+            time_offsets: TimeOffsets::default(),
             user_agent: user_agent(&config.user_agent_comments),
             bans,
             ban_time: config.ban_time,
@@ -87,18 +109,35 @@ impl ConnectionManager {
     }
 
     /// Adds the peer to the table. One that is refused is disconnected from there like any other.
-    pub fn peer_connected(&mut self, cx: &mut Context, id: PeerId, link: Link) {
-        let dialled = link.dialled.as_deref();
-        let is_outbound = dialled.is_some();
-        let is_manual = dialled.is_some_and(|name| self.dialler.is_manual(name));
+    ///
+    /// `others` describes the peers so far. It is needed only if the node [is full](Self::is_full).
+    pub fn peer_connected(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        link: Link,
+        others: &[PeerInfo],
+    ) {
+        let (host, dialled) = (link.address.ip(), link.dialled.as_deref());
+        let origin = dialled.map_or(Origin::Inbound, |name| self.dialler.origin(name));
+        let permissions = match link.listener {
+            Some(bind) => {
+                let host = (!self.onion_binds.contains(&bind)).then_some(host);
+                self.whitelist.for_inbound(host, bind)
+            }
+            None if origin == Origin::Manual && !link.is_hidden() => {
+                self.whitelist.for_manual(host)
+            }
+            None => Permissions::NONE,
+        };
         let refusal = if !self.is_active {
             Some(DisconnectReason::Inactive)
-        } else if is_manual {
+        } else if origin == Origin::Manual {
             None
-        } else if self.is_refused(cx, link.address.ip()) {
+        } else if self.is_refused(cx, host) && !permissions.has(Permissions::NO_BAN) {
             Some(DisconnectReason::Banned)
         } else {
-            (self.is_full(cx) && !self.evict(cx)).then_some(DisconnectReason::Full)
+            (self.is_full(cx) && !self.evict(cx, origin, others)).then_some(DisconnectReason::Full)
         };
         let connection = Connection {
             opened: cx.now,
@@ -106,12 +145,13 @@ impl ConnectionManager {
             time_offset: 0,
             nonce: cx.rng.r#gen(),
             ping: Ping::default(),
+            wants_compact_blocks: false,
         };
         self.peers.insert(id, connection);
-        cx.peers.insert(id, link, is_manual);
+        cx.peers.insert(id, link, origin, permissions);
         match refusal {
             Some(reason) => cx.disconnect(id, reason),
-            None if is_outbound => self.send_version(cx, id),
+            None if origin != Origin::Inbound => self.send_version(cx, id),
             None => {}
         }
     }
@@ -120,19 +160,20 @@ impl ConnectionManager {
         let Disconnected { id, peer, reason } = gone;
         self.peers.remove(id);
         let (address, blame) = (peer.link().address, reason.blame());
+        let name = self.name(*id, peer.link());
         // A port scan must not be able to fill the log.
         match blame {
             _ if !peer.is_ready() && !peer.is_manual() => {}
-            Blame::Liar | Blame::Useless => warn!("Dropped peer {id} ({address}): {reason}"),
+            Blame::Liar | Blame::Useless => warn!("Dropped {name}: {reason}"),
             _ if peer.is_ready() && peer.is_manual() => {
-                info!("Closed peer {id} ({address}): {reason}");
+                info!("Closed {name}: {reason}");
             }
             _ => {}
         }
         if let Some(name) = &peer.link().dialled {
             self.dialler.ended(name, blame, cx.now);
         }
-        if blame == Blame::Liar && !address.ip().is_loopback() {
+        if blame == Blame::Liar && !address.ip().is_loopback() && !peer.link().is_hidden() {
             self.discouraged.retain(|_, until| cx.now < *until);
             if self.discouraged.len() < limits::DISCOURAGED_HOSTS {
                 let until = cx.now + limits::DISCOURAGEMENT;
@@ -165,6 +206,8 @@ impl ConnectionManager {
         peer.set_version(version);
         if peer.link().dialled.is_none() {
             self.send_version(cx, id);
+        } else {
+            self.time_offsets.add(connection.time_offset);
         }
         cx.outbox.send(id, Message::Verack);
         Ok(())
@@ -178,12 +221,12 @@ impl ConnectionManager {
         if !peer.finish_handshake() {
             return false;
         }
-        let address = peer.link().address;
-        if let Some(name) = &peer.link().dialled {
-            info!("Connected to peer {id} ({address})");
-            self.dialler.reached(name);
+        let name = self.name(id, peer.link());
+        if let Some(target) = &peer.link().dialled {
+            info!("Connected to {name}");
+            self.dialler.reached(target);
         } else {
-            debug!("Accepted peer {id} ({address})");
+            debug!("Accepted {name}");
         }
         true
     }
@@ -197,15 +240,25 @@ impl ConnectionManager {
         }
     }
 
+    /// The node has no compact blocks, so it only notes the wish (BIP152, version 2).
+    pub fn received_sendcmpct(&mut self, id: PeerId, payload: &[u8]) {
+        if let (Some(connection), [is_wanted, 2, 0, 0, 0, 0, 0, 0, 0]) =
+            (self.peers.get_mut(&id), payload)
+        {
+            connection.wants_compact_blocks = *is_wanted != 0;
+        }
+    }
+
     /// Drops the peers whose time is up, and pings those that are due.
     pub fn tick(&mut self, cx: &mut Context, is_not_reading: impl Fn(&Context, PeerId) -> bool) {
         let (now, timeouts) = (cx.now, cx.timeouts);
         cx.disconnect_where(|cx, id, peer| {
             let connection = self.peers.get(&id)?;
+            let age = now - connection.opened;
             if !peer.is_ready() {
-                let is_over = now > connection.opened + timeouts.stall();
+                let is_over = age > self.handshake_timeout.unwrap_or(timeouts.stall());
                 is_over.then_some(DisconnectReason::NoHandshake)
-            } else if connection.ping.has_timed_out(now) {
+            } else if connection.ping.has_timed_out(now) && Some(age) > self.handshake_timeout {
                 Some(DisconnectReason::NoPong)
             } else if is_not_reading(cx, id) {
                 Some(DisconnectReason::NotReading)
@@ -225,28 +278,47 @@ impl ConnectionManager {
         }
     }
 
-    /// Dials the targets that are due, and the `automatic` address that the node has chosen.
-    pub fn dial(&mut self, cx: &mut Context, automatic: Option<SocketAddr>) {
+    /// Dials the targets that are due, and the one that the node has `chosen`.
+    pub fn dial(&mut self, cx: &mut Context, chosen: Option<(String, Origin)>) {
         if !self.is_active {
             return;
         }
-        if let Some(address) = automatic {
-            self.dialler.try_automatic(address.to_string());
+        if let Some((target, origin)) = chosen {
+            self.dialler.try_chosen(target, origin);
         }
-        for target in self.dialler.take_due(cx.now) {
-            cx.outbox.push(Action::Dial(target));
+        for (target, origin) in self.dialler.take_due(cx.now) {
+            cx.outbox.push(Action::Dial(target, origin));
         }
     }
 
     pub fn dial_failed(&mut self, cx: &Context, target: &str, why: &str) {
-        if self.dialler.ended(target, Blame::Nobody, cx.now) {
-            info!("Cannot connect to {target:?}: {why}");
+        match self.dialler.ended(target, Blame::Nobody, cx.now) {
+            true if self.logs_addresses => info!("Cannot connect to {target:?}: {why}"),
+            true => info!("Cannot connect to a peer: {why}"),
+            false => {}
         }
     }
 
-    /// Whether there is room for a connection to an address that the node chooses itself.
-    pub fn has_automatic_slot(&self, cx: &Context) -> bool {
-        self.is_active && self.dialler.automatic() < limits::AUTOMATIC_PEERS && !self.is_full(cx)
+    /// Whether there is room for a connection to an address that the node chooses itself. Inbound
+    /// peers only borrow these places.
+    pub fn has_automatic_slot(&self) -> bool {
+        self.is_active
+            && self.dialler.automatic() < limits::AUTOMATIC_PEERS.min(self.max_connections)
+    }
+
+    /// The connections that the user asks for do not count.
+    pub fn is_full(&self, cx: &Context) -> bool {
+        let counted = cx.peers.iter().filter(|(_, peer)| !peer.is_manual());
+        counted.count() >= self.max_connections
+    }
+
+    /// Whether the peer has been told that it may send transactions.
+    pub fn takes_transactions(&self, cx: &Context, id: PeerId) -> bool {
+        !self.is_blocks_only || cx.peers.permits(id, Permissions::RELAY)
+    }
+
+    pub fn time_offset(&self) -> i64 {
+        self.time_offsets.median()
     }
 
     /// Whether `address` is not refused, not a target already, and not connected.
@@ -314,9 +386,13 @@ impl ConnectionManager {
         });
     }
 
-    pub fn describe(&self, info: &mut PeerInfo, now: Duration) {
+    pub fn describe(&self, info: &mut PeerInfo, link: &Link, now: Duration) {
+        info.is_onion |= link
+            .listener
+            .is_some_and(|bind| self.onion_binds.contains(&bind));
         if let Some(connection) = self.peers.get(&info.id) {
             info.connected_at = connection.connected_at;
+            info.wants_compact_blocks = connection.wants_compact_blocks;
             info.time_offset = connection.time_offset;
             connection.ping.describe(info, now);
         }
@@ -327,23 +403,31 @@ impl ConnectionManager {
             || (self.discouraged.get(&host)).is_some_and(|until| cx.now < *until)
     }
 
-    /// The connections that the user asks for do not count.
-    fn is_full(&self, cx: &Context) -> bool {
-        let counted = cx.peers.iter().filter(|(_, peer)| !peer.is_manual());
-        counted.count() >= self.max_connections
+    /// How the log speaks of a peer.
+    fn name(&self, id: PeerId, link: &Link) -> String {
+        match &link.dialled {
+            _ if !self.logs_addresses => format!("peer {id}"),
+            Some(target) if link.is_hidden() => format!("peer {id} ({target})"),
+            _ => format!("peer {id} ({})", link.address),
+        }
     }
 
-    /// Frees the slot of a connection that is late with its handshake, if there is one.
-    fn evict(&self, cx: &mut Context) -> bool {
-        let is_late = |connection: &Connection| cx.now > connection.opened + cx.timeouts.answer();
-        let idle = cx.peers.iter().find(|(id, peer)| {
-            !peer.is_ready() && !peer.is_manual() && self.peers.get(id).is_some_and(is_late)
+    /// Frees the place of an inbound peer for a connection of `origin`, if one can be had.
+    fn evict(&self, cx: &mut Context, origin: Origin, others: &[PeerInfo]) -> bool {
+        let inbound = others.iter().filter(|info| {
+            info.origin == Origin::Inbound && !info.permissions.has(Permissions::NO_BAN)
         });
-        let Some((id, _)) = idle else {
-            return false;
-        };
-        cx.disconnect(id, DisconnectReason::NoHandshake);
-        true
+        let candidates = inbound.filter_map(|info| {
+            let is_late = cx.now > self.peers.get(&info.id)?.opened + cx.timeouts.answer();
+            let is_ready = cx.peers.get(info.id)?.is_ready();
+            Some(Candidate::new(info, is_ready, is_late, self.group_salt))
+        });
+        let candidates: Vec<_> = candidates.collect();
+        let borrower = candidates.last().filter(|_| origin != Origin::Inbound);
+        let victim = eviction::choose(&candidates).or(borrower.map(|youngest| youngest.id));
+        victim
+            .inspect(|id| cx.disconnect(*id, DisconnectReason::Evicted))
+            .is_some()
     }
 
     fn send_version(&self, cx: &mut Context, id: PeerId) {
@@ -368,7 +452,7 @@ impl ConnectionManager {
                 .height
                 .to_u32()
                 .cast_signed(),
-            relay: true,
+            relay: self.takes_transactions(cx, id),
         };
         cx.outbox.send(id, Message::Version(version));
     }

@@ -324,7 +324,7 @@ impl JoinManager {
                     return None;
                 }
                 let sources: Vec<_> = available.offers.sources(offer).collect();
-                if self.download(cx, offer, &sources) && !blocks.has_too_many_abandoned() {
+                if self.download(cx, offer, &sources) && !blocks.has_wasted_too_much() {
                     let base = Height::new(offer.height);
                     let tail = blocks.missing(index, base, base, tip);
                     blocks.request(cx, index, available, &tail, buried);

@@ -111,11 +111,7 @@ struct Staged {
 impl Survey {
     pub fn take(view: View) -> Self {
         let index = view.index;
-        let live = index.tip_of(index.live());
-        let tips = view.available.headers.tips(index).map(|(_, tip)| tip);
-        let mut tips: Vec<_> = tips.filter(|tip| tip.work > live.work).collect();
-        tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
-        tips.dedup_by_key(|tip| tip.hash);
+        let tips = view.available.headers.better_tips(index);
         let staged = index.staged();
         let backed =
             staged.filter(|s| tips.iter().any(|tip| index.headers.contains(tip, s.base())));

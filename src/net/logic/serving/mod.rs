@@ -3,6 +3,7 @@
 mod leases;
 mod proof_limiter;
 mod queue;
+mod upload;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -16,15 +17,20 @@ use super::context::Context;
 use super::headers::HeaderManager;
 use super::offers::OfferManager;
 use super::{Action, DisconnectReason};
+use crate::config::NetConfig;
 use crate::net::job::{self, Job, Wanted};
-use crate::net::{PeerId, limits};
+use crate::net::{PeerId, UploadTarget, limits};
 use leases::Leases;
 use proof_limiter::ProofLimiter;
 use queue::Queue;
+use upload::UploadMeter;
 
 pub struct ServingManager {
     /// `-peercoinproofs`.
     serves_coin_proofs: bool,
+    /// `-maxsendbuffer`.
+    send_buffer: usize,
+    upload: UploadMeter,
     proof_limiter: ProofLimiter,
     leases: Leases,
     peers: BTreeMap<PeerId, PeerState>,
@@ -32,6 +38,8 @@ pub struct ServingManager {
 
 #[derive(Default)]
 struct PeerState {
+    /// Its answers pause at this many bytes, until the socket has taken them.
+    send_buffer: usize,
     queue: Queue,
     /// A job is finding the next answers.
     is_busy: bool,
@@ -53,7 +61,7 @@ impl PeerState {
     fn reply(&mut self, cx: &mut Context, id: PeerId, message: Message) {
         self.unflushed += job::reply_size(&message);
         cx.outbox.send(id, message);
-        if self.unflushed >= limits::REPLY_BYTES && self.flushing_since.is_none() {
+        if self.unflushed >= self.send_buffer && self.flushing_since.is_none() {
             self.flushing_since = Some(cx.now);
             cx.outbox.push(Action::Flush(id));
         }
@@ -61,9 +69,11 @@ impl PeerState {
 }
 
 impl ServingManager {
-    pub fn new(serves_coin_proofs: bool) -> Self {
+    pub fn new(config: &NetConfig) -> Self {
         Self {
-            serves_coin_proofs,
+            serves_coin_proofs: config.peer_coin_proofs,
+            send_buffer: config.send_buffer as usize,
+            upload: UploadMeter::new(config.upload_target),
             proof_limiter: ProofLimiter::default(),
             leases: Leases::default(),
             peers: BTreeMap::new(),
@@ -71,7 +81,11 @@ impl ServingManager {
     }
 
     pub fn peer_connected(&mut self, id: PeerId) {
-        self.peers.insert(id, PeerState::default());
+        let state = PeerState {
+            send_buffer: self.send_buffer,
+            ..PeerState::default()
+        };
+        self.peers.insert(id, state);
     }
 
     pub fn peer_disconnected(&mut self, cx: &Context, id: PeerId) {
@@ -174,7 +188,7 @@ impl ServingManager {
                     Request::Ping(nonce) => state.pongs.push(nonce),
                     Request::SnapList => state.reply(cx, id, Message::SnapList(offers.list())),
                     Request::Headers(request) => {
-                        let answer = headers.answer(id, &cx.engine.chain.read(), &request);
+                        let answer = headers.answer(cx, id, &request);
                         state.reply(cx, id, Message::Headers(answer));
                     }
                     Request::CoinProof(_) if !self.serves_coin_proofs => {
@@ -191,7 +205,15 @@ impl ServingManager {
                     Request::Stored(first) => {
                         state.is_busy = true;
                         let items = state.queue.batch(first);
-                        cx.outbox.run(Job::Serve { peer: id, items });
+                        if items.iter().all(|item| self.upload.allows(cx, id, item)) {
+                            cx.outbox.run(Job::Serve {
+                                peer: id,
+                                bytes: self.send_buffer,
+                                items,
+                            });
+                        } else {
+                            cx.disconnect(id, DisconnectReason::UploadTarget);
+                        }
                     }
                 }
             }
@@ -202,6 +224,19 @@ impl ServingManager {
             }
         }
         self.leases.expire(cx, headers);
+    }
+
+    pub fn set_bytes_sent(&mut self, cx: &Context, total: u64) {
+        self.upload.set_total(total, cx.engine.clock.now());
+    }
+
+    pub fn upload_target(&self, cx: &Context) -> UploadTarget {
+        self.upload.status(cx.engine.clock.now())
+    }
+
+    /// Whether the peer's answers are paused until it has read the earlier ones.
+    pub fn is_backed_up(&self, id: PeerId) -> bool {
+        (self.peers.get(&id)).is_some_and(|state| state.flushing_since.is_some())
     }
 
     /// Whether the peer reads our answers more slowly than a lease allows, and has for long.

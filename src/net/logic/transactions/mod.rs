@@ -1,4 +1,5 @@
 //! Transaction relay. Announcements go out at once: on regtest a user is waiting for them.
+//! Only those for a peer that is behind with its reading are kept back.
 
 mod orphans;
 
@@ -6,25 +7,23 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
 use bitcoin::p2p::message_blockdata::Inventory;
-use bitcoin::{BlockHash, Transaction, Txid};
+use bitcoin::{Amount, BlockHash, Transaction, Txid};
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
 
 use super::context::Context;
 use super::headers::HeaderManager;
-use super::io::Outbox;
 use super::peers::Peer;
+use crate::config::Permissions;
+use crate::mempool::Mempool;
 use crate::net::job::{Job, TransactionVerdict};
 use crate::net::{PeerId, PeerInfo, limits};
 use orphans::Orphans;
 
-#[derive(Default)]
 pub struct TransactionManager {
     /// Who has been asked for each.
     requested: HashMap<Txid, PeerId>,
     /// Who sent each that the mempool is checking.
     checking: HashMap<Txid, PeerId>,
-    /// Those to announce, and who sent each.
-    accepted: Vec<(Txid, Option<PeerId>)>,
     orphans: Orphans,
     /// The tip at which the orphans were last tried.
     tip: Option<BlockHash>,
@@ -44,23 +43,54 @@ struct PeerState {
     jobs: usize,
     /// The time of day when it last sent one that was accepted.
     last_transaction: u64,
+    /// Those that it has yet to be told of. `None` unless it wants to be.
+    unannounced: Option<Vec<Txid>>,
+    /// The mempool's sequence when it was last told.
+    announced_sequence: u64,
+    /// The least that they must pay (BIP133), in satoshis for 1,000 vbytes.
+    fee_filter: u64,
+}
+
+impl PeerState {
+    /// Takes those of its unannounced transactions that are still in `pool`, and pay enough.
+    fn take_announcements(&mut self, pool: &Mempool) -> Vec<Inventory> {
+        self.announced_sequence = pool.sequence();
+        let txids = self.unannounced.iter_mut().flat_map(std::mem::take);
+        let entries = txids.filter_map(|txid| pool.get(&txid));
+        let wanted = entries.filter(|entry| entry.fee_rate().per_kvb().to_sat() >= self.fee_filter);
+        wanted
+            .map(|entry| Inventory::Transaction(entry.txid))
+            .collect()
+    }
 }
 
 impl TransactionManager {
+    pub fn new(max_orphans: usize) -> Self {
+        Self {
+            requested: HashMap::new(),
+            checking: HashMap::new(),
+            orphans: Orphans::new(max_orphans),
+            tip: None,
+            peers: BTreeMap::new(),
+        }
+    }
+
     pub fn peer_connected(&mut self, id: PeerId) {
         self.peers.insert(id, PeerState::default());
     }
 
     /// Tells a new peer of the transactions submitted here that no peer has fetched.
-    pub fn handshake_done(&self, cx: &mut Context, id: PeerId) {
-        if !cx.peers.get(id).is_some_and(Peer::relays_transactions) {
+    pub fn handshake_done(&mut self, cx: &Context, id: PeerId) {
+        let relays = cx.peers.get(id).is_some_and(Peer::relays_transactions);
+        let Some(state) = self.peers.get_mut(&id).filter(|_| relays) else {
             return;
-        }
+        };
         let pool = cx.engine.mempool.lock();
+        state.announced_sequence = pool.sequence();
+        let unannounced = state.unannounced.insert(Vec::new());
         if !pool.unbroadcast().is_empty() {
             let txids = pool.entries().map(|entry| entry.txid);
-            let txids = txids.filter(|txid| pool.unbroadcast().contains(txid));
-            announce(&mut cx.outbox, id, txids);
+            unannounced.extend(txids.filter(|txid| pool.unbroadcast().contains(txid)));
         }
     }
 
@@ -76,6 +106,15 @@ impl TransactionManager {
             let room =
                 limits::ANNOUNCED_TRANSACTIONS - state.announced.len() - state.deferred.len();
             state.announced.extend(txids.take(room));
+        }
+    }
+
+    /// One that is no amount of money is ignored.
+    pub fn received_feefilter(&mut self, id: PeerId, payload: &[u8]) {
+        let rate = payload.try_into().map(u64::from_le_bytes).ok();
+        let rate = rate.filter(|rate| *rate <= Amount::MAX_MONEY.to_sat());
+        if let (Some(state), Some(rate)) = (self.peers.get_mut(&id), rate) {
+            state.fee_filter = rate;
         }
     }
 
@@ -98,7 +137,13 @@ impl TransactionManager {
         state.jobs -= 1;
         match verdict {
             TransactionVerdict::Accepted => state.last_transaction = cx.engine.clock.now(),
-            TransactionVerdict::Refused => self.orphans.remove(&txid),
+            TransactionVerdict::Refused => {
+                self.orphans.remove(&txid);
+                // If the mempool had it, it goes out again. Any other is left out when its turn comes.
+                if cx.peers.permits(id, Permissions::FORCE_RELAY) {
+                    self.relay(txid, Some(id));
+                }
+            }
             TransactionVerdict::Orphan(transaction, parents) => {
                 let is_new = !self.orphans.contains(&txid);
                 self.orphans.add(txid, transaction, parents.clone(), id);
@@ -117,14 +162,19 @@ impl TransactionManager {
 
     /// A transaction has entered the mempool, from a peer or from this node's user.
     pub fn accepted(&mut self, txid: Txid) {
-        self.accepted
-            .push((txid, self.checking.get(&txid).copied()));
+        self.relay(txid, self.checking.get(&txid).copied());
         self.orphans.remove(&txid);
         self.orphans.on_parent(txid);
     }
 
-    pub fn tick(&mut self, cx: &mut Context, headers: &HeaderManager) {
-        self.announce_accepted(cx);
+    /// `is_backed_up` says whether a peer has yet to read what it was sent.
+    pub fn tick(
+        &mut self,
+        cx: &mut Context,
+        headers: &HeaderManager,
+        is_backed_up: impl Fn(PeerId) -> bool,
+    ) {
+        self.announce(cx, is_backed_up);
         self.retry_orphans(cx);
         self.retry_requests(cx);
         let waiting = self.peers.iter().filter(|(_, s)| !s.announced.is_empty());
@@ -142,8 +192,12 @@ impl TransactionManager {
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {
-        let state = self.peers.get(&info.id);
-        info.last_transaction = state.map_or(0, |state| state.last_transaction);
+        if let Some(state) = self.peers.get(&info.id) {
+            info.last_transaction = state.last_transaction;
+            info.unannounced = state.unannounced.as_ref().map_or(0, Vec::len);
+            (info.announced_sequence, info.fee_filter) =
+                (state.announced_sequence, state.fee_filter);
+        }
     }
 
     /// The peer has answered for `txid`, one way or the other.
@@ -166,12 +220,22 @@ impl TransactionManager {
         }
     }
 
-    fn announce_accepted(&mut self, cx: &mut Context) {
-        let accepted = std::mem::take(&mut self.accepted);
-        for (id, peer) in cx.peers.iter() {
-            if peer.is_ready() && peer.relays_transactions() {
-                let new = accepted.iter().filter(|(_, sender)| *sender != Some(id));
-                announce(&mut cx.outbox, id, new.map(|(txid, _)| *txid));
+    fn relay(&mut self, txid: Txid, sender: Option<PeerId>) {
+        let others = self.peers.iter_mut().filter(|(id, _)| Some(**id) != sender);
+        for unannounced in others.filter_map(|(_, state)| state.unannounced.as_mut()) {
+            unannounced.push(txid);
+        }
+    }
+
+    /// No more than one message's worth is kept back, so the transport's limit bounds the rest.
+    fn announce(&mut self, cx: &mut Context, is_backed_up: impl Fn(PeerId) -> bool) {
+        for (&id, state) in &mut self.peers {
+            let count = state.unannounced.as_ref().map_or(0, Vec::len);
+            if count >= MAX_INVENTORY || count > 0 && !is_backed_up(id) {
+                let items = state.take_announcements(&cx.engine.mempool.lock());
+                for part in items.chunks(MAX_INVENTORY) {
+                    cx.outbox.send(id, Message::Inv(part.to_vec()));
+                }
             }
         }
     }
@@ -244,12 +308,5 @@ impl TransactionManager {
 fn release(requested: &mut HashMap<Txid, PeerId>, id: PeerId, txid: &Txid) {
     if requested.get(txid) == Some(&id) {
         requested.remove(txid);
-    }
-}
-
-fn announce(outbox: &mut Outbox, id: PeerId, txids: impl Iterator<Item = Txid>) {
-    let items: Vec<_> = txids.map(Inventory::Transaction).collect();
-    for part in items.chunks(MAX_INVENTORY) {
-        outbox.send(id, Message::Inv(part.to_vec()));
     }
 }

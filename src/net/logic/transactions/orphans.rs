@@ -6,8 +6,9 @@ use bitcoin::{Transaction, Txid};
 
 use crate::net::{PeerId, limits};
 
-#[derive(Default)]
 pub struct Orphans {
+    /// `-maxorphantx`.
+    limit: usize,
     pool: BTreeMap<Txid, Orphan>,
     arrivals: u64,
 }
@@ -24,6 +25,14 @@ struct Orphan {
 }
 
 impl Orphans {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            pool: BTreeMap::new(),
+            arrivals: 0,
+        }
+    }
+
     pub fn contains(&self, txid: &Txid) -> bool {
         self.pool.contains_key(txid)
     }
@@ -52,12 +61,12 @@ impl Orphans {
                 is_due: false,
             },
         );
-        while self.pool.len() > limits::ORPHANS
+        while self.pool.len() > self.limit
             || self.pool.values().map(|orphan| orphan.size).sum::<usize>() > limits::ORPHAN_BYTES
         {
             let mut shares = BTreeMap::<PeerId, usize>::new();
             for orphan in self.pool.values() {
-                let least = limits::ORPHAN_BYTES / limits::ORPHANS;
+                let least = limits::ORPHAN_BYTES / self.limit.max(1);
                 *shares.entry(orphan.peer).or_default() += orphan.size.max(least);
             }
             let worst = self
@@ -134,20 +143,20 @@ mod tests {
 
     #[test]
     fn a_flood_pushes_out_only_the_flooders_own() {
-        let mut orphans = Orphans::default();
+        let mut orphans = Orphans::new(500);
         let honest = add(&mut orphans, 0, &[], 1);
         let flood: Vec<_> = (1..=600)
             .map(|number| add(&mut orphans, number, &[], 2))
             .collect();
-        assert_eq!(orphans.pool.len(), limits::ORPHANS);
+        assert_eq!(orphans.pool.len(), 500);
         assert!(orphans.contains(&honest) && orphans.contains(&flood[599]));
         assert!(!orphans.contains(&flood[0]));
     }
 
     #[test]
     fn an_orphan_is_due_when_its_last_parent_comes() {
-        let mut orphans = Orphans::default();
-        let parents = [1, 2].map(|number| add(&mut Orphans::default(), number, &[], 1));
+        let mut orphans = Orphans::new(500);
+        let parents = [1, 2].map(|number| add(&mut Orphans::new(500), number, &[], 1));
         let child = add(&mut orphans, 3, &parents, 1);
         orphans.on_parent(parents[0]);
         assert!(orphans.take_due(|_| false).is_empty());

@@ -1,11 +1,14 @@
 //! Sockets: listening, dialling, and turning bytes into messages and back.
 
+mod dial;
+mod socks;
+
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bitcoin::p2p::Magic;
 use parking_lot::Mutex;
@@ -19,19 +22,26 @@ use tracing::debug;
 
 use super::driver::Inbox;
 use super::logic::{DisconnectReason, Input, Link};
-use super::report::{Totals, Traffic};
+use super::report::{Origin, Totals, Traffic};
 use super::{PeerId, StartError, limits};
-use crate::config::DEFAULT_PEER_PORT;
+use crate::config::NetConfig;
+use crate::engine::Engine;
+use dial::{Claim, Connector};
 
-const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause after `accept` fails, as it does while the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// Accepted connections that the logic has yet to admit or refuse.
-const ACCEPT_BACKLOG: usize = 16;
 const BUFFER_BYTES: usize = 32 * 1_024;
 
 pub struct Transport {
+    /// For its clock.
+    engine: Arc<Engine>,
     magic: Magic,
+    connector: Connector,
+    /// One permit for each socket that `-maxconnections` covers, held until the socket is closed.
+    sockets: Arc<Semaphore>,
+    receive_buffer: u32,
+    /// The most bytes that may wait for one peer.
+    send_limit: usize,
     runtime: tokio::runtime::Handle,
     inbox: Inbox,
     /// `None` once closed.
@@ -47,6 +57,7 @@ struct Connection {
     outbox: mpsc::UnboundedSender<Outgoing>,
     counters: Arc<Counters>,
     _keep_open: oneshot::Sender<()>,
+    _claim: Option<Claim>,
 }
 
 enum Outgoing {
@@ -64,10 +75,10 @@ struct Counters {
 }
 
 impl Transport {
-    /// Listens on each of `binds`. All that happens goes to `inbox`.
+    /// Listens on each of the binds. All that happens goes to `inbox`.
     pub fn open(
-        magic: Magic,
-        binds: &[SocketAddr],
+        engine: Arc<Engine>,
+        config: &NetConfig,
         runtime: &tokio::runtime::Handle,
         inbox: Inbox,
     ) -> Result<Arc<Self>, StartError> {
@@ -79,9 +90,15 @@ impl Transport {
             });
             bound.map_err(|cause| StartError::Bind { address, cause })
         };
-        let listeners: Vec<_> = binds.iter().map(bind).collect::<Result<_, _>>()?;
+        let listeners: Vec<_> = config.binds.iter().map(bind).collect::<Result<_, _>>()?;
+        let sockets = config.max_connections.saturating_add(limits::SPARE_SOCKETS);
         let transport = Arc::new(Self {
-            magic,
+            magic: engine.chain.params().magic,
+            engine,
+            connector: Connector::new(config.reach.clone()),
+            sockets: Arc::new(Semaphore::new(sockets.min(Semaphore::MAX_PERMITS))),
+            receive_buffer: config.receive_buffer,
+            send_limit: limits::SEND_BYTES + config.send_buffer as usize,
             runtime: runtime.clone(),
             inbox,
             tasks: Mutex::new(Some(JoinSet::new())),
@@ -92,7 +109,7 @@ impl Transport {
         });
         for (address, listener) in listeners {
             tracing::info!("Listening for peers on {address}");
-            transport.spawn(Arc::clone(&transport).listen(listener));
+            transport.spawn(Arc::clone(&transport).listen(listener, address));
         }
         Ok(transport)
     }
@@ -105,13 +122,23 @@ impl Transport {
     }
 
     /// Connects to `host[:port]`.
-    pub fn dial(self: &Arc<Self>, target: String) {
+    pub fn dial(self: &Arc<Self>, target: String, origin: Origin) {
         let this = Arc::clone(self);
         self.spawn(async move {
-            let connected = tokio::time::timeout(DIAL_TIMEOUT, connect(&target)).await;
-            let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
-            match stream.and_then(|stream| Ok((link(&stream, Some(target.clone()))?, stream))) {
-                Ok((link, stream)) => this.run_connection(stream, link, None).await,
+            let _room = match origin {
+                Origin::Manual => None,
+                _ => this.room_for_socket().await,
+            };
+            let opened = async {
+                let (stream, claim) = this.connector.connect(&target).await?;
+                let mut link = link(&stream, Some(target.clone()), None)?;
+                if claim.is_through_tor() {
+                    link.hide_address();
+                }
+                io::Result::Ok((stream, link, claim))
+            };
+            match opened.await {
+                Ok((stream, link, claim)) => this.run_connection(stream, link, Some(claim)).await,
                 Err(error) => this.post(Input::DialFailed(target, error.to_string()), None),
             }
         });
@@ -126,11 +153,11 @@ impl Transport {
         else {
             return;
         };
-        if counters.queued.fetch_add(frame.len(), Relaxed) > limits::SEND_BYTES {
+        if counters.queued.fetch_add(frame.len(), Relaxed) > self.send_limit {
             connections.remove(&peer);
             return self.post(Input::Closed(peer, DisconnectReason::NotReading), None);
         }
-        count(&counters.sent, &self.sent, message, frame.len());
+        self.count(&counters.sent, &self.sent, message, frame.len());
         // A failure means that the connection has ended, which its task reports.
         let _ = outbox.send(Outgoing::Frame(frame));
     }
@@ -176,14 +203,21 @@ impl Transport {
         let _ = self.inbox.send((input, permit));
     }
 
-    async fn listen(self: Arc<Self>, listener: TcpListener) {
-        let backlog = Arc::new(Semaphore::new(ACCEPT_BACKLOG));
+    async fn room_for_socket(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.sockets).acquire_owned().await.ok()
+    }
+
+    /// While there is no room, newcomers wait in the kernel's queue, where they take no descriptor.
+    async fn listen(self: Arc<Self>, listener: TcpListener, bind: SocketAddr) {
         loop {
-            let permit = Arc::clone(&backlog).acquire_owned().await.ok();
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    if let Ok(link) = link(&stream, None) {
-                        self.spawn(Arc::clone(&self).run_connection(stream, link, permit));
+                    let (room, this) = (self.room_for_socket().await, Arc::clone(&self));
+                    if let Ok(link) = link(&stream, None, Some(bind)) {
+                        self.spawn(async move {
+                            this.run_connection(stream, link, None).await;
+                            drop(room);
+                        });
                     }
                 }
                 Err(error) => {
@@ -199,7 +233,7 @@ impl Transport {
         self: Arc<Self>,
         mut stream: TcpStream,
         link: Link,
-        permit: Option<OwnedSemaphorePermit>,
+        claim: Option<Claim>,
     ) {
         let peer = self.next_id.fetch_add(1, Relaxed);
         let (outbox, outgoing) = mpsc::unbounded_channel();
@@ -209,9 +243,10 @@ impl Transport {
             outbox,
             counters: Arc::clone(&counters),
             _keep_open,
+            _claim: claim,
         };
         self.connections.lock().insert(peer, connection);
-        self.post(Input::Connected(peer, link), permit);
+        self.post(Input::Connected(peer, link), None);
 
         let (reader, writer) = stream.split();
         let reason = tokio::select! {
@@ -231,19 +266,19 @@ impl Transport {
         counters: &Counters,
     ) -> Result<(), DisconnectReason> {
         let mut socket = BufReader::with_capacity(BUFFER_BYTES, socket);
-        let budget = Arc::new(Semaphore::new(limits::RECEIVE_BYTES));
+        let budget = Arc::new(Semaphore::new(self.receive_buffer as usize));
         loop {
             let mut head = [0; FrameHead::SIZE];
             socket.read_exact(&mut head).await?;
             let head = FrameHead::parse_for(self.magic, &head)?;
             let length = head.payload_len();
-            let cost = length.max(limits::MESSAGE_COST) as u32;
+            let cost = (length.max(limits::MESSAGE_COST) as u32).min(self.receive_buffer);
             let permit = Arc::clone(&budget).acquire_many_owned(cost).await.ok();
             // Zeroed pages cost nothing until the peer has really sent the bytes.
             let mut payload = vec![0; length];
             socket.read_exact(&mut payload).await?;
             let message = head.decode(&payload)?;
-            count(
+            self.count(
                 &counters.received,
                 &self.received,
                 &message,
@@ -275,38 +310,37 @@ impl Transport {
         }
         Ok(())
     }
-}
 
-async fn connect(target: &str) -> io::Result<TcpStream> {
-    match target.trim_matches(['[', ']']).parse::<IpAddr>() {
-        Ok(host) => TcpStream::connect((host, DEFAULT_PEER_PORT)).await,
-        Err(_) if target.contains(':') => TcpStream::connect(target).await,
-        Err(_) => TcpStream::connect((target, DEFAULT_PEER_PORT)).await,
+    fn count(&self, traffic: &Mutex<Traffic>, total: &AtomicU64, message: &Message, bytes: usize) {
+        let bytes = bytes as u64;
+        let command = match (message, message.command()) {
+            (_, read @ ("feefilter" | "sendcmpct")) => read,
+            (Message::Unknown { .. }, _) => "*other*",
+            (_, known) => known,
+        };
+        total.fetch_add(bytes, Relaxed);
+        let mut traffic = traffic.lock();
+        traffic.bytes += bytes;
+        traffic.last = self.engine.clock.now();
+        *traffic.by_command.entry(command.to_owned()).or_default() += bytes;
     }
 }
 
-fn link(stream: &TcpStream, dialled: Option<String>) -> io::Result<Link> {
+fn link(
+    stream: &TcpStream,
+    dialled: Option<String>,
+    listener: Option<SocketAddr>,
+) -> io::Result<Link> {
     stream.set_nodelay(true)?;
-    // An IPv4 peer of an IPv6 socket must not slip past bans, or fail to count as loopback.
-    let canonical = |address: SocketAddr| (address.ip().to_canonical(), address.port()).into();
     Ok(Link {
         address: canonical(stream.peer_addr()?),
         bound_to: canonical(stream.local_addr()?),
         dialled,
+        listener,
     })
 }
 
-fn count(traffic: &Mutex<Traffic>, total: &AtomicU64, message: &Message, bytes: usize) {
-    let bytes = bytes as u64;
-    let command = match message {
-        Message::Unknown { .. } => "*other*",
-        known => known.command(),
-    };
-    total.fetch_add(bytes, Relaxed);
-    let mut traffic = traffic.lock();
-    traffic.bytes += bytes;
-    traffic.last = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |time| time.as_secs());
-    *traffic.by_command.entry(command.to_owned()).or_default() += bytes;
+/// An IPv4 peer of an IPv6 socket must not slip past bans, or fail to count as loopback.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    (address.ip().to_canonical(), address.port()).into()
 }

@@ -1,0 +1,110 @@
+//! Which networks the node may reach, and how.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use super::{each, number, switch};
+use crate::config::address::Endpoint;
+use crate::config::settings::Settings;
+
+const TOR_PORT: u16 = 9050;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Network {
+    Ipv4,
+    Ipv6,
+    Onion,
+    I2p,
+    Cjdns,
+}
+
+impl Network {
+    pub const ALL: [Self; 5] = [Self::Ipv4, Self::Ipv6, Self::Onion, Self::I2p, Self::Cjdns];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ipv4 => "ipv4",
+            Self::Ipv6 => "ipv6",
+            Self::Onion => "onion",
+            Self::I2p => "i2p",
+            Self::Cjdns => "cjdns",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Reach {
+    /// `-onlynet`, if it is given.
+    only: Option<Vec<Network>>,
+    /// `-cjdnsreachable`.
+    has_cjdns: bool,
+    /// `-dns`.
+    pub looks_up_names: bool,
+    /// `-onion`: the SOCKS5 proxy for `.onion` names.
+    pub onion_proxy: Option<SocketAddr>,
+    /// `-proxyrandomize`: each connection logs in to the proxy afresh, so Tor gives it its own circuit.
+    pub isolates_streams: bool,
+    /// `-timeout`.
+    pub dial_timeout: Duration,
+}
+
+impl Default for Reach {
+    fn default() -> Self {
+        Self {
+            only: None,
+            has_cjdns: false,
+            looks_up_names: true,
+            onion_proxy: None,
+            isolates_streams: true,
+            dial_timeout: Duration::from_secs(5),
+        }
+    }
+}
+
+impl Reach {
+    pub(super) fn read(settings: &Settings) -> Self {
+        let default = Self::default();
+        // A misspelt network allows nothing, since the user has meant to forbid the others.
+        let only = (!settings.list("onlynet").is_empty()).then(|| {
+            let expected = "ipv4, ipv6, onion, i2p or cjdns";
+            each(settings, "onlynet", expected, |text| {
+                (Network::ALL.into_iter()).find(|it| it.name().eq_ignore_ascii_case(text))
+            })
+        });
+        let onion_proxy = settings.lenient(|settings| {
+            settings.read("onion", "an IP address and a port", |text| match text {
+                "" | "0" => Some(None),
+                _ => Endpoint::parse(text, TOR_PORT)?.numeric().map(Some),
+            })
+        });
+        let millis = number(settings, "timeout").filter(|millis| *millis > 0);
+        Self {
+            only,
+            has_cjdns: switch(settings, "cjdnsreachable").unwrap_or(default.has_cjdns),
+            looks_up_names: switch(settings, "dns").unwrap_or(default.looks_up_names),
+            onion_proxy: onion_proxy.flatten(),
+            isolates_streams: switch(settings, "proxyrandomize")
+                .unwrap_or(default.isolates_streams),
+            dial_timeout: millis.map_or(default.dial_timeout, Duration::from_millis),
+        }
+    }
+
+    pub fn network_of(&self, host: IpAddr) -> Network {
+        match host.to_canonical() {
+            IpAddr::V4(_) => Network::Ipv4,
+            IpAddr::V6(host) if self.has_cjdns && host.octets()[0] == 0xfc => Network::Cjdns,
+            IpAddr::V6(_) => Network::Ipv6,
+        }
+    }
+
+    /// Whether the node may dial into `network` of its own accord.
+    pub fn allows(&self, network: Network) -> bool {
+        let has_way = match network {
+            Network::Ipv4 | Network::Ipv6 => true,
+            Network::Onion => self.onion_proxy.is_some(),
+            Network::I2p => false,
+            Network::Cjdns => self.has_cjdns,
+        };
+        has_way && (self.only.as_ref()).is_none_or(|only| only.contains(&network))
+    }
+}
