@@ -3,9 +3,11 @@
 mod clock;
 pub mod disk;
 pub mod failpoint;
+pub mod places;
 pub mod pools;
 pub mod shell;
 mod shutdown;
+pub mod sockets;
 mod thread;
 
 pub use clock::Clock;

@@ -1,7 +1,7 @@
 //! The shell commands that flags such as `-blocknotify` name.
 //!
-//! A command shares the node's standard output and error, as in Core. It inherits nothing else that
-//! is open, since every socket and file of the node is closed on `exec`.
+//! A command shares the node's standard output and error, as in Core. It inherits none of the
+//! node's sockets and files, which are all closed on `exec`.
 
 use std::collections::VecDeque;
 use std::io;
@@ -32,9 +32,12 @@ pub fn flush(limit: Duration) {
     LAUNCHER.flush(limit);
 }
 
-/// Runs `command` to its end. A failure is logged under the name of `flag`.
-pub fn run(flag: &str, command: &str) {
-    report(flag, spawn(command).and_then(|mut child| child.wait()));
+/// Runs `commands` side by side, each to its end. A failure is logged under the name of `flag`.
+pub fn run_all(flag: &str, commands: &[String]) {
+    let children: Vec<_> = commands.iter().map(|command| spawn(command)).collect();
+    for child in children {
+        report(flag, child.and_then(|mut child| child.wait()));
+    }
 }
 
 /// `text` as one word, in which the shell expands nothing.
@@ -194,7 +197,7 @@ mod tests {
         let path = dir.path().join("it's here");
         for text in ["", "a  b", "'; echo x; '", "$(echo x) `echo y` \\ \"*\n é"] {
             let to = quote(path.to_str().unwrap());
-            run("-test", &format!("printf %s {} > {to}", quote(text)));
+            run_all("-test", &[format!("printf %s {} > {to}", quote(text))]);
             assert_eq!(fs::read_to_string(&path).unwrap(), text);
         }
     }

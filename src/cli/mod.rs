@@ -15,6 +15,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
+use rustix::fs::Mode;
 
 /// A pruning node that can still bootstrap a newcomer.
 ///
@@ -44,9 +45,23 @@ enum Command {
     Confirmations(confirmations::Args),
 }
 
+impl Command {
+    /// Whether it makes a data directory, which only its owner may read. The others write reports.
+    fn writes_private_files(&self) -> bool {
+        matches!(
+            self,
+            Self::Node(_) | Self::Demo(_) | Self::Regtest(_) | Self::Light(_) | Self::Import(_)
+        )
+    }
+}
+
 /// Runs the command that `args` names. The first argument is the program's name.
 pub fn run(args: Vec<OsString>) -> anyhow::Result<ExitCode> {
-    match Command::parse_from(with_implied_node(args)) {
+    let command = Command::parse_from(with_implied_node(args));
+    if command.writes_private_files() {
+        rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    }
+    match command {
         Command::Node(args) => node::run(args),
         Command::Rpc(args) => rpc::run(args),
         Command::Demo(args) => demo::run(args),

@@ -10,7 +10,7 @@ use secureprune_regtest::{Auth, Error, Rpc};
 use serde_json::{Map, Value};
 
 use crate::api::rpc::methods;
-use crate::api::rpc::prelude::Kind;
+use crate::api::rpc::prelude::{Code, Kind};
 use crate::config::{ClientConfig, Login};
 
 /// How often `-rpcwait` tries.
@@ -49,7 +49,8 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
     let node = Rpc::new(format!("http://{}", config.address), auth).with_timeout(config.timeout);
     // The wait is on a harmless call, so that the real one is never sent twice.
     let started = Instant::now();
-    while started.elapsed() < config.wait && is_down(&node.call("uptime", Value::Null)) {
+    let must_wait = |outcome| is_down(&outcome) || is_starting(&outcome);
+    while started.elapsed() < config.wait && must_wait(node.call("uptime", Value::Null)) {
         std::thread::sleep(RETRY);
     }
     let node = config
@@ -66,6 +67,10 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
 /// Whether the cookie or the port is not there.
 fn is_down(outcome: &Result<Value, Error>) -> bool {
     matches!(outcome, Err(Error::Io { .. } | Error::Unreachable { .. }))
+}
+
+fn is_starting(outcome: &Result<Value, Error>) -> bool {
+    matches!(outcome, Err(Error::Rpc { code, .. }) if *code == Code::InWarmup as i64)
 }
 
 /// Turns the words of a command line into the parameters of `method`. With `named`, a word may be

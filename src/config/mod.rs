@@ -34,7 +34,7 @@ pub use rpc::{HashedUser, Login, RpcConfig};
 use settings::Settings;
 pub use settings::default_datadir;
 pub use wallet::WalletConfig;
-pub use zmq::Topic;
+pub use zmq::{Publication, Topic};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -53,7 +53,7 @@ pub struct Config {
     pub mock_time: Option<u64>,
     pub net: NetConfig,
     pub rpc: RpcConfig,
-    pub zmq: Vec<(Topic, String)>,
+    pub zmq: Vec<Publication>,
     pub mempool: MempoolConfig,
     pub wallet: WalletConfig,
     pub process: ProcessConfig,
@@ -108,7 +108,7 @@ impl Config {
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
             net: NetConfig::read(&settings)?,
             rpc: RpcConfig::read(&settings, &mut notes)?,
-            zmq: Topic::read(&settings)?,
+            zmq: Publication::read(&settings)?,
             mempool: MempoolConfig::read(&settings)?,
             wallet: WalletConfig::read(&settings)?,
             process: ProcessConfig::read(&settings)?,

@@ -1,6 +1,7 @@
 //! The settings of the JSON-RPC server.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bitcoin::hashes::{Hash, Hmac, sha256};
 use ipnet::IpNet;
@@ -11,10 +12,19 @@ use super::flags::Flag;
 use super::settings::Settings;
 
 pub const DEFAULT_RPC_PORT: u16 = 18443;
+/// With neither `-rpcthreads` nor `-rpcworkqueue`, no request waits for another.
+const UNQUEUED_THREADS: usize = 1024;
+/// Core's defaults, for when only one of the two is given.
+const DEFAULT_THREADS: usize = 16;
+const DEFAULT_WORK_QUEUE: usize = 64;
+/// Higher values of either flag count as this.
+const MAX_REQUESTS: i64 = 4096;
+const DEFAULT_TIMEOUT_SECONDS: i64 = 30;
 
 /// The flags of the JSON-RPC server.
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
+    ("server", "Serve JSON-RPC (default: on)"),
     ("rpcport=<port>", "The port for JSON-RPC (default: 18443)"),
     ("rpcbind=<address[:port]>", "Where to serve JSON-RPC; needs -rpcallowip; may repeat"),
     ("rpcallowip=<subnet>", "Who may call, besides loopback; may repeat"),
@@ -23,6 +33,10 @@ pub(super) const FLAGS: &[Flag] = &[
     ("rpcauth=<user:salt$hash>", "A further user, with a hashed password; may repeat"),
     ("rpccookiefile=<file>", "Where to write the cookie (default: .cookie)"),
     ("rpccookieperms=<who>", "Who can read the cookie: owner (default), group or all"),
+    ("rpcservertimeout=<seconds>", "Close a connection that is idle or stuck (default: 30; 0: never)"),
+    ("rpcthreads=<n>", "Requests that run at once (default: 1024, or 16 with -rpcworkqueue)"),
+    ("rpcworkqueue=<n>", "Requests that may wait for a thread (default: 0, or 64 with -rpcthreads)"),
+    ("deprecatedrpc=warnings", "Give the warnings field as one string, as Core did before 28.0"),
 ];
 
 /// One `-rpcauth` user: `hash` is the HMAC-SHA256 of the password, keyed with the salt's text.
@@ -77,6 +91,7 @@ impl Login {
 
 #[derive(Clone, Debug)]
 pub struct RpcConfig {
+    pub enabled: bool,
     pub port: u16,
     /// Empty for loopback at `port`.
     pub binds: Vec<Endpoint>,
@@ -86,6 +101,12 @@ pub struct RpcConfig {
     /// The cookie file's permission bits.
     pub cookie_mode: u32,
     pub users: Vec<HashedUser>,
+    /// How long a connection may move no byte, unless its call is running.
+    pub timeout: Option<Duration>,
+    pub threads: usize,
+    pub work_queue: usize,
+    /// `-deprecatedrpc=warnings`.
+    pub one_warning: bool,
 }
 
 impl RpcConfig {
@@ -105,13 +126,29 @@ impl RpcConfig {
                 "all" => Some(0o644),
                 _ => None,
             })?;
+        let integer =
+            |name| settings.lenient(|s| s.read(name, "a whole number", |t| t.parse().ok()));
+        let count = |name| integer(name).map(|n: i64| n.clamp(1, MAX_REQUESTS) as usize);
+        let (threads, work_queue) = match (count("rpcthreads"), count("rpcworkqueue")) {
+            (None, None) => (UNQUEUED_THREADS, 0),
+            (threads, depth) => (
+                threads.unwrap_or(DEFAULT_THREADS),
+                depth.unwrap_or(DEFAULT_WORK_QUEUE),
+            ),
+        };
+        let seconds = integer("rpcservertimeout").unwrap_or(DEFAULT_TIMEOUT_SECONDS);
         Ok(Self {
+            enabled: settings.lenient(|s| s.switch("server")).unwrap_or(true),
             port,
             binds,
             allowed,
             login: Login::read(settings),
             cookie_mode: cookie_mode.unwrap_or(0o600),
             users: settings.read_all("rpcauth", "user:salt$hash", HashedUser::parse)?,
+            timeout: (seconds > 0).then(|| Duration::from_secs(seconds.unsigned_abs())),
+            threads,
+            work_queue,
+            one_warning: (settings.strings("deprecatedrpc").iter()).any(|name| name == "warnings"),
         })
     }
 }

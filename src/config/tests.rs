@@ -385,7 +385,9 @@ fn a_lightning_developers_file_is_taken() {
     let config = load(conf, "").unwrap();
     assert!(config.process.daemon && config.process.debug);
     assert!(matches!(&config.rpc.login, Login::Password { password, .. } if password == "a=b"));
-    assert_eq!(config.zmq, [(Topic::RawTx, "ipc:///tmp/tx".into())]);
+    assert!(
+        matches!(&config.zmq[..], [p] if p.topic == Topic::RawTx && p.endpoint == "ipc:///tmp/tx")
+    );
     assert_eq!(config.wallet.load, ["miner"]);
     assert_eq!(config.mempool.min_relay_fee, Some(Amount::ZERO));
     assert_eq!(notes_with(&config, "unknown"), 0);

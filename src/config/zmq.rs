@@ -4,6 +4,8 @@ use super::error::ConfigError;
 use super::flags::Flag;
 use super::settings::Settings;
 
+const DEFAULT_HIGH_WATER_MARK: i32 = 1000;
+
 /// The flags of the ZMQ publisher.
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
@@ -11,6 +13,10 @@ pub(super) const FLAGS: &[Flag] = &[
     ("zmqpubrawblock=<endpoint>", "Publish each block that is connected, in stock form"),
     ("zmqpubhashtx=<endpoint>", "Publish transaction ids"),
     ("zmqpubrawtx=<endpoint>", "Publish transactions"),
+    ("zmqpubhashblockhwm=<n>", "Messages to queue for a slow subscriber (default: 1000; 0: all)"),
+    ("zmqpubrawblockhwm=<n>", "The same for -zmqpubrawblock"),
+    ("zmqpubhashtxhwm=<n>", "The same for -zmqpubhashtx"),
+    ("zmqpubrawtxhwm=<n>", "The same for -zmqpubrawtx"),
 ];
 
 /// What a ZMQ endpoint can publish.
@@ -23,9 +29,6 @@ pub enum Topic {
 }
 
 impl Topic {
-    /// The messages that `zeromq` queues for an endpoint before it drops newer ones.
-    pub const HIGH_WATER_MARK: usize = 100_000;
-
     pub fn name(self) -> &'static str {
         match self {
             Self::HashBlock => "hashblock",
@@ -34,21 +37,40 @@ impl Topic {
             Self::RawTx => "rawtx",
         }
     }
+}
 
-    /// Each topic that is asked for, with its endpoint as written.
-    pub(super) fn read(settings: &Settings) -> Result<Vec<(Self, String)>, ConfigError> {
+/// One topic on one endpoint.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Publication {
+    pub topic: Topic,
+    /// As it was written.
+    pub endpoint: String,
+    /// The messages that may wait for a subscriber before newer ones are dropped. 0 is no limit.
+    pub high_water_mark: i32,
+}
+
+impl Publication {
+    pub(super) fn read(settings: &Settings) -> Result<Vec<Self>, ConfigError> {
+        use Topic::*;
         let mut all = Vec::new();
-        for topic in [Self::HashBlock, Self::HashTx, Self::RawBlock, Self::RawTx] {
+        for topic in [HashBlock, HashTx, RawBlock, RawTx] {
             let flag = format!("zmqpub{}", topic.name());
-            all.extend(
-                settings.read_all(&flag, "tcp://address:port or ipc://path", |text| {
-                    let text = text
-                        .strip_prefix("unix:")
-                        .map_or(text.into(), |p| format!("ipc://{p}"));
-                    (text.starts_with("tcp://") || text.starts_with("ipc://"))
-                        .then_some((topic, text))
-                })?,
-            );
+            let mark = settings.lenient(|settings| {
+                settings.read(&format!("{flag}hwm"), "a number of messages", |text| {
+                    text.parse().ok().filter(|&mark| mark >= 0)
+                })
+            });
+            let expected = "tcp://address:port or ipc://path";
+            all.extend(settings.read_all(&flag, expected, |text| {
+                let endpoint = text
+                    .strip_prefix("unix:")
+                    .map_or(text.into(), |path| format!("ipc://{path}"));
+                (endpoint.starts_with("tcp://") || endpoint.starts_with("ipc://")).then_some(Self {
+                    topic,
+                    endpoint,
+                    high_water_mark: mark.unwrap_or(DEFAULT_HIGH_WATER_MARK),
+                })
+            })?);
         }
         Ok(all)
     }

@@ -62,6 +62,37 @@ fn printtoconsole_0_leaves_the_log_to_its_file() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn server_0_opens_no_port_and_writes_no_cookie() -> Result<()> {
+    let mut node = common::node().flag("-server=0").build()?;
+    node.spawn()?;
+    node.wait_for_log("Done loading")?;
+    assert!(!node.log().contains("JSON-RPC listens"));
+    assert!(!node.datadir().join("regtest/.cookie").exists());
+    node.stop()
+}
+
+#[test]
+fn odd_values_of_the_servers_flags_still_start_the_node() -> Result<()> {
+    let flags = "-server=yes -rpcthreads=-3 -rpcworkqueue=99999999999 -rpcservertimeout=soon \
+        -zmqpubrawtxhwm=-1 -loglevel=loud -logtimestamps=true -debugexclude=what -alertnotify= \
+        -deprecatedrpc=create_bdb";
+    let node = common::node().flags(flags.split(' ')).start()?;
+    for name in ["server", "rpcservertimeout", "zmqpubrawtxhwm", "loglevel"] {
+        assert_contains(&node.log(), &format!("for -{name} on the command line"));
+    }
+    Ok(())
+}
+
+#[test]
+fn deprecatedrpc_brings_back_the_single_warning() -> Result<()> {
+    let node = common::node().flag("-deprecatedrpc=warnings").start()?;
+    for method in ["getblockchaininfo", "getmininginfo", "getnetworkinfo"] {
+        assert_eq!(node.rpc().call(method, json!([]))?["warnings"], "");
+    }
+    Ok(())
+}
+
 /// A node of 30 blocks, and the ids of its first and last coinbases.
 fn past_a_confirmed_snapshot(flags: &[&str]) -> Result<(Node, [Value; 2])> {
     let node = common::node()

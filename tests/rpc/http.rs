@@ -71,7 +71,11 @@ impl Connection {
             .find_map(|line| line.strip_prefix("content-length: "));
         let status = head.split(' ').nth(1).unwrap().parse().unwrap();
         // Without a length, a body lasts until the connection closes.
-        let unstated = if status == 204 { 0 } else { u64::MAX };
+        let unstated = if matches!(status, 100 | 204) {
+            0
+        } else {
+            u64::MAX
+        };
         let length = length.map_or(unstated, |length| length.parse().unwrap());
         let body = std::io::read_to_string((&mut self.stream).take(length)).unwrap();
         Response {
@@ -79,6 +83,15 @@ impl Connection {
             headers,
             body,
         }
+    }
+
+    /// All that arrives until the node closes the connection.
+    pub fn rest(&mut self) -> String {
+        std::io::read_to_string(&mut self.stream).unwrap()
+    }
+
+    pub fn socket(&mut self) -> &mut TcpStream {
+        self.stream.get_mut()
     }
 
     pub fn request(&mut self, line: &str, body: &str) -> Response {

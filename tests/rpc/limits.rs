@@ -1,12 +1,11 @@
 //! Requests that are too large, and calls that wait.
 
-use rustix::process::{Resource, getrlimit, setrlimit};
 use secureprune_regtest::{Node, Result, json, wait_until};
 
 use crate::http::{COUNT, Connection, POST};
-use crate::{assert_contains, common};
+use crate::{allow_many_files, assert_contains, common};
 
-const WAIT: &str = r#"{"method":"waitforblockheight","params":[1]}"#;
+pub const WAIT: &str = r#"{"method":"waitforblockheight","params":[1]}"#;
 
 #[test]
 fn a_long_body_is_refused_before_it_is_sent() -> Result<()> {
@@ -17,6 +16,24 @@ fn a_long_body_is_refused_before_it_is_sent() -> Result<()> {
     // A block in hex fits.
     let padded = json!({"method": "getblockcount", "id": "0".repeat(8 << 20)});
     assert_eq!(Connection::to(&node).post(&padded.to_string()).status, 200);
+    Ok(())
+}
+
+#[test]
+fn a_long_head_is_refused() -> Result<()> {
+    let node = common::node().start()?;
+    let headers = |count| "Header-0000: foo\r\n".repeat(count);
+    for (path, headers, status) in [
+        ("x".repeat(7000), headers(0), 404),
+        ("x".repeat(8192), headers(0), 400),
+        ("x".into(), headers(400), 404),
+        ("x".into(), headers(500), 400),
+        ("x".into(), headers(5000), 431),
+    ] {
+        let mut http = Connection::to(&node);
+        http.send_raw(&format!("GET /{path} HTTP/1.1"), &(headers + "\r\n"));
+        assert_eq!(http.receive().status, status);
+    }
     Ok(())
 }
 
@@ -50,7 +67,7 @@ fn deep_and_wide_requests_are_refused() -> Result<()> {
 }
 
 /// Opens `count` long polls, and returns once the node runs them all. It must have `-debug`.
-fn long_polls(node: &Node, count: usize) -> Result<Vec<Connection>> {
+pub fn long_polls(node: &Node, count: usize) -> Result<Vec<Connection>> {
     let started = || node.log().matches("RPC waitforblockheight").count();
     let expected = started() + count;
     let mut polls: Vec<_> = (0..count).map(|_| Connection::to(node)).collect();
@@ -73,10 +90,7 @@ fn long_polls_hold_up_no_other_call() -> Result<()> {
 #[test]
 fn a_full_server_refuses_until_its_callers_hang_up() -> Result<()> {
     let node = common::node().flag("-debug").start()?;
-    // The node has inherited the usual limit on open files; this program needs more as well.
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.current.map(|current| current.max(2048));
-    setrlimit(Resource::Nofile, limit).unwrap();
+    allow_many_files();
 
     // In steps that the port's backlog can hold.
     let polls = (0..16)

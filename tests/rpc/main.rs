@@ -5,17 +5,22 @@ pub mod common;
 
 mod access;
 mod client;
+mod connections;
+mod descriptors;
 mod docs;
 mod envelope;
 mod flags;
 mod http;
 mod limits;
+mod log;
+mod notify;
 mod process;
 mod zmq;
 
 use std::process::Command;
 
-use secureprune_regtest::{Node, Result};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use secureprune_regtest::{Node, NodeBuilder, Result};
 
 /// `secureprune` with the directory and ports of `node`, for a test that runs the process itself.
 fn in_place_of(node: &Node) -> Command {
@@ -27,6 +32,21 @@ fn in_place_of(node: &Node) -> Command {
         format!("-rpcport={}", node.rpc_addr().port()),
     ]);
     command
+}
+
+/// A node that starts after a shell command, such as `ulimit -n 256`.
+fn node_after(prelude: &str) -> NodeBuilder {
+    Node::builder(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rpc/after.sh"))
+        .env("PRELUDE", prelude)
+        .env("PROGRAM", common::SECUREPRUNE)
+}
+
+/// For tests that open hundreds of connections, side by side.
+fn allow_many_files() {
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(8192);
+    limit.current = limit.current.map(|current| current.max(wanted));
+    setrlimit(Resource::Nofile, limit).unwrap();
 }
 
 /// Starts a node whose `bitcoin.conf` holds `conf`.

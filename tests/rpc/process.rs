@@ -2,13 +2,14 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use rustix::process::{Pid, Signal, kill_process};
 use secureprune_regtest::{Auth, Node, Port, Result, Rpc, json, wait_until};
 
 use crate::common::{self, fails, succeeds};
-use crate::{assert_contains, in_place_of};
+use crate::{assert_contains, in_place_of, node_after};
 
 fn signal(pid: u32, signal: Signal) -> rustix::io::Result<()> {
     kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal)
@@ -58,6 +59,50 @@ fn sigint_sigterm_and_stop_end_it_cleanly() -> Result<()> {
         assert!(read(dir.join("debug.log")).ends_with("Shutdown done\n"));
         assert!(!dir.join("bitcoind.pid").exists() && !dir.join(".cookie").exists());
     }
+    Ok(())
+}
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn a_long_start_tells_callers_so_and_a_signal_ends_it() -> Result<()> {
+    let mut node = common::node().build()?;
+    let (dir, gate) = (node.datadir().join("regtest"), node.datadir().join("gate"));
+    let step = format!("start.opening=return(wait:{})", gate.display());
+    node.set_env("FAILPOINTS", step);
+    node.spawn()?;
+    wait_until("the start to stall", || Ok(gate.exists()))?;
+    let answer = crate::http::Connection::to(&node).post(crate::http::COUNT);
+    assert_eq!(
+        (answer.status, &answer.json()["error"]["code"]),
+        (500, &json!(-28))
+    );
+    node.stop()?;
+    assert!(gate.exists() && read(dir.join("debug.log")).ends_with("Shutdown done\n"));
+    assert!(!dir.join("bitcoind.pid").exists() && !dir.join(".cookie").exists());
+
+    node.remove_env("FAILPOINTS");
+    node.start()
+}
+
+/// What is at or below `path`, and open to the group or to others.
+fn exposed(path: &Path) -> Vec<PathBuf> {
+    let is_open = fs::metadata(path).unwrap().permissions().mode() & 0o077 != 0;
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    let below = entries.flat_map(|entry| exposed(&entry.path()));
+    below.chain(is_open.then(|| path.into())).collect()
+}
+
+#[test]
+fn all_that_the_node_writes_is_private() -> Result<()> {
+    let mut node = node_after("umask 022").snapshots(5, 2).start()?;
+    node.rpc().call("createwallet", json!(["w"]))?;
+    node.rpc().mine_to(10, &common::address(0))?;
+    node.wait_for_prune(5)?;
+    node.stop()?;
+    assert_eq!(
+        exposed(&node.datadir().join("regtest")),
+        [PathBuf::new(); 0]
+    );
     Ok(())
 }
 

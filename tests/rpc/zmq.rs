@@ -1,13 +1,13 @@
 //! What a ZMQ subscriber hears.
 
 use std::collections::HashMap;
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use bitcoin::consensus::serialize;
 use bitcoin::{Block, Transaction};
 use secureprune_regtest::{Node, PATIENCE, Port, Result, json, wait_until};
-use tokio::runtime::Runtime;
-use zeromq::{Socket, SocketRecv, SubSocket};
 
 use crate::common;
 
@@ -15,24 +15,29 @@ use crate::common;
 type Message = (String, String);
 
 /// Checks that each topic's sequence numbers rise by one.
-struct Subscriber {
-    socket: SubSocket,
+pub struct Subscriber {
+    socket: zmq::Socket,
     sequences: HashMap<String, u32>,
-    runtime: Runtime,
 }
 
 impl Subscriber {
+    pub fn new(node: &Node, endpoint: &str) -> Result<Self> {
+        Self::with(node, endpoint, |_| Ok(()))
+    }
+
     /// Nothing tells when a subscription has arrived, so this mines until a block is heard.
-    fn new(node: &Node, endpoint: &str) -> Result<Self> {
-        let (runtime, mut socket) = (Runtime::new().unwrap(), SubSocket::new());
-        runtime.block_on(socket.connect(endpoint)).unwrap();
-        runtime.block_on(socket.subscribe("")).unwrap();
+    fn with(
+        node: &Node,
+        endpoint: &str,
+        set_up: impl Fn(&zmq::Socket) -> zmq::Result<()>,
+    ) -> Result<Self> {
+        let socket = zmq::Context::new().socket(zmq::SUB).unwrap();
+        socket.set_linger(0).unwrap();
+        set_up(&socket).unwrap();
+        socket.set_subscribe(b"").unwrap();
+        socket.connect(endpoint).unwrap();
         let sequences = HashMap::new();
-        let mut subscriber = Self {
-            socket,
-            sequences,
-            runtime,
-        };
+        let mut subscriber = Self { socket, sequences };
         wait_until("the subscription", || {
             node.rpc().mine_to(1, &common::address(0))?;
             Ok(subscriber.next_within(Duration::from_millis(200)).is_some())
@@ -44,8 +49,13 @@ impl Subscriber {
     }
 
     fn next_within(&mut self, limit: Duration) -> Option<Message> {
-        let receive = async { tokio::time::timeout(limit, self.socket.recv()).await };
-        let frames = self.runtime.block_on(receive).ok()?.unwrap().into_vec();
+        self.socket.set_rcvtimeo(limit.as_millis() as i32).unwrap();
+        let frames = loop {
+            match self.socket.recv_multipart(0) {
+                Err(zmq::Error::EINTR) => {}
+                outcome => break outcome.ok()?,
+            }
+        };
         let [topic, body, sequence] = &frames[..] else {
             panic!("{} frames", frames.len());
         };
@@ -57,7 +67,7 @@ impl Subscriber {
         Some(message(topic, body))
     }
 
-    fn next(&mut self) -> Message {
+    pub fn next(&mut self) -> Message {
         self.next_within(PATIENCE).expect("a message")
     }
 
@@ -67,6 +77,37 @@ impl Subscriber {
             assert_eq!(self.next(), expected);
         }
     }
+}
+
+/// A subscriber by hand, which can break the protocol.
+pub struct RawSubscriber(pub TcpStream);
+
+impl RawSubscriber {
+    /// Greets, shakes hands and subscribes to everything, without waiting for a reply.
+    pub fn new(port: &Port) -> Self {
+        let mut greeting = b"\xff\0\0\0\0\0\0\0\0\x7f\x03\x01NULL".to_vec();
+        greeting.resize(64, 0);
+        let ready = b"\x04\x19\x05READY\x0bSocket-Type\0\0\0\x03SUB";
+        let mut stream = TcpStream::connect(port.addr()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        // A full node may have closed it already.
+        let _ = stream.write_all(&[&greeting[..], ready, b"\0\x01\x01"].concat());
+        Self(stream)
+    }
+
+    #[track_caller]
+    fn assert_dropped(mut self) {
+        let end = self.0.read_to_end(&mut Vec::new()).map_err(|e| e.kind());
+        assert!(matches!(end, Ok(_) | Err(ErrorKind::ConnectionReset)));
+    }
+}
+
+/// A node that publishes `rawblock`, its port and its endpoint.
+fn publishing(flags: &[&str]) -> Result<(Node, Port, String)> {
+    let port = Port::reserve()?;
+    let endpoint = format!("tcp://{}", port.addr());
+    let node = common::node().flag(format!("-zmqpubrawblock={endpoint}"));
+    Ok((node.flags(flags.to_vec()).start()?, port, endpoint))
 }
 
 fn message(topic: &str, body: &[u8]) -> Message {
@@ -140,5 +181,96 @@ fn a_unix_socket_carries_its_own_topic_and_outlasts_a_kill() -> Result<()> {
         [&listed[0]["type"], &listed[0]["address"]],
         ["pubrawblock", &endpoint]
     );
+    Ok(())
+}
+
+#[test]
+fn hosts_are_taken_as_they_are_written() -> Result<()> {
+    let port = Port::reserve()?;
+    let flag = format!("-zmqpubrawblock=tcp://localhost:{}", port.number());
+    let node = common::node().flags([&flag, &flag]).start()?;
+    Subscriber::new(&node, &format!("tcp://{}", port.addr())).map(drop)
+}
+
+#[test]
+fn a_client_that_breaks_the_protocol_is_dropped_alone() -> Result<()> {
+    let (node, port, endpoint) = publishing(&[])?;
+    let mut subscriber = Subscriber::new(&node, &endpoint)?;
+    let announce = |flags: u8, size: u64| [&[flags][..], &size.to_be_bytes()].concat();
+    for bytes in [
+        announce(2, 1 << 50),
+        announce(6, 2_000_000_000),
+        announce(3, u64::MAX),
+        b"\0\x01\x01\0\x01\0".repeat(10_000),
+    ] {
+        let mut client = RawSubscriber::new(&port);
+        let _ = client.0.write_all(&bytes);
+        client.assert_dropped();
+    }
+    let mut browser = RawSubscriber(TcpStream::connect(port.addr()).unwrap());
+    browser.0.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+    browser.assert_dropped();
+
+    node.rpc().mine_to(1, &common::address(0))?;
+    assert_eq!(subscriber.next().0, "rawblock");
+    Ok(())
+}
+
+#[test]
+fn a_subscriber_with_a_heartbeat_hears_every_block() -> Result<()> {
+    let (node, _port, endpoint) = publishing(&[])?;
+    let mut subscriber = Subscriber::with(&node, &endpoint, |socket| {
+        socket.set_heartbeat_ivl(10)?;
+        socket.set_heartbeat_timeout(PATIENCE.as_millis() as i32)
+    })?;
+    for hash in node.rpc().mine_to(100, &common::address(0))? {
+        subscriber.expect([message("rawblock", &serialize(&node.rpc().block(hash)?))]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_ping_gets_its_pong() -> Result<()> {
+    let (_node, port, _) = publishing(&[])?;
+    let RawSubscriber(mut client) = RawSubscriber::new(&port);
+    let mut handshake = [0; 64 + 27];
+    client.read_exact(&mut handshake).unwrap();
+    assert!(handshake.ends_with(b"PUB"));
+    client.write_all(b"\x04\x09\x04PING\0\0hi").unwrap();
+    let mut pong = [0; 9];
+    client.read_exact(&mut pong).unwrap();
+    assert_eq!(&pong, b"\x04\x07\x04PONGhi");
+    Ok(())
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_loses_what_is_past_the_high_water_mark() -> Result<()> {
+    let dir = tempfile::tempdir().unwrap();
+    let endpoint = format!("ipc://{}", dir.path().join("socket").display());
+    let flags = [
+        format!("-zmqpubrawblock={endpoint}"),
+        "-zmqpubrawblockhwm=20".into(),
+    ];
+    let node = common::node().flags(flags).start()?;
+    let listed = node.rpc().call("getzmqnotifications", json!([]))?;
+    assert_eq!(listed[0]["hwm"], 20);
+    let mut stalled = Subscriber::with(&node, &endpoint, |socket| socket.set_rcvhwm(1))?;
+
+    // Far more bytes than the sockets hold.
+    let (bulky, blocks) = (format!("raw(6a{})", "00".repeat(45_000)), 150);
+    node.rpc()
+        .call("generatetodescriptor", json!([blocks, bulky]))?;
+    let mut heard = 0;
+    wait_until("a small block to be heard", || {
+        node.rpc().mine_to(1, &common::address(0))?;
+        loop {
+            stalled.sequences.clear();
+            match stalled.next_within(Duration::from_millis(200)) {
+                Some((_, block)) if block.len() > 45_000 => heard += 1,
+                other => return Ok(other.is_some()),
+            }
+        }
+    })?;
+    assert!((1..blocks).contains(&heard), "{heard}");
     Ok(())
 }

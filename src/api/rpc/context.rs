@@ -5,9 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use serde_json::Value;
 
+use super::deprecated;
 use super::error::{Code, RpcResult};
-use super::methods::Scan;
+use super::method::Json;
+use super::methods::{self, Scan};
 use crate::consensus::BlockId;
 use crate::engine::{Engine, Event};
 use crate::node::Node;
@@ -20,7 +23,10 @@ pub struct Context {
     /// The name in a `/wallet/<name>` path.
     pub wallet: Option<String>,
     pub(super) started: Instant,
+    max_wallets: usize,
     pub(super) scan: Arc<Scan>,
+    /// The methods that are running, each with the time of its call.
+    pub(super) running: Arc<Mutex<Vec<(String, Instant)>>>,
     waiters: Arc<Waiters>,
     caught_up: Arc<AtomicBool>,
     /// Whether nobody waits for this request's answer any more.
@@ -56,7 +62,8 @@ impl Waiters {
 }
 
 impl Context {
-    pub fn new(node: Arc<Node>) -> Self {
+    /// `started` is when the process did. There are file descriptors for `max_wallets`.
+    pub fn new(node: Arc<Node>, started: Instant, max_wallets: usize) -> Self {
         let waiters = Arc::<Waiters>::default();
         let subscribed = waiters.clone();
         node.engine.events.subscribe(move |event| {
@@ -64,13 +71,15 @@ impl Context {
                 subscribed.wake();
             }
         });
-        let (scan, caught_up, abandoned) = Default::default();
+        let (scan, running, caught_up, abandoned) = Default::default();
         Self {
             engine: node.engine.clone(),
             node,
             wallet: None,
-            started: Instant::now(),
+            started,
+            max_wallets,
             scan,
+            running,
             waiters,
             caught_up,
             abandoned,
@@ -84,6 +93,38 @@ impl Context {
             ..self.clone()
         };
         (context.clone(), Caller(context))
+    }
+
+    pub(super) fn call(&self, method: &str, params: Value) -> RpcResult<Json> {
+        self.check_files_for(method)?;
+        let call = (method.to_owned(), Instant::now());
+        self.running.lock().push(call.clone());
+        let answer = methods::call(self, method, params);
+        let mut running = self.running.lock();
+        if let Some(position) = running.iter().rposition(|other| *other == call) {
+            running.remove(position);
+        }
+        drop(running);
+        match self.node.config.rpc.one_warning {
+            true => deprecated::with_one_warning(method, answer?),
+            false => answer,
+        }
+    }
+
+    /// A loaded wallet keeps a file open, and must not take one that the store needs.
+    fn check_files_for(&self, method: &str) -> RpcResult<()> {
+        let opens_wallet = matches!(method, "createwallet" | "loadwallet");
+        if opens_wallet
+            && !self.node.config.wallet.disabled
+            && self.node.wallets.names().len() >= self.max_wallets
+        {
+            return Err(Code::Wallet.with(format!(
+                "Not enough file descriptors for more than {} wallets. Unload one, or restart \
+                 with a higher `ulimit -n`.",
+                self.max_wallets
+            )));
+        }
+        Ok(())
     }
 
     /// The tip, once it `is_awaited`, the time is up, the caller has gone or the node is stopping.

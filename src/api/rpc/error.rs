@@ -23,6 +23,7 @@ pub enum Code {
     Verify = -25,
     VerifyRejected = -26,
     AlreadyInUtxoSet = -27,
+    InWarmup = -28,
     MethodDeprecated = -32,
 
     ClientNotConnected = -9,

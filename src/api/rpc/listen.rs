@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use tokio::net::{TcpListener, lookup_host};
 use tracing::{info, warn};
 
+use crate::base::sockets;
 use crate::config::RpcConfig;
 
 #[derive(Debug, thiserror::Error)]
@@ -29,7 +30,7 @@ pub async fn open(config: &RpcConfig) -> Result<Vec<TcpListener>, BindError> {
     });
     let (mut listeners, mut held) = (Vec::new(), Vec::new());
     for address in addresses {
-        let cause = match TcpListener::bind(address).await {
+        let cause = match sockets::listen(address) {
             Ok(listener) => {
                 info!("JSON-RPC listens on {address}");
                 listeners.push(listener);

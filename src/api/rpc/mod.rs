@@ -2,6 +2,7 @@
 
 mod auth;
 mod context;
+mod deprecated;
 mod envelope;
 mod error;
 mod http;
@@ -13,8 +14,8 @@ mod survey;
 mod value;
 
 pub use self::context::Context;
+pub use self::http::Server;
 use self::http::ServerError;
-pub use self::http::{MAX_CALLS, Server};
 
 /// What a file of methods needs.
 pub mod prelude {

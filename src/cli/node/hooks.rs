@@ -1,7 +1,8 @@
-//! What the flags ask for when the node starts, the tip moves and the node stops.
+//! What the flags ask for when the node starts, the tip moves, something goes wrong and the node stops.
 
-use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use tracing::info;
 
@@ -10,10 +11,19 @@ use crate::config::ProcessConfig;
 use crate::consensus::Height;
 use crate::engine::{Engine, Event};
 
-pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) -> io::Result<()> {
+/// A node is in its initial sync until its tip has once been younger than this many seconds.
+const MAX_TIP_AGE: u64 = 24 * 60 * 60;
+/// How long the exit waits for commands that have not had their turn to start.
+const LAST_COMMANDS: Duration = Duration::from_secs(5);
+
+pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) {
     if let Some(command) = config.block_notify.clone() {
+        let (watched, is_synced) = (engine.clone(), AtomicBool::new(has_recent_tip(engine)));
         engine.events.subscribe(move |event| {
-            if let Event::TipChanged(tip) = event {
+            if let Event::TipChanged(tip) = event
+                && (is_synced.load(Ordering::Relaxed) || has_recent_tip(&watched))
+            {
+                is_synced.store(true, Ordering::Relaxed);
                 shell::start("-blocknotify", command.replace("%s", &tip.hash.to_string()));
             }
         });
@@ -27,16 +37,50 @@ pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) -> io::Result<()> {
             }
         });
     }
-    if let Some(command) = config.startup_notify.clone() {
-        // It may call the node, whose port holds the call until it is served.
-        shell::start("-startupnotify", command);
-    }
-    Ok(())
 }
 
-/// Runs each `-shutdownnotify` to its end.
+fn has_recent_tip(engine: &Engine) -> bool {
+    u64::from(engine.chain.read().tip().header.time) + MAX_TIP_AGE >= engine.clock.now()
+}
+
+pub fn after_start(config: &ProcessConfig) {
+    if let Some(command) = config.startup_notify.clone() {
+        shell::start("-startupnotify", command);
+    }
+}
+
+/// Starts `-alertnotify`.
+pub fn alert(config: &ProcessConfig, message: &str) {
+    if let Some(command) = &config.alert_notify {
+        shell::start("-alertnotify", with_message(command, message));
+    }
+}
+
+/// Quoting alone would not be safe in a command that puts quotes of its own around `%s`.
+fn with_message(command: &str, message: &str) -> String {
+    let is_safe = |c: &char| c.is_ascii_alphanumeric() || " .,-_/:?@".contains(*c);
+    let safe: String = message.chars().filter(is_safe).collect();
+    command.replace("%s", &shell::quote(&safe))
+}
+
+/// Runs every `-shutdownnotify` side by side, and waits for them all.
 pub fn before_shutdown(config: &ProcessConfig) {
-    for command in &config.shutdown_notify {
-        shell::run("-shutdownnotify", command);
+    shell::run_all("-shutdownnotify", &config.shutdown_notify);
+}
+
+pub fn before_exit() {
+    shell::flush(LAST_COMMANDS);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alert_is_one_word_with_nothing_to_expand() {
+        assert_eq!(
+            with_message("echo %s >> %s.log", "a/b: $(x); `y` 'z'\n"),
+            "echo 'a/b: x y z' >> 'a/b: x y z'.log"
+        );
     }
 }

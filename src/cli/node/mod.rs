@@ -1,29 +1,31 @@
 //! `secureprune node`: the process around a node, from its flags to its exit.
 
+mod budget;
 mod daemon;
 mod hooks;
 mod logging;
+mod signals;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::Context as _;
-use rustix::process::{Resource, getrlimit, setrlimit};
 use secureprune_accumulator::backend_name;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
-use signal_hook::iterator::Signals;
+use tokio::runtime::Runtime;
 use tracing::{error, info, warn};
 
+use self::budget::Budget;
 use self::daemon::Parent;
 use self::logging::Log;
+use self::signals::StopSignal;
 use crate::api::{rpc, zmq};
+use crate::base::failpoint;
 use crate::config::{self, Config};
-use crate::engine::Engine;
 use crate::node::Node;
 use crate::store::DataDir;
 
@@ -31,8 +33,11 @@ use crate::store::DataDir;
 const IO_THREADS: usize = 2;
 /// Threads that may block besides those of RPC calls, so that calls cannot starve the rest.
 const SPARE_THREADS: usize = 512;
-/// The open files to ask for, sockets included.
-const OPEN_FILES: u64 = 8192;
+/// After a signal, a start gets this long to finish, so that an ordinary one ends in an orderly stop.
+const START_GRACE: Duration = Duration::from_millis(500);
+/// How long running calls may hold up the closing of the node, and then the exit.
+const CALL_GRACE: Duration = Duration::from_secs(5);
+const LAST_CALL_GRACE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -62,8 +67,7 @@ pub fn run(Args { mut flags }: Args) -> anyhow::Result<ExitCode> {
 
 /// Runs the node until it stops, and calls `on_ready` once it takes calls.
 fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
-    // Those that come during the start are kept until there is a node to stop.
-    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
+    let signals = signals::catch()?;
     // Nothing is written before this: a directory that is refused stays as it was.
     let datadir = DataDir::lock(&config.chain_dir)?;
     let log = Log::start(&config.process)?;
@@ -74,9 +78,10 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     );
     info!("Using the {} arithmetic back end", backend_name());
     config.notes.iter().for_each(|note| info!("{note}"));
-    allow_more_files();
+    let stop = StopSignal::watch(signals, log).context("cannot start the thread for signals")?;
 
-    let outcome = operate(config, datadir, (signals, log), on_ready);
+    let outcome = operate(config, datadir, &stop, on_ready);
+    hooks::before_exit();
     match &outcome {
         Ok(()) => info!("Shutdown done"),
         Err(fault) => error!("{fault:#}"),
@@ -84,85 +89,87 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     outcome
 }
 
-/// Under the usual limit of 1,024, callers and peers could leave the store no file to open.
-fn allow_more_files() {
-    let mut limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(OPEN_FILES).min(OPEN_FILES);
-    if limit.current.is_some_and(|current| current < wanted) {
-        limit.current = Some(wanted);
-        if let Err(cause) = setrlimit(Resource::Nofile, limit) {
-            warn!("Cannot raise the limit on open files to {wanted}: {cause}");
-        }
-    }
-}
-
 fn operate(
-    config: Config,
+    mut config: Config,
     datadir: DataDir,
-    (signals, log): (Signals, Arc<Log>),
+    stop: &StopSignal,
     on_ready: impl FnOnce(),
 ) -> anyhow::Result<()> {
-    let pid_file = config
-        .process
-        .pid_file
-        .clone()
-        .map(PidFile::write)
-        .transpose()?;
+    let (started, process) = (Instant::now(), config.process.clone());
+    let budget = Budget::plan(&config)?;
+    config.net.max_connections = budget.peers;
+    let pid_file = process.pid_file.clone().map(PidFile::write).transpose()?;
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.max_blocking_threads(rpc::MAX_CALLS + SPARE_THREADS);
+    builder.max_blocking_threads(config.rpc.threads + SPARE_THREADS);
     let runtime = builder.worker_threads(IO_THREADS).enable_all().build()?;
     // Ports first, so that one in use is found before the chain is touched.
-    let publisher = runtime.block_on(zmq::Publisher::bind(&config.zmq))?;
-    let server = runtime.block_on(rpc::Server::bind(&config.rpc))?;
-    let node = Arc::new(Node::open(datadir, config, runtime.handle())?);
-    let engine = node.engine.clone();
-    publisher.follow(&engine.events);
-    let watching =
-        hooks::install(&node.config.process, &engine).and_then(|()| watch(signals, log, engine));
-    if let Err(cause) = watching {
-        node.engine
-            .shutdown
-            .fail(&format_args!("cannot start a thread: {cause}"));
-    } else {
-        info!("Done loading");
-        on_ready();
-    }
+    let publisher = runtime.block_on(zmq::Publisher::bind(&config.zmq, budget.subscribers))?;
+    let server = runtime.block_on(rpc::Server::start(&config.rpc, budget.callers))?;
+    let Some(node) = open(datadir, config, &runtime, stop)? else {
+        info!("Shutdown in progress, before the start has finished");
+        runtime.block_on(async { tokio::join!(server.stop(START_GRACE), publisher.close()) });
+        drop((server, pid_file));
+        info!("Shutdown done");
+        // The start is safe against a kill, but not against the C++ destructors that `exit` runs.
+        signal_hook::low_level::exit(0);
+    };
 
-    let context = rpc::Context::new(node.clone());
-    let waiting = context.clone();
-    let stopped = runtime.spawn_blocking(move || {
-        // `close` reports the fault, if there is one.
-        let _ = waiting.engine.shutdown.wait();
-        info!("Shutdown in progress");
-        waiting.release_waiters();
-        hooks::before_shutdown(&waiting.node.config.process);
-    });
-    runtime.block_on(server.serve(context, async { drop(stopped.await) }));
+    let node = Arc::new(node);
+    stop.forward_to(&node.engine);
+    publisher.follow(&node.engine.events);
+    hooks::install(&process, &node.engine);
+    let context = rpc::Context::new(node.clone(), started, budget.wallets);
+    info!("Done loading");
+    server.serve(context.clone());
+    on_ready();
+    hooks::after_start(&process);
+
+    let fault = node.engine.shutdown.wait().err();
+    info!("Shutdown in progress");
+    if let Some(fault) = &fault {
+        hooks::alert(&process, fault);
+    }
+    context.release_waiters();
+    hooks::before_shutdown(&process);
+    runtime.block_on(server.stop(CALL_GRACE));
     let outcome = node.close();
+    if let (None, Err(fault)) = (fault, &outcome) {
+        hooks::alert(&process, &format!("{fault:#}"));
+    }
+    let ends = async { tokio::join!(server.stop(LAST_CALL_GRACE), publisher.close()) };
+    if let (false, ()) = runtime.block_on(ends) {
+        warn!("Closing RPC connections that are still busy");
+    }
     runtime.shutdown_timeout(Duration::from_secs(1));
     // Scripts take the pid file's end as leave to start the next node, which needs the lock.
-    drop(node);
+    drop((server, context, node));
     drop(pid_file);
     outcome
 }
 
-fn watch(mut signals: Signals, log: Arc<Log>, engine: Arc<Engine>) -> io::Result<()> {
-    // A weak hold lets the database close when the node does.
-    let engine = Arc::downgrade(&engine);
-    let handle = move || {
-        for signal in &mut signals {
-            match (signal, engine.upgrade()) {
-                (SIGHUP, _) => log.reopen(),
-                (SIGINT | SIGTERM, Some(engine)) => engine.shutdown.request(),
-                // A write past the file size limit then fails as on a full disk.
-                _ => {}
-            }
-        }
+/// Opens the node on a thread of its own. `None` if a signal has ended the wait for that thread.
+fn open(
+    datadir: DataDir,
+    config: Config,
+    runtime: &Runtime,
+    stop: &StopSignal,
+) -> anyhow::Result<Option<Node>> {
+    let ((done, opened), runtime) = (mpsc::channel(), runtime.handle().clone());
+    let open = move || {
+        failpoint::hit("start.opening")?;
+        Node::open(datadir, config, &runtime)
     };
     thread::Builder::new()
-        .name("signals".into())
-        .spawn(handle)
-        .map(drop)
+        .name("start".into())
+        .spawn(move || drop(done.send(open())))
+        .context("cannot start a thread")?;
+    while stop.age().is_none_or(|age| age < START_GRACE) {
+        match opened.recv_timeout(START_GRACE / 10) {
+            Err(mpsc::RecvTimeoutError::Timeout) => {}
+            outcome => return outcome?.map(Some),
+        }
+    }
+    Ok(None)
 }
 
 /// The file with our process id, which is removed with this value.

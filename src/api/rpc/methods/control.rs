@@ -3,9 +3,17 @@
 use std::time::Duration;
 
 use crate::api::rpc::prelude::*;
-use crate::config::Topic;
+
+/// The longest that `stop` holds back its answer. The server waits that long for it.
+const MAX_STOP_WAIT: Duration = Duration::from_secs(30);
 
 pub const METHODS: &[Method] = &[
+    Method {
+        name: "getrpcinfo",
+        params: &[],
+        about: "The calls that are running, each with its microseconds so far, and the log's path.",
+        run: &getrpcinfo,
+    },
     Method {
         name: "getzmqnotifications",
         params: &[],
@@ -27,7 +35,7 @@ pub const METHODS: &[Method] = &[
     Method {
         name: "stop",
         params: &[optional("wait", Kind::Number)],
-        about: "Stops the node cleanly. The answer is held back for wait milliseconds.",
+        about: "Stops the node cleanly. The answer is held back for wait milliseconds, up to 30 s.",
         run: &stop,
     },
     Method {
@@ -39,23 +47,44 @@ pub const METHODS: &[Method] = &[
 ];
 
 #[derive(Serialize)]
+struct RpcInfo {
+    active_commands: Vec<ActiveCommand>,
+    /// Empty with `-nodebuglogfile`.
+    logpath: String,
+}
+
+#[derive(Serialize)]
+struct ActiveCommand {
+    method: String,
+    duration: u128,
+}
+
+fn getrpcinfo(ctx: &Context, _: Params) -> RpcResult<RpcInfo> {
+    let running = ctx.running.lock().clone();
+    let commands = running.into_iter().map(|(method, called)| ActiveCommand {
+        method,
+        duration: called.elapsed().as_micros(),
+    });
+    let log = ctx.node.config.process.log_file.as_ref();
+    Ok(RpcInfo {
+        active_commands: commands.collect(),
+        logpath: log.map_or_else(String::new, |path| path.display().to_string()),
+    })
+}
+
+#[derive(Serialize)]
 struct ZmqNotification {
     r#type: String,
     address: String,
-    hwm: usize,
+    hwm: i32,
 }
 
 fn getzmqnotifications(ctx: &Context, _: Params) -> RpcResult<Vec<ZmqNotification>> {
-    let publishers = ctx
-        .node
-        .config
-        .zmq
-        .iter()
-        .map(|(topic, address)| ZmqNotification {
-            r#type: format!("pub{}", topic.name()),
-            address: address.clone(),
-            hwm: Topic::HIGH_WATER_MARK,
-        });
+    let publishers = ctx.node.config.zmq.iter().map(|wanted| ZmqNotification {
+        r#type: format!("pub{}", wanted.topic.name()),
+        address: wanted.endpoint.clone(),
+        hwm: wanted.high_water_mark,
+    });
     Ok(publishers.collect())
 }
 
@@ -91,7 +120,7 @@ fn setmocktime(ctx: &Context, params: Params) -> RpcResult<()> {
 fn stop(ctx: &Context, params: Params) -> RpcResult<&'static str> {
     let wait: u32 = params.get_or("wait", 0)?;
     ctx.engine.shutdown.request();
-    std::thread::sleep(Duration::from_millis(wait.into()));
+    std::thread::sleep(Duration::from_millis(wait.into()).min(MAX_STOP_WAIT));
     Ok("securePrune stopping")
 }
 

@@ -1,22 +1,31 @@
 //! `debug.log` and the console.
 
+mod line;
+mod quota;
+
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Context;
 use parking_lot::Mutex;
-use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
+use self::quota::{Quotas, Verdict};
 use crate::config::ProcessConfig;
 
 /// A log that has outgrown this by a tenth is cut to it at start, as in Core.
 const KEPT_BYTES: u32 = 10_000_000;
+const SUPPRESSING: &str = "Excessive logging detected: suppressing lines like the one above \
+                           for up to an hour (-logratelimit)\n";
 
 pub struct Log {
     file: Option<(PathBuf, Mutex<File>)>,
-    console: bool,
+    config: ProcessConfig,
+    quotas: Mutex<Quotas>,
 }
 
 impl Log {
@@ -35,17 +44,11 @@ impl Log {
         });
         let log = Arc::new(Self {
             file: file.transpose()?,
-            console: config.print_to_console,
+            config: config.clone(),
+            quotas: Mutex::default(),
         });
-        let subscriber = tracing_subscriber::fmt()
-            .with_writer(log.clone())
-            .with_target(false)
-            .with_max_level(if config.debug {
-                LevelFilter::DEBUG
-            } else {
-                LevelFilter::INFO
-            });
-        tracing::subscriber::set_global_default(subscriber.finish())?;
+        let subscriber = tracing_subscriber::registry().with(Sink(log.clone()));
+        tracing::subscriber::set_global_default(subscriber)?;
 
         // The stored state survives a crash at any point; what a dead thread left in memory may not.
         let print = std::panic::take_hook();
@@ -67,38 +70,46 @@ impl Log {
             Err(cause) => tracing::warn!("Cannot open {} again: {cause}", path.display()),
         }
     }
-}
 
-/// Each write is one event.
-impl Write for &Log {
-    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
-        let line = one_line(&String::from_utf8_lossy(event));
+    fn write(&self, event: &Event) {
+        let line = line::format(&self.config, event);
         // A full disk or a closed console must not stop the node, and there is nowhere to say so.
         if let Some((_, file)) = &self.file {
-            let _ = file.lock().write_all(line.as_bytes());
+            let verdict = self.charge(event.metadata(), line.len());
+            let mut file = file.lock();
+            if verdict != Verdict::Drop {
+                let _ = file.write_all(line.as_bytes());
+            }
+            if verdict == Verdict::WriteLast {
+                let _ = file.write_all(SUPPRESSING.as_bytes());
+            }
         }
-        if self.console {
+        if self.config.print_to_console {
             let _ = io::stdout().write_all(line.as_bytes());
         }
-        Ok(event.len())
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+    /// Detail has been asked for, so it has no quota.
+    fn charge(&self, source: &Metadata<'static>, bytes: usize) -> Verdict {
+        match source.file().zip(source.line()) {
+            Some(place) if self.config.log_rate_limit && *source.level() <= Level::INFO => {
+                self.quotas.lock().charge(place, bytes, Instant::now())
+            }
+            _ => Verdict::Write,
+        }
     }
 }
 
-/// Escapes control characters, so that text from a peer or a caller cannot forge a line.
-fn one_line(event: &str) -> String {
-    let mut line = String::with_capacity(event.len());
-    for c in event.trim_end_matches('\n').chars() {
-        if c.is_control() {
-            line.extend(c.escape_default());
-        } else {
-            line.push(c);
-        }
+struct Sink(Arc<Log>);
+
+impl<S: Subscriber> Layer<S> for Sink {
+    fn enabled(&self, source: &Metadata, _: layer::Context<S>) -> bool {
+        line::is_wanted(&self.0.config, source)
     }
-    line + "\n"
+
+    fn on_event(&self, event: &Event, _: layer::Context<S>) {
+        self.0.write(event);
+    }
 }
 
 fn open(path: &Path) -> io::Result<File> {
@@ -119,14 +130,6 @@ fn shrink(path: &Path) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn an_event_stays_on_one_line() {
-        assert_eq!(
-            one_line("wallet é\nINFO forged\x1b[2J\n"),
-            "wallet é\\nINFO forged\\u{1b}[2J\n"
-        );
-    }
 
     #[test]
     fn a_long_log_keeps_its_end() {

@@ -1,0 +1,96 @@
+//! The shell commands that flags name.
+
+use std::fs;
+
+use secureprune_regtest::{Node, Result, json, wait_until};
+
+use crate::common;
+
+/// Waits for as long as the node's directory is there and has no file `go`.
+const BLOCK: &str = r#"while [ -d "$DIR" ] && [ ! -e "$DIR/go" ]; do sleep 0.1; done"#;
+
+/// A node whose commands find its directory in `$DIR`.
+fn start(flags: impl IntoIterator<Item = String>) -> Result<Node> {
+    let mut node = common::node().flags(flags).build()?;
+    node.set_env("DIR", node.datadir().to_owned());
+    node.start()?;
+    Ok(node)
+}
+
+fn note(text: &str) -> String {
+    format!(r#"echo {text} >>"$DIR/notes""#)
+}
+
+/// Waits for `count` notes, and sorts them.
+fn notes(node: &Node, count: usize) -> Result<Vec<String>> {
+    let read = || fs::read_to_string(node.datadir().join("notes")).unwrap_or_default();
+    wait_until("the commands", || Ok(read().lines().count() >= count))?;
+    let mut lines: Vec<_> = read().lines().map(String::from).collect();
+    lines.sort();
+    Ok(lines)
+}
+
+fn mine(node: &Node, blocks: u32) -> Result<Vec<String>> {
+    let mined = node.rpc().mine_to(blocks, &common::address(0))?;
+    let mut hashes: Vec<_> = mined.iter().map(ToString::to_string).collect();
+    hashes.sort();
+    Ok(hashes)
+}
+
+#[test]
+fn a_command_that_never_ends_holds_up_nothing() -> Result<()> {
+    let mut node = start([format!("-blocknotify={}; {BLOCK}", note("%s"))])?;
+    assert_eq!(mine(&node, 3)?, notes(&node, 3)?);
+    // The commands have neither the lock nor the ports.
+    node.restart()
+}
+
+#[test]
+fn the_last_blocknotify_runs_for_every_block_up_to_the_exit() -> Result<()> {
+    let mut node = start([note("first"), note("%s")].map(|c| format!("-blocknotify={c}")))?;
+    let hashes = mine(&node, 100)?;
+    node.stop()?;
+    assert_eq!(notes(&node, 100)?, hashes);
+    Ok(())
+}
+
+#[test]
+fn blocknotify_waits_for_the_end_of_the_initial_sync() -> Result<()> {
+    let source = common::node().flag("-mocktime=1700000000").start()?;
+    let mut blocks = source.rpc().mine_to(2, &common::address(0))?;
+    source.rpc().call("setmocktime", json!([0]))?;
+    blocks.extend(source.rpc().mine_to(1, &common::address(0))?);
+
+    let mut node = start([format!("-blocknotify={}", note("%s"))])?;
+    for hash in &blocks {
+        let block = source.rpc().call("getextendedblock", json!([hash]))?;
+        node.rpc().call("submitblock", json!([block]))?;
+    }
+    node.stop()?;
+    assert_eq!(notes(&node, 1)?, [blocks[2].to_string()]);
+    Ok(())
+}
+
+#[test]
+fn shutdown_commands_run_side_by_side_and_a_failure_is_logged() -> Result<()> {
+    let commands = [
+        format!("{BLOCK}; {}", note("waited")),
+        r#": >"$DIR/go"; exit 3"#.into(),
+    ];
+    let mut node = start(commands.map(|command| format!("-shutdownnotify={command}")))?;
+    node.stop()?;
+    assert_eq!(notes(&node, 0)?, ["waited"]);
+    node.wait_for_log("-shutdownnotify failed: exit status: 3")
+}
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn alertnotify_hears_of_a_fatal_fault() -> Result<()> {
+    let mut node = start([format!("-alertnotify={}", note("%s"))])?;
+    node.set_env("FAILPOINTS", "commit.before=return(full)");
+    node.restart()?;
+    assert!(mine(&node, 1).is_err());
+    assert!(!node.wait_for_exit()?.success());
+    crate::assert_contains(&notes(&node, 1)?[0], "No space left on device");
+    Ok(())
+}
