@@ -13,6 +13,9 @@ pub enum StoreError {
     Database(String),
     #[error("{what} is damaged: {why}")]
     Damaged { what: String, why: String },
+    /// A held block or its undo data is damaged. The node goes on, and a peer may yet mend it.
+    #[error("{0}")]
+    Unreadable(String),
     #[error("the node has stopped writing after an earlier fault")]
     Stopped,
     /// No fault: long work has given up, and left nothing half done.
@@ -26,6 +29,11 @@ impl StoreError {
             what: what.to_string(),
             why: why.to_string(),
         }
+    }
+
+    /// Whether stored bytes are wrong or gone. A full disk, say, or a lack of permission is no damage.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged { .. })
     }
 }
 

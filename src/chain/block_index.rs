@@ -7,10 +7,8 @@ use std::sync::Arc;
 use bitcoin::{BlockHash, Work};
 
 use super::{FullBlock, Slot, State};
-use crate::base::disk::StoreError;
-use crate::consensus::{BlockId, Entry, HeaderTree, Height, Params};
-use crate::store::Contents;
-use crate::store::records::{Body, StateRecord};
+use crate::consensus::{BlockId, Entry, HeaderTree, Height};
+use crate::store::records::Body;
 
 /// A held block's rank in the choice of a chain: most work, then first to arrive.
 pub(super) type Rank = (Work, Reverse<u64>, BlockHash);
@@ -30,49 +28,29 @@ pub struct BlockIndex {
 }
 
 impl BlockIndex {
-    pub(super) fn load(params: &Arc<Params>, contents: Contents) -> Result<Self, StoreError> {
-        let damaged = |why: &dyn ToString| StoreError::damaged("headers.dat", why.to_string());
-        let mut headers = HeaderTree::new(Arc::clone(params));
-        for header in contents.headers {
-            let hash = headers
-                .insert(header, u64::MAX)
-                .map_err(|e| damaged(&e))?
-                .hash;
-            headers.pin(hash);
-        }
-        headers.mark(&contents.failed);
-
-        let (live, staged) = match contents.states {
-            Some(states) => (states.live, states.staged),
-            None => (StateRecord::GENESIS, None),
-        };
-        let genesis = headers.genesis().hash;
+    /// `headers` must have those of the states' bases and tips, and of `bodies`.
+    pub(super) fn new(
+        headers: HeaderTree,
+        live: State,
+        staged: Option<State>,
+        bodies: HashMap<BlockHash, Body>,
+        mut skipped: Vec<BlockHash>,
+    ) -> Self {
+        skipped.retain(|hash| bodies.contains_key(hash));
         let mut index = Self {
             headers,
-            live: State::new(live, genesis),
-            staged: staged.map(|staged| State::new(staged, genesis)),
+            live,
+            staged,
             bodies: HashMap::new(),
             ranks: BTreeSet::new(),
             arrivals: 0,
-            skipped: contents.skipped.into_iter().collect(),
+            skipped: skipped.into_iter().collect(),
             disputed: VecDeque::new(),
         };
-        let ends = index
-            .states()
-            .flat_map(|(_, s)| [s.tip().hash, s.base().hash]);
-        let mut needed = ends.chain(contents.bodies.keys().copied());
-        if let Some(hash) = needed.find(|hash| index.headers.get(*hash).is_none()) {
-            return Err(damaged(&format_args!(
-                "it lacks the header of block {hash}"
-            )));
-        }
-        drop(needed);
-        for (hash, body) in contents.bodies {
+        for (hash, body) in bodies {
             index.place_body(hash, body, 0);
         }
-        let bodies = &index.bodies;
-        index.skipped.retain(|hash| bodies.contains_key(hash));
-        Ok(index)
+        index
     }
 
     /// The state that the node trusts.
@@ -162,6 +140,16 @@ impl BlockIndex {
         self.body(hash).map(|body| body.transactions)
     }
 
+    /// The bytes of a held block.
+    pub fn block_size(&self, hash: BlockHash) -> Option<u32> {
+        self.body(hash).map(|body| body.block.length)
+    }
+
+    /// The height at which the lowest block file starts.
+    pub fn first_filed(&self) -> Height {
+        Height::new(self.segments().first().copied().unwrap_or(0))
+    }
+
     /// Whether the block came whole with failing proofs, and has not been settled.
     pub fn is_disputed(&self, hash: BlockHash) -> bool {
         self.disputed.iter().any(|block| block.hash == hash)
@@ -202,6 +190,10 @@ impl BlockIndex {
         self.bodies.get(&hash).map(|(body, _)| body)
     }
 
+    pub(super) fn bodies(&self) -> impl Iterator<Item = &Body> {
+        self.bodies.values().map(|(body, _)| body)
+    }
+
     pub(super) fn body_mut(&mut self, hash: BlockHash) -> Option<&mut Body> {
         self.bodies.get_mut(&hash).map(|(body, _)| body)
     }
@@ -232,6 +224,6 @@ impl BlockIndex {
 
     /// The segments in which blocks are filed.
     pub(super) fn segments(&self) -> BTreeSet<u32> {
-        self.bodies.values().map(|(body, _)| body.segment).collect()
+        self.bodies().map(|body| body.segment).collect()
     }
 }

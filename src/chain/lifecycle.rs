@@ -6,9 +6,9 @@ use super::indexes::Notice;
 use super::{BlockIndex, Chain, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::consensus::{Anchor, BlockId, Height};
+use crate::consensus::{Anchor, BlockId, Entry, Height};
 use crate::store::records::{SetId, StateRecord};
-use crate::store::{SetLoader, Update};
+use crate::store::{LoadedSet, SetLoader, Update};
 
 /// Why a block cannot be marked invalid, or have its mark taken off.
 #[derive(Debug, thiserror::Error)]
@@ -134,14 +134,13 @@ impl Writer<'_> {
         Ok(self.commit(update, |_| ())?)
     }
 
-    /// Makes `set`, a verified snapshot with `coins` coins at the block of `anchor`, the staged state.
+    /// Makes `loaded`, a verified snapshot at the block of `anchor`, the staged state.
     /// With `by_user`, or on an empty node, it is shown at once.
     pub fn stage(
         &mut self,
-        set: SetId,
+        loaded: LoadedSet,
         anchor: Anchor,
         height: Height,
-        coins: u64,
         by_user: bool,
     ) -> Result<Result<(), StageError>, StoreError> {
         let id = BlockId {
@@ -151,22 +150,15 @@ impl Writer<'_> {
         self.pin(id.hash);
         let allowed = self.chain.read().check_stage(id);
         if allowed.is_err() {
-            return self.chain.store.clear_unused_set(set).map(|()| allowed);
+            return self
+                .chain
+                .store
+                .clear_unused_set(loaded.set)
+                .map(|()| allowed);
         }
         let (live, replaced) = self.states();
-        let staged = State::new(
-            StateRecord {
-                set,
-                shown: by_user || live.tip().height == Height::GENESIS,
-                coins,
-                first_held: height + 1,
-                base_height: height,
-                base: Some(anchor.clone()),
-                tip_height: height,
-                tip: Some(anchor),
-            },
-            self.chain.params.genesis.block_hash(),
-        );
+        let mut staged = State::of_snapshot(loaded, id, anchor);
+        staged.record.shown = by_user || live.tip().height == Height::GENESIS;
         let mut update = Update::default();
         if let Some(replaced) = replaced {
             self.give_up(&replaced, &mut update);
@@ -203,13 +195,65 @@ impl Writer<'_> {
 
     /// Swaps the staged state in for the live one, and deletes what only the old one needed.
     pub fn promote(&mut self) -> Result<(), StoreError> {
-        let (old, Some(staged)) = self.states() else {
+        let (_, Some(staged)) = self.states() else {
             return Ok(());
         };
         failpoint::hit("promote.before")?;
+        self.replace_live(staged)
+    }
+
+    /// Makes `loaded`, the snapshot on which the live state stood before a repair, the live state.
+    /// The blocks from `first_held` up to it stay, as far as they are held.
+    pub fn restore_base(
+        &mut self,
+        loaded: LoadedSet,
+        base: BlockId,
+        anchor: Anchor,
+        first_held: Height,
+    ) -> Result<(), StoreError> {
+        let mut live = State::of_snapshot(loaded, base, anchor);
+        {
+            let index = self.chain.read();
+            let chain = index.headers.ancestors(index.pinned(base.hash));
+            let is_held = |it: &&Entry| it.height == Height::GENESIS || index.has_body(it.hash);
+            if let Some(lowest) = chain.take_while(is_held).last() {
+                live.record.first_held = lowest.height.max(first_held);
+            }
+        }
+        self.replace_live(live)
+    }
+
+    /// Moves the live state back to `block`, which is its base or above, or else to genesis. The coins
+    /// there are `loaded`. The damaged blocks that it leaves are dropped.
+    pub fn rewind(
+        &mut self,
+        loaded: LoadedSet,
+        block: Option<(BlockId, Anchor)>,
+    ) -> Result<(), StoreError> {
+        let (mut live, _) = self.states();
+        match block {
+            Some((id, anchor)) => live.set_tip(id, Some(anchor)),
+            None => {
+                let genesis = self.chain.params.genesis.block_hash();
+                live = State::new(StateRecord::GENESIS, loaded.digest, genesis);
+            }
+        }
+        (live.record.set, live.record.coins, live.digest) =
+            (loaded.set, loaded.coins, loaded.digest);
+        self.drop_staged()?;
+        for damaged in self.chain.damaged_blocks() {
+            if damaged.height > live.tip().height {
+                self.forget_body(damaged.hash);
+            }
+        }
+        self.replace_live(live)
+    }
+
+    /// There must be no staged state.
+    fn replace_live(&mut self, live: State) -> Result<(), StoreError> {
         let mut update = Update::default();
-        update.clear_set(old.set());
-        self.commit_pruned(update, staged, None)
+        update.clear_set(self.states().0.set());
+        self.commit_pruned(update, live, None)
     }
 
     /// Makes `base`, the block of a confirmed, verified and durable snapshot, the live state's base,

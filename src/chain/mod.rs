@@ -5,10 +5,13 @@
 mod block;
 mod block_index;
 mod cache;
+mod damage;
 mod dispute;
 mod draft;
+mod headers;
 pub mod indexes;
 mod lifecycle;
+mod open;
 mod prover;
 mod select;
 mod skipping;
@@ -20,34 +23,33 @@ mod view;
 mod writer;
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use bitcoin::block::Header;
 use bitcoin::{BlockHash, OutPoint, Transaction};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use secureprune_bitcoin::{Coin, HintedCoin};
+use secureprune_bitcoin::Coin;
 
 pub use block::{FullBlock, Refusal};
 pub use block_index::BlockIndex;
 use cache::BlockCache;
+pub use damage::Surroundings;
 pub use dispute::ProofVerdict;
 pub use draft::Draft;
 pub use lifecycle::{InvalidateError, StageError};
 pub use prover::{ProductBuilder, Proved, SetProver};
+pub use open::Options;
 pub use skipping::SkipRule;
 pub use state::{Slot, State};
-pub use trial::{Attempt, Connected, Trial};
+pub use trial::{Attempt, Connected, Stuck, Trial};
 pub use view::CoinsView;
 pub use writer::{Intact, Received, Writer};
 
-use crate::base::Clock;
-use crate::base::disk::{Durability, StoreError};
+use crate::base::disk::StoreError;
 use crate::consensus::primes::PrimeCache;
 use crate::consensus::scripts::{Flags, ScriptCache};
 use crate::consensus::{BlockId, HeaderRefusal, Height, Hints, Params};
 use crate::store::Store;
-use crate::store::records::{self, Body, FileId, Location};
 
 /// The chain of one data directory.
 pub struct Chain {
@@ -61,6 +63,8 @@ pub struct Chain {
     primes: PrimeCache,
     /// Blocks are filed by this many heights, so that pruning deletes whole files.
     segment_length: u32,
+    damage: Mutex<damage::Damage>,
+    surroundings: Box<dyn Surroundings>,
 }
 
 /// How far [`Chain::add_headers`] got.
@@ -74,29 +78,6 @@ pub struct AddedHeaders {
 }
 
 impl Chain {
-    /// Opens the chain in `directory`; `interval` is the snapshot interval.
-    pub fn open(
-        directory: &Path,
-        params: Params,
-        interval: u32,
-        durability: Durability,
-        clock: Arc<Clock>,
-    ) -> Result<Self, StoreError> {
-        let params = Arc::new(params);
-        let (store, contents) = Store::open(directory, params.form, durability)?;
-        Ok(Self {
-            store: Arc::new(store),
-            subscribers: indexes::Subscribers::new(clock),
-            index: RwLock::new(BlockIndex::load(&params, contents)?),
-            params,
-            unsaved: Mutex::default(),
-            cache: Mutex::default(),
-            scripts: ScriptCache::default(),
-            primes: PrimeCache::default(),
-            segment_length: interval.max(1),
-        })
-    }
-
     /// The headers and states, which stand still while the guard lives.
     ///
     /// Hold it briefly. Other reads may nest inside it, but no change, not even to the headers; and
@@ -156,13 +137,6 @@ impl Chain {
         Ok(found.map(|hinted| hinted.coin))
     }
 
-    /// A held block as it travels between peers. Genesis has no such form.
-    pub fn raw_block(&self, hash: BlockHash) -> Result<Option<Vec<u8>>, StoreError> {
-        self.read_record(hash, |body| {
-            Some((FileId::Blocks(body.segment), body.block))
-        })
-    }
-
     /// A held block. Genesis has no such form.
     pub fn block(&self, hash: BlockHash) -> Result<Option<Arc<FullBlock>>, StoreError> {
         if !self.read().has_body(hash) {
@@ -183,15 +157,6 @@ impl Chain {
             .map(Transaction::compute_txid)
             .collect();
         Ok(Some(Arc::new(FullBlock::new(block, txids, bytes.len()))))
-    }
-
-    /// The coins that a validated block spent, in input order, without those that it made itself.
-    pub fn spent_coins(&self, block: &FullBlock) -> Result<Option<Vec<HintedCoin>>, StoreError> {
-        let locate = |body: &Body| Some((FileId::Undo(body.segment), body.undo?));
-        let Some(bytes) = self.read_record(block.hash, locate)? else {
-            return Ok(None);
-        };
-        Ok(Some(records::decode_undo(&block.spent(), &bytes)?))
     }
 
     /// Every coin that an input of the validated block at `height` can name: the older ones that it
@@ -220,21 +185,5 @@ impl Chain {
     /// The hints of the coins that a validated block made. Empty if they were not kept.
     pub fn hints(&self, hash: BlockHash) -> Result<Hints, StoreError> {
         self.store.hints(hash)
-    }
-
-    fn read_record(
-        &self,
-        hash: BlockHash,
-        locate: impl Fn(&Body) -> Option<(FileId, Location)>,
-    ) -> Result<Option<Vec<u8>>, StoreError> {
-        let find = || self.read().body(hash).and_then(&locate);
-        let Some((file, location)) = find() else {
-            return Ok(None);
-        };
-        match self.store.read(file, location) {
-            // It was pruned while we read.
-            Err(_) if find() != Some((file, location)) => Ok(None),
-            other => other.map(Some),
-        }
     }
 }

@@ -5,6 +5,7 @@ use secureprune_accumulator::Element;
 
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::records::{SetId, StateRecord};
+use crate::store::{CoinDigest, LoadedSet};
 
 /// One of the two states that a node can have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,12 +19,13 @@ pub enum Slot {
 #[derive(Debug, Clone)]
 pub struct State {
     pub(super) record: StateRecord,
+    pub(super) digest: CoinDigest,
     tip: BlockId,
     base: BlockId,
 }
 
 impl State {
-    pub(super) fn new(record: StateRecord, genesis: BlockHash) -> Self {
+    pub(super) fn new(record: StateRecord, digest: CoinDigest, genesis: BlockHash) -> Self {
         let id = |anchor: &Option<Anchor>, height| BlockId {
             hash: anchor.as_ref().map_or(genesis, Anchor::block_hash),
             height,
@@ -32,6 +34,26 @@ impl State {
             tip: id(&record.tip, record.tip_height),
             base: id(&record.base, record.base_height),
             record,
+            digest,
+        }
+    }
+
+    /// The state whose coins are `loaded`, and whose base and tip are the block of `anchor`.
+    pub(super) fn of_snapshot(loaded: LoadedSet, block: BlockId, anchor: Anchor) -> Self {
+        Self {
+            record: StateRecord {
+                set: loaded.set,
+                shown: false,
+                coins: loaded.coins,
+                first_held: block.height + 1,
+                base_height: block.height,
+                base: Some(anchor.clone()),
+                tip_height: block.height,
+                tip: Some(anchor),
+            },
+            digest: loaded.digest,
+            tip: block,
+            base: block,
         }
     }
 

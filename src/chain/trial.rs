@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_accumulator::Prime;
-use secureprune_bitcoin::HintedCoin;
+use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::select::{self, Route};
 use super::validate::{Checks, Task, Valid, validate};
@@ -55,6 +55,15 @@ pub struct Attempt {
     pub refused: Option<(BlockHash, Refusal)>,
     /// The blocks that came with hints that are not those of their coins.
     pub false_hints: Vec<BlockHash>,
+    pub stuck: Option<Stuck>,
+}
+
+/// A state that stands on a block which cannot be read, and is in the way.
+#[derive(Clone, Copy)]
+pub enum Stuck {
+    /// It must go back to this height.
+    Live(Height),
+    Staged,
 }
 
 impl Writer<'_> {
@@ -86,14 +95,23 @@ impl Writer<'_> {
             state,
             changes: HashMap::new(),
         };
-        for id in back {
-            trial.disconnect(self.chain, id)?;
+        let (mut rest, mut attempt) = (forward.as_slice(), Attempt::default());
+        let fork = trial.state.tip().height - back.len() as u32;
+        match (back.into_iter()).try_for_each(|id| trial.disconnect(self.chain, id)) {
+            Err(StoreError::Unreadable(_)) => {
+                attempt.stuck = Some(match slot {
+                    Slot::Live => Stuck::Live(fork),
+                    Slot::Staged => Stuck::Staged,
+                });
+                return Ok(Some(attempt));
+            }
+            other => other?,
         }
 
-        let (mut rest, mut attempt) = (forward.as_slice(), Attempt::default());
         while !rest.is_empty() && attempt.refused.is_none() && !is_ahead(&trial) {
             let run = self.load_run(rest, buried)?;
             if run.is_empty() {
+                attempt.stuck = self.drop_unreadable(rest[0])?;
                 break;
             }
             let coins = |outpoint| trial.coin(self.chain, outpoint);
@@ -114,16 +132,12 @@ impl Writer<'_> {
     }
 
     /// The first few of `blocks`, to be skipped up to the height `buried`. It stops short at one that
-    /// the disk has damaged, which is dropped so that it is fetched again.
-    fn load_run(&mut self, blocks: &[BlockId], buried: Height) -> Result<Vec<Task>, StoreError> {
+    /// the disk has damaged.
+    fn load_run(&self, blocks: &[BlockId], buried: Height) -> Result<Vec<Task>, StoreError> {
         let (mut run, mut bytes) = (Vec::new(), 0);
         for id in blocks.iter().take(RUN_BLOCKS) {
             let block = match self.chain.needed_block(*id) {
-                Err(error @ StoreError::Damaged { .. }) => {
-                    tracing::warn!("Dropping block {}: {error}", id.hash);
-                    self.drop_body(id.hash)?;
-                    break;
-                }
+                Err(StoreError::Unreadable(_)) => break,
                 other => other?,
             };
             bytes += block.size;
@@ -142,6 +156,19 @@ impl Writer<'_> {
         }
         Ok(run)
     }
+
+    /// Drops a damaged block, so that it is fetched like any that is missing; unless a state stands on
+    /// it. Then one state is following the other, and the staged one must go first.
+    fn drop_unreadable(&mut self, id: BlockId) -> Result<Option<Stuck>, StoreError> {
+        let is_stood_on = {
+            let index = self.chain.read();
+            (index.states()).any(|(_, state)| index.depth(state, id).is_some())
+        };
+        match is_stood_on {
+            true => Ok(Some(Stuck::Staged)),
+            false => self.drop_body(id.hash).map(|()| None),
+        }
+    }
 }
 
 impl Trial {
@@ -153,10 +180,7 @@ impl Trial {
     }
 
     fn connect(&mut self, valid: Valid) {
-        self.exchange(
-            valid.spent.iter().map(|spent| spent.coin.outpoint),
-            valid.added,
-        );
+        self.exchange(&valid.spent, valid.added);
         self.state
             .set_tip(valid.id, Some(valid.block.block.anchor()));
         self.connected.push(Connected {
@@ -170,8 +194,12 @@ impl Trial {
     fn disconnect(&mut self, chain: &Chain, id: BlockId) -> Result<(), StoreError> {
         let block = chain.needed_block(id)?;
         let restored = chain.needed_undo(id, &block)?;
-        let added = block.changes(id.height).created;
-        self.exchange(added.iter().map(|coin| coin.outpoint), restored);
+        let mut added = Vec::new();
+        for Coin { outpoint, .. } in block.changes(id.height).created {
+            let lacking = || StoreError::damaged("the coin set", format!("it lacks {outpoint}"));
+            added.push(self.coin(chain, outpoint)?.ok_or_else(lacking)?);
+        }
+        self.exchange(&added, restored);
 
         let parent = block.parent(id);
         let anchor = chain.needed_anchor(&self.state, parent)?;
@@ -180,12 +208,14 @@ impl Trial {
         failpoint::hit("reorg.disconnected")
     }
 
-    /// Takes the coins at `out`, which are in the set, and puts in `coins`, which are not.
-    fn exchange(&mut self, out: impl Iterator<Item = OutPoint>, coins: Vec<HintedCoin>) {
+    /// Takes the coins `out`, which are in the set, and puts in `coins`, which are not.
+    fn exchange(&mut self, out: &[HintedCoin], coins: Vec<HintedCoin>) {
+        out.iter().for_each(|coin| self.state.digest.remove(coin));
+        coins.iter().for_each(|coin| self.state.digest.insert(coin));
         let coins = coins
             .into_iter()
             .map(|coin| (coin.coin.outpoint, Some(coin)));
-        for (outpoint, coin) in out.map(|outpoint| (outpoint, None)).chain(coins) {
+        for (outpoint, coin) in out.iter().map(|it| (it.coin.outpoint, None)).chain(coins) {
             let count = &mut self.state.record.coins;
             *count = count.saturating_add_signed(if coin.is_some() { 1 } else { -1 });
             match self.changes.entry(outpoint) {
@@ -241,8 +271,5 @@ impl Chain {
 }
 
 fn missing(what: &str, id: BlockId) -> StoreError {
-    StoreError::damaged(
-        format_args!("block {}", id.hash),
-        format_args!("its {what} is missing"),
-    )
+    StoreError::Unreadable(format!("the {what} of block {} is missing", id.hash))
 }

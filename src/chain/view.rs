@@ -8,7 +8,7 @@ use secureprune_bitcoin::HintedCoin;
 use secureprune_bitcoin::transition::Changes;
 
 use super::select::Route;
-use super::{Chain, State};
+use super::{Chain, Slot, State};
 use crate::base::disk::StoreError;
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::Frozen;
@@ -28,6 +28,11 @@ impl Chain {
     /// The coins at the active tip.
     pub fn view(&self) -> CoinsView<'_> {
         self.view_of(self.read().active())
+    }
+
+    /// The coins at the tip of a state, if there is one in `slot`.
+    pub fn view_in(&self, slot: Slot) -> Option<CoinsView<'_>> {
+        self.read().state(slot).map(|state| self.view_of(state))
     }
 
     /// The caller holds the read lock, so that the store is at `state`.

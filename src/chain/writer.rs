@@ -12,9 +12,9 @@ use super::validate::Valid;
 use super::{BlockIndex, Chain, FullBlock, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
-use crate::consensus::{self, BlockError, BlockId, Form, HeaderRefusal, Hints};
+use crate::consensus::{self, BlockError, BlockId, Entry, Form, HeaderRefusal, Hints};
 use crate::store::Update;
-use crate::store::records::{self, Body, FileId, States};
+use crate::store::records::{self, Body, FileId, Location, States};
 
 /// How many blocks with failing proofs are kept for settling.
 const DISPUTES: usize = 8;
@@ -103,24 +103,15 @@ impl<'a> Writer<'a> {
             Ok(id) => id,
             Err(refusal) => return Ok(Err(refusal.into())),
         };
-        let median_time = {
+        let is_held = {
             let index = self.chain.read();
-            if index.has_body(id.hash) || index.depth(&index.live, id).is_some() {
-                return Ok(Ok(Received { id, is_new: false }));
-            }
-            index
-                .headers
-                .median_time_at(index.pinned(id.hash), id.height - 1)
+            index.has_body(id.hash) || index.depth(&index.live, id).is_some()
         };
-        let transactions = block.block.transactions();
-        let position = Position {
-            height: id.height,
-            time: block.header.time,
-            median_time,
-        };
-        if let Err(error) =
-            consensus::block::check(&self.chain.params, transactions, &block.txids, position)
-        {
+        if is_held {
+            self.chain.mend_block(id.hash, &bytes)?;
+            return Ok(Ok(Received { id, is_new: false }));
+        }
+        if let Err(error) = self.check(&block, id) {
             self.mark_failed(id.hash)?;
             return Ok(Err(error.into()));
         }
@@ -128,7 +119,7 @@ impl<'a> Writer<'a> {
         let segment = (id.height - id.height.to_u32() % self.chain.segment_length).to_u32();
         let body = Body {
             segment,
-            transactions: transactions.len() as u32,
+            transactions: block.txids.len() as u32,
             block: self.chain.store.append(FileId::Blocks(segment), bytes)?,
             undo: None,
         };
@@ -137,6 +128,51 @@ impl<'a> Writer<'a> {
         self.unsaved.bodies.insert(id.hash);
         self.unsaved.hints.insert(id.hash, hints);
         Ok(Ok(Received { id, is_new: true }))
+    }
+
+    /// The rules that need no coins.
+    fn check(&self, block: &FullBlock, id: BlockId) -> Result<(), BlockError> {
+        let median_time = {
+            let index = self.chain.read();
+            (index.headers).median_time_at(index.pinned(id.hash), id.height - 1)
+        };
+        let position = Position {
+            height: id.height,
+            time: block.header.time,
+            median_time,
+        };
+        let transactions = block.block.transactions();
+        consensus::block::check(&self.chain.params, transactions, &block.txids, position)
+    }
+
+    /// Holds a block that already lies at `location`, if its header is pinned, it has not been pruned,
+    /// and it passes the rules that need no coins.
+    pub(super) fn adopt(&mut self, intact: &Intact, segment: u32, location: Location) -> bool {
+        let block = &intact.block;
+        let wanted = {
+            let index = self.chain.read();
+            let id = index.headers.get(block.hash).map(Entry::id);
+            id.filter(|id| id.height >= index.live.first_held() && !index.has_body(id.hash))
+        };
+        let is_adopted = wanted.is_some_and(|id| self.check(block, id).is_ok());
+        if is_adopted {
+            let body = Body {
+                segment,
+                transactions: block.txids.len() as u32,
+                block: location,
+                undo: None,
+            };
+            self.restore_body(block.hash, body);
+        }
+        is_adopted
+    }
+
+    /// Lists a block, whose header is pinned, as lying where `body` says.
+    pub(super) fn restore_body(&mut self, hash: BlockHash, body: Body) {
+        let mut index = self.chain.index.write();
+        index.remove_body(hash);
+        index.add_body(hash, body);
+        self.unsaved.bodies.insert(hash);
     }
 
     /// Adds a header that the next commit stores, with its ancestors.
@@ -242,6 +278,7 @@ impl<'a> Writer<'a> {
     pub(super) fn forget_body(&mut self, hash: BlockHash) -> Option<Body> {
         let body = self.chain.index.write().remove_body(hash);
         self.chain.cache.lock().remove(hash);
+        self.chain.damage.lock().forget(hash);
         self.unsaved.bodies.insert(hash);
         self.unsaved.hints.insert(hash, Hints::NONE);
         self.set_skipped(hash, false);
@@ -281,6 +318,12 @@ impl<'a> Writer<'a> {
         self.commit(Update::default(), |_| ())
     }
 
+    /// Commits the states' digests, once their coins have been found right.
+    pub fn save_digests(&mut self) -> Result<(), StoreError> {
+        let (live, staged) = self.states();
+        self.commit_states(Update::default(), live, staged)
+    }
+
     /// Waits until everything is on the disk, and refuses all later commits.
     pub fn close(&mut self) -> Result<(), StoreError> {
         let mut update = Update::default();
@@ -305,6 +348,9 @@ impl<'a> Writer<'a> {
             live: live.record.clone(),
             staged: staged.as_ref().map(|state| state.record.clone()),
         });
+        for state in [&live].into_iter().chain(&staged) {
+            update.set_digest(state.set(), state.tip().hash, &state.digest);
+        }
         let subscribers = &self.chain.subscribers;
         self.commit(update, |index| {
             let before = index.active().clone();

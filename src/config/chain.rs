@@ -1,5 +1,7 @@
 //! The settings of the chain and its storage.
 
+use std::path::PathBuf;
+
 use super::error::ConfigError;
 use super::flags::Flag;
 use super::settings::Settings;
@@ -14,6 +16,13 @@ pub(super) const FLAGS: &[Flag] = &[
     ("rejoin", "Join again by snapshot when blocks cannot reach the best chain (default: on)"),
     ("assumevalid=0", "When joining, check the scripts and primes of buried blocks too"),
     ("txindex", "Index the transactions of the blocks held; alone, it implies -prune=0"),
+    ("blocksdir=<dir>", "Keep the block files in <dir>/regtest/blocks (default: the data directory)"),
+    ("reindex", "Build the coins and indexes again from the snapshots and blocks held"),
+    ("reindex-chainstate", "The same, but blocks that are marked invalid stay so"),
+    ("checkblocks=<n>", "How many blocks a start reads; 0 for all (default: the last 16 MB)"),
+    ("checklevel=<n>", "What a start checks: 0, blocks; 2, undo data (default); 4, the accumulator"),
+    ("stopafterblockimport", "Stop once the chain is loaded, and reindexed if that was asked"),
+    ("maxtipage=<seconds>", "With an older tip, initialblockdownload is true (default: 86400)"),
 ];
 
 /// When blocks below the confirmed snapshot are deleted.
@@ -25,6 +34,83 @@ pub enum Prune {
     Manual,
     /// As soon as the snapshot is confirmed.
     Automatic,
+}
+
+/// What a start builds again, even if it finds no damage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reindex {
+    No,
+    /// All but the marks on invalid blocks.
+    Coins,
+    Everything,
+}
+
+/// How far down from the tip a check reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CheckDepth {
+    All,
+    Blocks(u64),
+    Bytes(u64),
+}
+
+/// What a start or `verifychain` checks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ChainCheck {
+    pub depth: CheckDepth,
+    pub undo: bool,
+    /// The coins, against the tip's accumulator.
+    pub coins: bool,
+}
+
+impl CheckDepth {
+    /// Core takes a number that is not positive for all.
+    pub fn of(blocks: i64) -> Self {
+        match u64::try_from(blocks) {
+            Ok(0) | Err(_) => Self::All,
+            Ok(blocks) => Self::Blocks(blocks),
+        }
+    }
+}
+
+impl ChainCheck {
+    pub const AT_START: Self = Self {
+        depth: CheckDepth::Bytes(16_000_000),
+        undo: true,
+        coins: false,
+    };
+}
+
+#[derive(Clone, Debug)]
+pub struct StorageConfig {
+    /// The folder of the block files, if `-blocksdir` is given.
+    pub blocks_dir: Option<PathBuf>,
+    pub reindex: Reindex,
+    pub start_check: ChainCheck,
+    pub stop_after_import: bool,
+}
+
+impl StorageConfig {
+    pub(super) fn read(settings: &Settings) -> Self {
+        let is_on = |name| settings.lenient(|it| it.switch(name)) == Some(true);
+        let number = |name| settings.lenient(|it| it.number::<i64>(name));
+        let level = number("checklevel").unwrap_or(3);
+        let blocks_dir = settings.string("blocksdir").filter(|dir| !dir.is_empty());
+        let blocks_dir = blocks_dir.map(|dir| std::path::absolute(dir).unwrap_or(dir.into()));
+        Self {
+            blocks_dir: blocks_dir.map(|dir| dir.join("regtest/blocks")),
+            reindex: match (is_on("reindex"), is_on("reindex-chainstate")) {
+                (true, _) => Reindex::Everything,
+                (false, true) => Reindex::Coins,
+                (false, false) => Reindex::No,
+            },
+            start_check: ChainCheck {
+                depth: number("checkblocks").map_or(ChainCheck::AT_START.depth, CheckDepth::of),
+                undo: level >= 2,
+                coins: level >= 4,
+            },
+            stop_after_import: is_on("stopafterblockimport"),
+        }
+    }
 }
 
 /// As in Core, the hash zero turns it off, however many of its digits are written. Any other hash

@@ -21,7 +21,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 pub use address::subnet;
-pub use chain::Prune;
+pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, StorageConfig};
 pub use client::ClientConfig;
 pub use error::ConfigError;
 pub use file::decode_text;
@@ -51,6 +51,9 @@ pub struct Config {
     pub txindex: bool,
     /// Seconds since 1970.
     pub mock_time: Option<u64>,
+    /// In seconds. With an older tip, the node has not caught up.
+    pub max_tip_age: u64,
+    pub storage: StorageConfig,
     pub net: NetConfig,
     pub rpc: RpcConfig,
     pub zmq: Vec<Publication>,
@@ -106,6 +109,8 @@ impl Config {
             assume_valid: chain::read_assume_valid(&settings, &mut notes)?,
             txindex,
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
+            max_tip_age: (settings.lenient(|it| it.number("maxtipage"))).unwrap_or(86_400),
+            storage: StorageConfig::read(&settings),
             net: NetConfig::read(&settings)?,
             rpc: RpcConfig::read(&settings, &mut notes)?,
             zmq: Publication::read(&settings)?,

@@ -7,6 +7,7 @@
 use std::io::Read;
 
 use bitcoin::block::Header;
+use bitcoin::consensus::deserialize_partial;
 use bitcoin::{BlockHash, Transaction, TxMerkleNode, Txid};
 use secureprune_accumulator::poe::Claim;
 use secureprune_accumulator::{Absence, Element, Membership, Prime, Transition};
@@ -36,6 +37,24 @@ impl Form {
         match self {
             Self::Header => extended::Header::peek_pow_header(bytes),
         }
+    }
+
+    /// The length of the block that `bytes` may start with. Most other bytes are turned down at once,
+    /// so a file can be searched at every offset.
+    pub fn block_length(self, bytes: &[u8]) -> Option<usize> {
+        let start = match self {
+            Self::Header => extended::Header::SIZE + Proofs::SIZE,
+        };
+        let transactions = bytes.get(start..)?;
+        // After their count and the coinbase's version, markers and count of inputs comes a null
+        // outpoint, which ends like this.
+        let is_null = |window: &[u8]| window == [0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff];
+        transactions
+            .get(34..48)?
+            .windows(8)
+            .find(|it| is_null(it))?;
+        let (_, length) = deserialize_partial::<Vec<Transaction>>(transactions).ok()?;
+        Some(start + length)
     }
 
     /// The header in `bytes`, if they are exactly this form's own encoding of one.

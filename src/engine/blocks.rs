@@ -7,10 +7,10 @@ use tracing::{debug, info, warn};
 use super::{Engine, Event};
 use crate::base::disk::StoreError;
 use crate::chain::{
-    Attempt, BlockIndex, Intact, InvalidateError, ProofVerdict, Received, Refusal, SkipRule, Trial,
-    Writer,
+    Attempt, BlockIndex, Intact, InvalidateError, ProofVerdict, Received, Refusal, SkipRule, Stuck,
+    Trial, Writer,
 };
-use crate::consensus::{BlockId, HeaderRefusal, Hints};
+use crate::consensus::{BlockId, Entry, HeaderRefusal, Hints};
 
 /// What came of [`Engine::submit_block`].
 #[derive(Debug)]
@@ -131,10 +131,16 @@ impl Engine {
                 .headers
                 .get(hash)
                 .filter(|it| index.is_active(it.id()));
-            active.map(|entry| entry.header.prev_blockhash)
+            active.and_then(|entry| {
+                index
+                    .headers
+                    .get(entry.header.prev_blockhash)
+                    .map(Entry::id)
+            })
         };
         if let Some(parent) = parent {
-            self.prepare_reorg(parent);
+            self.check_way_back(parent)?;
+            self.prepare_reorg(parent.hash);
         }
         self.change_marks(|writer| writer.invalidate(hash))
     }
@@ -235,6 +241,14 @@ impl Engine {
                 on_refusal(hash, &refusal);
                 self.events.publish(&Event::BlockRefused { hash, refusal });
             }
+            match attempt.stuck {
+                Some(Stuck::Live(fork)) => return self.shutdown.check(self.rewind(writer, fork)),
+                Some(Stuck::Staged) => {
+                    info!("Dropping the provisional snapshot: a block after it is damaged");
+                    self.transact(writer, None, Writer::drop_staged)?;
+                }
+                None => {}
+            }
         } else {
             self.shutdown.check(writer.save())?;
             return Ok(false);
@@ -258,7 +272,10 @@ impl Engine {
             },
         });
         match writer.try_next(skip_rule)? {
-            None if must_check_skipped => writer.check_last_skipped(),
+            None if must_check_skipped => match writer.check_last_skipped() {
+                Err(StoreError::Unreadable(_)) => Ok(None),
+                other => other,
+            },
             attempt => Ok(attempt),
         }
     }

@@ -39,6 +39,8 @@ pub enum Event {
     SnapshotsChanged,
     /// An index that held pruning back has moved on.
     IndexAdvanced,
+    /// Damage has been found, which an operator should hear of.
+    Warning(String),
 }
 
 type Subscriber = Box<dyn Fn(&Event) + Send + Sync>;
@@ -63,6 +65,11 @@ impl Events {
             .read_recursive()
             .iter()
             .for_each(|subscriber| subscriber(event));
+    }
+
+    pub(super) fn warn(&self, text: String) {
+        tracing::warn!("{text}");
+        self.publish(&Event::Warning(text));
     }
 
     /// Drops the subscribers, which may hold the engine that holds them.

@@ -177,7 +177,7 @@ impl Engine {
         // Until the file is in the snapshot store, the writer keeps the state from being swapped in.
         let mut writer = self.chain.writer();
         self.transact(&mut writer, None, |writer| {
-            writer.stage(set, file.anchor(), height, coins, by_user)
+            writer.stage(set, file.anchor(), height, by_user)
         })??;
         failpoint::hit("install.staged")?;
         self.snapshots

@@ -10,16 +10,19 @@ mod index_tests;
 mod install;
 pub mod miner;
 pub mod packages;
+mod repair;
 mod snapshots;
 #[cfg(test)]
 pub mod testing;
 mod transactions;
+mod verify;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{MappedMutexGuard, Mutex};
 use secureprune_bitcoin::retention::Retention;
+use tracing::{info, warn};
 
 pub use self::blocks::{ExpectedBlocks, Submitted};
 pub use self::events::{Event, Events};
@@ -28,12 +31,14 @@ pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
 use crate::chain::indexes::{Follower, TxIndex};
-use crate::chain::{Chain, SetProver};
-use crate::config::{Config, Prune};
+use crate::chain::{self, Chain, SetProver};
+use crate::config::{ChainCheck, Config, Prune, Reindex};
 use crate::consensus::{Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
+use crate::store::{Layout, Salvage};
 
+#[derive(Clone)]
 pub struct Settings {
     pub params: Params,
     pub retention: Retention,
@@ -43,6 +48,11 @@ pub struct Settings {
     pub txindex: bool,
     pub mempool: Policy,
     pub durability: Durability,
+    /// The folder of the block files, if it is not the usual one.
+    pub blocks_dir: Option<PathBuf>,
+    pub reindex: Reindex,
+    /// What a start checks, besides the coins' digest.
+    pub start_check: ChainCheck,
 }
 
 impl Settings {
@@ -58,7 +68,18 @@ impl Settings {
             txindex: config.txindex,
             mempool: (&config.mempool).into(),
             durability: Durability::Synced,
+            blocks_dir: config.storage.blocks_dir.clone(),
+            reindex: config.storage.reindex,
+            start_check: config.storage.start_check,
         })
+    }
+
+    /// Refuses to run an archive node on data whose blocks start at `first_held`.
+    fn check_pruned(&self, first_held: Height) -> Result<(), OpenError> {
+        match self.prune == Prune::Archive && first_held > Height::GENESIS {
+            true => Err(OpenError::AlreadyPruned(first_held)),
+            false => Ok(()),
+        }
     }
 }
 
@@ -84,7 +105,7 @@ pub struct Engine {
     pub mempool: Mutex<Mempool>,
     /// With `-txindex`. The node gives it a thread; without one, it catches up when it is read.
     pub txindex: Option<Follower<TxIndex>>,
-    pub snapshots: SnapshotStore,
+    pub snapshots: Arc<SnapshotStore>,
     pub downloads: Downloads,
     pub prover: SetProver,
     pub clock: Arc<Clock>,
@@ -96,50 +117,80 @@ pub struct Engine {
     installing: Mutex<()>,
     /// Held while a step of snapshot work runs.
     snapshot_work: Mutex<()>,
+    /// The height that the chain had before a repair which could not get back to it.
+    repair_goal: Option<Height>,
 }
 
 impl Engine {
-    /// Opens the data in `directory`, and finishes what the last run left half done.
+    /// Opens the data in `directory`, checks and repairs it, and finishes what the last run left half
+    /// done.
     pub fn open(directory: &Path, settings: Settings) -> Result<Self, OpenError> {
-        let durability = settings.durability;
-        let clock = Arc::<Clock>::default();
-        let chain = Chain::open(
-            directory,
-            settings.params.clone(),
-            settings.retention.interval(),
+        let layout = Layout::new(directory, settings.blocks_dir.as_deref());
+        let mut engine = Self::open_or_repair(&layout, &settings)?;
+        engine.advance_from_own_snapshots()?;
+        engine.txindex = engine.open_txindex()?;
+        engine.warnings().iter().for_each(|text| warn!("{text}"));
+        Ok(engine)
+    }
+
+    /// Opens and checks the data, and moves no state. See [`Chain::open`] for `salvage`.
+    fn open_as_found(
+        layout: &Layout,
+        settings: &Settings,
+        salvage: Option<&Salvage>,
+    ) -> Result<Self, OpenError> {
+        let (form, durability) = (settings.params.form, settings.durability);
+        let (clock, events) = (Arc::<Clock>::default(), Arc::<Events>::default());
+        let folder = layout.directory.join("snapshots");
+        let snapshots = Arc::new(SnapshotStore::open(&folder, form, durability)?);
+        let options = chain::Options {
+            layout: layout.clone(),
+            params: settings.params.clone(),
+            interval: settings.retention.interval(),
             durability,
-            Arc::clone(&clock),
-        )?;
-        if settings.prune == Prune::Archive {
-            let first_held = chain.read().live().first_held();
-            if first_held > Height::GENESIS {
-                return Err(OpenError::AlreadyPruned(first_held));
-            }
-            chain.writer().drop_staged()?;
-        }
-        let txindex = match settings.txindex {
-            true => Some(Follower::new(&chain, TxIndex::open(&chain)?)),
-            false => TxIndex::delete(&chain).map(|()| None)?,
+            clock: Arc::clone(&clock),
+            surroundings: Box::new(repair::Aid {
+                snapshots: Arc::clone(&snapshots),
+                events: Arc::clone(&events),
+            }),
         };
-        let snapshots = directory.join("snapshots");
+        let (chain, unchecked) = Chain::open(options, salvage)?;
+        settings.check_pruned(chain.read().live().first_held())?;
         let engine = Self {
-            directory: directory.to_owned(),
+            directory: layout.directory.clone(),
             chain,
-            txindex,
+            txindex: None,
             mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
-            snapshots: SnapshotStore::open(&snapshots, settings.params.form, durability)?,
-            downloads: Downloads::open(&snapshots, settings.params.form)?,
-            prover: SetProver::open(&directory.join("prover")),
+            snapshots,
+            downloads: Downloads::open(&folder, form)?,
+            prover: SetProver::open(&layout.directory.join("prover")),
             clock,
-            events: Arc::default(),
+            events,
             shutdown: Shutdown::default(),
             mining: Mutex::default(),
             installing: Mutex::default(),
             snapshot_work: Mutex::default(),
-            settings,
+            repair_goal: None,
+            settings: settings.clone(),
         };
-        engine.advance()?;
+        for view in (unchecked.iter()).filter_map(|slot| engine.chain.view_in(*slot)) {
+            info!("Checking the coins against the accumulator, since they have no digest yet");
+            engine.check_coins(&view)?;
+        }
+        if !unchecked.is_empty() {
+            engine.chain.writer().save_digests()?;
+        }
+        if settings.prune == Prune::Archive {
+            engine.chain.writer().drop_staged()?;
+        }
+        engine.verify(settings.start_check)?;
+        TxIndex::check(&engine.chain, settings.txindex)?;
         Ok(engine)
+    }
+
+    fn open_txindex(&self) -> Result<Option<Follower<TxIndex>>, StoreError> {
+        let open = || Ok(Follower::new(&self.chain, TxIndex::open(&self.chain)?));
+        self.settings.txindex.then(open).transpose()
     }
 
     /// The transaction index, once it has caught up. `None` without `-txindex`.
@@ -150,10 +201,11 @@ impl Engine {
 
     /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
     pub fn size_on_disk(&self) -> u64 {
-        let parts = ["blocks", "headers.dat", "chainstate", "snapshots", "prover"];
-        parts
-            .iter()
-            .map(|part| disk::disk_usage(&self.directory.join(part)))
+        let blocks = Layout::new(&self.directory, self.settings.blocks_dir.as_deref()).blocks;
+        let others = ["headers.dat", "chainstate", "snapshots", "prover"];
+        let parts = others.map(|part| self.directory.join(part));
+        (parts.iter().chain([&blocks]))
+            .map(|part| disk::disk_usage(part))
             .sum()
     }
 }

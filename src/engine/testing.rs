@@ -10,7 +10,7 @@ use secureprune_bitcoin::retention::Retention;
 use super::miner::{self, BlockContents};
 use super::{Engine, Settings};
 use crate::base::disk::Durability;
-use crate::config::Prune;
+use crate::config::{ChainCheck, Prune, Reindex};
 use crate::consensus::Params;
 
 /// OP_TRUE.
@@ -27,6 +27,9 @@ impl Settings {
             txindex: false,
             mempool: Default::default(),
             durability: Durability::Unsynced,
+            blocks_dir: None,
+            reindex: Reindex::No,
+            start_check: ChainCheck::AT_START,
         }
     }
 

@@ -69,6 +69,10 @@ impl Node {
         let txindex_worker =
             TxIndexWorker::start(&engine).context("cannot start the thread for -txindex")?;
         let lookahead = Lookahead::start(&engine).context("cannot start the thread for primes")?;
+        if config.storage.stop_after_import {
+            info!("Stopping after block import");
+            engine.shutdown.request();
+        }
         Ok(Self {
             config,
             engine,

@@ -31,7 +31,8 @@ impl TxIndexWorker {
 fn follow(engine: &Engine) {
     while let Some(txindex) = engine.txindex.as_ref().filter(|txindex| txindex.wait()) {
         match txindex.current(&engine.chain) {
-            Ok(_) | Err(StoreError::Stopped) => {}
+            // It is woken once a damaged block has been mended.
+            Ok(_) | Err(StoreError::Stopped | StoreError::Unreadable(_)) => {}
             Err(fault) => return engine.shutdown.fail(&fault),
         }
     }

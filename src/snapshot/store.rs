@@ -125,6 +125,11 @@ impl SnapshotStore {
             .cloned()
     }
 
+    pub fn of(&self, block: BlockId) -> Option<Arc<Snapshot>> {
+        let contents = self.contents.lock();
+        contents.held.iter().find(|it| it.block == block).cloned()
+    }
+
     /// Where to build the snapshot of `block`, and a scratch file for that.
     pub fn building_paths(&self, block: BlockId) -> (PathBuf, PathBuf) {
         (

@@ -4,19 +4,26 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use bitcoin::OutPoint;
+use bitcoin::{BlockHash, OutPoint};
 use rocksdb::{IngestExternalFileOptions, Options, Snapshot, SstFileWriter};
 use secureprune_bitcoin::HintedCoin;
 
 use super::records::{self, SetId, key};
-use super::{Store, Update, database};
+use super::{CoinDigest, Store, Update, database};
 use crate::base::disk::StoreError;
 
-const LOADER_FILE: &str = "chainstate/loading.tmp";
+const LOADER_FILE: &str = "loading.tmp";
 
 impl Store {
     pub fn coin(&self, set: SetId, outpoint: OutPoint) -> Result<Option<HintedCoin>, StoreError> {
         decode(outpoint, self.db.get_pinned(key::coin(set, outpoint))?)
+    }
+
+    /// The digest that was committed for `set` at `tip`. The first release kept none.
+    pub fn digest(&self, set: SetId, tip: BlockHash) -> Result<Option<CoinDigest>, StoreError> {
+        let row = self.db.get_pinned(key::digest(set))?;
+        let stored = row.map(|row| CoinDigest::decode(&row)).transpose()?;
+        Ok(stored.and_then(|(of, digest)| (of == tip).then_some(digest)))
     }
 
     /// The set as it is now, whatever is committed later.
@@ -32,10 +39,13 @@ impl Store {
         static OPTIONS: LazyLock<Options> = LazyLock::new(database::options);
         let loader = SetLoader {
             store: self,
-            set,
-            path: self.directory.join(LOADER_FILE),
+            loaded: LoadedSet {
+                set,
+                coins: 0,
+                digest: CoinDigest::new(),
+            },
+            path: self.layout.chainstate().join(LOADER_FILE),
             writer: SstFileWriter::create(&OPTIONS),
-            is_empty: true,
         };
         loader.writer.open(&loader.path)?;
         Ok(loader)
@@ -44,7 +54,7 @@ impl Store {
     /// Removes the coins of an install that never finished.
     pub(super) fn clear_other_sets(&self, in_use: &[SetId]) -> Result<(), StoreError> {
         // It is only there after a crash.
-        let _ = fs::remove_file(self.directory.join(LOADER_FILE));
+        let _ = fs::remove_file(self.layout.chainstate().join(LOADER_FILE));
         for set in SetId::ALL.into_iter().filter(|set| !in_use.contains(set)) {
             self.clear_unused_set(set)?;
         }
@@ -82,6 +92,20 @@ impl Frozen<'_> {
         decode(outpoint, self.snapshot.get(key::coin(self.set, outpoint))?)
     }
 
+    /// Adds every coin to `digest`, and counts them.
+    pub fn digest(&self, mut digest: CoinDigest) -> Result<(CoinDigest, u64), StoreError> {
+        let options = database::scan(key::coins(self.set));
+        let (mut rows, mut coins) = (self.snapshot.raw_iterator_opt(options), 0);
+        rows.seek_to_first();
+        while let Some((key, value)) = rows.item() {
+            digest.insert_row(key, value);
+            coins += 1;
+            rows.next();
+        }
+        rows.status()?;
+        Ok((digest, coins))
+    }
+
     /// Every coin, by txid bytes and then by output index.
     pub fn coins(&self) -> impl Iterator<Item = Result<HintedCoin, StoreError>> {
         let options = database::scan(key::coins(self.set));
@@ -101,27 +125,36 @@ impl Frozen<'_> {
     }
 }
 
+/// A whole coin set that no state names yet.
+#[derive(Clone, Copy)]
+pub struct LoadedSet {
+    pub set: SetId,
+    pub coins: u64,
+    pub digest: CoinDigest,
+}
+
 /// Writes a coin set straight to a table file, past the log and the write buffer.
 pub struct SetLoader<'a> {
     store: &'a Store,
-    set: SetId,
+    loaded: LoadedSet,
     path: PathBuf,
     writer: SstFileWriter<'static>,
-    is_empty: bool,
 }
 
 impl SetLoader<'_> {
     /// Adds a coin, which must come after those before it in the order of [`Frozen::coins`].
     pub fn push(&mut self, coin: &HintedCoin) -> Result<(), StoreError> {
-        self.is_empty = false;
-        let key = key::coin(self.set, coin.coin.outpoint);
-        Ok(self.writer.put(key, records::encode_coin(coin))?)
+        let key = key::coin(self.loaded.set, coin.coin.outpoint);
+        let value = records::encode_coin(coin);
+        self.loaded.coins += 1;
+        self.loaded.digest.insert_row(&key, &value);
+        Ok(self.writer.put(key, value)?)
     }
 
     /// Puts the coins in the database, durably. They count once a state names the set.
-    pub fn finish(mut self) -> Result<SetId, StoreError> {
-        self.store.clear_unused_set(self.set)?;
-        if !self.is_empty {
+    pub fn finish(mut self) -> Result<LoadedSet, StoreError> {
+        self.store.clear_unused_set(self.loaded.set)?;
+        if self.loaded.coins > 0 {
             self.writer.finish()?;
             let mut options = IngestExternalFileOptions::default();
             options.set_move_files(true);
@@ -129,7 +162,7 @@ impl SetLoader<'_> {
                 .db
                 .ingest_external_file_opts(&options, vec![&self.path])?;
         }
-        Ok(self.set)
+        Ok(self.loaded)
     }
 }
 

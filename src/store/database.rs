@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, LogLevel, Options, ReadOptions,
+    BlockBasedOptions, Cache, DB, DBCompressionType, ErrorKind, IteratorMode, LogLevel, Options,
+    ReadOptions,
 };
 
 use crate::base::disk::StoreError;
@@ -14,6 +15,10 @@ const BLOCK_CACHE: usize = 32 << 20;
 /// The newest table format that RocksDB 7.8 reads. Later releases would choose a newer one, and
 /// their data directories could not move to a node that is linked against an older library.
 const TABLE_FORMAT: i32 = 5;
+/// With the flat files and the snapshots, this keeps the store within 64 file descriptors.
+const OPEN_FILES: i32 = 32;
+/// It names the manifest, which names every other file.
+pub const ROOT_FILE: &str = "CURRENT";
 
 pub fn options() -> Options {
     let mut table = BlockBasedOptions::default();
@@ -35,7 +40,7 @@ pub fn options() -> Options {
     options.set_memtable_whole_key_filtering(true);
     options.set_level_compaction_dynamic_level_bytes(true);
     options.set_max_bytes_for_level_base(4 * WRITE_BUFFER as u64);
-    options.set_max_open_files(256);
+    options.set_max_open_files(OPEN_FILES);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(1);
     options.set_max_log_file_size(64 << 10);
@@ -48,6 +53,14 @@ pub fn options() -> Options {
 
 pub fn open(path: &Path) -> Result<DB, StoreError> {
     Ok(DB::open(&options(), path)?)
+}
+
+/// Opens a database without changing it, and overlooks what faults it can.
+pub fn open_to_read(path: &Path) -> Result<DB, StoreError> {
+    let mut options = options();
+    options.create_if_missing(false);
+    options.set_paranoid_checks(false);
+    Ok(DB::open_for_read_only(&options, path, false)?)
 }
 
 /// A key and its value.
@@ -68,7 +81,22 @@ pub fn scan(keys: std::ops::Range<Vec<u8>>) -> ReadOptions {
 
 impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
-        Self::Database(error.into_string())
+        // These are the words of `strerror`, and of RocksDB for a table that is cut short.
+        let gone = [
+            "No such file",
+            "Is a directory",
+            "Not a directory",
+            "truncated",
+        ];
+        let is_damage = match error.kind() {
+            ErrorKind::Corruption | ErrorKind::NotFound | ErrorKind::InvalidArgument => true,
+            ErrorKind::IOError => gone.iter().any(|words| error.as_ref().contains(words)),
+            _ => false,
+        };
+        match is_damage {
+            true => Self::damaged("the coin database", error),
+            false => Self::Database(error.into_string()),
+        }
     }
 }
 

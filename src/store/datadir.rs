@@ -31,7 +31,11 @@ pub enum DataDirError {
         path.display()
     )]
     Foreign { path: PathBuf, entry: String },
-    #[error("{} does not name a securePrune data format", .0.display())]
+    #[error(
+        "{} is missing or damaged: it does not name a securePrune data format. If no later \
+         securePrune has used this directory, write this line in it: {FORMAT_PREFIX}{VERSION}",
+        .0.display()
+    )]
     UnknownFormat(PathBuf),
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -79,7 +83,10 @@ fn is_formatted(path: &Path) -> Result<bool, DataDirError> {
     let file = path.join(FORMAT_FILE);
     let text = match fs::read(&file) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return check_unused(path).map(|()| false);
+            return match path.join("headers.dat").exists() {
+                true => Err(DataDirError::UnknownFormat(file)),
+                false => check_unused(path).map(|()| false),
+            };
         }
         other => other.at(&file)?,
     };

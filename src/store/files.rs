@@ -3,27 +3,30 @@
 //! A commit may refer to appended bytes only if they are safe. Either the files are synced first,
 //! or a copy of the bytes goes into the commit itself, as a journal row that the next start replays.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bitcoin::block::Header;
 use rocksdb::WriteBatch;
+use rustix::io::Errno;
 
-use super::records::{Append, Body, FileId, Location, key};
+use super::Layout;
+use super::records::{Append, FileId, Location, key};
 use crate::base::disk::{At, Durability, StoreError, remove_file};
 use crate::base::failpoint;
 
 /// Once this many bytes are not synced, the next commit syncs them and empties the journal.
 const JOURNAL_BYTES: usize = 1 << 20;
 /// The same for the number of files, since a short snapshot interval makes many small ones.
-const JOURNAL_FILES: usize = 64;
+const JOURNAL_FILES: usize = 16;
 
 pub struct Files {
-    directory: PathBuf,
+    layout: Layout,
     durability: Durability,
     /// The length of each file, as far as it counts.
     lengths: HashMap<FileId, u64>,
@@ -38,11 +41,9 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn open(directory: &Path, durability: Durability) -> Result<Self, StoreError> {
-        let blocks = directory.join("blocks");
-        fs::create_dir_all(&blocks).at(&blocks)?;
-        Ok(Self {
-            directory: directory.to_owned(),
+    pub fn new(layout: Layout, durability: Durability) -> Self {
+        Self {
+            layout,
             durability,
             lengths: HashMap::new(),
             unsynced: HashMap::new(),
@@ -50,11 +51,7 @@ impl Files {
             has_new_file: false,
             uncovered: Vec::new(),
             journal: 0..0,
-        })
-    }
-
-    pub fn holds_data(&self) -> Result<bool, StoreError> {
-        Ok(!self.on_disk()?.is_empty())
+        }
     }
 
     pub fn append(&mut self, file: FileId, bytes: Vec<u8>) -> Result<Location, StoreError> {
@@ -80,14 +77,10 @@ impl Files {
 
     /// Writes the bytes of an append at their place.
     pub fn replay(&mut self, append: &Append) -> Result<(), StoreError> {
-        let path = || self.directory.join(append.file.path());
+        let path = || self.layout.path(append.file);
         let file = match self.unsynced.entry(append.file) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                let mut options = File::options();
-                options.write(true).create(true).truncate(false);
-                entry.insert(options.open(path()).at(&path())?)
-            }
+            Entry::Vacant(entry) => entry.insert(open_to_write(&path())?),
         };
         if let Err(error) = file.write_all_at(&append.bytes, append.offset) {
             return Err(error).at(&path());
@@ -133,53 +126,55 @@ impl Files {
         failpoint::hit("sync")?;
         for (id, file) in self.unsynced.drain() {
             if self.durability == Durability::Synced {
-                file.sync_data().at(&self.directory.join(id.path()))?;
+                file.sync_data().at(&self.layout.path(id))?;
             }
         }
         if std::mem::take(&mut self.has_new_file) {
-            self.durability.sync(&self.directory.join("blocks"))?;
-            self.durability.sync(&self.directory)?;
+            self.durability.sync(&self.layout.blocks)?;
+            self.durability.sync(&self.layout.directory)?;
         }
         self.unsynced_bytes = 0;
         Ok(())
     }
 
-    /// Cuts away every byte that no commit refers to.
-    pub fn trim<'a>(
-        &mut self,
-        header_bytes: u64,
-        bodies: impl Iterator<Item = &'a Body>,
-    ) -> Result<(), StoreError> {
-        let mut needed = HashMap::from([(FileId::Headers, header_bytes)]);
-        for (file, location) in bodies.flat_map(Body::records) {
-            let end = needed.entry(file).or_default();
-            *end = location.end().max(*end);
-        }
-        let mut files = self.on_disk()?;
-        files.extend(needed.keys());
-        for file in files {
-            let path = self.directory.join(file.path());
-            let length = needed.get(&file).copied().unwrap_or(0);
-            if fs::metadata(&path).map_or(0, |metadata| metadata.len()) < length {
-                let why = format!("it is missing, or shorter than {length} bytes");
-                return Err(StoreError::damaged(path.display(), why));
-            }
-            self.set_length(file, length)?;
+    /// Writes bytes that were appended once, and waits for the disk.
+    pub fn write_back(&mut self, id: FileId, offset: u64, bytes: &[u8]) -> Result<(), StoreError> {
+        let path = self.layout.path(id);
+        fs::create_dir_all(&self.layout.blocks).at(&self.layout.blocks)?;
+        let file = open_to_write(&path)?;
+        file.write_all_at(bytes, offset).at(&path)?;
+        self.durability.sync(&path)?;
+        // The one that is open may have been deleted.
+        if let Some(open) = self.unsynced.get_mut(&id) {
+            *open = file;
         }
         Ok(())
     }
 
-    pub fn read_headers(&self) -> Result<Vec<Header>, StoreError> {
-        if !self.lengths.contains_key(&FileId::Headers) {
-            return Ok(Vec::new());
+    /// Makes `length` bytes of a file count, and cuts away any more. Returns how many it had.
+    pub fn trim(&mut self, file: FileId, length: u64) -> Result<u64, StoreError> {
+        let path = self.layout.path(file);
+        let found = match fs::metadata(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => 0,
+            other => other.at(&path)?.len(),
+        };
+        if found > length || length == 0 {
+            self.set_length(file, length)?;
+        } else {
+            self.lengths.insert(file, length);
         }
-        let path = self.directory.join(FileId::Headers.path());
-        let bytes = fs::read(&path).at(&path)?;
-        let headers = bytes
-            .chunks(Header::SIZE)
-            .map(bitcoin::consensus::deserialize);
-        let headers: Result<_, _> = headers.collect();
-        headers.map_err(|error| StoreError::damaged(path.display(), error))
+        Ok(found)
+    }
+
+    /// Every 80 bytes of the header file.
+    pub fn read_headers(&self) -> Result<Vec<Header>, StoreError> {
+        let path = self.layout.path(FileId::Headers);
+        let bytes = match fs::read(&path) {
+            Err(error) if is_damage(&error) => Vec::new(),
+            other => other.at(&path)?,
+        };
+        let records = bytes.chunks_exact(Header::SIZE);
+        Ok(records.flat_map(bitcoin::consensus::deserialize).collect())
     }
 
     pub fn delete_segment(&mut self, segment: u32) -> Result<(), StoreError> {
@@ -190,7 +185,7 @@ impl Files {
 
     /// Cuts a file to `length`; an empty file is deleted.
     fn set_length(&mut self, file: FileId, length: u64) -> Result<(), StoreError> {
-        let path = self.directory.join(file.path());
+        let path = self.layout.path(file);
         if length > 0 {
             self.lengths.insert(file, length);
             let opened = File::options().write(true).open(&path);
@@ -200,29 +195,30 @@ impl Files {
         self.unsynced.remove(&file);
         remove_file(&path)
     }
-
-    fn on_disk(&self) -> Result<HashSet<FileId>, StoreError> {
-        let blocks = self.directory.join("blocks");
-        let mut files = HashSet::new();
-        for entry in fs::read_dir(&blocks).at(&blocks)? {
-            files.extend(
-                entry
-                    .at(&blocks)?
-                    .file_name()
-                    .to_str()
-                    .and_then(FileId::from_name),
-            );
-        }
-        Ok(files)
-    }
 }
 
-pub fn read(directory: &Path, file: FileId, location: Location) -> Result<Vec<u8>, StoreError> {
-    let path = directory.join(file.path());
+fn open_to_write(path: &Path) -> Result<File, StoreError> {
+    let mut options = File::options();
+    options.write(true).create(true).truncate(false);
+    options.open(path).at(path)
+}
+
+/// Whether a read failed because the bytes are gone.
+fn is_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof)
+        || Errno::from_io_error(error) == Some(Errno::IO)
+}
+
+pub fn read(path: &Path, location: Location) -> Result<Vec<u8>, StoreError> {
     let mut bytes = vec![0; location.length as usize];
     if !bytes.is_empty() {
-        let file = File::open(&path).at(&path)?;
-        file.read_exact_at(&mut bytes, location.offset).at(&path)?;
+        match File::open(path).and_then(|file| file.read_exact_at(&mut bytes, location.offset)) {
+            Err(error) if is_damage(&error) => {
+                let why = format!("the record at byte {} is gone: {error}", location.offset);
+                return Err(StoreError::damaged(path.display(), why));
+            }
+            other => other.at(path)?,
+        }
     }
     if Location::of(location.offset, &bytes) != location {
         let why = format!("the record at byte {} fails its checksum", location.offset);

@@ -7,26 +7,32 @@
 mod coins;
 mod database;
 mod datadir;
+mod digest;
 mod files;
+mod layout;
 pub mod records;
+mod recover;
+mod strays;
 #[cfg(test)]
 mod tests;
 mod txindex;
 mod update;
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::fs::File;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bitcoin::BlockHash;
-use bitcoin::block::Header;
 use parking_lot::Mutex;
 use rocksdb::{DB, WriteBatch, WriteOptions};
 
-pub use coins::{Frozen, SetLoader};
+pub use coins::{Frozen, LoadedSet, SetLoader};
 pub use datadir::DataDir;
+pub use digest::CoinDigest;
 use files::Files;
-use records::{Append, Body, FileId, Location, SetId, States, key};
+pub use layout::Layout;
+use records::{FileId, Location, key};
+pub use recover::{Contents, Salvage};
+pub use strays::Stray;
 
 use crate::base::disk::{Durability, StoreError};
 use crate::base::failpoint;
@@ -36,95 +42,59 @@ pub use update::Update;
 
 /// The chain's data in one directory.
 pub struct Store {
-    directory: PathBuf,
+    layout: Layout,
     durability: Durability,
     db: DB,
     files: Mutex<Files>,
     /// Bytes written to RocksDB since it was last compacted.
     churn: AtomicU64,
-}
-
-/// What [`Store::open`] finds.
-#[derive(Default)]
-pub struct Contents {
-    /// Parents come before their children.
-    pub headers: Vec<Header>,
-    pub bodies: HashMap<BlockHash, Body>,
-    pub failed: Vec<BlockHash>,
-    pub skipped: Vec<BlockHash>,
-    /// None in a new store.
-    pub states: Option<States>,
+    _blocks_lock: File,
 }
 
 impl Store {
-    /// Opens the store in `directory`, or makes it, and clears away what a crash left.
+    /// Opens the store, or makes it. The caller then settles its headers and its blocks.
     pub fn open(
-        directory: &Path,
+        layout: Layout,
         form: Form,
         durability: Durability,
     ) -> Result<(Self, Contents), StoreError> {
-        let files = Files::open(directory, durability)?;
-        let chainstate = directory.join("chainstate");
-        if !chainstate.join("CURRENT").exists() && files.holds_data()? {
-            return Err(StoreError::damaged(
-                "the data directory",
-                "it has blocks, but its chainstate is missing",
-            ));
+        let lock = layout.claim_blocks(durability)?;
+        if !layout.chainstate().join(database::ROOT_FILE).is_file() {
+            if !layout.block_files()?.is_empty() || layout.path(FileId::Headers).exists() {
+                return Err(StoreError::damaged("the coin database", "it is missing"));
+            }
+            recover::delete_database(&layout, durability)?;
         }
+        Self::open_claimed(layout, lock, form, durability)
+    }
+
+    /// [`Self::open`], with an empty database in place of the one that is there.
+    pub fn open_anew(
+        layout: Layout,
+        form: Form,
+        durability: Durability,
+    ) -> Result<(Self, Contents), StoreError> {
+        let lock = layout.claim_blocks(durability)?;
+        recover::delete_database(&layout, durability)?;
+        Self::open_claimed(layout, lock, form, durability)
+    }
+
+    fn open_claimed(
+        layout: Layout,
+        lock: File,
+        form: Form,
+        durability: Durability,
+    ) -> Result<(Self, Contents), StoreError> {
         let store = Self {
-            directory: directory.to_owned(),
+            db: database::open(&layout.chainstate())?,
+            files: Mutex::new(Files::new(layout.clone(), durability)),
+            layout,
             durability,
-            db: database::open(&chainstate)?,
-            files: Mutex::new(files),
             churn: AtomicU64::new(0),
+            _blocks_lock: lock,
         };
         let contents = store.recover(form)?;
         Ok((store, contents))
-    }
-
-    fn recover(&self, form: Form) -> Result<Contents, StoreError> {
-        let mut contents = Contents::default();
-        for row in database::rows(&self.db, key::BODY) {
-            let (key, value) = row?;
-            contents
-                .bodies
-                .insert(key::hash_of(&key)?, Body::decode(&value)?);
-        }
-        let marks = [
-            (key::FAILED, &mut contents.failed),
-            (key::SKIPPED, &mut contents.skipped),
-        ];
-        for (mark, blocks) in marks {
-            for row in database::rows(&self.db, mark) {
-                blocks.push(key::hash_of(&row?.0)?);
-            }
-        }
-        if let Some(value) = self.db.get([key::STATES])? {
-            contents.states = Some(States::decode(form, &value)?);
-        }
-        let header_bytes = match self.db.get([key::HEADER_BYTES])? {
-            Some(value) => records::decode_length(&value)?,
-            None => 0,
-        };
-
-        let mut files = self.files.lock();
-        let mut batch = WriteBatch::default();
-        for row in database::rows(&self.db, key::JOURNAL) {
-            let (key, value) = row?;
-            files.replay(&Append::decode(&value)?)?;
-            batch.delete(key);
-        }
-        if !batch.is_empty() {
-            files.sync()?;
-            self.write(batch, true)?;
-        }
-        files.trim(header_bytes, contents.bodies.values())?;
-        contents.headers = files.read_headers()?;
-        drop(files);
-
-        let in_use: Vec<SetId> = contents.states.iter().flat_map(States::sets).collect();
-        self.clear_other_sets(&in_use)?;
-        Ok(contents)
     }
 
     /// Appends a record to a block or undo file. It counts once an update refers to it.
@@ -139,7 +109,23 @@ impl Store {
 
     /// Reads a record and checks it against its checksum.
     pub fn read(&self, file: FileId, location: Location) -> Result<Vec<u8>, StoreError> {
-        files::read(&self.directory, file, location)
+        files::read(&self.layout.path(file), location)
+    }
+
+    /// Writes a record over its damaged copy. False if `bytes` fail its checksum.
+    pub fn write_back(
+        &self,
+        file: FileId,
+        location: Location,
+        bytes: &[u8],
+    ) -> Result<bool, StoreError> {
+        if Location::of(location.offset, bytes) != location {
+            return Ok(false);
+        }
+        let mut files = self.files.lock();
+        files
+            .write_back(file, location.offset, bytes)
+            .map(|()| true)
     }
 
     /// Makes `update` ready to commit. This is the part that may wait for the disk.

@@ -1,7 +1,5 @@
 //! The bytes of data format 1: RocksDB's keys and values, and the undo records. No I/O.
 
-use std::path::PathBuf;
-
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_bitcoin::{HintedCoin, compact};
@@ -34,6 +32,9 @@ pub mod key {
     pub const BODY: u8 = b'b';
     /// Then a set, a txid and a big-endian output index, so that coins sort as in a snapshot.
     const COIN: u8 = b'c';
+    /// Then a set. The value is the hash of its tip, and the digest of its coins. A set need not have
+    /// this row.
+    const DIGEST: u8 = b'd';
     /// How much of the header file counts.
     pub const HEADER_BYTES: u8 = b'h';
     /// The last block in the transaction index.
@@ -66,6 +67,10 @@ pub mod key {
         key[2..34].copy_from_slice(outpoint.txid.as_byte_array());
         key[34..].copy_from_slice(&outpoint.vout.to_be_bytes());
         key
+    }
+
+    pub fn digest(set: SetId) -> [u8; 2] {
+        [DIGEST, set.0]
     }
 
     pub fn coins(set: SetId) -> Range<Vec<u8>> {
@@ -104,12 +109,11 @@ pub enum FileId {
 }
 
 impl FileId {
-    /// Relative to the data directory.
-    pub fn path(self) -> PathBuf {
+    pub fn name(self) -> String {
         match self {
             Self::Headers => "headers.dat".into(),
-            Self::Blocks(segment) => format!("blocks/blk{segment:08}.dat").into(),
-            Self::Undo(segment) => format!("blocks/rev{segment:08}.dat").into(),
+            Self::Blocks(segment) => format!("blk{segment:08}.dat"),
+            Self::Undo(segment) => format!("rev{segment:08}.dat"),
         }
     }
 
@@ -117,7 +121,7 @@ impl FileId {
     pub fn from_name(name: &str) -> Option<Self> {
         let segment = name.get(3..)?.strip_suffix(".dat")?.parse().ok()?;
         let files = [Self::Blocks(segment), Self::Undo(segment)];
-        files.into_iter().find(|file| file.path().ends_with(name))
+        files.into_iter().find(|file| file.name() == name)
     }
 }
 
@@ -308,6 +312,11 @@ pub struct States {
 impl States {
     fn records(&self) -> impl Iterator<Item = &StateRecord> {
         [&self.live].into_iter().chain(&self.staged)
+    }
+
+    /// Of each base and tip other than genesis.
+    pub fn anchors(&self) -> impl Iterator<Item = &Anchor> {
+        (self.records()).flat_map(|record| record.base.iter().chain(&record.tip))
     }
 
     pub fn sets(&self) -> impl Iterator<Item = SetId> {

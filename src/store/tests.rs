@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use bitcoin::block::Header;
 use bitcoin::constants::genesis_block;
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, Network, OutPoint, ScriptBuf, TxOut, WPubkeyHash};
@@ -9,14 +10,22 @@ use secureprune_accumulator::Element;
 use secureprune_bitcoin::{Coin, HintedCoin};
 use tempfile::{TempDir, tempdir};
 
-use super::records::StateRecord;
+use super::records::{Body, SetId, StateRecord, States};
 use super::*;
 use crate::consensus::{Anchor, Height};
 
 const BLOCKS: FileId = FileId::Blocks(10);
 
 fn open(directory: &TempDir) -> (Store, Contents) {
-    Store::open(directory.path(), Form::Header, Durability::Synced).unwrap()
+    let (store, contents) =
+        Store::open(layout(directory), Form::Header, Durability::Synced).unwrap();
+    store.settle_headers(&contents.headers, true).unwrap();
+    store.settle_blocks(contents.bodies.values()).unwrap();
+    (store, contents)
+}
+
+fn layout(directory: &TempDir) -> Layout {
+    Layout::new(directory.path(), None)
 }
 
 fn commit(store: &Store, update: Update) {
@@ -88,6 +97,9 @@ fn the_bytes_of_format_1_are_pinned() {
     let mut update = Update::default();
     update.set_body(hash, Some(&body));
     update.set_coin(SetId::ALL[1], coin(258).coin.outpoint, Some(&coin(258)));
+    let mut digest = CoinDigest::salted([0x44; 16]);
+    digest.insert(&coin(258));
+    update.set_digest(SetId::ALL[1], hash, &digest);
     update.set_failed(hash, true);
     update.set_skipped(hash, true);
     update.set_hints(hash, &Hints::from_raw(vec![0x0103, 7]));
@@ -107,6 +119,10 @@ fn the_bytes_of_format_1_are_pinned() {
             "62{block} 0a000000 01000000 0000000000000000 03000000 ba7816bf 0000000000000000 1b000000 8505cb67"
         ),
         format!("6301{txid}00000102 {coin}"),
+        format!(
+            "6401 {block} {} d05c2eb83dbe82cb27cd9866e90037c8692a82965f82595bd0b9f76654f13c2f",
+            "44".repeat(16)
+        ),
         "68 5000000000000000".to_owned(),
         format!("69 {block}"),
         "6a0000000000000000 01 0a000000 0000000000000000 616263".to_owned(),
@@ -148,8 +164,8 @@ fn the_bytes_of_format_1_are_pinned() {
 fn the_journal_restores_what_a_power_cut_took_from_the_files() {
     let directory = tempdir().unwrap();
     let body = commit_block(&open(&directory).0, b"never synced".to_vec());
-    fs::remove_file(directory.path().join(BLOCKS.path())).unwrap();
-    fs::write(directory.path().join(FileId::Headers.path()), [0; 80]).unwrap();
+    fs::remove_file(layout(&directory).path(BLOCKS)).unwrap();
+    fs::write(layout(&directory).path(FileId::Headers), [0; 80]).unwrap();
 
     let (store, contents) = open(&directory);
     assert_eq!(store.read(BLOCKS, body.block).unwrap(), b"never synced");
@@ -178,7 +194,7 @@ fn what_no_commit_refers_to_is_removed_at_the_next_start() {
         .unwrap();
     let mut loader = store.load_set(SetId::ALL[2]).unwrap();
     loader.push(&coin(0)).unwrap();
-    let set = loader.finish().unwrap();
+    let set = loader.finish().unwrap().set;
     assert_eq!(
         store.coin(set, coin(0).coin.outpoint).unwrap(),
         Some(coin(0))
@@ -186,10 +202,7 @@ fn what_no_commit_refers_to_is_removed_at_the_next_start() {
     drop(store);
 
     let (store, _) = open(&directory);
-    assert_eq!(
-        fs::read(directory.path().join(BLOCKS.path())).unwrap(),
-        b"kept"
-    );
+    assert_eq!(fs::read(layout(&directory).path(BLOCKS)).unwrap(), b"kept");
     assert_eq!(
         fs::read_dir(directory.path().join("blocks"))
             .unwrap()
@@ -207,10 +220,7 @@ fn a_retracted_record_leaves_no_bytes() {
     let spoiled = store.append(BLOCKS, b"spoiled".to_vec()).unwrap();
     store.retract(BLOCKS, spoiled).unwrap();
     store.retract(BLOCKS, kept.block).unwrap();
-    assert_eq!(
-        fs::read(directory.path().join(BLOCKS.path())).unwrap(),
-        b"kept"
-    );
+    assert_eq!(fs::read(layout(&directory).path(BLOCKS)).unwrap(), b"kept");
 }
 
 #[test]
@@ -218,7 +228,7 @@ fn a_changed_byte_fails_the_checksum() {
     let directory = tempdir().unwrap();
     let (store, _) = open(&directory);
     let body = commit_block(&store, b"good".to_vec());
-    fs::write(directory.path().join(BLOCKS.path()), b"goof").unwrap();
+    fs::write(layout(&directory).path(BLOCKS), b"goof").unwrap();
     let error = store.read(BLOCKS, body.block).unwrap_err().to_string();
     assert!(error.contains("blk00000010.dat is damaged"), "{error}");
 }
@@ -228,6 +238,34 @@ fn an_empty_record_needs_no_file() {
     let directory = tempdir().unwrap();
     let undo = FileId::Undo(10);
     let location = open(&directory).0.append(undo, Vec::new()).unwrap();
-    assert!(!directory.path().join(undo.path()).exists());
+    assert!(!layout(&directory).path(undo).exists());
     assert_eq!(open(&directory).0.read(undo, location).unwrap(), b"");
+}
+
+#[test]
+fn the_running_digest_is_that_of_the_stored_coins() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    let mut loader = store.load_set(SetId::ALL[1]).unwrap();
+    (0..3).for_each(|vout| loader.push(&coin(vout)).unwrap());
+    let LoadedSet {
+        set, mut digest, ..
+    } = loader.finish().unwrap();
+    let stored = |digest: CoinDigest| store.freeze(set).digest(digest.emptied()).unwrap();
+    let put = |vout, new: Option<&HintedCoin>| {
+        let mut update = Update::default();
+        update.set_coin(set, coin(vout).coin.outpoint, new);
+        commit(&store, update);
+    };
+    assert_eq!(stored(digest), (digest, 3));
+
+    put(1, None);
+    put(7, Some(&coin(7)));
+    assert_ne!(stored(digest).0, digest);
+    digest.remove(&coin(1));
+    digest.insert(&coin(7));
+    assert_eq!(stored(digest), (digest, 3));
+
+    put(7, Some(&HintedCoin { hint: 3, ..coin(7) }));
+    assert_ne!(stored(digest).0, digest);
 }

@@ -43,6 +43,13 @@ impl Store {
         self.write_rows(batch)
     }
 
+    /// How many rows name a block that `counts`.
+    pub fn count_indexed(&self, counts: impl Fn(BlockHash) -> bool) -> Result<u64, StoreError> {
+        database::rows(&self.db, key::TRANSACTION).try_fold(0, |count, row| {
+            Ok(count + u64::from(counts(records::decode_hash(&row?.1)?)))
+        })
+    }
+
     /// Deletes the rows of the blocks that are not `held`.
     pub fn retain_indexed(&self, held: impl Fn(BlockHash) -> bool) -> Result<(), StoreError> {
         self.write_rows(self.deletions(held)?)

@@ -6,6 +6,7 @@ use bitcoin::{BlockHash, OutPoint};
 use rocksdb::WriteBatch;
 use secureprune_bitcoin::HintedCoin;
 
+use super::CoinDigest;
 use super::records::{self, Body, SetId, States, key};
 use crate::consensus::Hints;
 
@@ -39,7 +40,13 @@ impl Update {
     pub fn clear_set(&mut self, set: SetId) {
         let keys = key::coins(set);
         self.batch.delete_range(keys.start, keys.end);
+        self.batch.delete(key::digest(set));
         self.clears_a_set = true;
+    }
+
+    /// Records `digest` as that of the coins of `set`, whose tip is `tip`.
+    pub fn set_digest(&mut self, set: SetId, tip: BlockHash, digest: &CoinDigest) {
+        self.batch.put(key::digest(set), digest.encode(tip));
     }
 
     pub fn set_body(&mut self, hash: BlockHash, body: Option<&Body>) {

@@ -74,16 +74,46 @@ fn a_directory_in_use_is_refused() {
 }
 
 #[test]
-fn blocks_without_their_chainstate_are_not_thrown_away() {
+fn a_damaged_format_file_is_refused_with_the_line_that_mends_it() {
     let mut node = common::node().start().unwrap();
     mine(&node, 3);
     node.stop().unwrap();
-    let regtest = node.datadir().join("regtest");
-    fs::remove_dir_all(regtest.join("chainstate")).unwrap();
-    let before = contents(&regtest.join("blocks"));
-    let error = node.start().unwrap_err().to_string();
-    assert!(error.contains("chainstate is missing"), "{error}");
-    assert!(contents(&regtest.join("blocks")) == before);
+    let path = node.datadir().join("regtest/FORMAT");
+    fs::remove_file(&path).unwrap();
+    assert!(refusal(node.datadir()).contains("FORMAT is missing or damaged"));
+    fs::write(&path, "junk").unwrap();
+    let error = refusal(node.datadir());
+    fs::write(&path, error.rsplit_once(": ").unwrap().1).unwrap();
+    node.start().unwrap();
+    assert_eq!(node.rpc().height().unwrap(), 3);
+}
+
+#[test]
+fn blocksdir_takes_the_blocks_and_is_not_shared_or_forgotten() {
+    let elsewhere = tempfile::tempdir().unwrap();
+    let flag = format!("-blocksdir={}", elsewhere.path().display());
+    let mut node = common::node().start().unwrap();
+    let first = mine(&node, 3)[0];
+    node.set_flags([&flag]);
+    node.restart().unwrap();
+    let last = mine(&node, 1)[0];
+    assert!(contents(&node.datadir().join("regtest/blocks")).is_empty());
+    let file = elsewhere.path().join("regtest/blocks/blk00000000.dat");
+    assert_eq!(Vec::from_iter(contents(elsewhere.path()).keys()), [&file]);
+
+    let error = common::node().flag(&flag).start().unwrap_err().to_string();
+    assert!(error.contains("Another node probably"), "{error}");
+    node.remove_flag("-blocksdir");
+    let error = node.restart().unwrap_err().to_string();
+    assert!(error.contains("Start with the -blocksdir"), "{error}");
+
+    fs::create_dir_all(node.datadir().join("regtest/blocks")).unwrap();
+    fs::copy(file, node.datadir().join("regtest/blocks/blk00000000.dat")).unwrap();
+    node.start().unwrap();
+    for hash in [first, last] {
+        assert_eq!(node.rpc().block(hash).unwrap().block_hash(), hash);
+    }
+    assert!(!node.log().contains("damaged"));
 }
 
 #[test]
@@ -120,6 +150,9 @@ fn a_released_directory_opens_whole_and_serves_a_newcomer() {
     let muhash = "db0eeced9ffaff3c76ec9adaddde6d5e298282efcc6e6cf8acb4e93752c0dc4f";
     assert_eq!(state(&node), (tip.parse().unwrap(), muhash.into()));
     assert_eq!(settled_snapshots(&node), [20, 10]);
+    // It has no digest of its coins, so they are checked in full, once.
+    node.restart().unwrap();
+    assert_eq!(node.log().matches("match the accumulator").count(), 1);
 
     let newcomer = builder.start().unwrap();
     newcomer.connect(&node).unwrap();

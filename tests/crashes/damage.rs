@@ -1,33 +1,11 @@
 //! Files that change under the node, and a disk that refuses to take more.
 
 use std::fs;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use secureprune_regtest::{Node, Value, json, wait_until};
+use secureprune_regtest::{Value, json, wait_until};
 
-use crate::{assert_recovered, common, files, mine_payments, pruned, reference};
-
-/// Flips a bit `from_end` bytes before the end of the file, in place.
-fn flip(path: &Path, from_end: u64) {
-    let file = fs::File::options()
-        .read(true)
-        .write(true)
-        .open(path)
-        .unwrap();
-    let (offset, mut byte) = (file.metadata().unwrap().len() - from_end, [0]);
-    file.read_exact_at(&mut byte, offset).unwrap();
-    file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
-}
-
-/// A pruned node that is level with `reference`, and no longer connected to it.
-fn follower(reference: &Node) -> Node {
-    let node = pruned().start().unwrap();
-    node.connect(reference).unwrap();
-    assert_recovered(&node, reference);
-    node.disconnect(reference).unwrap();
-    node
-}
+use crate::{assert_recovered, common, files, flip, follower, mine_payments, pruned, reference};
 
 fn wait_for_contents(path: &Path, bytes: &[u8]) {
     wait_until("the file to be whole again", || {

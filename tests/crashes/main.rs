@@ -5,13 +5,17 @@
 pub mod common;
 
 mod damage;
+mod havoc;
 mod random;
+mod repair;
 #[cfg(feature = "failpoints")]
 mod steps;
 
 use std::fs;
-use std::path::PathBuf;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
+use secureprune_regtest::bitcoin::BlockHash;
 use secureprune_regtest::{Node, NodeBuilder, Workload, json, wait_until};
 
 const INTERVAL: u32 = 10;
@@ -37,6 +41,32 @@ fn reference(seed: u64) -> (Node, Workload) {
     let mut workload = common::funded(&node, seed);
     mine_payments(&node, &mut workload, 16);
     (node, workload)
+}
+
+/// A pruned node that is level with `reference`, and no longer connected to it.
+fn follower(reference: &Node) -> Node {
+    let node = pruned().start().unwrap();
+    node.connect(reference).unwrap();
+    assert_recovered(&node, reference);
+    node.disconnect(reference).unwrap();
+    node
+}
+
+/// The tip, and the MuHash of the coins.
+fn state(node: &Node) -> (BlockHash, String) {
+    (node.rpc().tip().unwrap(), node.rpc().muhash().unwrap())
+}
+
+/// Flips a bit `from_end` bytes before the end of the file, in place.
+fn flip(path: &Path, from_end: u64) {
+    let file = fs::File::options()
+        .read(true)
+        .write(true)
+        .open(path)
+        .unwrap();
+    let (offset, mut byte) = (file.metadata().unwrap().len() - from_end, [0]);
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }
 
 /// Asks for a connection without waiting for it: the node may not live to see it.

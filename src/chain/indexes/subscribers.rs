@@ -121,6 +121,14 @@ impl Subscribers {
         self.push(&Item::Notice(notice));
     }
 
+    /// Has each index's thread try again what it could not do.
+    pub(in crate::chain) fn wake(&self) {
+        for queue in self.queues.lock().iter().filter_map(Weak::upgrade) {
+            queue.state.lock().is_due = true;
+            queue.changed.notify_one();
+        }
+    }
+
     fn push(&self, item: &Item) {
         let deliver = |queue: Arc<Queue>| queue.push(item.clone());
         (self.queues.lock()).retain(|queue| queue.upgrade().map(deliver).is_some());

@@ -1,5 +1,6 @@
 //! `-txindex`: which held block has a transaction.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bitcoin::Txid;
@@ -27,6 +28,29 @@ impl TxIndex {
             tip: tip.unwrap_or(headers.genesis()).id(),
             unsaved: TxIndexUpdate::default(),
         })
+    }
+
+    /// Deletes the stored index if it has lost rows, or unless it `is_wanted`.
+    pub fn check(chain: &Chain, is_wanted: bool) -> Result<(), StoreError> {
+        if !is_wanted {
+            return Self::delete(chain);
+        }
+        let tip = Self::open(chain)?.tip;
+        let index = chain.read();
+        let covered = index.headers.ancestors(index.pinned(tip.hash));
+        let covered = covered.map(|entry| entry.hash);
+        let blocks: HashSet<_> = covered.take_while(|it| index.is_validated(*it)).collect();
+        let counts = blocks.iter().filter_map(|it| index.transaction_count(*it));
+        let expected: u64 = counts.map(u64::from).sum();
+        let found = chain.store.count_indexed(|hash| blocks.contains(&hash))?;
+        if found == expected {
+            return Ok(());
+        }
+        chain.surroundings.warn(format!(
+            "The transaction index is damaged: it has {found} of {expected} transactions. Building \
+             it again"
+        ));
+        Self::delete(chain)
     }
 
     /// Deletes the index, if there is one.

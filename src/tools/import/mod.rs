@@ -15,7 +15,7 @@ use bitcoin::BlockHash;
 
 pub use self::access::Access;
 pub use self::source::Source;
-use crate::config::{Config, Prune};
+use crate::config::{Config, Prune, Reindex};
 use crate::consensus::Height;
 use crate::consensus::header::is_too_early;
 use crate::engine::miner::{self, BlockContents};
@@ -49,6 +49,7 @@ pub fn import(source: &Source, datadir: &Path, progress: impl FnMut(u32)) -> Res
     // Nothing is pruned here, so the node's first run may still choose to be an archive.
     let settings = Settings {
         prune: Prune::Manual,
+        reindex: Reindex::No,
         ..Settings::from_config(&config)?
     };
     let engine = Engine::open(directory.path(), settings)?;

@@ -5,6 +5,7 @@ use bitcoin::{BlockHash, Transaction, Txid};
 
 use crate::api::rpc::json::{self, BlockSummary, Body, HeaderInfo, Prevouts, TxInfo};
 use crate::api::rpc::prelude::*;
+use crate::base::disk::StoreError;
 use crate::consensus::Entry;
 
 pub const METHODS: &[Method] = &[
@@ -94,7 +95,10 @@ fn getblockheader(ctx: &Context, params: Params) -> RpcResult<HexOr<HeaderInfo>>
     if !params.get_or("verbose", true)? {
         return Ok(HexOr::Hex(Hex(serialize(&entry.header))));
     }
-    let held = ctx.engine.chain.block(entry.hash)?;
+    let held = match ctx.engine.chain.block(entry.hash) {
+        Err(StoreError::Unreadable(_)) => None,
+        other => other?,
+    };
     let header = HeaderInfo::of(&ctx.engine.chain.read(), &entry, held.as_deref());
     Ok(HexOr::Verbose(header))
 }
@@ -250,7 +254,14 @@ fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
         ));
     };
     let found = txindex.find(&ctx.engine.chain, txid)?;
-    let (block, position) = found.ok_or_else(|| no_such("mempool or blockchain transaction"))?;
+    let (block, position) =
+        found.ok_or_else(|| match ctx.engine.chain.read().active().first_held() {
+            Height::GENESIS => no_such("mempool or blockchain transaction"),
+            first => no_such(&format!(
+                "mempool or blockchain transaction in the blocks held. Those below height {first} \
+                 are pruned, and -txindex does not cover them"
+            )),
+        })?;
     let tx = block.block.transactions()[position].clone();
     Ok((
         tx,

@@ -10,11 +10,8 @@ use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::BlockIndex;
 use crate::chain::indexes::Index;
-use crate::config::Prune;
+use crate::config::{ChainCheck, CheckDepth, Prune};
 use crate::consensus::{BlockId, Entry};
-
-/// As in Core, a tip older than this means that the node has not caught up.
-const MAX_TIP_AGE: u64 = 24 * 60 * 60;
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -74,6 +71,17 @@ pub const METHODS: &[Method] = &[
         run: &reconsiderblock,
     },
     Method {
+        name: "verifychain",
+        params: &[
+            optional("checklevel", Kind::Number),
+            optional("nblocks", Kind::Number),
+        ],
+        about: "Whether the stored chain is sound. It reads the last nblocks blocks (default 6; 0 \
+                for all), from checklevel 2 their undo data too, and from 3 (the default) it checks \
+                every coin against the tip's accumulator.",
+        run: &verifychain,
+    },
+    Method {
         name: "waitforblock",
         params: &[
             required("blockhash", Kind::String),
@@ -104,14 +112,7 @@ pub const METHODS: &[Method] = &[
 
 /// What an operator should know, for each method that has a `warnings` field.
 pub fn warnings(ctx: &Context) -> Vec<String> {
-    let provisional = "The coins come from a snapshot that validated blocks have not yet confirmed";
-    ctx.engine
-        .chain
-        .read()
-        .is_provisional()
-        .then(|| provisional.into())
-        .into_iter()
-        .collect()
+    ctx.engine.warnings()
 }
 
 fn getbestblockhash(ctx: &Context, _: Params) -> RpcResult<BlockHash> {
@@ -148,7 +149,12 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
     let index = ctx.engine.chain.read();
     let tip = index.tip();
     let headers = index.headers.best().height.max(tip.height);
-    let is_recent = u64::from(tip.header.time) + MAX_TIP_AGE >= ctx.engine.clock.now();
+    let is_recent = ctx
+        .engine
+        .clock
+        .now()
+        .saturating_sub(tip.header.time.into())
+        <= ctx.node.config.max_tip_age;
     let pruned = ctx.node.config.prune != Prune::Archive;
     let is_automatic = ctx.node.config.prune == Prune::Automatic;
     Ok(BlockchainInfo {
@@ -275,6 +281,23 @@ fn invalidateblock(ctx: &Context, params: Params) -> RpcResult<()> {
 fn reconsiderblock(ctx: &Context, params: Params) -> RpcResult<()> {
     let entry = known_header(ctx, params.get("blockhash")?)?;
     Ok(ctx.engine.reconsider_block(entry.hash)?)
+}
+
+fn verifychain(ctx: &Context, params: Params) -> RpcResult<bool> {
+    let level = params.get_or("checklevel", 3_i32)?;
+    let check = ChainCheck {
+        depth: CheckDepth::of(params.get_or("nblocks", 6_i32)?.into()),
+        undo: level >= 2,
+        coins: level >= 3,
+    };
+    match ctx.engine.verify(check) {
+        // The node must not run on wrong coins, and its next start repairs them.
+        Err(damage) if damage.is_damage() => {
+            ctx.engine.shutdown.fail(&damage);
+            Ok(false)
+        }
+        other => Ok(other?),
+    }
 }
 
 fn waitforblock(ctx: &Context, params: Params) -> RpcResult<BlockId> {
