@@ -277,10 +277,18 @@ fn a_damaged_block_is_reported_and_mended_by_any_good_copy() {
     assert_eq!(warnings(&node), "[]");
     assert_eq!(call(&node, "verifychain", json!([4, 1])), true);
     assert_eq!(call(&node, "verifychain", json!([0, 0])), false);
+    node.set_flags(["-txindex"]);
+    node.restart().unwrap();
+    let is_indexed_to = |height: u32, synced: bool| {
+        let expected = json!({"txindex": {"synced": synced, "best_block_height": height}});
+        Ok(call(&node, "getindexinfo", json!([])) == expected)
+    };
+    wait_until("the index to stop short", || is_indexed_to(115, false)).unwrap();
     assert!(warnings(&node).contains("1, from height 116"));
     assert_eq!(call(&node, "getblockheader", json!([hash]))["height"], 116);
 
     call(&node, "submitblock", json!([good]));
+    wait_until("the index to go on", || is_indexed_to(117, true)).unwrap();
     assert_eq!(call(&node, "verifychain", json!([])), true);
     assert_eq!(warnings(&node), "[]");
 }
@@ -405,7 +413,7 @@ fn a_repair_survives_a_crash_at_each_step() {
     ] {
         node.stop().unwrap();
         node.set_flags(["-reindex"]);
-        node.set_env("FAILPOINTS", format!("{point}=return(crash)"));
+        node.set_env("FAILPOINTS", format!("{point}=return(kill)"));
         assert!(node.start().is_err(), "{point}");
         node.remove_env("FAILPOINTS");
         node.remove_flag("-reindex");

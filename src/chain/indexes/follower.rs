@@ -1,6 +1,7 @@
 //! Keeping one index at the active tip.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
@@ -19,6 +20,8 @@ pub struct Follower<I> {
     state: Mutex<Option<State<I>>>,
     queue: Arc<Queue>,
     prune_lock: PruneLock,
+    /// The index's tip after its last batch, for those who cannot wait for its lock.
+    reached: Mutex<BlockId>,
 }
 
 struct State<I> {
@@ -32,6 +35,7 @@ impl<I: Index> Follower<I> {
         let goal = chain.subscribers.tip_now(index.tip());
         Self {
             prune_lock: chain.subscribers.lock_pruning(goal.block),
+            reached: Mutex::new(index.tip()),
             queue: chain.subscribers.subscribe(&chain.read()),
             state: Mutex::new(Some(State { index, goal })),
         }
@@ -72,6 +76,23 @@ impl<I: Index> Follower<I> {
                 let index = MappedMutexGuard::map(state, |state| &mut state.index);
                 return Ok(Some((index, guard)));
             }
+        }
+    }
+
+    /// The index's tip, and whether that is current. It is not if its thread stays busy for longer
+    /// than `patience`, or if it waits for a damaged block.
+    pub fn progress(
+        &self,
+        chain: &Chain,
+        patience: Duration,
+    ) -> Result<(BlockId, bool), StoreError> {
+        let Some(mut state) = self.state.try_lock_for(patience) else {
+            return Ok((*self.reached.lock(), false));
+        };
+        let state = state.as_mut().ok_or(StoreError::Stopped)?;
+        match self.catch_up(chain, state) {
+            Err(StoreError::Unreadable(_)) => Ok((state.index.tip(), false)),
+            other => other.map(|()| (state.index.tip(), true)),
         }
     }
 
@@ -172,6 +193,7 @@ impl<I: Index> Follower<I> {
             }
             index.flush()?;
             self.prune_lock.set(Some(index.tip()));
+            *self.reached.lock() = index.tip();
         }
         Ok(true)
     }

@@ -9,9 +9,11 @@ use super::blocks::known_header;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::BlockIndex;
-use crate::chain::indexes::Index;
 use crate::config::{ChainCheck, CheckDepth, Prune};
 use crate::consensus::{BlockId, Entry};
+
+/// How long `getindexinfo` waits for an index to catch up before it says that it has not.
+const INDEX_PATIENCE: Duration = Duration::from_secs(2);
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -266,9 +268,11 @@ fn getindexinfo(ctx: &Context, params: Params) -> RpcResult<Indexes> {
     if !["", "txindex"].contains(&name.as_str()) {
         return Ok(Indexes { txindex: None });
     }
-    let txindex = ctx.engine.txindex()?.map(|txindex| IndexInfo {
-        synced: true,
-        best_block_height: txindex.tip().height,
+    let progress = (ctx.engine.txindex.as_ref())
+        .map(|txindex| txindex.progress(&ctx.engine.chain, INDEX_PATIENCE));
+    let txindex = progress.transpose()?.map(|(tip, synced)| IndexInfo {
+        synced,
+        best_block_height: tip.height,
     });
     Ok(Indexes { txindex })
 }
