@@ -13,7 +13,7 @@ use super::select::{self, Route};
 use super::validate::{Checks, Task, Valid, validate};
 use super::{Chain, FullBlock, Refusal, SkipRule, Slot, State, Writer};
 use crate::base::disk::StoreError;
-use crate::base::failpoint;
+use crate::base::{Shutdown, failpoint};
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::store::Update;
 
@@ -69,7 +69,11 @@ pub enum Stuck {
 impl Writer<'_> {
     /// Validates the next stretch of the best chain that a state can reach, if there is one. A block
     /// that it refuses is already marked or dropped. With a `skip_rule`, the staged state may skip.
-    pub fn try_next(&mut self, skip_rule: Option<SkipRule>) -> Result<Option<Attempt>, StoreError> {
+    pub fn try_next(
+        &mut self,
+        skip_rule: Option<SkipRule>,
+        shutdown: &Shutdown,
+    ) -> Result<Option<Attempt>, StoreError> {
         let next = {
             let index = self.chain.read();
             index.states().find_map(|(slot, state)| {
@@ -97,7 +101,8 @@ impl Writer<'_> {
         };
         let (mut rest, mut attempt) = (forward.as_slice(), Attempt::default());
         let fork = trial.state.tip().height - back.len() as u32;
-        match (back.into_iter()).try_for_each(|id| trial.disconnect(self.chain, id)) {
+        let disconnect = |id| (shutdown.check_running()).and_then(|()| trial.disconnect(chain, id));
+        match back.into_iter().try_for_each(disconnect) {
             Err(StoreError::Unreadable(_)) => {
                 attempt.stuck = Some(match slot {
                     Slot::Live => Stuck::Live(fork),
@@ -109,6 +114,7 @@ impl Writer<'_> {
         }
 
         while !rest.is_empty() && attempt.refused.is_none() && !is_ahead(&trial) {
+            shutdown.check_running()?;
             let run = self.load_run(rest, buried)?;
             if run.is_empty() {
                 attempt.stuck = self.drop_unreadable(rest[0])?;

@@ -64,10 +64,11 @@ impl Engine {
                 self.prepare_reorg(branch.hash);
             }
             let mut writer = self.chain.writer();
-            if !self.step(&mut writer, expected, &mut |_, _| ())? {
-                break;
+            match self.step(&mut writer, expected, &mut |_, _| ()) {
+                Ok(true) => writer.give_way(),
+                Ok(false) | Err(StoreError::Interrupted) => break,
+                Err(fault) => return Err(fault),
             }
-            writer.give_way();
         }
         Ok(())
     }
@@ -271,7 +272,7 @@ impl Engine {
                 ExpectedBlocks::Unknown | ExpectedBlocks::Stalled => None,
             },
         });
-        match writer.try_next(skip_rule)? {
+        match writer.try_next(skip_rule, &self.shutdown)? {
             None if must_check_skipped => match writer.check_last_skipped() {
                 Err(StoreError::Unreadable(_)) => Ok(None),
                 other => other,

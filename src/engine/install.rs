@@ -11,7 +11,7 @@ use tracing::info;
 use super::snapshots::own_fault;
 use super::{Engine, Event};
 use crate::base::disk::{self, StoreError};
-use crate::base::failpoint;
+use crate::base::{Shutdown, failpoint};
 use crate::chain::StageError;
 use crate::config::Prune;
 use crate::consensus::BlockId;
@@ -90,8 +90,8 @@ impl Engine {
             }
         }
         let download = self.downloads.start(file.manifest.clone())?;
-        let installed =
-            copy(&file, &download).and_then(|()| self.install(&download, &[proof], true));
+        let installed = copy(&file, &download, &self.shutdown)
+            .and_then(|()| self.install(&download, &[proof], true));
         self.downloads
             .discard(file.hash)
             .map_err(InstallError::from)?;
@@ -157,6 +157,7 @@ impl Engine {
         let mut loader = self.chain.load_set()?;
         let load = |coins: Vec<HintedCoin>| {
             failpoint::hit("install.loading")?;
+            self.shutdown.check_running()?;
             coins.iter().try_for_each(|coin| loader.push(coin))
         };
         let folded = match file.fold(|coin| HintedCoin::from(coin), load) {
@@ -192,8 +193,9 @@ impl Engine {
     }
 }
 
-fn copy(file: &SnapshotFile, download: &Download) -> Result<(), InstallError> {
+fn copy(file: &SnapshotFile, download: &Download, shutdown: &Shutdown) -> Result<(), InstallError> {
     for index in download.missing() {
+        shutdown.check_running()?;
         let wrong = SnapshotError::Chunk {
             index,
             reason: ChunkError::Hash,

@@ -235,7 +235,10 @@ impl Engine {
     /// Loads the coins of a held snapshot. None if its file has been damaged since it was verified.
     fn load_own(&self, snapshot: &Snapshot) -> Result<Option<LoadedSet>, StoreError> {
         let mut loader = self.chain.load_set()?;
-        let load = |coins: Vec<HintedCoin>| coins.iter().try_for_each(|coin| loader.push(coin));
+        let load = |coins: Vec<HintedCoin>| {
+            self.shutdown.check_running()?;
+            coins.iter().try_for_each(|coin| loader.push(coin))
+        };
         match snapshot.fold(|coin| coin.into(), load) {
             Ok(_) => loader.finish().map(Some),
             Err(error) if error.is_damage() => Ok(None),

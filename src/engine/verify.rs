@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use bitcoin::BlockHash;
-use secureprune_accumulator::{Prime, Product};
+use secureprune_accumulator::Prover;
 use tracing::info;
 
 use super::Engine;
 use crate::base::disk::StoreError;
-use crate::base::pools::in_background;
+use crate::base::pools::Pool;
 use crate::chain::CoinsView;
 use crate::config::{ChainCheck, CheckDepth};
 
@@ -18,9 +18,7 @@ impl Engine {
     pub fn verify(&self, check: ChainCheck) -> Result<bool, StoreError> {
         let mut is_sound = true;
         for hash in self.latest_blocks(check.depth) {
-            if self.shutdown.is_requested() {
-                return Err(StoreError::Stopped);
-            }
+            self.shutdown.check_running()?;
             is_sound &= self.chain.check_block(hash, check.undo)?;
         }
         if check.coins {
@@ -50,19 +48,16 @@ impl Engine {
     /// takes as long as mining a block that spends.
     pub(super) fn check_coins(&self, view: &CoinsView<'_>) -> Result<(), StoreError> {
         let started = Instant::now();
-        let primes = view.coins().map(|coin| Ok(coin?.prime()));
-        let primes: Vec<Prime> = primes.collect::<Result<_, StoreError>>()?;
-        let accumulator = in_background(|| {
-            let mut product = Product::new();
-            product.insert(&primes);
-            self.prover.inner.accumulate(&product)
-        });
+        let product = view.product(Pool::Proving, &self.shutdown)?;
+        let coins = product.len();
+        let accumulate = move |prover: &Prover| prover.accumulate(&product);
+        let accumulator = (self.prover).compute(Pool::Proving, &self.shutdown, accumulate)?;
         let height = view.block.height;
         if accumulator != view.accumulator() {
             let why = format!("it does not match the accumulator of block {height}");
             return Err(StoreError::damaged("the coin set", why));
         }
-        let (coins, time) = (primes.len(), started.elapsed());
+        let time = started.elapsed();
         info!("The {coins} coins match the accumulator of block {height}; checked in {time:.1?}");
         Ok(())
     }
