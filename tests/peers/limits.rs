@@ -260,7 +260,7 @@ fn few_announced_transactions_are_asked_for_at_once() {
 }
 
 /// A node, and a transaction that it would mine, with `count` outputs of 100,000 satoshis.
-fn with_funds(node: NodeBuilder, count: usize) -> (Node, Transaction) {
+pub fn with_funds(node: NodeBuilder, count: usize) -> (Node, Transaction) {
     let chain = Chain::default().pay(vec![open_output(Amount::ONE_BTC)]);
     let node = holding(node, &chain);
     mine(&node, 100, 0);
@@ -268,7 +268,7 @@ fn with_funds(node: NodeBuilder, count: usize) -> (Node, Transaction) {
     (node, spend(&chain.block(1).transactions[0], 0, outputs))
 }
 
-fn confirm(node: &Node, transaction: Transaction) {
+pub fn confirm(node: &Node, transaction: Transaction) {
     node.rpc()
         .mine_block(&common::address(0), &[transaction])
         .unwrap();

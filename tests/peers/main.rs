@@ -11,15 +11,18 @@ mod peer;
 mod script;
 
 mod bait;
+mod connections;
 mod downloads;
 mod false_chains;
 mod false_snapshots;
+mod flags;
 mod forks;
 mod joining;
 mod limits;
 mod proofs;
 mod provisional;
 mod relay;
+mod side_chains;
 mod skipping;
 mod wire;
 
@@ -71,6 +74,10 @@ fn holding(node: NodeBuilder, chain: &Chain) -> Node {
 
 fn call(node: &Node, method: &str, params: Value) -> Value {
     node.rpc().call(method, params).unwrap()
+}
+
+fn peer_info(node: &Node) -> Vec<Value> {
+    node.rpc().call_as("getpeerinfo", json!([])).unwrap()
 }
 
 /// Miners with different numbers make different blocks.

@@ -1,7 +1,7 @@
 //! A connection that plays a [`Script`] to a node, and records what the node says.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
 
@@ -45,6 +45,21 @@ impl<'a> Peer<'a> {
         peer
     }
 
+    /// Waits for the node to dial `listener`, and shakes hands.
+    #[track_caller]
+    pub fn accept(node: &'a Node, listener: &TcpListener) -> Self {
+        Self::answer(node, next_stream(listener))
+    }
+
+    /// Shakes hands on a connection that the node has made.
+    #[track_caller]
+    pub fn answer(node: &'a Node, stream: TcpStream) -> Self {
+        let peer = Self::on(node, stream).play(Script::default());
+        peer.send_all([Message::Version(peer.version()), Message::Verack]);
+        peer.wait_to_hear("getheaders");
+        peer
+    }
+
     /// Sends its half of the handshake, and reads nothing.
     pub fn greet(node: &'a Node) -> Self {
         let peer = Self::open(node);
@@ -54,7 +69,10 @@ impl<'a> Peer<'a> {
 
     /// Sends nothing, and reads nothing.
     pub fn open(node: &'a Node) -> Self {
-        let stream = TcpStream::connect(node.p2p_addr()).unwrap();
+        Self::on(node, TcpStream::connect(node.p2p_addr()).unwrap())
+    }
+
+    fn on(node: &'a Node, stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         let shared = Shared {
             writer: Mutex::new(stream.try_clone().unwrap()),
@@ -210,6 +228,14 @@ impl Shared {
     fn write(&self, bytes: &[u8]) {
         let _ = self.writer.lock().write_all(bytes);
     }
+}
+
+#[track_caller]
+pub fn next_stream(listener: &TcpListener) -> TcpStream {
+    listener.set_nonblocking(true).unwrap();
+    let (stream, _) = wait_for("the node to dial", || Ok(listener.accept().ok())).unwrap();
+    stream.set_nonblocking(false).unwrap();
+    stream
 }
 
 pub fn read_message(stream: &mut TcpStream) -> io::Result<Message> {

@@ -164,10 +164,13 @@ impl AddressManager {
         if !self.is_automatic || cx.now < self.next_dial || !connections.has_automatic_slot() {
             return None;
         }
-        self.next_dial = cx.now + cx.timeouts.tick();
         if let Some(seed) = self.seeds.pop_front() {
             return Some((seed, Origin::Seed));
         }
+        if self.known.is_empty() {
+            return None;
+        }
+        self.next_dial = cx.now + cx.timeouts.tick();
         let free = self.known.iter().filter(|(address, known)| {
             known.due <= cx.now
                 && self.reach.allows(self.reach.network_of(address.ip()))

@@ -91,7 +91,17 @@ fn answers_agree() {
     overview(pair);
     overview(peers);
     pair.each("getaddednodeinfo", json!([[peer], ["127.0.0.1:1"]]));
-    pair.same("addnode", json!([peer, "remove"]));
+    // Core dials what is added, so these are spellings of the peer that is connected already.
+    let [ours, cores] =
+        [peer, peers.core.p2p_addr()].map(|it| format!("[::ffff:127.0.0.1]:{}", it.port()));
+    pair.twin(&ours, &cores);
+    pair.each(
+        "addnode",
+        json!([[ours, "add"], [ours, "remove"], [ours, "onetry"]]),
+    );
+    pair.each("addnode", json!([[peer, "remove"], [ours, "add"]]));
+    overview(pair);
+    pair.same("addnode", json!([ours, "remove"]));
     pair.same("ping", json!([]));
     pair.each(
         "disconnectnode",
@@ -109,4 +119,38 @@ fn answers_agree() {
     }
     bans(pair);
     pair.has_compared(METHODS);
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn flags_show_in_the_same_answers() {
+    // The addresses are only listed. With -connect=0 neither node dials any.
+    let flags = [
+        "-blocksonly",
+        "-onlynet=ipv6",
+        "-onlynet=cjdns",
+        "-cjdnsreachable",
+        "-externalip=1.2.3.4:5",
+        "-externalip=10.0.0.1:5",
+        "-maxuploadtarget=500",
+        "-whitelist=127.0.0.1",
+        "-whitelist=addr,out@127.0.0.0/8",
+    ];
+    let two = || {
+        let (ours, core) = (common::node().archive(), common::core().flags(FLAGS));
+        Pair::of(ours.flags(flags), core.flags(flags))
+    };
+    let (pair, peers) = (&mut two(), &mut two());
+    overview(pair);
+    let peer = peers.ours.p2p_addr();
+    pair.twin(peer, peers.core.p2p_addr());
+    pair.same("addnode", json!([peer, "onetry"]));
+    for side in [pair, peers] {
+        wait_for_peers(side, 1);
+        let [ours, core] = [&side.ours, &side.core].map(|node| {
+            let peer = &node.rpc().call("getpeerinfo", json!([])).unwrap()[0];
+            ["permissions", "relaytxes", "last_inv_sequence"].map(|field| peer[field].clone())
+        });
+        assert_eq!(ours, core);
+    }
 }

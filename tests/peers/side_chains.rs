@@ -1,0 +1,87 @@
+//! What a peer can have the node store beside its chain.
+
+use bitcoin::opcodes::all::OP_RETURN;
+use bitcoin::{Amount, TxOut};
+use secureprune_bitcoin::message::Message;
+use secureprune_regtest::{Node, wait_until};
+
+use crate::forge::Chain;
+use crate::peer::Peer;
+use crate::script::Script;
+use crate::{holding, patient};
+
+fn held(node: &Node, chain: &Chain) -> usize {
+    let hashes = (1..=chain.height()).map(|height| chain.hash(height));
+    hashes
+        .filter(|hash| node.rpc().block(*hash).is_ok())
+        .count()
+}
+
+/// Serves `chain` but for one block, and returns when the node has had all the others.
+fn withholder<'a>(node: &'a Node, chain: &Chain, height: u32) -> Peer<'a> {
+    let block = Message::Block(chain.block(height).to_bytes());
+    let script = Script::archive(chain).withholding(move |answer| *answer == block);
+    let peer = Peer::connect(node, script);
+    peer.withheld();
+    peer.sync();
+    peer
+}
+
+#[track_caller]
+fn assert_follows(node: &Node, chain: &Chain) {
+    let peer = Peer::connect(node, Script::archive(chain));
+    let tip = chain.hash(chain.height());
+    wait_until("the reorg", || Ok(node.rpc().tip()? == tip)).unwrap();
+    peer.sync();
+}
+
+/// Adds blocks of 900 kB that make no coin.
+fn bloat(chain: Chain, blocks: u32) -> Chain {
+    let data = TxOut {
+        value: Amount::ZERO,
+        script_pubkey: vec![OP_RETURN.to_u8(); 900_000].into(),
+    };
+    (0..blocks).fold(chain, |chain, _| chain.pay(vec![data.clone()]))
+}
+
+#[test]
+fn no_block_of_a_branch_is_stored_until_the_branch_overtakes() {
+    let own = Chain::default().grow_to(12);
+    let node = holding(patient().archive(), &own);
+    let equal = own.fork(0).grow_to(12);
+    let peer = Peer::connect(&node, Script::archive(&equal));
+    peer.send_all(equal.blocks.iter().map(|it| Message::Block(it.to_bytes())));
+    peer.sync();
+    assert_eq!(held(&node, &equal), 0);
+
+    for withheld in [1, 7, 13] {
+        let rival = own.fork(0).grow_to(16);
+        let _peer = withholder(&node, &rival, withheld);
+        assert_eq!(held(&node, &rival), 0, "without block {withheld}");
+    }
+    assert_follows(&node, &equal.grow_to(13));
+}
+
+#[test]
+fn a_branch_that_does_not_fit_in_memory_costs_no_disk_either_and_can_still_win() {
+    let own = Chain::default().grow_to(39);
+    let node = holding(patient().archive(), &own);
+    let rival = bloat(own.fork(0), 40);
+    let liar = withholder(&node, &rival, 40);
+    assert_eq!(held(&node, &rival), 0);
+    drop(liar);
+    assert_follows(&node, &rival);
+}
+
+#[test]
+fn branches_that_prove_invalid_make_new_peers_wait_but_stop_no_reorg() {
+    let own = Chain::default().grow_to(130);
+    let node = holding(patient().archive(), &own);
+    let invalid = || own.fork(0).overpay().grow_to(131);
+    for _ in 0..2 {
+        assert!(!node.log().contains("lead nowhere"));
+        Peer::connect(&node, Script::archive(&invalid())).assert_dropped("coinbase pays");
+    }
+    node.wait_for_log("lead nowhere").unwrap();
+    assert_follows(&node, &own.fork(0).grow_to(140));
+}
