@@ -1,7 +1,8 @@
 //! What a wallet can spend, once its unconfirmed transactions are set against the mempool.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
+use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, TxOut, Txid};
 use secureprune_bitcoin::Coin;
 
@@ -22,19 +23,22 @@ pub struct PendingStatus {
     pub inherits_replacement: bool,
     /// It could still be confirmed, so its inputs are not offered again.
     pub alive: bool,
-    /// The transactions in the mempool that spend one of its inputs otherwise.
+    /// It descends from the reward of a stale block.
+    pub is_orphaned: bool,
+    /// The transactions in the mempool that keep it, or an ancestor, out.
     pub mempool_conflicts: Vec<Txid>,
 }
 
 /// The status of every unconfirmed transaction at one moment.
 #[derive(Default)]
 pub(super) struct Pending {
-    statuses: HashMap<Txid, PendingStatus>,
+    statuses: BTreeMap<Txid, PendingStatus>,
     spent: HashSet<OutPoint>,
 }
 
 impl Pending {
-    pub fn of(ledger: &Ledger, mempool: &Mempool, chain: &Chain) -> Result<Self, StoreError> {
+    pub fn of(state: &State, mempool: &Mempool, chain: &Chain) -> Result<Self, StoreError> {
+        let (ledger, tip) = (&state.ledger, state.tip.height);
         let mut pending = Self::default();
         for (txid, known) in ledger.unconfirmed() {
             let parent = |input: &OutPoint| pending.statuses.get(&input.txid);
@@ -50,15 +54,26 @@ impl Pending {
                         .ancestors(txid)
                         .iter()
                         .any(|entry| entry.tx.is_explicitly_rbf());
-                status.trusted = known.is_all_ours()
+                status.trusted = state.settings.spend_unconfirmed
+                    && known.is_all_ours()
                     && known
                         .inputs()
                         .all(|input| parent(&input).is_none_or(|p| p.trusted));
             } else {
                 let conflicts = &mut status.mempool_conflicts;
                 conflicts.extend(known.inputs().filter_map(|input| mempool.spender(&input)));
+                let parents = || known.inputs().filter_map(|input| parent(&input));
+                conflicts.extend(parents().flat_map(|parent| &parent.mempool_conflicts));
+                // A transaction of version 3 may have one unconfirmed child.
+                if known.tx.version == Version(3) {
+                    let families = known.inputs().filter_map(|i| mempool.relatives(&i.txid));
+                    conflicts.extend(families.flat_map(|family| family.children));
+                }
                 conflicts.sort_unstable();
                 conflicts.dedup();
+                let mut sources = known.inputs().filter_map(|input| ledger.get(&input.txid));
+                status.is_orphaned = parents().any(|parent| parent.is_orphaned)
+                    || sources.any(|source| source.is_stale_reward(tip));
                 status.alive = conflicts.is_empty()
                     && known.conflict.is_none()
                     && !known.abandoned
@@ -144,6 +159,13 @@ impl State {
             (None, Some(conflict)) => -i64::from(self.depth(conflict.height)),
             (None, None) => 0,
         }
+    }
+
+    /// As in Core, a stale reward and all that descends from it count as abandoned.
+    pub fn is_abandoned(&self, txid: &Txid, known: &WalletTx) -> bool {
+        known.abandoned
+            || known.is_stale_reward(self.tip.height)
+            || self.pending_status(txid).is_some_and(|s| s.is_orphaned)
     }
 
     /// Whether a transaction of the wallet's that is confirmed, or still could be, spends `coin`.

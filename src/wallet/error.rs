@@ -49,8 +49,23 @@ pub enum WalletError {
     UnknownTransaction,
     #[error("Transaction not eligible for abandonment")]
     NotAbandonable,
+    #[error("Wallet file verification failed. {} is in use by another process.", .0.display())]
+    InUse(PathBuf),
+    #[error(
+        "Rescan aborted: the node is shutting down. It goes on when the wallet is next loaded."
+    )]
+    Interrupted,
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Store(StoreError),
+}
+
+impl From<StoreError> for WalletError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Stopped => Self::Interrupted,
+            other => Self::Store(other),
+        }
+    }
 }
 
 /// Why a descriptor cannot be imported.

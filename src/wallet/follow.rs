@@ -1,41 +1,19 @@
 //! Keeping a wallet at the chain's tip: block by block where the blocks are held, and otherwise
 //! from the coin set.
 
-use bitcoin::{OutPoint, Txid};
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::State;
-use super::ledger::Place;
+use super::ledger::Sighting;
+use super::{Gap, State};
 use crate::base::disk::StoreError;
-use crate::base::failpoint;
 use crate::chain::indexes::{Index, IndexedBlock, Notice, PruneLock};
 use crate::chain::{BlockIndex, Chain, CoinsView};
-use crate::consensus::{BlockId, Height};
+use crate::consensus::{BlockId, Entry, Height};
 use crate::mempool::Mempool;
 
-/// How far a block's time may be behind the clock of whoever made the keys.
-const TIME_WINDOW: u64 = 2 * 3600;
-
-/// Blocks that a wallet needed for its history, and that the node does not hold.
-#[derive(Debug, Clone, Copy, thiserror::Error)]
-#[error(
-    "The balance is complete, but transaction history starts at the prune height {}: blocks {first} \
-     to {last} are not held, so what the wallet did not see of them is not listed.",
-    *last + 1
-)]
-pub struct Gap {
-    first: Height,
-    last: Height,
-}
-
-/// Where a rescan starts.
-#[derive(Clone, Copy)]
-pub enum Since {
-    Height(Height),
-    /// When the keys were made. If the wallet turns out to have older coins, it starts with those.
-    Time(u64),
-}
+/// More gaps than this are told of as one.
+const MAX_WARNINGS: usize = 4;
 
 impl Index for State {
     const NEEDS_SPENT_COINS: bool = true;
@@ -45,28 +23,31 @@ impl Index for State {
     }
 
     fn connect(&mut self, block: &IndexedBlock, time: u64) -> Result<(), StoreError> {
-        (self.ledger).record_block(&mut self.keys, block, time);
+        (self.ledger).record_block(&mut self.keys, block, Sighting::live(time));
         self.ledger.connect_coins(&self.keys, block);
-        self.tip = block.id;
+        self.gaps.remove(Gap::at(block.id.height));
+        self.set_tip(block.id);
         Ok(())
     }
 
     fn disconnect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
         self.ledger.disconnect_coins(&self.keys, block);
-        (self.ledger).forget_blocks(block.id.height, |stale| stale.block == block.id.hash);
+        let rewards = (self.ledger).forget_blocks(block.id.height, |id| id == block.id);
+        (self.ledger).abandon(rewards.into_iter().map(|(txid, _)| txid).collect());
         self.tip = block.parent();
         Ok(())
     }
 
-    fn restart(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
-        if let Some(gap) = self.rescan(chain, view, Since::Height(Height::MAX))? {
-            warn!("Wallet {:?}: {gap}", self.name);
+    fn restart(&mut self, _: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
+        for warning in self.jump_to(view)? {
+            warn!("Wallet {:?}: {warning}", self.name);
         }
         Ok(())
     }
 
     fn flush(&mut self) -> Result<(), StoreError> {
-        self.save()
+        self.save_if_possible();
+        Ok(())
     }
 
     fn notice(&mut self, _: &Chain, notice: &Notice) -> Result<(), StoreError> {
@@ -74,7 +55,7 @@ impl Index for State {
             Notice::Transaction { txid, tx, time } => {
                 (self.ledger).observe_unconfirmed(&mut self.keys, *txid, tx, *time);
                 if self.ledger.changed().next().is_some() {
-                    self.save()?;
+                    self.save_if_possible();
                 }
             }
             // Nothing else returns to the mempool what the old branch had confirmed.
@@ -92,147 +73,81 @@ pub(super) fn lock_pruning(chain: &Chain) -> PruneLock {
 }
 
 impl State {
-    /// Takes the coins from the coin set, and the history from the blocks held: from `since`, or
-    /// from where the wallet left the active chain if that is earlier.
-    pub(super) fn rescan(
-        &mut self,
-        chain: &Chain,
-        view: &CoinsView<'_>,
-        since: Since,
-    ) -> Result<Option<Gap>, StoreError> {
+    /// Moves the wallet to the block of `view`, wherever that is. The coins come from the coin set,
+    /// and the history from the blocks held. Returns a warning for each gap that this leaves.
+    pub(super) fn jump_to(&mut self, view: &CoinsView<'_>) -> Result<Vec<String>, StoreError> {
+        let (engine, _scanning) = (self.engine.clone(), self.begin_scan());
+        let earlier = self.gaps.clone();
         self.scan_coins(view)?;
-        let watched = self.keys.watched();
-
-        let blocks = self.blocks_to_read(&chain.read(), view.block, since);
-        // Keys that came from elsewhere may have been used in any block, whatever their timestamp.
-        let first_held = chain.read().active().first_held();
-        let mut gap =
-            (matches!(since, Since::Time(_)) && first_held > Height::new(1)).then(|| Gap {
-                first: Height::new(1),
-                last: first_held - 1,
-            });
-        for place in blocks {
-            failpoint::hit("wallet.rescanning")?;
-            match IndexedBlock::read::<Self>(chain, place.id())? {
-                Some(block) => self
-                    .ledger
-                    .record_block(&mut self.keys, &block, place.time.into()),
-                None => {
-                    let first = gap.map_or(place.height, |gap| gap.first);
-                    let last = gap
-                        .map_or(Height::GENESIS, |gap| gap.last)
-                        .max(place.height);
-                    gap = Some(Gap { first, last });
-                }
+        {
+            let index = engine.chain.read();
+            if let Some(tip) = index.headers.get(view.block.hash) {
+                self.switch_branch(&index, tip);
             }
         }
-        if self.keys.watched() > watched {
-            self.scan_coins(view)?;
-        }
-        if gap.is_some() {
-            self.confirm_by_coins(chain, view)?;
-        }
-        self.tip = view.block;
-        self.save()?;
-        Ok(gap)
+        self.fill_gaps(view)?;
+        Ok(self.warnings(self.gaps.since(&earlier)))
     }
 
-    /// Forgets the blocks that do not lead to `tip`, and lists those that a rescan reads.
-    fn blocks_to_read(&mut self, index: &BlockIndex, tip: BlockId, since: Since) -> Vec<Place> {
+    /// Makes the history that of the chain up to `tip`, with a gap for what the wallet has not seen.
+    fn switch_branch(&mut self, index: &BlockIndex, tip: &Entry) {
         let headers = &index.headers;
-        let Some(entry) = headers.get(tip.hash) else {
-            return Vec::new();
-        };
-        self.ledger.forget_blocks(Height::GENESIS, |place| {
-            !headers.contains(entry, place.id())
-        });
-        let fork = headers
-            .get(self.tip.hash)
-            .map_or(Height::GENESIS, |ours| headers.fork(ours, entry).height);
-        let wanted = match since {
-            Since::Height(height) => height,
-            Since::Time(time) => {
-                let recent = headers.ancestors(entry);
-                let recent =
-                    recent.filter(|block| u64::from(block.header.time) + TIME_WINDOW >= time);
-                let coins = self.ledger.coins().values();
-                let unexplained =
-                    coins.filter(|coin| self.ledger.get(&coin.outpoint.txid).is_none());
-                let heights = recent
-                    .map(|block| block.height)
-                    .chain(unexplained.map(Height::of));
-                heights.min().unwrap_or(Height::MAX)
+        let is_active = |block| headers.contains(tip, block);
+        let mut rewards = (self.ledger).forget_blocks(Height::GENESIS, |block| !is_active(block));
+        rewards.retain(|(_, block)| headers.get(block.hash).is_some_and(|entry| entry.failed));
+        (self.ledger).abandon(rewards.into_iter().map(|(txid, _)| txid).collect());
+        self.ledger.recall_blocks(is_active);
+
+        // A repair may have cost the node the header of a block that the wallet has seen. That block
+        // is then taken to be on this chain, as far as no transaction says otherwise.
+        let agreed = self.ledger.first_stale_height().unwrap_or(Height::MAX) - 1;
+        let (mut seen, mut presumed) = (Height::GENESIS, Height::GENESIS);
+        for block in self.furthest.into_iter().chain([self.tip]) {
+            match headers.get(block.hash) {
+                Some(entry) => seen = seen.max(headers.fork(entry, tip).height),
+                None => presumed = presumed.max(block.height.min(agreed)),
             }
-        };
-        places(index, tip, wanted.clamp(Height::new(1), fork + 1))
+        }
+        // What is only presumed is read again if it is held.
+        let presumed = presumed.min(index.active().base().height);
+        (self.gaps).add(Gap::new(seen.max(presumed) + 1, tip.height));
+
+        if self.furthest.is_none_or(|b| b.height < self.tip.height) {
+            self.furthest = Some(self.tip);
+        }
+        self.set_tip(tip.id());
     }
 
-    /// Passes over the coin set, and again for as long as a find makes the wallet watch more scripts.
-    fn scan_coins(&mut self, view: &CoinsView<'_>) -> Result<(), StoreError> {
-        let mut watched = 0;
-        while self.keys.watched() > watched {
-            watched = self.keys.watched();
-            let mut ours = Vec::new();
-            for found in view.coins() {
-                let coin = found?.coin;
-                if self.keys.notice(&coin.output.script_pubkey) {
-                    ours.push(coin);
-                }
-            }
-            self.ledger.replace_coins(ours);
-        }
-        Ok(())
+    fn set_tip(&mut self, tip: BlockId) {
+        self.tip = tip;
+        self.furthest.take_if(|block| block.height <= tip.height);
     }
 
-    /// Finds the transactions that were confirmed in pruned blocks, by any output that is unspent.
-    fn confirm_by_coins(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
-        let waiting = self
-            .ledger
-            .transactions()
-            .iter()
-            .filter(|(_, known)| known.place.is_none());
-        let waiting: Vec<(Txid, usize)> = waiting
-            .map(|(txid, k)| (*txid, k.tx.output.len()))
-            .collect();
-        for (txid, outputs) in waiting {
-            let mut coins = (0..outputs as u32).map(|vout| view.coin(OutPoint { txid, vout }));
-            let Some(found) = coins.find_map(Result::transpose).transpose()? else {
-                continue;
-            };
-            let index = chain.read();
-            let tip = index.headers.get(view.block.hash);
-            let place = tip
-                .and_then(|tip| index.headers.ancestor(tip, Height::of(&found.coin)))
-                .map(Place::of);
-            self.ledger.update(txid, |known| {
-                (known.place, known.conflict, known.abandoned) = (place, None, false);
-            });
-        }
-        Ok(())
+    /// The gaps in the history from `height` up to the tip.
+    pub fn gaps_from(&self, height: Height) -> Vec<Gap> {
+        self.gaps.within(Gap::new(height, self.tip.height))
+    }
+
+    /// What a user must know of `gaps`.
+    pub fn warnings(&self, gaps: Vec<Gap>) -> Vec<String> {
+        let first_held = self.engine.chain.read().active().first_held();
+        let spans = gaps.first().zip(gaps.last());
+        let whole = spans.map(|(a, b)| Gap::new(a.first, b.last.min(self.tip.height)));
+        let shown = if gaps.len() > MAX_WARNINGS {
+            Vec::from_iter(whole)
+        } else {
+            gaps
+        };
+        shown.iter().map(|gap| gap.warning(first_held)).collect()
     }
 
     /// Picks the wallet's transactions out of the whole mempool.
-    pub(super) fn scan_mempool(&mut self, mempool: &Mutex<Mempool>) -> Result<(), StoreError> {
+    pub(super) fn scan_mempool(&mut self, mempool: &Mutex<Mempool>) {
         let entries: Vec<_> = mempool.lock().entries().cloned().collect();
+        let now = self.engine.clock.now();
         for entry in entries {
-            self.ledger
-                .observe_unconfirmed(&mut self.keys, entry.txid, &entry.tx, entry.time);
+            (self.ledger).observe_unconfirmed(&mut self.keys, entry.txid, &entry.tx, now);
         }
-        self.save()
+        self.save_if_possible();
     }
-}
-
-/// The blocks from height `from` up to `tip`, oldest first.
-fn places(index: &BlockIndex, tip: BlockId, from: Height) -> Vec<Place> {
-    let ancestors = index
-        .headers
-        .get(tip.hash)
-        .into_iter()
-        .flat_map(|tip| index.headers.ancestors(tip));
-    let mut places: Vec<Place> = ancestors
-        .take_while(|e| e.height >= from)
-        .map(Place::of)
-        .collect();
-    places.reverse();
-    places
 }

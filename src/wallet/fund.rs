@@ -1,20 +1,15 @@
-//! Paying for a transaction: BDK chooses the coins, and fee and change follow from its exact size.
+//! Paying for a transaction with given coins: fee and change follow from its exact size.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
-use bdk_wallet::coin_selection::{
-    BranchAndBoundCoinSelection, CoinSelectionAlgorithm, LargestFirstCoinSelection,
-};
-use bdk_wallet::{Utxo, WeightedUtxo};
 use bitcoin::transaction::Version;
-use bitcoin::{
-    Amount, OutPoint, Script, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Weight, psbt,
-};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Weight};
 use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::FundingError;
+use super::backlog::Backlog;
 use crate::formats::descriptor::InputSize;
 use crate::mempool::{FeeRate, Policy};
 
@@ -22,8 +17,6 @@ use crate::mempool::{FeeRate, Policy};
 pub const WEIGHTS: RangeInclusive<u64> = 260..=400_000;
 /// An input with an empty script and an empty witness.
 pub(super) const BARE_INPUT: Weight = Weight::from_wu(41 * 4 + 1);
-/// The segwit marker, and the most that rounding up to virtual bytes adds.
-const MARGIN: u64 = 2 + 3;
 
 /// A coin that could be an input.
 #[derive(Debug, Clone)]
@@ -31,6 +24,8 @@ pub(super) struct Candidate {
     pub outpoint: OutPoint,
     pub output: TxOut,
     pub size: InputSize,
+    /// How many transactions in the mempool its spender would be linked to.
+    pub linked: u64,
 }
 
 /// Everything that funding needs, with the wallet's choices already made.
@@ -42,6 +37,14 @@ pub(super) struct Order<'a> {
     /// The outputs that share the fee. If there are none, the wallet pays it.
     pub subtract_from: &'a [usize],
     pub rate: FeeRate,
+    /// The unconfirmed ancestors that do not pay that rate.
+    pub backlog: Backlog,
+    /// What spending a coin is expected to cost later.
+    pub long_term_rate: FeeRate,
+    /// Change must be worth spending at this rate.
+    pub discard_rate: FeeRate,
+    /// The virtual size of an input that spends the change.
+    pub change_spend_size: u64,
     pub max_fee: Amount,
     pub max_weight: u64,
     pub sequence: Sequence,
@@ -56,6 +59,8 @@ pub struct Funded {
     pub tx: Transaction,
     pub fee: Amount,
     pub change_position: Option<usize>,
+    /// What this choice of coins costs, now and later, in satoshis. It ranks as Core's waste does.
+    pub(super) waste: i64,
 }
 
 impl Order<'_> {
@@ -87,67 +92,15 @@ impl Order<'_> {
             Err(FundingError::Dust)
         } else if self.weight(&self.preset, None) > self.max_weight {
             Err(FundingError::TooLarge)
-        } else if self.fee(&self.preset, None) > self.max_fee {
+        } else if self.rate.fee(self.weight(&self.preset, None).div_ceil(4)) > self.max_fee {
             Err(FundingError::FeeTooHigh)
         } else {
             Ok(())
         }
     }
 
-    /// Funds the transaction from the preset inputs and as many of `optional` as it takes.
-    pub fn fund(&self, optional: &[Candidate], rng: &mut impl Rng) -> Result<Funded, FundingError> {
-        let exact = BranchAndBoundCoinSelection::<LargestFirstCoinSelection>::default();
-        // An exact match may take too many coins, and BDK's estimate may miss by a few satoshis.
-        let chosen = self.select(&exact, optional, rng);
-        self.complete(chosen, rng).or_else(|_| {
-            let chosen = self.select(&LargestFirstCoinSelection, optional, rng);
-            self.complete(chosen, rng)
-        })
-    }
-
-    /// The coins to add: all that are worth spending, if BDK finds them too few.
-    fn select(
-        &self,
-        algorithm: &impl CoinSelectionAlgorithm,
-        optional: &[Candidate],
-        rng: &mut impl Rng,
-    ) -> Vec<Candidate> {
-        let rate = if self.subtract_from.is_empty() {
-            self.rate
-        } else {
-            FeeRate::ZERO
-        };
-        let pays_its_way = |coin: &&Candidate| {
-            coin.output.value > rate.fee((BARE_INPUT + coin.size.satisfaction).to_vbytes_ceil())
-        };
-        let usable: Vec<&Candidate> = optional.iter().filter(pays_its_way).collect();
-        // Two more bytes for the count of inputs, which may outgrow one.
-        let count = if self.preset.len() + usable.len() > 252 {
-            2
-        } else {
-            0
-        };
-        let target = self.paid() + rate.fee((self.weight(&[], None) + MARGIN).div_ceil(4) + count);
-        let selection = algorithm.coin_select(
-            self.preset.iter().map(weighted).collect(),
-            usable.iter().copied().map(weighted).collect(),
-            bitcoin::FeeRate::from_sat_per_kwu(rate.per_kvb().to_sat().div_ceil(4)),
-            target.max(Amount::ONE_SAT),
-            self.change_script.as_deref().unwrap_or(Script::new()),
-            rng,
-        );
-        let by_outpoint: HashMap<OutPoint, &Candidate> =
-            usable.iter().map(|c| (c.outpoint, *c)).collect();
-        let chosen = selection.map_or(usable, |selection| {
-            let outpoints = selection.selected.iter().map(Utxo::outpoint);
-            outpoints
-                .filter_map(|outpoint| by_outpoint.get(&outpoint).copied())
-                .collect()
-        });
-        chosen.into_iter().cloned().collect()
-    }
-
-    fn complete(
+    /// Funds the transaction from the preset inputs and all of `added`.
+    pub fn complete(
         &self,
         mut added: Vec<Candidate>,
         rng: &mut impl Rng,
@@ -167,8 +120,10 @@ impl Order<'_> {
         let mut tx = self.tx.clone();
         let due = self.fee(&inputs, change.as_ref());
         let mut fee = surplus - change.as_ref().map_or(Amount::ZERO, |change| change.value);
+        let mut cost = fee;
         if !self.subtract_from.is_empty() {
             self.share_fee(&mut tx.output, due, fee)?;
+            cost += due;
             fee = due;
         } else if fee < due {
             return Err(FundingError::InsufficientForFee);
@@ -176,6 +131,10 @@ impl Order<'_> {
         if fee > self.max_fee {
             return Err(FundingError::FeeTooHigh);
         }
+        if change.is_some() {
+            cost += self.discard_rate.fee(self.change_spend_size);
+        }
+        let saved = (self.long_term_rate).fee(self.weight(&inputs, None).div_ceil(4));
 
         tx.input.extend(added.iter().map(|coin| TxIn {
             previous_output: coin.outpoint,
@@ -193,6 +152,7 @@ impl Order<'_> {
             tx,
             fee,
             change_position,
+            waste: cost.to_sat().cast_signed() - saved.to_sat().cast_signed(),
         })
     }
 
@@ -208,7 +168,13 @@ impl Order<'_> {
                 .checked_sub(self.fee(inputs, Some(&change)))
                 .unwrap_or_default();
         }
-        if change.value == Amount::ZERO || self.policy.is_dust(&change) {
+        let at_discard_rate = Policy {
+            dust_fee: self.discard_rate,
+            ..self.policy.clone()
+        };
+        if change.value <= self.discard_rate.fee(self.change_spend_size)
+            || at_discard_rate.is_dust(&change)
+        {
             return Ok(None);
         }
         self.change_script
@@ -239,16 +205,21 @@ impl Order<'_> {
         Ok(())
     }
 
-    fn paid(&self) -> Amount {
+    pub fn paid(&self) -> Amount {
         self.tx.output.iter().map(|output| output.value).sum()
     }
 
     fn fee(&self, inputs: &[Candidate], change: Option<&TxOut>) -> Amount {
-        self.rate.fee(self.weight(inputs, change).div_ceil(4))
+        self.rate.fee(self.weight(inputs, change).div_ceil(4)) + self.bump(inputs)
+    }
+
+    /// What the unconfirmed ancestors of `coins` lack of the rate.
+    pub fn bump<'c>(&self, coins: impl IntoIterator<Item = &'c Candidate>) -> Amount {
+        (self.backlog).bump(coins.into_iter().map(|coin| coin.outpoint.txid))
     }
 
     /// The most that the signed transaction can weigh.
-    fn weight(&self, inputs: &[Candidate], change: Option<&TxOut>) -> u64 {
+    pub fn weight(&self, inputs: &[Candidate], change: Option<&TxOut>) -> u64 {
         let unsigned = Transaction {
             version: Version::TWO,
             lock_time: self.tx.lock_time,
@@ -262,22 +233,5 @@ impl Order<'_> {
             .map(|coin| coin.size.satisfaction.to_wu())
             .sum();
         (unsigned.base_size() * 4 + framing) as u64 + satisfactions
-    }
-}
-
-/// BDK's own coins come with their whole transaction, which a pruned node lacks; a foreign coin
-/// needs only its output.
-fn weighted(coin: &Candidate) -> WeightedUtxo {
-    let psbt_input = psbt::Input {
-        witness_utxo: Some(coin.output.clone()),
-        ..psbt::Input::default()
-    };
-    WeightedUtxo {
-        satisfaction_weight: coin.size.satisfaction,
-        utxo: Utxo::Foreign {
-            outpoint: coin.outpoint,
-            sequence: Sequence::MAX,
-            psbt_input: Box::new(psbt_input),
-        },
     }
 }

@@ -8,11 +8,15 @@ use std::path::Path;
 
 use bitcoin::{BlockHash, OutPoint};
 use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
 
 use super::State;
+use super::gaps::{Gap, Gaps};
 use super::journal::{Journal, Record};
-use super::ledger::WalletTx;
+use super::keys::Keys;
+use super::ledger::{Receipt, WalletTx};
 use crate::base::disk::{At, StoreError};
+use crate::base::failpoint;
 use crate::consensus::{BlockId, Height};
 
 /// How many outdated records are tolerated, beyond one for each transaction.
@@ -23,39 +27,103 @@ const SLACK: usize = 256;
 #[serde(rename_all = "snake_case")]
 pub(super) enum HistoryRecord {
     Transaction(Box<WalletTx>),
-    /// The last block that is taken into account, and each keychain's first unused index.
-    Progress {
-        block: BlockHash,
-        height: Height,
-        next: Vec<u32>,
-    },
+    Progress(Progress),
     /// The coins that stay locked across restarts.
     Locks(Vec<OutPoint>),
+}
+
+/// What holds once the lines before it have been read. The members after `next` may be absent, and a
+/// reader that does not know them passes over them.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Progress {
+    /// The last block that is taken into account.
+    block: BlockHash,
+    height: Height,
+    /// Each keychain's first unused index.
+    next: Vec<u32>,
+    /// How many records the `keys` file had.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    keys: Option<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    furthest: Option<(BlockHash, Height)>,
+    #[serde(default, skip_serializing_if = "Gaps::is_empty")]
+    gaps: Gaps,
+    /// The receipts that have changed. Unlike the rest, they add to those of earlier lines.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    receipts: Vec<Receipt>,
 }
 
 impl Record for HistoryRecord {
     const KIND: &str = "history";
 }
 
-/// Reads the file up to any damage, which becomes a warning. A missing file is an empty one.
+/// Reads the file, and checks `keys` against it. A missing file is an empty one, and a damaged one
+/// is written anew from the lines that are whole.
 pub(super) fn open(
     directory: &Path,
+    keys: &Keys,
     warnings: &mut Vec<String>,
 ) -> Result<(Journal<HistoryRecord>, Vec<HistoryRecord>), StoreError> {
     let path = directory.join(HistoryRecord::KIND);
     if !path.try_exists().at(&path)? {
         return Ok((Journal::create(directory, &[])?, Vec::new()));
     }
-    let (journal, contents) = Journal::open(directory)?;
-    if let Some(damage) = contents.damage {
-        let copy = path.with_extension("damaged");
-        fs::copy(&path, &copy).at(&copy)?;
-        warnings.push(format!(
-            "{damage}. A copy is kept as {}, and what follows is read again from the blocks held.",
-            copy.display()
-        ));
+    let damage = match Journal::open(directory) {
+        Ok((journal, contents)) => match contents.damage {
+            None => {
+                warnings.extend(check_keys(keys, &contents.records)?);
+                return Ok((journal, contents.records));
+            }
+            Some(damage) => damage,
+        },
+        Err(damage @ StoreError::Damaged { .. }) => damage,
+        Err(fault) => return Err(fault),
+    };
+    let mut records = Journal::salvage(directory)?;
+    warnings.extend(check_keys(keys, &records)?);
+    // The lost lines may be about any block.
+    for record in &mut records {
+        if let HistoryRecord::Progress(progress) = record {
+            progress
+                .gaps
+                .add(Gap::new(Height::GENESIS, progress.height));
+            progress.furthest = None;
+        }
     }
-    Ok((journal, contents.records))
+    let copy = path.with_extension("damaged");
+    fs::copy(&path, &copy).at(&copy)?;
+    warnings.push(format!(
+        "{damage}. A copy is kept as {}. Its whole lines are used, and the blocks held are read again.",
+        copy.display()
+    ));
+    Ok((Journal::create(directory, &records)?, records))
+}
+
+/// Keys reach the disk before the history counts them, so a file with fewer has lost its end. It
+/// is good enough if it is whole and has every descriptor, as an older copy may be.
+fn check_keys(keys: &Keys, records: &[HistoryRecord]) -> Result<Option<String>, StoreError> {
+    let last = records.iter().rev().find_map(|record| match record {
+        HistoryRecord::Progress(progress) => Some(progress),
+        _ => None,
+    });
+    let (descriptors, lines) = last.map_or((0, 0), |p| (p.next.len(), p.keys.unwrap_or(0)));
+    let (journal, found) = (keys.journal(), keys.keychains().len());
+    let (path, held) = (journal.path(), journal.records());
+    if found < descriptors {
+        let why = format!("it has {found} of the {descriptors} descriptors that the history knows");
+        return Err(StoreError::damaged(path.display(), why));
+    }
+    if held >= lines {
+        return Ok(None);
+    }
+    let why = format!("it has {held} of the {lines} records that the history knows");
+    if journal.is_torn() {
+        return Err(StoreError::damaged(path.display(), why));
+    }
+    Ok(Some(format!(
+        "{} is cut short or an older copy: {why}. The latest labels and imports are lost.",
+        path.display()
+    )))
 }
 
 impl State {
@@ -67,36 +135,54 @@ impl State {
             HistoryRecord::Locks(coins) => {
                 self.locks = coins.into_iter().map(|c| (c, true)).collect()
             }
-            HistoryRecord::Progress {
-                block,
-                height,
-                next,
-            } => {
-                self.tip = BlockId {
-                    hash: block,
-                    height,
-                };
-                for (keychain, next) in next.into_iter().enumerate() {
+            HistoryRecord::Progress(progress) => {
+                let id = |(hash, height)| BlockId { hash, height };
+                self.tip = id((progress.block, progress.height));
+                (self.furthest, self.gaps) = (progress.furthest.map(id), progress.gaps);
+                for (keychain, next) in progress.next.into_iter().enumerate() {
                     self.keys.advance(keychain, next);
+                }
+                for receipt in progress.receipts {
+                    self.ledger.restore_receipt(receipt);
                 }
             }
         }
     }
 
-    /// Writes what has changed since the last call.
-    pub(super) fn save(&mut self) -> Result<(), StoreError> {
+    /// Writes what has changed, and tells of it. If the write fails, the wallet goes on from memory
+    /// and the changes stay due.
+    pub(super) fn save_if_possible(&mut self) {
+        let (outcome, name) = (self.save(), &self.name);
+        match (&outcome, self.is_unsaved) {
+            (Err(fault), false) => warn!("Wallet {name:?} cannot write its history: {fault}"),
+            (Ok(()), true) => info!("Wallet {name:?} has written its history again"),
+            _ => {}
+        }
+        self.is_unsaved = outcome.is_err();
+        self.tell_news();
+    }
+
+    /// Writes what has changed, waits for the disk, and tells of it.
+    pub(super) fn save_durably(&mut self) -> Result<(), StoreError> {
+        self.save()?;
+        self.history.sync()?;
+        self.tell_news();
+        Ok(())
+    }
+
+    fn save(&mut self) -> Result<(), StoreError> {
+        failpoint::hit("wallet.saving")?;
         let record = |known: &WalletTx| HistoryRecord::Transaction(Box::new(known.clone()));
         let transactions = self.ledger.transactions();
         if self.history.records() > 2 * transactions.len() + SLACK {
             let mut all: Vec<&WalletTx> = transactions.values().collect();
             all.sort_unstable_by_key(|known| known.order);
-            let all = all
-                .into_iter()
-                .map(record)
-                .chain([self.stored_locks(), self.progress()]);
+            let last = [self.stored_locks(), self.progress(self.ledger.receipts())];
+            let all = all.into_iter().map(record).chain(last);
             self.history = Journal::create(self.history.directory(), &Vec::from_iter(all))?;
         } else {
-            let changed = self.ledger.changed().map(record).chain([self.progress()]);
+            let progress = self.progress(self.ledger.changed_receipts());
+            let changed = self.ledger.changed().map(record).chain([progress]);
             self.history.append(&Vec::from_iter(changed))?;
         }
         self.ledger.mark_saved();
@@ -113,17 +199,17 @@ impl State {
         HistoryRecord::Locks(lasting.map(|(coin, _)| *coin).collect())
     }
 
-    fn progress(&self) -> HistoryRecord {
-        HistoryRecord::Progress {
+    fn progress<'a>(&self, receipts: impl Iterator<Item = &'a Receipt>) -> HistoryRecord {
+        let keychains = self.keys.keychains().iter();
+        HistoryRecord::Progress(Progress {
             block: self.tip.hash,
             height: self.tip.height,
-            next: self
-                .keys
-                .keychains()
-                .iter()
-                .map(|keychain| keychain.next)
-                .collect(),
-        }
+            next: keychains.map(|keychain| keychain.next).collect(),
+            keys: Some(self.keys.journal().records()),
+            furthest: self.furthest.map(|block| (block.hash, block.height)),
+            gaps: self.gaps.clone(),
+            receipts: receipts.cloned().collect(),
+        })
     }
 }
 

@@ -5,7 +5,7 @@
 //! line = first 4 bytes of the SHA-256 of the record, in hex ‖ " " ‖ record as JSON ‖ "\n"
 //! ```
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::marker::PhantomData;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -105,9 +105,38 @@ impl<R: Record> Journal<R> {
         ))
     }
 
+    /// Every record that can still be read from the damaged journal in `directory`. One of another
+    /// format is refused.
+    pub fn salvage(directory: &Path) -> Result<Vec<R>, StoreError> {
+        let path = directory.join(R::KIND);
+        let bytes = fs::read(&path).at(&path)?;
+        let lines = || bytes.split(|byte| *byte == b'\n');
+        let header = lines().next().unwrap_or_default();
+        if version(header, R::KIND).is_some_and(|version| version > VERSION) {
+            check_header(header, R::KIND)
+                .map_err(|why| StoreError::damaged(path.display(), why))?;
+        }
+        Ok(lines().filter_map(|line| decode(line).ok()).collect())
+    }
+
+    /// Keeps other processes from locking the file while this value lives. False if one has done so.
+    pub fn lock(&self) -> bool {
+        // A file system that has no locks must not keep a wallet from loading.
+        !matches!(self.file.try_lock(), Err(TryLockError::WouldBlock))
+    }
+
+    /// Whether the file goes on after the last whole record.
+    pub fn is_torn(&self) -> bool {
+        self.file.metadata().is_ok_and(|file| file.len() > self.end)
+    }
+
     /// How many records the file holds, outdated ones included.
     pub fn records(&self) -> usize {
         self.records
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn directory(&self) -> &Path {
@@ -135,17 +164,28 @@ impl<R: Record> Journal<R> {
     }
 }
 
-fn check_header(line: &[u8], kind: &str) -> Result<(), String> {
-    let line = String::from_utf8_lossy(line);
-    let version = line
+impl<R> Drop for Journal<R> {
+    fn drop(&mut self) {
+        // Closing would not be enough while a command that is being started shares the file.
+        let _ = self.file.unlock();
+    }
+}
+
+fn version(header: &[u8], kind: &str) -> Option<u32> {
+    let header = String::from_utf8_lossy(header);
+    let version = header
         .trim_start_matches('\u{feff}')
-        .strip_prefix(&format!("secureprune {kind} "));
-    match version.map(|version| version.trim_end().parse()) {
-        Some(Ok(VERSION)) => Ok(()),
-        Some(Ok(found)) => Err(format!(
+        .strip_prefix(&format!("secureprune {kind} "))?;
+    version.trim_end().parse().ok()
+}
+
+fn check_header(line: &[u8], kind: &str) -> Result<(), String> {
+    match version(line, kind) {
+        Some(VERSION) => Ok(()),
+        Some(found) => Err(format!(
             "it has format {found}, and this securePrune reads {VERSION}"
         )),
-        _ => Err(format!("it is not a securePrune wallet's {kind} file")),
+        None => Err(format!("it is not a securePrune wallet's {kind} file")),
     }
 }
 

@@ -6,65 +6,97 @@
 //! that made it, which a pruned node does not have.
 //!
 //! A wallet is an index: it follows the chain on a thread of its own, so no block waits for it.
-//! Locks are taken in this order: a wallet's `spending`, its state, the mempool, the chain.
+//! Locks are taken in this order: a wallet's `next_resend`, its state, the mempool, the chain.
 
+mod backlog;
 mod balance;
+mod broadcast;
 mod error;
+mod fees;
 mod follow;
 mod fund;
+mod gaps;
 mod history;
 mod journal;
 mod keys;
 mod ledger;
+mod notify;
+mod overview;
+mod partial;
 mod registry;
+mod rescan;
+mod select;
 mod settings;
 mod sign;
 mod signed;
 mod spend;
+mod startup;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use bitcoin::{OutPoint, Transaction, Txid};
+use bitcoin::{OutPoint, Txid};
 use parking_lot::{MappedMutexGuard, Mutex};
 use tracing::{debug, warn};
 
 pub use balance::{Unspent, is_immature};
 pub use error::{FundingError, ImportError, WalletError};
-pub use follow::{Gap, Since};
+pub use fees::Fee;
 pub use fund::{Funded, WEIGHTS};
+pub use gaps::Gap;
 pub use keys::{Import, Keychain, Owner, address_of};
-pub use ledger::WalletTx;
+pub use ledger::{Place, Receipt, WalletTx};
 pub use registry::{NewWallet, Wallets};
 pub use settings::{AddressType, Settings};
 pub use sign::blank_psbt;
 pub use signed::check_signed;
-pub use spend::{Fee, Options, Remarks};
+pub use spend::{Options, Remarks};
 
 use crate::base::BackgroundThread;
 use crate::base::disk::StoreError;
 use crate::chain::indexes::Follower;
-use crate::consensus::{BlockId, Height};
+use crate::consensus::BlockId;
 use crate::engine::Engine;
-use crate::mempool::{AcceptOptions, FeeRate, Reject};
+use crate::mempool::FeeRate;
 use balance::Pending;
+use gaps::Gaps;
 use history::HistoryRecord;
 use journal::Journal;
 use keys::Keys;
 use ledger::Ledger;
+use overview::Scan;
+
+/// How often a wallet looks at the node's clock, and at the blocks that it could not read.
+const TICK: Duration = Duration::from_millis(500);
 
 /// A loaded wallet.
 pub struct Wallet {
     name: String,
     engine: Arc<Engine>,
-    settings: Settings,
-    /// Held from choosing coins until the wallet knows that they are spent.
-    spending: Mutex<()>,
+    settings: Arc<Settings>,
     state: Follower<State>,
+    scan: Scan,
+    /// By the node's clock. It is held while the wallet resends.
+    next_resend: Mutex<u64>,
     thread: BackgroundThread,
+    timer: BackgroundThread,
+    /// The timer ends when this is dropped.
+    timer_lease: Mutex<Option<mpsc::Sender<()>>>,
+}
+
+/// What is to be searched when a wallet is opened.
+#[derive(Clone, Copy)]
+enum Search {
+    /// Its keys were made just now, at this block.
+    Nothing(BlockId),
+    /// The coin set, and the blocks that it has not read.
+    Unread,
+    /// The coin set, and every held block.
+    All,
 }
 
 /// All that a wallet knows.
@@ -74,103 +106,109 @@ pub struct State {
     /// The rate from `settxfee`.
     pub pay_fee: Option<FeeRate>,
     tip: BlockId,
+    /// The highest block that it has seen, while the chain is behind that.
+    furthest: Option<BlockId>,
+    gaps: Gaps,
     pending: Pending,
     /// The coins that are not to be chosen, and whether each stays so after a restart.
     locks: BTreeMap<OutPoint, bool>,
     history: Journal<HistoryRecord>,
-    name: String,
+    /// The last write of the history failed.
+    is_unsaved: bool,
     /// Its unconfirmed transactions are to be offered to the mempool again.
     must_resend: bool,
+    name: String,
+    engine: Arc<Engine>,
+    settings: Arc<Settings>,
+    scan: Scan,
 }
 
 impl Wallet {
-    /// Reads a wallet's files and finds its coins, unless its keys were `born_at` a block just now.
+    /// Reads a wallet's files and brings it to the tip. Also returns any warnings.
     fn open(
         name: &str,
         directory: &Path,
         engine: Arc<Engine>,
-        settings: Settings,
-        born_at: Option<BlockId>,
+        settings: Arc<Settings>,
+        search: Search,
     ) -> Result<(Self, Vec<String>), WalletError> {
-        let _unpruned = follow::lock_pruning(&engine.chain);
+        let chain = &engine.chain;
+        let _unpruned = follow::lock_pruning(chain);
         let mut warnings = Vec::new();
-        let keys = Keys::open(directory)?;
-        let (history, records) = history::open(directory, &mut warnings)?;
+        let is_stopping = || engine.shutdown.is_requested();
+        let keys = Keys::open(directory, settings.keypool, &is_stopping)?;
+        let (history, records) = history::open(directory, &keys, &mut warnings)?;
         let mut state = State {
             keys,
             ledger: Ledger::default(),
-            pay_fee: None,
-            tip: born_at.unwrap_or_else(|| engine.chain.read().headers.genesis().id()),
+            pay_fee: settings.pay_fee,
+            tip: chain.read().headers.genesis().id(),
+            furthest: None,
+            gaps: Gaps::default(),
             pending: Pending::default(),
             locks: BTreeMap::new(),
             history,
-            name: name.to_owned(),
+            is_unsaved: false,
             must_resend: false,
+            name: name.to_owned(),
+            engine: Arc::clone(&engine),
+            settings: Arc::clone(&settings),
+            scan: Scan::default(),
         };
         records.into_iter().for_each(|record| state.restore(record));
-        if born_at.is_none() {
-            let gap = state.rescan(
-                &engine.chain,
-                &engine.chain.view(),
-                Since::Height(Height::MAX),
-            )?;
-            warnings.extend(gap.map(|gap| gap.to_string()));
+        if let Search::All = search {
+            let active = chain.read().active().clone();
+            (state.gaps).add(Gap::new(active.base().height + 1, active.tip().height));
+            state.save_if_possible();
+        }
+        match search {
+            Search::Nothing(tip) => state.tip = tip,
+            Search::Unread | Search::All => warnings.extend(state.jump_to(&chain.view())?),
         }
         let wallet = Self {
             name: name.to_owned(),
-            state: Follower::new(&engine.chain, state),
-            engine,
+            scan: state.scan.clone(),
+            state: Follower::new(chain, state),
+            next_resend: Mutex::new(broadcast::next_resend(engine.clock.now())),
+            engine: Arc::clone(&engine),
             settings,
-            spending: Mutex::default(),
             thread: BackgroundThread::default(),
+            timer: BackgroundThread::default(),
+            timer_lease: Mutex::default(),
         };
         Ok((wallet, warnings))
     }
 
     /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
     fn sync_with_mempool(&self) -> Result<(), WalletError> {
-        let mut state = self.lock()?;
-        state.scan_mempool(&self.engine.mempool)?;
-        let is_waiting = |txid: &Txid| {
-            state
-                .pending_status(txid)
-                .is_some_and(|s| s.alive && !s.in_mempool)
-        };
-        let waiting = state
-            .ledger
-            .unconfirmed()
-            .into_iter()
-            .filter(|(txid, _)| is_waiting(txid));
-        let waiting: Vec<Transaction> = waiting.map(|(_, known)| (*known.tx).clone()).collect();
-        drop(state);
-        for tx in waiting {
-            if let Err(reject) = self.broadcast(tx) {
-                debug!(
-                    "Wallet {:?} has a transaction that the mempool refuses: {reject}",
-                    self.name
-                );
-            }
-        }
-        Ok(())
+        self.lock()?.scan_mempool(&self.engine.mempool);
+        self.resend()
     }
 
-    /// Starts the wallet's thread, which runs until [`Self::close`].
+    /// Starts the wallet's threads, which run until [`Self::close`].
     fn start(self: &Arc<Self>) -> std::io::Result<()> {
         let wallet = Arc::clone(self);
-        let follow = move || {
+        self.thread.start("wallet", move || {
             while wallet.state.wait() {
                 match wallet.follow() {
-                    Ok(())
-                    | Err(WalletError::NotLoaded | WalletError::Store(StoreError::Stopped)) => {}
-                    // The next block, or the next call, tries again.
+                    Ok(()) | Err(WalletError::NotLoaded | WalletError::Interrupted) => {}
+                    // The timer, or the next call, tries again.
                     Err(error) => warn!(
                         "Wallet {:?} could not follow the chain: {error}",
                         wallet.name
                     ),
                 }
             }
-        };
-        self.thread.start("wallet", follow)
+        })?;
+        let (wallet, (lease, ended)) = (Arc::clone(self), mpsc::channel());
+        *self.timer_lease.lock() = Some(lease);
+        self.timer.start("wallet-timer", move || {
+            while ended.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
+                if let Err(error) = wallet.tick() {
+                    debug!("Wallet {:?} will try again: {error}", wallet.name);
+                }
+            }
+        })
     }
 
     fn follow(&self) -> Result<(), WalletError> {
@@ -181,18 +219,30 @@ impl Wallet {
         Ok(())
     }
 
+    /// Does what is due, and what a fault has put off.
+    fn tick(&self) -> Result<(), WalletError> {
+        self.follow()?;
+        self.resend_if_due()?;
+        if let Some(mut state) = self.state.current(&self.engine.chain)? {
+            if state.is_unsaved {
+                state.save_if_possible();
+            }
+            self.retry_gaps(&mut state)?;
+        }
+        Ok(())
+    }
+
     /// Takes in what is left, since those blocks may be pruned before the wallet is loaded again.
     fn close(&self) -> Result<(), StoreError> {
-        if let Err(error) = self.state.current(&self.engine.chain) {
-            warn!("Wallet {:?} closes behind the chain: {error}", self.name);
+        self.timer_lease.lock().take();
+        match self.state.current(&self.engine.chain).map_err(Into::into) {
+            Ok(_) | Err(WalletError::Interrupted) => {}
+            Err(error) => warn!("Wallet {:?} closes behind the chain: {error}", self.name),
         }
         let state = self.state.close();
         self.thread.join();
-        let Some(mut state) = state else {
-            return Ok(());
-        };
-        state.save()?;
-        state.history.sync()
+        self.timer.join();
+        state.map_or(Ok(()), |mut state| state.save_durably())
     }
 
     pub fn name(&self) -> &str {
@@ -209,7 +259,7 @@ impl Wallet {
         let Engine { chain, mempool, .. } = &*self.engine;
         let current = self.state.current_with(chain, || mempool.lock())?;
         let (mut state, mempool) = current.ok_or(WalletError::NotLoaded)?;
-        state.pending = Pending::of(&state.ledger, &mempool, chain)?;
+        state.pending = Pending::of(&state, &mempool, chain)?;
         drop(mempool);
         let spent = state
             .locks
@@ -217,28 +267,11 @@ impl Wallet {
             .copied()
             .filter(|coin| state.is_spent(coin));
         let spent: Vec<OutPoint> = spent.collect();
-        state.unlock_coins(&spent)?;
+        if let Err(fault) = state.unlock_coins(&spent) {
+            // The next load finds them spent again.
+            debug!("Wallet {:?} keeps outdated locks: {fault}", self.name);
+        }
         Ok(state)
-    }
-
-    /// Hands `tx` to the node.
-    fn broadcast(&self, tx: Transaction) -> Result<Txid, Reject> {
-        let options = AcceptOptions {
-            local: true,
-            ..AcceptOptions::default()
-        };
-        self.engine
-            .accept_transaction(tx, options)
-            .map(|accepted| accepted.entry.txid)
-    }
-
-    /// Looks for the wallet's coins and history afresh.
-    pub fn search(&self, state: &mut State, since: Since) -> Result<Option<Gap>, StoreError> {
-        let chain = &self.engine.chain;
-        let _unpruned = follow::lock_pruning(chain);
-        let gap = state.rescan(chain, &chain.view(), since)?;
-        state.scan_mempool(&self.engine.mempool)?;
-        Ok(gap)
     }
 }
 
@@ -275,15 +308,16 @@ impl State {
         let known = self
             .ledger
             .get(&txid)
-            .ok_or(WalletError::UnknownTransaction)?;
+            .ok_or_else(|| match self.ledger.receipt(&txid) {
+                Some(_) => WalletError::NotAbandonable,
+                None => WalletError::UnknownTransaction,
+            })?;
         if self.confirmations(known) != 0
             || self.pending_status(&txid).is_some_and(|s| s.in_mempool)
         {
             return Err(WalletError::NotAbandonable);
         }
-        self.ledger.update_with_descendants(vec![txid], |known| {
-            !std::mem::replace(&mut known.abandoned, true)
-        });
-        Ok(self.save()?)
+        self.ledger.abandon(vec![txid]);
+        Ok(self.save_durably()?)
     }
 }

@@ -1,5 +1,6 @@
 //! The wallets of one node: their directories, and which are loaded.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
@@ -9,18 +10,19 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tracing::{info, warn};
 
+use super::history::HistoryRecord;
 use super::journal::Record;
 use super::keys::{KeyRecord, Keys};
-use super::{Settings, Wallet, WalletError};
+use super::startup::{self, StartupError};
+use super::{Search, Settings, Wallet, WalletError};
 use crate::base::disk::{At, Durability, StoreError};
-use crate::config::Config;
-use crate::consensus::BlockId;
+use crate::config::{Config, WalletConfig};
 use crate::engine::Engine;
 
 /// The directory of the wallet whose name is empty. No other name starts with a dot.
 const UNNAMED: &str = ".unnamed";
-/// An empty file in the directory of each wallet that is loaded at start-up.
-const STARTUP_MARK: &str = "load_on_startup";
+/// The file of a Bitcoin Core wallet, whose directory is left alone.
+const CORE_WALLET: &str = "wallet.dat";
 const MAX_NAME_LENGTH: usize = 255;
 
 /// What a new wallet starts with.
@@ -34,8 +36,12 @@ pub struct NewWallet {
 
 pub struct Wallets {
     engine: Arc<Engine>,
+    /// Where new wallets go.
     directory: PathBuf,
-    settings: Settings,
+    /// The default place, if `-walletdir` names another. Wallets that are there already are found too.
+    fallback: Option<PathBuf>,
+    config: WalletConfig,
+    settings: Arc<Settings>,
     loaded: RwLock<Vec<Arc<Wallet>>>,
     /// Held while a wallet is made, loaded or unloaded.
     changing: Mutex<()>,
@@ -50,30 +56,65 @@ impl Wallets {
         config: &Config,
     ) -> Result<Self, WalletError> {
         let config = &config.wallet;
+        let default = directory.join("wallets");
+        let directory = config.directory.clone().unwrap_or_else(|| default.clone());
         let wallets = Self {
             engine,
-            directory: directory.join("wallets"),
-            settings: config.into(),
+            fallback: (default != directory).then_some(default),
+            directory,
+            config: config.clone(),
+            settings: Arc::new(config.into()),
             loaded: RwLock::default(),
             changing: Mutex::default(),
         };
-        if config.disabled {
-            return Ok(wallets);
-        }
-        let is_marked = |name: &String| {
+        if !config.disabled {
             wallets
-                .path(name)
-                .is_ok_and(|p| p.join(STARTUP_MARK).exists())
+                .load_at_start()
+                .inspect_err(|_| wallets.shutdown())?;
+        }
+        Ok(wallets)
+    }
+
+    fn load_at_start(&self) -> Result<(), WalletError> {
+        if let Some(fallback) = &self.fallback {
+            for name in names_in(fallback)? {
+                let (fallback, path) = (fallback.display(), self.path(&name));
+                let path = path.as_deref().unwrap_or(Path::new("")).display();
+                warn!(
+                    "Wallet {name:?} is in {fallback}, outside -walletdir. That name opens {path}"
+                );
+            }
+        }
+        let search = if self.config.rescan {
+            Search::All
+        } else {
+            Search::Unread
         };
-        let marked = wallets.stored()?.into_iter().filter(is_marked);
-        for name in config.load.iter().cloned().chain(marked) {
-            match wallets.load(&name) {
+        for name in self.config.load.iter().cloned().chain(self.marked()?) {
+            match self.load_with(&name, search) {
                 Ok(_) | Err(WalletError::AlreadyLoaded(_)) => {}
+                Err(WalletError::Interrupted) => break,
                 Err(error @ WalletError::NoFile(_)) => warn!("Skipping -wallet: {error}"),
                 Err(error) => return Err(error),
             }
         }
-        Ok(wallets)
+        Ok(())
+    }
+
+    /// The wallets that `load_on_startup` has chosen.
+    fn marked(&self) -> Result<Vec<String>, StoreError> {
+        let file = self.config.settings_file.path.as_ref();
+        let Some(file) = file.filter(|_| self.config.load_marked) else {
+            return Ok(Vec::new());
+        };
+        let mut listed = startup::listed(file).unwrap_or_else(|fault| {
+            warn!("Going on without the settings file: {fault}");
+            Vec::new()
+        });
+        listed.retain(|name| self.path(name).inspect_err(|e| warn!("{e}")).is_ok());
+        let mut names = self.stored()?;
+        names.retain(|name| self.path(name).is_ok_and(|path| startup::is_marked(&path)));
+        Ok([listed, names].concat())
     }
 
     /// Closes every wallet.
@@ -98,19 +139,11 @@ impl Wallets {
 
     /// The names of all wallets on the disk.
     pub fn stored(&self) -> Result<Vec<String>, StoreError> {
-        let entries = match fs::read_dir(&self.directory) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            other => other.at(&self.directory)?,
-        };
-        let wallets = entries
-            .flatten()
-            .filter(|entry| holds_wallet(&entry.path()));
-        let names = wallets.filter_map(|entry| entry.file_name().into_string().ok());
-        let mut names: Vec<_> = names
-            .map(|name| if name == UNNAMED { String::new() } else { name })
-            .collect();
-        names.sort();
-        Ok(names)
+        let mut names = names_in(&self.directory)?;
+        if let Some(fallback) = &self.fallback {
+            names.extend(names_in(fallback)?);
+        }
+        Ok(Vec::from_iter(names))
     }
 
     /// The wallet called `name`; without a name, the only one that is loaded.
@@ -131,7 +164,7 @@ impl Wallets {
     pub fn create(&self, name: &str, new: NewWallet) -> Result<(), WalletError> {
         let _changing = self.changing.lock();
         let path = self.path(name)?;
-        if holds_wallet(&path) || self.get(Some(name)).is_ok() {
+        if holds_wallet(&path) || path.join(CORE_WALLET).exists() || self.get(Some(name)).is_ok() {
             return Err(WalletError::Exists(path));
         }
         DirBuilder::new()
@@ -145,11 +178,15 @@ impl Wallets {
         // Fresh keys have no past to search.
         let tip = self.engine.chain.read().tip().id();
         Keys::create(&path, new.watch_only, new.blank, self.engine.clock.now())?;
-        self.start(name, &path, Some(tip)).map(drop)
+        self.start(name, &path, Search::Nothing(tip)).map(drop)
     }
 
     /// Loads a wallet, brings it to the tip, and returns any warnings.
     pub fn load(&self, name: &str) -> Result<Vec<String>, WalletError> {
+        self.load_with(name, Search::Unread)
+    }
+
+    fn load_with(&self, name: &str, search: Search) -> Result<Vec<String>, WalletError> {
         let _changing = self.changing.lock();
         let path = self.path(name)?;
         if self.get(Some(name)).is_ok() {
@@ -158,21 +195,19 @@ impl Wallets {
         if !holds_wallet(&path) {
             return Err(WalletError::NoFile(path));
         }
-        self.start(name, &path, None)
+        self.start(name, &path, search)
     }
 
-    fn start(
-        &self,
-        name: &str,
-        path: &Path,
-        born_at: Option<BlockId>,
-    ) -> Result<Vec<String>, WalletError> {
-        let (wallet, warnings) =
-            Wallet::open(name, path, Arc::clone(&self.engine), self.settings, born_at)?;
+    fn start(&self, name: &str, path: &Path, search: Search) -> Result<Vec<String>, WalletError> {
+        let (engine, settings) = (Arc::clone(&self.engine), Arc::clone(&self.settings));
+        let (wallet, warnings) = Wallet::open(name, path, engine, settings, search)?;
         let wallet = Arc::new(wallet);
         // It hears of every new transaction by now, so one pass over the mempool misses none.
         wallet.sync_with_mempool()?;
-        wallet.start().at(path)?;
+        wallet
+            .start()
+            .inspect_err(|_| drop(wallet.close()))
+            .at(path)?;
         self.loaded.write().push(wallet);
         info!("Loaded wallet {name:?}");
         warnings
@@ -189,21 +224,18 @@ impl Wallets {
     }
 
     /// Sets whether the node loads a wallet when it starts.
-    pub fn set_load_on_startup(&self, name: &str, wanted: bool) -> Result<(), WalletError> {
-        let directory = self.path(name)?;
-        let mark = directory.join(STARTUP_MARK);
-        match (wanted, mark.exists()) {
-            (true, false) => fs::write(&mark, []).at(&mark)?,
-            (false, true) => fs::remove_file(&mark).at(&mark)?,
-            _ => return Ok(()),
-        }
-        Ok(Durability::Synced.sync(&directory)?)
+    pub fn set_load_on_startup(&self, name: &str, wanted: bool) -> Result<(), StartupError> {
+        let _changing = self.changing.lock();
+        // No wallet has a name that gives no path.
+        self.path(name).map_or(Ok(()), |directory| {
+            startup::choose(&self.config, name, &directory, wanted)
+        })
     }
 
     /// A name is one directory inside the wallets' own, never a path.
     fn path(&self, name: &str) -> Result<PathBuf, WalletError> {
         let why = if name.contains(['/', '\\']) {
-            "it is a path; wallets are named directories inside the data directory's wallets/"
+            "it is a path; wallets are named directories inside the wallet directory"
         } else if name.starts_with('.') {
             "it starts with a dot"
         } else if name.contains(char::is_control) {
@@ -211,9 +243,11 @@ impl Wallets {
         } else if name.len() > MAX_NAME_LENGTH {
             "it is longer than 255 bytes"
         } else {
-            return Ok(self
-                .directory
-                .join(if name.is_empty() { UNNAMED } else { name }));
+            let name = if name.is_empty() { UNNAMED } else { name };
+            let (own, old) = (self.directory.join(name), self.fallback.as_ref());
+            let old = old.map(|directory| directory.join(name));
+            let old = old.filter(|old| !holds_wallet(&own) && holds_wallet(old));
+            return Ok(old.unwrap_or(own));
         };
         Err(WalletError::Name {
             name: name.chars().take(MAX_NAME_LENGTH).collect(),
@@ -222,6 +256,21 @@ impl Wallets {
     }
 }
 
+/// A history alone counts, so that a wallet which has lost its keys is refused and not replaced.
 fn holds_wallet(directory: &Path) -> bool {
-    directory.join(KeyRecord::KIND).exists()
+    let files = [KeyRecord::KIND, HistoryRecord::KIND];
+    files.iter().any(|file| directory.join(file).exists())
+}
+
+fn names_in(directory: &Path) -> Result<BTreeSet<String>, StoreError> {
+    let entries = match fs::read_dir(directory) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            return Ok(BTreeSet::new());
+        }
+        other => other.at(directory)?,
+    };
+    let wallets = entries.flatten().filter(|e| holds_wallet(&e.path()));
+    let names = wallets.filter_map(|entry| entry.file_name().into_string().ok());
+    let names = names.map(|name| if name == UNNAMED { String::new() } else { name });
+    Ok(names.collect())
 }

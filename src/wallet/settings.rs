@@ -11,26 +11,61 @@ use crate::formats::descriptor::Descriptor;
 use crate::mempool::FeeRate;
 
 /// The wallet flags, with their defaults filled in.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Settings {
     pub address_type: AddressType,
     /// Without it, change is of the recipients' kind.
     pub change_type: Option<AddressType>,
+    /// How many scripts past the last used one are watched.
+    pub keypool: u32,
+    /// The rate that a wallet starts with, until `settxfee`.
+    pub pay_fee: Option<FeeRate>,
+    /// The estimate's target when the caller names none, in blocks.
+    pub confirmation_target: u32,
     /// The rate while there is no estimate.
     pub fallback_fee: FeeRate,
+    /// Without it, only a rate that the user has named may be below 1 sat/vB.
+    pub min_fee: Option<FeeRate>,
     pub max_fee: Amount,
+    /// Change that is dust at this rate is not made.
+    pub discard_fee: FeeRate,
+    /// What spending a coin is expected to cost later. Below it, more inputs are better.
+    pub long_term_fee: FeeRate,
+    pub avoid_partial_spends: bool,
+    /// What avoiding a partial spend may cost when it is not asked for. `None` never tries.
+    pub max_grouping_fee: Option<Amount>,
+    pub spend_unconfirmed: bool,
+    pub reject_long_chains: bool,
+    pub replaceable: bool,
+    pub broadcast: bool,
+    /// The command of `-walletnotify`.
+    pub notify: Option<String>,
 }
 
 impl From<&WalletConfig> for Settings {
     fn from(config: &WalletConfig) -> Self {
         let kind = |name: Option<&str>| name?.parse().ok();
+        let rate = |given: Option<Amount>, default| {
+            FeeRate::from_per_kvb(given.unwrap_or(Amount::from_sat(default)))
+        };
         Self {
             address_type: kind(config.address_type).unwrap_or(AddressType::Bech32),
             change_type: kind(config.change_type),
-            fallback_fee: config
-                .fallback_fee
-                .map_or(FeeRate::ONE_PER_VBYTE, FeeRate::from_per_kvb),
+            keypool: config.keypool.unwrap_or(1000),
+            pay_fee: config.pay_fee.map(FeeRate::from_per_kvb),
+            confirmation_target: config.confirmation_target.unwrap_or(6),
+            fallback_fee: rate(config.fallback_fee, 1000),
+            min_fee: config.min_fee.map(FeeRate::from_per_kvb),
             max_fee: config.max_fee.unwrap_or(Amount::from_sat(10_000_000)),
+            discard_fee: rate(config.discard_fee, 10_000),
+            long_term_fee: rate(config.consolidate_fee, 0),
+            avoid_partial_spends: config.avoid_partial_spends,
+            max_grouping_fee: config.max_grouping_fee,
+            spend_unconfirmed: config.spend_unconfirmed,
+            reject_long_chains: config.reject_long_chains,
+            replaceable: config.replaceable,
+            broadcast: config.broadcast,
+            notify: config.notify.clone(),
         }
     }
 }

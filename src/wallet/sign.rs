@@ -6,32 +6,39 @@ use bitcoin::psbt::{self, PsbtSighashType};
 use bitcoin::{EcdsaSighashType, Psbt, PublicKey, ScriptBuf, Transaction, TxOut, Witness};
 use miniscript::psbt::{PsbtInputExt, PsbtInputSatisfier, PsbtOutputExt};
 
+use super::check_signed;
 use super::keys::{Keys, Owner};
+use super::partial::Partial;
 use crate::formats::descriptor::{Definite, SECP};
 
 impl Keys {
-    /// Signs the inputs of `tx` that the wallet can complete on its own. `spent` has the output that
-    /// each input spends, where it is known. Returns whether it signed them all.
+    /// Signs the inputs of `tx` that are not complete yet, as far as the wallet can, and drops what
+    /// is wrong in them. `spent` has the output that each input spends, where it is known.
     pub fn sign(
         &self,
         tx: &mut Transaction,
         spent: &[Option<TxOut>],
         sighash: Option<PsbtSighashType>,
-    ) -> bool {
+    ) {
         let mut psbt = blank_psbt(tx.clone());
         for (input, spent) in psbt.inputs.iter_mut().zip(spent) {
             input.witness_utxo.clone_from(spent);
         }
         self.describe(&mut psbt);
         self.sign_psbt(&mut psbt, sighash);
-        let mut signed_all = true;
-        for (position, input) in tx.input.iter_mut().enumerate() {
-            match (spent[position].as_ref()).and_then(|_| self.satisfy(&psbt, position)) {
-                Some(satisfaction) => (input.witness, input.script_sig) = satisfaction,
-                None => signed_all = false,
+        for (position, verdict) in check_signed(tx, spent).into_iter().enumerate() {
+            let is_open = verdict.is_err() && !lacks_its_output(tx, position, sighash);
+            let Some(spent) = spent[position].as_ref().filter(|_| is_open) else {
+                continue;
+            };
+            if let Some(satisfaction) = self.satisfy(&psbt, position) {
+                let input = &mut tx.input[position];
+                (input.witness, input.script_sig) = satisfaction;
+            } else {
+                let signed = &psbt.inputs[position];
+                Partial::of(tx, position, spent, signed).write(signed, &mut tx.input[position]);
             }
         }
-        signed_all
     }
 
     /// Adds the scripts and key origins of the wallet's inputs and outputs.
@@ -56,8 +63,13 @@ impl Keys {
 
     /// Adds every signature that the wallet can make to a PSBT that it has described.
     pub fn sign_psbt(&self, psbt: &mut Psbt, sighash: Option<PsbtSighashType>) {
-        let mut secrets = BTreeMap::new();
+        let (mut secrets, mut left_alone) = (BTreeMap::new(), Vec::new());
         for position in 0..psbt.inputs.len() {
+            let kind = psbt.inputs[position].sighash_type.or(sighash);
+            if lacks_its_output(&psbt.unsigned_tx, position, kind) {
+                // A key that signs another input would sign this one too.
+                left_alone.push((position, psbt.inputs[position].clone()));
+            }
             let Some(Owner { keychain, index }) = self.input_owner(psbt, position) else {
                 continue;
             };
@@ -74,6 +86,9 @@ impl Keys {
         }
         // It reports the inputs that it cannot sign, and they show later as unsatisfied.
         psbt.sign(&secrets, &SECP).ok();
+        for (position, unsigned) in left_alone {
+            psbt.inputs[position] = unsigned;
+        }
     }
 
     /// Completes the wallet's inputs that have signatures enough.
@@ -118,6 +133,14 @@ impl Keys {
                 .script_pubkey,
         )
     }
+}
+
+/// Whether `SINGLE` is asked of an input that has no output beside it. Such a signature commits to no
+/// output, and a legacy one fits any transaction.
+fn lacks_its_output(tx: &Transaction, position: usize, sighash: Option<PsbtSighashType>) -> bool {
+    let is_single =
+        |kind: PsbtSighashType| kind.to_u32() & 0x1f == EcdsaSighashType::Single.to_u32();
+    position >= tx.output.len() && sighash.is_some_and(is_single)
 }
 
 /// A PSBT of `tx` without its signatures.

@@ -1,32 +1,22 @@
-//! The wallet's choices for a payment: fee rate, which coins may be used, and where change goes.
+//! The wallet's choices for a payment: which coins may be used, and where change goes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
 use bitcoin::absolute::LockTime;
 use bitcoin::transaction::Version;
-use bitcoin::{OutPoint, Script, ScriptBuf, Sequence, Transaction, TxOut, Txid, Weight};
+use bitcoin::{Amount, OutPoint, Script, ScriptBuf, Sequence, Transaction, TxOut, Txid, Weight};
 
+use super::backlog::Backlog;
 use super::balance::Unspent;
 use super::fund::{BARE_INPUT, Candidate, Funded, Order, WEIGHTS};
-use super::{AddressType, FundingError, State, Wallet, WalletError};
+use super::select::{Group, MOST_LINKED};
+use super::{AddressType, Fee, FundingError, State, Wallet, WalletError, check_signed};
 use crate::formats::descriptor::InputSize;
-use crate::mempool::{FeeRate, MAX_CLUSTER_COUNT};
+use crate::mempool::{FeeRate, Mempool};
 
-/// The target when the caller names none, in blocks.
-const DEFAULT_TARGET: u32 = 6;
-/// Coins are tried in turn by how many unconfirmed transactions are linked to them, at most.
-const CLUSTER_TIERS: [u64; 3] = [0, 8, MAX_CLUSTER_COUNT as u64 - 1];
-
-/// What the caller says about the fee.
-#[derive(Debug, Clone, Copy)]
-pub enum Fee {
-    Rate(FeeRate),
-    Estimate {
-        target: Option<u32>,
-        conservative: bool,
-    },
-}
+/// The virtual size that Core assumes for an input that it cannot work out: P2WPKH inside P2SH.
+const UNKNOWN_INPUT_SIZE: u64 = 91;
 
 /// How to fund a transaction.
 #[derive(Debug, Clone)]
@@ -34,7 +24,8 @@ pub struct Options {
     pub fee: Fee,
     /// The outputs that share the fee: distinct, and within the transaction.
     pub subtract_from: Vec<usize>,
-    pub replaceable: bool,
+    /// `None` leaves it to `-walletrbf`.
+    pub replaceable: Option<bool>,
     pub add_inputs: bool,
     pub include_unsafe: bool,
     pub confirmations: RangeInclusive<u32>,
@@ -55,7 +46,7 @@ impl Options {
         Self {
             fee,
             subtract_from: Vec::new(),
-            replaceable: true,
+            replaceable: None,
             add_inputs: true,
             include_unsafe: false,
             confirmations: 0..=u32::MAX,
@@ -85,8 +76,7 @@ impl Wallet {
         options: &Options,
         remarks: Remarks,
     ) -> Result<(Txid, &'static str), WalletError> {
-        // The state learns that the coins are spent only when it is next locked.
-        let _one_at_a_time = self.spending.lock();
+        // Held until the wallet knows that the coins are spent.
         let mut state = self.lock()?;
         if state.keys.is_watch_only() {
             return Err(WalletError::WatchOnly);
@@ -98,34 +88,27 @@ impl Wallet {
             input: Vec::new(),
             output: outputs,
         };
-        let (rate, reason) = self.fee_rate(&state, options.fee)?;
+        if let Fee::Rate(given) = options.fee {
+            self.check_rate(given)?;
+        }
+        let (rate, reason) = self.fee_rate(&state, options);
         let mut tx = self.fund_at(&mut state, &unfunded, rate, options)?.tx;
         let spent: Vec<_> = tx
             .input
             .iter()
             .map(|i| state.ledger.output(&i.previous_output).cloned())
             .collect();
-        if !state.keys.sign(&mut tx, &spent, None) {
+        state.keys.sign(&mut tx, &spent, None);
+        if check_signed(&tx, &spent).iter().any(Result::is_err) {
             return Err(WalletError::Unsigned);
         }
-        drop(state);
-
-        let txid = self.broadcast(tx)?;
-        if remarks.comment.is_some() || remarks.to.is_some() {
-            let mut state = self.lock()?;
-            state.ledger.update(txid, |known| {
-                (known.comment, known.to) = (remarks.comment, remarks.to)
-            });
-            state.save()?;
-        }
-        Ok((txid, reason))
+        Ok((self.commit(&mut state, tx, remarks)?, reason))
     }
 
     /// Adds inputs and change to `tx`, and signs nothing.
     pub fn fund(&self, tx: &Transaction, options: &Options) -> Result<Funded, WalletError> {
-        let _one_at_a_time = self.spending.lock();
         let mut state = self.lock()?;
-        let (rate, _) = self.fee_rate(&state, options.fee)?;
+        let (rate, _) = self.fee_rate(&state, options);
         let funded = self.fund_at(&mut state, tx, rate, options)?;
         if options.lock_inputs {
             for input in &funded.tx.input {
@@ -133,42 +116,6 @@ impl Wallet {
             }
         }
         Ok(funded)
-    }
-
-    /// The rate, and its source in Core's words.
-    fn fee_rate(&self, state: &State, fee: Fee) -> Result<(FeeRate, &'static str), FundingError> {
-        let (mempool, now) = (self.engine.mempool.lock(), self.engine.clock.now());
-        let least = mempool.min_fee_rate(now);
-        let (rate, reason) = match (fee, state.pay_fee) {
-            (Fee::Rate(given), _) if given < least => {
-                return Err(FundingError::RateTooLow { given, least });
-            }
-            (Fee::Rate(given), _) => return Ok((given, "PayTxFee set")),
-            (Fee::Estimate { target: None, .. }, Some(set)) => {
-                return Ok((set.max(least), "PayTxFee set"));
-            }
-            (
-                Fee::Estimate {
-                    target,
-                    conservative,
-                },
-                _,
-            ) => {
-                match mempool
-                    .estimate_fee(target.unwrap_or(DEFAULT_TARGET), conservative, now)
-                    .rate
-                {
-                    Some(rate) => (rate, "Target 85% Threshold"),
-                    None => (self.settings.fallback_fee, "Fallback fee"),
-                }
-            }
-        };
-        let least = least.max(FeeRate::ONE_PER_VBYTE);
-        Ok(if rate < least {
-            (least, "Minimum Required Fee")
-        } else {
-            (rate, reason)
-        })
     }
 
     fn fund_at(
@@ -186,102 +133,100 @@ impl Wallet {
             .input
             .iter()
             .map(|input| self.preset(state, input.previous_output, options));
+        let preset: Vec<Candidate> = preset.collect::<Result<_, _>>()?;
+        let change_script =
+            (options.change_script.clone()).or_else(|| state.keys.peek(change_type, true).ok());
+        let change_size = change_script.as_ref().and_then(|s| state.input_size(s));
+        let mut candidates = self.candidates(state, tx, options);
+        let backlog = {
+            let mempool = self.engine.mempool.lock();
+            candidates.retain_mut(|coin| coin.linked == 0 || link(coin, tx, &mempool));
+            let unconfirmed = candidates.iter().filter(|coin| coin.linked > 0);
+            let parents = unconfirmed.chain(&preset).map(|coin| coin.outpoint.txid);
+            let replaced = preset.iter().filter_map(|c| mempool.spender(&c.outpoint));
+            let replaced = Vec::from_iter(replaced);
+            Backlog::of(&mempool, rate, BTreeSet::from_iter(parents), &replaced)
+        };
         let order = Order {
             tx,
-            preset: preset.collect::<Result<_, _>>()?,
+            preset,
             subtract_from: &options.subtract_from,
             rate,
+            backlog,
+            long_term_rate: self.settings.long_term_fee,
+            discard_rate: self.discard_rate(),
+            change_spend_size: change_size.map_or(UNKNOWN_INPUT_SIZE, |size| {
+                (BARE_INPUT + size.satisfaction).to_vbytes_ceil()
+            }),
             max_fee: self.settings.max_fee,
             max_weight: options.max_weight,
-            sequence: if options.replaceable {
+            sequence: if self.signals(options) {
                 Sequence::ENABLE_RBF_NO_LOCKTIME
             } else {
                 Sequence::ENABLE_LOCKTIME_NO_RBF
             },
-            change_script: options
-                .change_script
-                .clone()
-                .or_else(|| state.keys.peek(change_type, true).ok()),
+            change_script,
             change_position: options.change_position,
             policy: &policy,
         };
         order.check()?;
-        let funded = self.choose_coins(state, &order, options)?;
+        let funded = self
+            .choose_coins(&order, &candidates)
+            .map_err(|error| match error {
+                FundingError::Insufficient | FundingError::InsufficientForFee
+                    if !options.add_inputs =>
+                {
+                    FundingError::PresetTooSmall
+                }
+                other => other,
+            })?;
         if funded.change_position.is_some() && options.change_script.is_none() {
             state.keys.issue(change_type, None)?;
         }
         Ok(funded)
     }
 
-    /// Tries confirmed coins first, then those of ever longer unconfirmed chains.
-    fn choose_coins(
-        &self,
-        state: &State,
-        order: &Order<'_>,
-        options: &Options,
-    ) -> Result<Funded, FundingError> {
-        let rng = &mut rand::thread_rng();
-        if !options.add_inputs {
-            return order.fund(&[], rng).map_err(|error| match error {
-                FundingError::Insufficient | FundingError::InsufficientForFee => {
-                    FundingError::PresetTooSmall
-                }
-                other => other,
-            });
-        }
-        let usable = |coin: &Unspent<'_>| {
-            (coin.safe || options.include_unsafe)
-                && options.confirmations.contains(&coin.confirmations)
-                && order
-                    .preset
-                    .iter()
-                    .all(|preset| preset.outpoint != coin.outpoint)
+    /// Spends each address's coins together if that is asked for, or costs little enough.
+    fn choose_coins(&self, order: &Order<'_>, coins: &[Candidate]) -> Result<Funded, FundingError> {
+        let settings = &self.settings;
+        let fund = |groups: &[Group<'_>]| match order.fund_from(groups, &mut rand::thread_rng())? {
+            (_, linked) if linked > MOST_LINKED && settings.reject_long_chains => {
+                Err(FundingError::ChainTooLong)
+            }
+            (funded, _) => Ok(funded),
         };
-        let (mut usable, mut unconfirmed): (Vec<_>, Vec<_>) = state
-            .available()
-            .filter(usable)
-            .partition(|coin| coin.confirmations > 0);
-        let mut linked = HashMap::new();
-        let mut outcome = Err(FundingError::Insufficient);
-        for limit in CLUSTER_TIERS.into_iter().chain([u64::MAX]) {
-            let known = usable.len();
-            usable.extend(unconfirmed.extract_if(.., |coin| {
-                let txid = coin.outpoint.txid;
-                limit > 0
-                    && *linked
-                        .entry(txid)
-                        .or_insert_with(|| self.linked_to(txid, order.tx))
-                        <= limit
-            }));
-            if limit > 0 && usable.len() == known {
-                continue;
-            }
-            let candidates: Vec<_> = usable
-                .iter()
-                .filter_map(|coin| state.candidate(coin))
-                .collect();
-            outcome = order.fund(&candidates, rng);
-            match outcome {
-                Ok(_) if limit == u64::MAX => return Err(FundingError::ChainTooLong),
-                Ok(_) => break,
-                Err(_) => {}
-            }
+        let groups = Group::by_address(coins);
+        if settings.avoid_partial_spends {
+            return fund(&groups);
         }
-        outcome
+        let plain = fund(&Group::singles(coins))?;
+        let allowance = (settings.max_grouping_fee)
+            .filter(|_| groups.len() < coins.len() && plain.fee > Amount::ZERO);
+        let grouped = allowance.and_then(|allowance| {
+            (fund(&groups).ok()).filter(|grouped| grouped.fee <= plain.fee + allowance)
+        });
+        Ok(grouped.unwrap_or(plain))
     }
 
-    /// How many transactions in the mempool `child` would be linked to by spending from `parent`.
-    fn linked_to(&self, parent: Txid, child: &Transaction) -> u64 {
-        let mempool = self.engine.mempool.lock();
-        let is_v3 = |tx: &Transaction| tx.version == Version(3);
-        let allowed = mempool
-            .get(&parent)
-            .is_none_or(|parent| is_v3(&parent.tx) == is_v3(child));
-        if allowed {
-            mempool.cluster(&parent).count
-        } else {
-            u64::MAX
-        }
+    /// The coins that may be added to `tx`.
+    fn candidates(&self, state: &State, tx: &Transaction, options: &Options) -> Vec<Candidate> {
+        let preset: BTreeSet<OutPoint> = tx.input.iter().map(|i| i.previous_output).collect();
+        let is_allowed = |coin: &Unspent<'_>| {
+            options.add_inputs
+                && (coin.safe || options.include_unsafe && self.settings.spend_unconfirmed)
+                && options.confirmations.contains(&coin.confirmations)
+                && !preset.contains(&coin.outpoint)
+        };
+        let candidate = |coin: Unspent<'_>| {
+            Some(Candidate {
+                outpoint: coin.outpoint,
+                output: coin.output.clone(),
+                size: state.input_size(&coin.output.script_pubkey)?,
+                linked: u64::from(coin.confirmations == 0),
+            })
+        };
+        let allowed = state.available().filter(is_allowed);
+        allowed.filter_map(candidate).collect()
     }
 
     /// An input that the caller has chosen, which need not be the wallet's.
@@ -310,6 +255,7 @@ impl Wallet {
             outpoint,
             output,
             size,
+            linked: 0,
         })
     }
 
@@ -355,17 +301,18 @@ impl Wallet {
     }
 }
 
+/// Counts what an unconfirmed `coin` is linked to, and says whether `child` may spend it.
+fn link(coin: &mut Candidate, child: &Transaction, mempool: &Mempool) -> bool {
+    let (parent, is_v3) = (coin.outpoint.txid, |tx: &Transaction| {
+        tx.version == Version(3)
+    });
+    coin.linked = mempool.cluster(&parent).count;
+    (mempool.get(&parent)).is_none_or(|parent| is_v3(&parent.tx) == is_v3(child))
+}
+
 impl State {
     /// `None` unless the wallet knows how `script` is spent.
     fn input_size(&self, script: &Script) -> Option<InputSize> {
         self.keys.owner(script)?.keychain.input_size
-    }
-
-    fn candidate(&self, coin: &Unspent<'_>) -> Option<Candidate> {
-        Some(Candidate {
-            outpoint: coin.outpoint,
-            output: coin.output.clone(),
-            size: self.input_size(&coin.output.script_pubkey)?,
-        })
     }
 }

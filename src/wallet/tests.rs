@@ -6,14 +6,16 @@ use bitcoin::absolute::LockTime;
 use bitcoin::bip32::Xpub;
 use bitcoin::hashes::Hash;
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, ScriptBuf, Sequence, TxOut, WPubkeyHash, Weight};
+use bitcoin::{Amount, ScriptBuf, Sequence, Transaction, TxOut, WPubkeyHash, Weight};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
+use super::backlog::Backlog;
 use super::fund::{Candidate, Order};
 use super::keys::KeyRecord;
+use super::select::Group;
 use super::*;
 use crate::formats::descriptor::{DescriptorError, InputSize, SECP, parse};
 use crate::mempool::Policy;
@@ -31,6 +33,10 @@ fn directory_with(name: &str, text: &str) -> tempfile::TempDir {
     directory
 }
 
+fn open_keys(directory: &Path) -> Result<Keys, WalletError> {
+    Keys::open(directory, 10, &|| false)
+}
+
 /// Reads `text` as a journal and writes its records again.
 fn rewritten<R: journal::Record>(text: &str) -> String {
     let directory = directory_with(R::KIND, text);
@@ -46,7 +52,7 @@ fn version_1_files_keep_their_bytes_and_meaning() {
     assert_eq!(rewritten::<HistoryRecord>(HISTORY_V1), HISTORY_V1);
 
     let directory = directory_with("keys", KEYS_V1);
-    let mut keys = Keys::open(directory.path()).unwrap();
+    let mut keys = open_keys(directory.path()).unwrap();
     let script = |index| keys.keychains()[0].descriptor.script(index).unwrap();
     let (first, second) = (script(0), script(1));
     assert_eq!(keys.label(&first), Some("café \"one\""));
@@ -93,7 +99,7 @@ fn a_write_cut_short_anywhere_loses_only_itself() {
 #[test]
 fn a_later_format_is_refused_by_number() {
     let directory = directory_with("keys", &KEYS_V1.replacen("keys 1", "keys 2", 1));
-    let error = Keys::open(directory.path()).err().unwrap().to_string();
+    let error = open_keys(directory.path()).err().unwrap().to_string();
     assert!(error.contains("it has format 2"), "{error}");
 }
 
@@ -174,12 +180,11 @@ fn importing_again_keeps_every_private_key() {
             next: None,
             label: None,
         };
-        Keys::open(directory.path())
-            .unwrap()
-            .import(import)
-            .unwrap();
+        let mut keys = open_keys(directory.path()).unwrap();
+        let records = keys.records_for(import).unwrap();
+        keys.write(records, &|| false).unwrap();
     }
-    let keys = Keys::open(directory.path()).unwrap();
+    let keys = open_keys(directory.path()).unwrap();
     assert!(matches!(keys.keychains(), [only] if only.descriptor.has_all_secrets()));
 }
 
@@ -229,12 +234,14 @@ proptest! {
         values in prop::collection::vec(1..200_000_u64, 1..12),
         amount in 294..600_000_u64,
         per_kvb in 0..50_000_u64,
+        long_term in 0..50_000_u64,
         subtract: bool,
     ) {
         let coins: Vec<Candidate> = (0..).zip(&values).map(|(vout, value)| Candidate {
             outpoint: OutPoint::new(Txid::all_zeros(), vout),
             output: pay(*value, 0),
             size: InputSize { satisfaction: Weight::from_wu(107), has_witness: true },
+            linked: 0,
         }).collect();
         let tx = Transaction { version: Version::TWO, lock_time: LockTime::ZERO, input: Vec::new(), output: vec![pay(amount, 1)] };
         let rate = FeeRate::from_per_kvb(Amount::from_sat(per_kvb));
@@ -243,6 +250,10 @@ proptest! {
             preset: Vec::new(),
             subtract_from: if subtract { &[0] } else { &[] },
             rate,
+            backlog: Backlog::new(rate),
+            long_term_rate: FeeRate::from_per_kvb(Amount::from_sat(long_term)),
+            discard_rate: Policy::default().dust_fee,
+            change_spend_size: 68,
             max_fee: Amount::ONE_BTC,
             max_weight: *WEIGHTS.end(),
             sequence: Sequence::MAX,
@@ -252,7 +263,7 @@ proptest! {
         };
         // One input is 68 virtual bytes, one output 31, and the rest 10.5.
         let fee = |inputs: usize, outputs: usize| rate.fee(11 + 68 * inputs as u64 + 31 * outputs as u64).to_sat();
-        let Ok(funded) = order.fund(&coins, &mut ChaCha8Rng::seed_from_u64(0)) else {
+        let Ok((funded, _)) = order.fund_from(&Group::singles(&coins), &mut ChaCha8Rng::seed_from_u64(0)) else {
             let all = fee(values.len(), 2);
             prop_assert!(values.iter().sum::<u64>() < amount + all || subtract && amount < all + 294);
             return Ok(());

@@ -160,6 +160,7 @@ fn sendmany_shares_the_fee_and_bad_payments_cost_nothing() -> Result<()> {
     assert!((got(&b)? - got(&a)? - COIN).abs() <= 1);
     assert_eq!(got(&c)?, 3 * COIN);
 
+    mine(&node, 1)?;
     alice.call("settxfee", json!([btc(20_000)]))?;
     assert_eq!(alice.fee(&alice.pay(&a, COIN)?)?, 20 * 141);
     Ok(())

@@ -8,7 +8,7 @@ use bitcoin::bip32::Xpriv;
 use rand::RngCore;
 use rand::rngs::OsRng;
 
-use super::{KeyRecord, Keychain, Keys, LOOKAHEAD};
+use super::{KeyRecord, Keychain, Keys};
 use crate::formats::descriptor::{Descriptor, DescriptorError, parse};
 use crate::wallet::journal::Journal;
 use crate::wallet::{AddressType, ImportError, WalletError};
@@ -57,8 +57,11 @@ impl Keys {
         Ok(())
     }
 
-    /// Adds a descriptor, whose coins [`crate::wallet::Wallet::search`] then finds.
-    pub fn import(&mut self, import: Import) -> Result<(), WalletError> {
+    /// Checks `import`, and gives the records that carry it out.
+    pub(in crate::wallet) fn records_for(
+        &self,
+        import: Import,
+    ) -> Result<Vec<KeyRecord>, WalletError> {
         let Import {
             descriptor,
             timestamp,
@@ -90,7 +93,7 @@ impl Keys {
             .positions
             .get(&descriptor.public_text())
             .map(|p| &self.keychains[*p]);
-        let range = range.unwrap_or(0..if ranged { LOOKAHEAD } else { 1 });
+        let range = range.unwrap_or(0..if ranged { self.lookahead } else { 1 });
         let next = next.filter(|_| ranged).unwrap_or(range.start);
         if !range.contains(&next) {
             return Err(ImportError::NextIndex.into());
@@ -128,7 +131,7 @@ impl Keys {
                 .unwrap_or_default();
             records.push(KeyRecord::Label { script, label });
         }
-        self.write(records)
+        Ok(records)
     }
 }
 

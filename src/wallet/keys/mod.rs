@@ -4,7 +4,7 @@
 
 mod import;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::Path;
 
@@ -20,8 +20,11 @@ pub use import::Import;
 
 /// One past the last index that BIP32 can derive.
 const INDEX_END: u32 = 1 << 31;
-/// How many scripts past the last used one are watched, as in Core.
-const LOOKAHEAD: u32 = 1000;
+/// How many scripts are derived between two checks for a stop.
+const SCRIPTS_PER_CHECK: usize = 256;
+
+/// Says whether long work is to be given up.
+pub(super) type Stop<'a> = &'a (dyn Fn() -> bool + Sync);
 
 /// A line of the `keys` file. A later one overrides an earlier one about the same thing.
 #[derive(Serialize, Deserialize)]
@@ -98,41 +101,67 @@ pub struct Keys {
     watch_only: bool,
     keychains: Vec<Keychain>,
     positions: HashMap<String, usize>,
+    /// How many scripts past the last used one are watched.
+    lookahead: u32,
+    /// Of the keychains that have a script, the one that can do most with it.
     slots: HashMap<ScriptBuf, Slot>,
+    /// The others.
+    overlaps: HashMap<ScriptBuf, Vec<Slot>>,
     labels: BTreeMap<ScriptBuf, String>,
 }
 
 impl Keys {
     /// Reads the file. Any damage is an error, since what follows it may be keys.
-    pub(super) fn open(directory: &Path) -> Result<Self, WalletError> {
+    pub(super) fn open(
+        directory: &Path,
+        lookahead: u32,
+        stop: Stop<'_>,
+    ) -> Result<Self, WalletError> {
         let (journal, contents) = Journal::open(directory)?;
+        if !journal.lock() {
+            return Err(WalletError::InUse(journal.path().into()));
+        }
         if let Some(damage) = contents.damage {
             return Err(damage.into());
+        }
+        if contents.records.is_empty() {
+            return Err(StoreError::damaged(journal.path().display(), "it has no records").into());
         }
         let mut keys = Self {
             journal,
             watch_only: false,
             keychains: Vec::new(),
             positions: HashMap::new(),
+            lookahead,
             slots: HashMap::new(),
+            overlaps: HashMap::new(),
             labels: BTreeMap::new(),
         };
         contents
             .records
             .into_iter()
-            .try_for_each(|record| keys.apply(record))?;
+            .try_for_each(|record| keys.apply(record, stop))?;
         Ok(keys)
     }
 
-    fn write(&mut self, records: Vec<KeyRecord>) -> Result<(), WalletError> {
+    pub(super) fn journal(&self) -> &Journal<KeyRecord> {
+        &self.journal
+    }
+
+    /// After a `stop` the records are stored, but not all of their scripts are watched.
+    pub(super) fn write(
+        &mut self,
+        records: Vec<KeyRecord>,
+        stop: Stop<'_>,
+    ) -> Result<(), WalletError> {
         self.journal.append(&records)?;
         self.journal.sync()?;
         records
             .into_iter()
-            .try_for_each(|record| self.apply(record))
+            .try_for_each(|record| self.apply(record, stop))
     }
 
-    fn apply(&mut self, record: KeyRecord) -> Result<(), WalletError> {
+    fn apply(&mut self, record: KeyRecord, stop: Stop<'_>) -> Result<(), WalletError> {
         match record {
             KeyRecord::Wallet { watch_only } => self.watch_only = watch_only,
             KeyRecord::Issued { keychain, next } => self.advance(keychain, next),
@@ -165,8 +194,11 @@ impl Keys {
                     next,
                 };
                 let position = self.place(keychain);
-                self.watch(position, start..end);
-                self.advance(position, next);
+                self.watch(position, start..end, stop);
+                self.advance_until(position, next, stop);
+                if stop() {
+                    return Err(WalletError::Interrupted);
+                }
             }
         }
         Ok(())
@@ -199,55 +231,76 @@ impl Keys {
     }
 
     /// Widens a keychain's range to cover `wanted`.
-    fn watch(&mut self, position: usize, wanted: Range<u32>) {
+    fn watch(&mut self, position: usize, wanted: Range<u32>, stop: Stop<'_>) {
         let keychain = &mut self.keychains[position];
         let (old, descriptor) = (keychain.range.clone(), &keychain.descriptor);
         keychain.range = old.start.min(wanted.start)..old.end.max(wanted.end);
-        let new = (wanted.start..old.start)
-            .into_par_iter()
-            .chain(old.end..wanted.end);
+        let new = Vec::from_iter((wanted.start..old.start).chain(old.end..wanted.end));
+        let batches = new.par_chunks(SCRIPTS_PER_CHECK).filter(|_| !stop());
         // BIP32 skips the rare index that gives no key.
-        let scripts: Vec<_> = new
-            .filter_map(|i| Some((i, descriptor.script(i).ok()?)))
+        let scripts: Vec<_> = (batches.flatten_iter())
+            .filter_map(|i| Some((*i, descriptor.script(*i).ok()?)))
             .collect();
-        let has_secrets = descriptor.has_secrets();
-        let is_solvable = descriptor.is_solvable();
-        for (index, script) in scripts {
-            // Where descriptors overlap, the one that can do more with the script has it.
-            let held = self.owner(&script).map(|owner| &owner.keychain.descriptor);
-            if held.is_none_or(|d| (d.has_secrets(), d.is_solvable()) < (has_secrets, is_solvable))
-            {
-                self.slots.insert(
-                    script,
-                    Slot {
-                        keychain: position,
-                        index,
-                    },
-                );
+        let power = |d: &Descriptor| (d.has_secrets(), d.is_solvable());
+        let own_power = power(descriptor);
+        for (index, script) in scripts.into_iter().take_while(|_| !stop()) {
+            let mut slot = Slot {
+                keychain: position,
+                index,
+            };
+            let Some(held) = self.slots.get_mut(&script) else {
+                self.slots.insert(script, slot);
+                continue;
+            };
+            if power(&self.keychains[held.keychain].descriptor) < own_power {
+                std::mem::swap(held, &mut slot);
             }
+            self.overlaps.entry(script).or_default().push(slot);
         }
     }
 
     /// Notes that a keychain's indexes below `next` are used, and watches those that follow.
     pub(super) fn advance(&mut self, position: usize, next: u32) {
+        self.advance_until(position, next, &|| false);
+    }
+
+    fn advance_until(&mut self, position: usize, next: u32, stop: Stop<'_>) {
         let Some(keychain) = self.keychains.get_mut(position) else {
             return;
         };
         if keychain.descriptor.is_ranged() {
             keychain.next = keychain.next.max(next);
-            let end = keychain.next.saturating_add(LOOKAHEAD).min(INDEX_END);
+            let end = keychain.next.saturating_add(self.lookahead).min(INDEX_END);
             if end > keychain.range.end {
                 let start = keychain.range.start;
-                self.watch(position, start..end);
+                self.watch(position, start..end, stop);
             }
         }
     }
 
+    fn slots_of(&self, script: &Script) -> impl Iterator<Item = Slot> + use<'_> {
+        let first = self.slots.get(script);
+        let others = first.and_then(|_| self.overlaps.get(script));
+        first
+            .into_iter()
+            .chain(others.into_iter().flatten())
+            .copied()
+    }
+
     /// Whether `script` is ours; if so, it will not be handed out from now on.
     pub(super) fn notice(&mut self, script: &Script) -> bool {
-        let slot = self.slots.get(script).copied();
-        slot.inspect(|slot| self.advance(slot.keychain, slot.index + 1))
-            .is_some()
+        let slots = Vec::from_iter(self.slots_of(script));
+        for slot in &slots {
+            self.advance(slot.keychain, slot.index + 1);
+        }
+        !slots.is_empty()
+    }
+
+    /// The public texts of all the descriptors that have `script`.
+    pub fn parent_descriptors(&self, script: &Script) -> Vec<String> {
+        let positions = BTreeSet::from_iter(self.slots_of(script).map(|slot| slot.keychain));
+        let text = |position: usize| self.keychains[position].public_text.clone();
+        positions.into_iter().map(text).collect()
     }
 
     fn active(&self, kind: AddressType, internal: bool) -> Result<usize, WalletError> {
@@ -284,12 +337,12 @@ impl Keys {
             script,
             label: label.into(),
         }));
-        self.write(records)?;
+        self.write(records, &|| false)?;
         Ok(address)
     }
 
     pub fn set_label(&mut self, script: ScriptBuf, label: String) -> Result<(), WalletError> {
-        self.write(vec![KeyRecord::Label { script, label }])
+        self.write(vec![KeyRecord::Label { script, label }], &|| false)
     }
 
     pub fn is_watch_only(&self) -> bool {

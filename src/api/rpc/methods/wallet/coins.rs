@@ -214,7 +214,7 @@ fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> UnspentInfo {
         spendable: true,
         solvable: definite.is_some(),
         desc: owner.and_then(own_descriptor),
-        parent_descs: Vec::from_iter(owner.map(|owner| owner.keychain.public_text.clone())),
+        parent_descs: state.keys.parent_descriptors(script),
         safe: coin.safe,
     }
 }

@@ -6,7 +6,7 @@ use super::{Label, invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor;
 use crate::mempool::ChainView;
-use crate::wallet::{Import, Keychain, Since};
+use crate::wallet::{Gap, Import, Keychain};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -30,7 +30,7 @@ pub const METHODS: &[Method] = &[
             optional("start_height", Kind::Number),
             optional("stop_height", Kind::Number),
         ],
-        about: "Finds the wallet's coins afresh, and its history from a height up to the tip.",
+        about: "Finds the wallet's coins afresh, and its history between two heights.",
         run: &rescanblockchain,
     },
 ];
@@ -61,23 +61,18 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> 
             let warnings = imports.first().map(warnings).unwrap_or_default();
             imports
                 .into_iter()
-                .try_for_each(|import| state.keys.import(import))?;
+                .try_for_each(|import| wallet.import(&mut state, import))?;
             Ok(warnings)
         });
     let verdicts: Vec<RpcResult<Vec<String>>> = verdicts.collect();
-    let imported = timestamps
-        .iter()
-        .zip(&verdicts)
-        .filter(|(_, verdict)| verdict.is_ok());
-    let oldest = imported.map(|(timestamp, _)| *timestamp).min();
-    let gap = oldest
-        .map(|time| wallet.search(&mut state, Since::Time(time)))
-        .transpose()?
-        .flatten();
+    if verdicts.iter().any(Result::is_ok) {
+        wallet.search(&mut state, None)?;
+    }
+    let gaps = state.warnings(state.gaps_from(Height::GENESIS));
 
     let answers = verdicts.into_iter().map(|verdict| match verdict {
         Ok(mut warnings) => {
-            warnings.extend(gap.map(|gap| gap.to_string()));
+            warnings.extend(gaps.iter().cloned());
             Imported {
                 success: true,
                 warnings,
@@ -243,16 +238,25 @@ fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
             .ok_or_else(|| invalid(format!("Invalid {name}")))
     };
     let start = height("start_height", Height::GENESIS)?;
-    if height("stop_height", tip)? < start {
+    let stop = height("stop_height", tip)?;
+    if stop < start {
         return Err(invalid("stop_height must be greater than start_height"));
     }
-    if start < ctx.engine.chain.read().active().first_held() {
+    let active = ctx.engine.chain.read().active().clone();
+    if start < active.first_held() {
         let why = "Can't rescan beyond pruned data. Use RPC call getblockchaininfo to determine your pruned height.";
         return Err(Code::Misc.with(why));
     }
-    wallet.search(&mut state, Since::Height(start))?;
+    wallet.search(&mut state, Some(Gap::new(start, stop)))?;
+    // The block of a snapshot has no undo data, and that is no damage.
+    let unread = state.gaps_from(start.max(active.base().height + 1));
+    if let Some(Gap { first, .. }) = unread.first().filter(|gap| gap.first <= stop) {
+        return Err(Code::Misc.with(format!(
+            "Rescan failed. Potentially corrupted data files: block {first} cannot be read."
+        )));
+    }
     Ok(Rescanned {
         start_height: start,
-        stop_height: state.tip().height,
+        stop_height: stop,
     })
 }

@@ -3,7 +3,7 @@
 use super::{invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::consensus::BlockId;
-use crate::wallet::NewWallet;
+use crate::wallet::{Gap, NewWallet};
 
 /// What Core reports for every descriptor wallet.
 const WALLET_VERSION: u32 = 169_900;
@@ -52,7 +52,7 @@ pub const METHODS: &[Method] = &[
     Method {
         name: "listwalletdir",
         params: &[],
-        about: "The wallets in the data directory, loaded or not.",
+        about: "The wallets on the disk, loaded or not.",
         run: &listwalletdir,
     },
     Method {
@@ -99,21 +99,27 @@ fn createwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
         blank: params.get_or("blank", false)?,
     };
     ctx.node.wallets.create(&name, new)?;
-    mark_for_startup(ctx, &name, &params)?;
     let warning = passphrase
         .map(|_| "Empty string given as passphrase, wallet will not be encrypted.".into());
-    let warnings = Vec::from_iter(warning);
+    let mut warnings = Vec::from_iter(warning);
+    warnings.extend(mark_for_startup(ctx, &name, &params)?);
     Ok(Opened { name, warnings })
 }
 
 fn loadwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
     let name: String = params.get("filename")?;
-    let warnings = ctx.node.wallets.load(&name)?;
-    mark_for_startup(ctx, &name, &params)?;
+    let mut warnings = ctx.node.wallets.load(&name)?;
+    warnings.extend(mark_for_startup(ctx, &name, &params)?);
     Ok(Opened { name, warnings })
 }
 
-fn unloadwallet(ctx: &Context, params: Params) -> RpcResult<EmptyObject> {
+#[derive(Serialize)]
+struct Unloaded {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+fn unloadwallet(ctx: &Context, params: Params) -> RpcResult<Unloaded> {
     let name = match (
         ctx.wallet.clone(),
         params.get::<Option<String>>("wallet_name")?,
@@ -128,15 +134,15 @@ fn unloadwallet(ctx: &Context, params: Params) -> RpcResult<EmptyObject> {
         })?,
     };
     ctx.node.wallets.unload(&name)?;
-    mark_for_startup(ctx, &name, &params)?;
-    Ok(EmptyObject {})
+    let warnings = Vec::from_iter(mark_for_startup(ctx, &name, &params)?);
+    Ok(Unloaded { warnings })
 }
 
-fn mark_for_startup(ctx: &Context, name: &str, params: &Params) -> RpcResult<()> {
-    if let Some(wanted) = params.get("load_on_startup")? {
-        ctx.node.wallets.set_load_on_startup(name, wanted)?;
-    }
-    Ok(())
+/// The wallet is loaded or unloaded by now, so a failure is only a warning, as in Core.
+fn mark_for_startup(ctx: &Context, name: &str, params: &Params) -> RpcResult<Option<String>> {
+    let wanted: Option<bool> = params.get("load_on_startup")?;
+    let fault = wanted.and_then(|on| ctx.node.wallets.set_load_on_startup(name, on).err());
+    Ok(fault.map(|why| format!("Wallet load on startup setting could not be updated: {why}")))
 }
 
 fn listwallets(ctx: &Context, _: Params) -> RpcResult<Vec<String>> {
@@ -173,9 +179,12 @@ struct WalletInfo {
     txcount: usize,
     keypoolsize: u64,
     keypoolsize_hd_internal: u64,
+    /// Only while `-paytxfee` or `settxfee` is in force.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    paytxfee: Option<Btc>,
     private_keys_enabled: bool,
     avoid_reuse: bool,
-    scanning: bool,
+    scanning: Scanning,
     descriptors: bool,
     external_signer: bool,
     blank: bool,
@@ -183,6 +192,15 @@ struct WalletInfo {
     lastprocessedblock: BlockId,
     #[serde(skip_serializing_if = "Option::is_none")]
     birthtime: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    gaps: Vec<Gap>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Scanning {
+    Idle(bool),
+    Running { duration: u64, progress: f64 },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -195,40 +213,37 @@ enum WalletFlag {
 
 fn getwalletinfo(ctx: &Context, _: Params) -> RpcResult<WalletInfo> {
     let wallet = wallet(ctx)?;
-    let state = wallet.lock()?;
-    let keys = &state.keys;
-    let unused = |internal: bool| -> u64 {
-        let active = keys
-            .keychains()
-            .iter()
-            .filter(|k| k.active && k.internal == internal);
-        active
-            .map(|k| u64::from(k.range.end.saturating_sub(k.next)))
-            .sum()
-    };
-    let blank = keys.keychains().is_empty();
+    let overview = wallet.overview()?;
     let flags = [
-        keys.is_watch_only()
+        overview
+            .watch_only
             .then_some(WalletFlag::DisablePrivateKeys),
-        blank.then_some(WalletFlag::Blank),
+        overview.blank.then_some(WalletFlag::Blank),
         Some(WalletFlag::DescriptorWallet),
     ];
     Ok(WalletInfo {
         walletname: wallet.name().into(),
         walletversion: WALLET_VERSION,
         format: "secureprune",
-        txcount: state.ledger.transactions().len(),
-        keypoolsize: unused(false),
-        keypoolsize_hd_internal: unused(true),
-        private_keys_enabled: !keys.is_watch_only(),
+        txcount: overview.transactions,
+        keypoolsize: overview.unused,
+        keypoolsize_hd_internal: overview.unused_for_change,
+        paytxfee: overview.pay_fee.map(|rate| rate.per_kvb().into()),
+        private_keys_enabled: !overview.watch_only,
         avoid_reuse: false,
-        // A rescan holds the wallet, so no answer comes during one.
-        scanning: false,
+        scanning: match overview.scanning {
+            None => Scanning::Idle(false),
+            Some((duration, progress)) => Scanning::Running {
+                duration: duration.as_secs(),
+                progress,
+            },
+        },
         descriptors: true,
         external_signer: false,
-        blank,
+        blank: overview.blank,
         flags: flags.into_iter().flatten().collect(),
-        lastprocessedblock: state.tip(),
-        birthtime: keys.birth_time(),
+        lastprocessedblock: overview.tip,
+        birthtime: overview.birth_time,
+        gaps: overview.gaps,
     })
 }

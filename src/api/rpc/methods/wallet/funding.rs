@@ -132,7 +132,9 @@ struct FundedPsbt {
 fn walletcreatefundedpsbt(ctx: &Context, params: Params) -> RpcResult<FundedPsbt> {
     let wallet = wallet(ctx)?;
     let given = options(&params, "options", OPTIONS)?;
-    let tx = unsigned(&params, field(&given, "replaceable")?)?;
+    let by_default = (!wallet.settings().replaceable).then_some(false);
+    let replaceable = field::<Option<bool>>(&given, "replaceable")?.or(by_default);
+    let tx = unsigned(&params, replaceable)?;
     let mut options = read_options(&given, &tx, tx.input.is_empty())?;
     options
         .input_weights
@@ -193,7 +195,7 @@ fn read_options(
     Ok(Options {
         fee: read_fee(given)?,
         subtract_from: fee_sharers(sharers.unwrap_or_default(), tx.output.len())?,
-        replaceable: switch("replaceable", true)?,
+        replaceable: field(given, "replaceable")?,
         add_inputs: switch("add_inputs", add_inputs)?,
         include_unsafe: switch("include_unsafe", false)?,
         confirmations: least..=most,

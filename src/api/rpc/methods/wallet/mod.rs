@@ -77,9 +77,9 @@ impl From<WalletError> for RpcError {
             Name { .. } | Import(_) | Funding(FundingError::RepeatedInput(_)) => {
                 Code::InvalidParameter
             }
-            Exists(_) | NoKeys | WatchOnly | Funding(_) | Unsigned | Rejected(_) | Store(_) => {
-                Code::Wallet
-            }
+            Interrupted => Code::Misc,
+            Exists(_) | InUse(_) | NoKeys | WatchOnly | Funding(_) | Unsigned | Rejected(_)
+            | Store(_) => Code::Wallet,
         };
         code.with(error)
     }

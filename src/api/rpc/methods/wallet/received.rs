@@ -37,7 +37,7 @@ pub const METHODS: &[Method] = &[
 /// A payment, its amount and its confirmations.
 type Receipt = (Txid, Amount, i64);
 
-/// What each script has received, most confirmed first: in the history, and as coins from before it.
+/// What each script has received, most confirmed first.
 fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec<Receipt>>> {
     let least = i64::from(confirmations(params, "minconf", 1)?);
     let include_immature = params.get_or("include_immature_coinbase", false)?;
@@ -55,22 +55,14 @@ fn receipts(state: &State, params: &Params) -> RpcResult<BTreeMap<ScriptBuf, Vec
             .iter()
             .map(move |output| (*txid, output, depth, is_coinbase))
     });
-    let unlisted = state
-        .ledger
-        .coins()
-        .values()
-        .filter(|coin| state.ledger.get(&coin.outpoint.txid).is_none());
-    let unlisted = unlisted.map(|coin| {
-        (
-            coin.outpoint.txid,
-            &coin.output,
-            state.depth(Height::of(coin)).into(),
-            coin.is_coinbase,
-        )
+    let from_coins = state.ledger.receipts().filter_map(|receipt| {
+        let depth = state.depth(receipt.place?.height).into();
+        let outputs = receipt.outputs.values();
+        Some(outputs.map(move |output| (receipt.txid, output, depth, receipt.is_coinbase)))
     });
 
     let mut receipts: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for (txid, output, depth, is_coinbase) in listed.chain(unlisted) {
+    for (txid, output, depth, is_coinbase) in listed.chain(from_coins.flatten()) {
         let counts = depth >= least && (include_immature || !is_coinbase || !is_immature(depth));
         if counts && state.keys.owns(&output.script_pubkey) {
             receipts

@@ -112,7 +112,7 @@ fn send(
     let wallet = wallet(ctx)?;
     let options = Options {
         subtract_from,
-        replaceable: params.get_or("replaceable", true)?,
+        replaceable: params.get("replaceable")?,
         ..Options::new(fee(|name| params.get(name))?)
     };
     let [comment, to] =
@@ -166,7 +166,7 @@ pub(super) fn fee(get: impl Fn(&str) -> RpcResult<Value>) -> RpcResult<Fee> {
         let target = Option::from_json(&target, "conf_target")?
             .map(confirmation_target)
             .transpose()?;
-        let conservative = is_conservative(mode.as_deref())?;
+        let conservative = mode.map(|mode| is_conservative(Some(&mode))).transpose()?;
         Ok(Fee::Estimate {
             target,
             conservative,
@@ -190,6 +190,14 @@ fn settxfee(ctx: &Context, params: Params) -> RpcResult<bool> {
     if rate.is_some_and(|rate| rate < least) {
         return Err(invalid(format!(
             "txfee cannot be less than min relay tx fee ({} BTC/kvB)",
+            Btc::from(least.per_kvb())
+        )));
+    }
+    if let Some((_, least)) =
+        (rate.zip(wallet.settings().min_fee)).filter(|(rate, least)| rate < least)
+    {
+        return Err(invalid(format!(
+            "txfee cannot be less than wallet min fee ({} BTC/kvB)",
             Btc::from(least.per_kvb())
         )));
     }

@@ -20,7 +20,7 @@ pub const METHODS: &[Method] = &[
             optional("prevtxs", Kind::Array),
             optional("sighashtype", Kind::String),
         ],
-        about: "Signs each input that the wallet can complete alone. prevtxs gives outputs that the \
+        about: "Adds the signatures that the wallet can make. prevtxs gives outputs that the \
                 node does not know, each as {\"txid\", \"vout\", \"scriptPubKey\", \"amount\"}.",
         run: &signrawtransactionwithwallet,
     },

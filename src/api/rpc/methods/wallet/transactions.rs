@@ -1,13 +1,15 @@
 //! The wallet's history.
 
-use bitcoin::BlockHash;
+use std::collections::HashMap;
+
+use bitcoin::{BlockHash, Transaction};
 
 use super::entries::{Detail, Entry, Filter, Report, Summary};
-use super::{invalid, wallet};
+use super::{Label, invalid, wallet};
 use crate::api::rpc::json::{self, DecodedTx};
 use crate::api::rpc::prelude::*;
 use crate::consensus::BlockId;
-use crate::wallet::WalletError;
+use crate::wallet::{Gap, State, WalletError};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -61,30 +63,39 @@ struct TransactionInfo {
     #[serde(flatten)]
     summary: Summary,
     details: Vec<Detail>,
-    hex: Hex,
     #[serde(skip_serializing_if = "Option::is_none")]
-    decoded: Option<DecodedTx>,
+    hex: Option<Hex>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    decoded: Option<Value>,
     lastprocessedblock: BlockId,
 }
 
 fn gettransaction(ctx: &Context, params: Params) -> RpcResult<TransactionInfo> {
     let wallet = wallet(ctx)?;
     let (txid, state) = (params.get("txid")?, &*wallet.lock()?);
-    let known = state
-        .ledger
-        .get(&txid)
-        .ok_or(WalletError::UnknownTransaction)?;
-    let report = Report { state, txid, known };
+    let report = Report::of(state, txid).ok_or(WalletError::UnknownTransaction)?;
+    let tx = report.whole().map(|known| &*known.tx);
     let verbose = params.get_or("verbose", false)?;
     Ok(TransactionInfo {
         amount: report.amount(),
         fee: report.fee(),
         summary: report.summary(),
         details: report.details(Filter::default()),
-        hex: json::transaction_hex(&known.tx),
-        decoded: verbose.then(|| DecodedTx::of(&known.tx)),
+        hex: tx.map(json::transaction_hex),
+        decoded: tx.filter(|_| verbose).map(|tx| decoded(state, tx)),
         lastprocessedblock: state.tip(),
     })
+}
+
+/// What `decoderawtransaction` gives, with the change marked.
+fn decoded(state: &State, tx: &Transaction) -> Value {
+    let mut decoded = serde_json::json!(DecodedTx::of(tx));
+    for (position, output) in tx.output.iter().enumerate() {
+        if state.keys.is_change(&output.script_pubkey) {
+            decoded["vout"][position]["ischange"] = true.into();
+        }
+    }
+    decoded
 }
 
 fn listtransactions(ctx: &Context, params: Params) -> RpcResult<Vec<Entry>> {
@@ -110,6 +121,7 @@ fn listtransactions(ctx: &Context, params: Params) -> RpcResult<Vec<Entry>> {
     let newest_first = Report::all(&state)
         .into_iter()
         .rev()
+        .filter(Report::is_listed)
         .flat_map(|report| report.entries(filter));
     let page: Vec<Entry> = newest_first.skip(skip).take(count).collect();
     Ok(page.into_iter().rev().collect())
@@ -121,6 +133,11 @@ struct SinceBlock {
     #[serde(skip_serializing_if = "Option::is_none")]
     removed: Option<Vec<Entry>>,
     lastblock: BlockHash,
+    /// The blocks in question that the wallet has not read, and the same in words.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    gaps: Vec<Gap>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 fn listsinceblock(ctx: &Context, params: Params) -> RpcResult<SinceBlock> {
@@ -129,10 +146,13 @@ fn listsinceblock(ctx: &Context, params: Params) -> RpcResult<SinceBlock> {
         .ok()
         .filter(|t| *t > 0);
     let target = target.ok_or_else(|| invalid("Invalid parameter"))?;
-    let label: Option<String> = params.get("label")?;
+    let label = params
+        .get::<Option<Label>>("label")?
+        .map(|Label(name)| name);
     let filter = Filter {
         label: label.as_deref(),
         include_change: params.get_or("include_change", false)?,
+        include_conflicted: false,
     };
     let is_given = !params.get_or("blockhash", String::new())?.is_empty();
     let since: Option<BlockHash> = if is_given {
@@ -166,36 +186,51 @@ fn listsinceblock(ctx: &Context, params: Params) -> RpcResult<SinceBlock> {
             last.hash,
         )
     };
-    let is_later = |report: &Report<'_>| {
-        report
-            .known
-            .place
-            .or(report.known.conflict)
-            .is_none_or(|p| p.height > fork)
-    };
-    let later = Report::all(state).into_iter().filter(is_later);
+    let all = Report::all(state);
+    let later = (all.iter()).filter(|r| r.is_listed() && r.height().is_none_or(|at| at > fork));
     let transactions = later.flat_map(|report| report.entries(filter)).collect();
-    let mut removed = params.get_or("include_removed", true)?.then(Vec::new);
-    if let Some(removed) = &mut removed {
-        for hash in stale {
-            let block = chain
-                .block(hash)?
-                .ok_or_else(|| Code::Internal.with("Can't read block from disk"))?;
-            let ours = block.txids.iter().filter_map(|txid| {
-                Some(Report {
-                    state,
-                    txid: *txid,
-                    known: state.ledger.get(txid)?,
-                })
-            });
-            removed.extend(ours.flat_map(|report| report.entries(filter)));
-        }
-    }
+    let removed = params.get_or("include_removed", true)?.then(|| {
+        let filter = Filter {
+            include_conflicted: true,
+            ..filter
+        };
+        let reports = of_stale_blocks(ctx, state, &all, &stale).into_iter();
+        reports.flat_map(|report| report.entries(filter)).collect()
+    });
+    let gaps = state.gaps_from(fork + 1);
     Ok(SinceBlock {
         transactions,
         removed,
         lastblock: last,
+        warnings: state.warnings(gaps.clone()),
+        gaps,
     })
+}
+
+/// The wallet's transactions in the `stale` blocks: from each block if it can be read, and otherwise
+/// from what the wallet remembers of it.
+fn of_stale_blocks<'a>(
+    ctx: &Context,
+    state: &'a State,
+    all: &[Report<'a>],
+    stale: &[BlockHash],
+) -> Vec<Report<'a>> {
+    let mut remembered: HashMap<BlockHash, Vec<_>> = HashMap::new();
+    for report in all {
+        for place in report.former() {
+            (remembered.entry(place.block).or_default()).push((place.index, *report));
+        }
+    }
+    let mut found = Vec::new();
+    for hash in stale {
+        if let Ok(Some(block)) = ctx.engine.chain.block(*hash) {
+            found.extend((block.txids.iter()).filter_map(|txid| Report::of(state, *txid)));
+        } else if let Some(mut reports) = remembered.remove(hash) {
+            reports.sort_by_key(|(index, _)| *index);
+            found.extend(reports.into_iter().map(|(_, report)| report));
+        }
+    }
+    found
 }
 
 fn abandontransaction(ctx: &Context, params: Params) -> RpcResult<()> {

@@ -1,89 +1,25 @@
 //! A wallet's coins and transactions, and how blocks change them. No I/O.
 //!
 //! The coins are a part of the node's coin set and need no history. The transactions are whatever
-//! the wallet has seen, and may have gaps.
+//! the wallet has seen, and may have gaps. There, receipts stand in for them.
+
+mod receipts;
+mod records;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use bitcoin::{Amount, BlockHash, OutPoint, Transaction, TxOut, Txid};
+use bitcoin::{OutPoint, Transaction, TxOut, Txid};
 use secureprune_bitcoin::Coin;
-use serde::{Deserialize, Serialize};
+
+pub use records::{Place, Receipt, Sighting, WalletTx};
 
 use super::keys::Keys;
 use crate::chain::indexes::IndexedBlock;
-use crate::consensus::{BlockId, Entry, Height};
+use crate::consensus::{BlockId, Height};
 
-/// Where a transaction is confirmed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Place {
-    pub block: BlockHash,
-    pub height: Height,
-    pub time: u32,
-    /// Unknown if the block was pruned before the wallet saw it.
-    pub index: Option<u32>,
-}
-
-impl Place {
-    pub(super) fn of(entry: &Entry) -> Self {
-        Self {
-            block: entry.hash,
-            height: entry.height,
-            time: entry.header.time,
-            index: None,
-        }
-    }
-
-    pub(super) fn id(&self) -> BlockId {
-        BlockId {
-            hash: self.block,
-            height: self.height,
-        }
-    }
-}
-
-/// A transaction that pays the wallet or spends from it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct WalletTx {
-    #[serde(with = "super::history::hex_transaction")]
-    pub tx: Arc<Transaction>,
-    /// The outputs of ours that it spends, by input.
-    pub debits: BTreeMap<u32, TxOut>,
-    pub place: Option<Place>,
-    /// The block that spent one of its inputs otherwise.
-    pub conflict: Option<Place>,
-    pub abandoned: bool,
-    /// When the wallet first saw it.
-    pub received: u64,
-    /// Its rank among the wallet's transactions, by when they were first seen.
-    pub order: u64,
-    pub comment: Option<String>,
-    pub to: Option<String>,
-}
-
-impl WalletTx {
-    /// What it takes from the wallet.
-    pub fn debit(&self) -> Amount {
-        self.debits.values().map(|output| output.value).sum()
-    }
-
-    /// Whether every input is the wallet's.
-    pub fn is_all_ours(&self) -> bool {
-        self.debits.len() == self.tx.input.len()
-    }
-
-    /// The fee, which is known only if every input is the wallet's.
-    pub fn fee(&self) -> Option<Amount> {
-        let outputs = self.tx.output.iter().map(|output| output.value).sum();
-        self.debit()
-            .checked_sub(outputs)
-            .filter(|_| self.is_all_ours())
-    }
-
-    pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
-        self.tx.input.iter().map(|input| input.previous_output)
-    }
-}
+/// How far ahead of the clock an earlier entry may be, and still bound the time of the next.
+const CLOCK_TOLERANCE: u64 = 300;
 
 #[derive(Default)]
 pub struct Ledger {
@@ -96,6 +32,13 @@ pub struct Ledger {
     spenders: HashMap<OutPoint, Vec<Txid>>,
     /// By their `order`.
     changed: BTreeMap<u64, Txid>,
+    /// None of them is in `transactions`.
+    receipts: BTreeMap<Txid, Receipt>,
+    changed_receipts: BTreeSet<Txid>,
+    /// The time of each transaction and receipt, by its `order`.
+    times: BTreeMap<u64, u64>,
+    /// What `-walletnotify` has yet to be told, each with its block.
+    news: Vec<(Txid, Option<Place>)>,
 }
 
 impl Ledger {
@@ -119,12 +62,13 @@ impl Ledger {
     /// The output at `outpoint`, spent or not, if the wallet has seen it.
     pub fn output(&self, outpoint: &OutPoint) -> Option<&TxOut> {
         let coin = self.coins.get(outpoint).map(|coin| &coin.output);
-        coin.or_else(|| {
-            self.get(&outpoint.txid)?
-                .tx
-                .output
-                .get(outpoint.vout as usize)
-        })
+        let OutPoint { txid, vout } = outpoint;
+        coin.or_else(|| self.get(txid)?.tx.output.get(*vout as usize))
+    }
+
+    /// The time of the oldest entry.
+    pub fn first_time(&self) -> Option<u64> {
+        self.times.values().min().copied()
     }
 
     /// The unconfirmed transactions, parents first. Coinbases of stale blocks are left out.
@@ -156,6 +100,8 @@ impl Ledger {
                 .inputs()
                 .for_each(|spent| self.spenders.entry(spent).or_default().push(txid));
         }
+        self.receipts.remove(&txid);
+        self.times.insert(known.order, known.time());
         self.transactions.insert(txid, known);
         self.index(txid);
     }
@@ -188,6 +134,54 @@ impl Ledger {
 
     pub(super) fn mark_saved(&mut self) {
         self.changed.clear();
+        self.changed_receipts.clear();
+    }
+
+    pub(super) fn take_news(&mut self) -> Vec<(Txid, Option<Place>)> {
+        std::mem::take(&mut self.news)
+    }
+
+    fn next_order(&self) -> u64 {
+        let last = self.times.last_key_value();
+        last.map_or(0, |(order, _)| order.saturating_add(1))
+    }
+
+    /// The time of a new entry, as in Core's `ComputeTimeSmart`: that of its block, but for a new
+    /// block neither in the future nor before the last entry.
+    fn time_of(&self, place: Option<Place>, Sighting { now, chain_time }: Sighting) -> u64 {
+        match (chain_time, place) {
+            (Some(time), _) => time.into(),
+            (None, None) => now,
+            (None, Some(place)) => {
+                let mut earlier = self.times.values().rev().copied();
+                let last = earlier.find(|time| *time <= now.saturating_add(CLOCK_TOLERANCE));
+                now.min(place.time.into()).max(last.unwrap_or(0))
+            }
+        }
+    }
+
+    /// Starts the record of `tx`, from its receipt if there is one.
+    fn add(&mut self, txid: Txid, tx: Arc<Transaction>, place: Option<Place>, when: Sighting) {
+        let receipt = self.receipts.get(&txid);
+        let (received, time, order) = receipt.map_or_else(
+            || (when.now, self.time_of(place, when), self.next_order()),
+            |receipt| (receipt.received, receipt.time, receipt.order),
+        );
+        let known = WalletTx {
+            tx,
+            debits: BTreeMap::new(),
+            place: receipt.and_then(|receipt| receipt.place),
+            conflict: None,
+            abandoned: false,
+            received,
+            order,
+            comment: None,
+            to: None,
+            time: Some(time).filter(|time| *time != received),
+            former: receipt.map_or_else(Vec::new, |receipt| receipt.former.clone()),
+            former_conflict: None,
+        };
+        self.restore(txid, known);
     }
 
     /// Keeps `tx` if it concerns the wallet. `spent` gives the outputs that its inputs spend.
@@ -197,7 +191,7 @@ impl Ledger {
         (txid, tx): (Txid, &Transaction),
         spent: impl Fn(&Self, &OutPoint) -> Option<TxOut>,
         place: Option<Place>,
-        now: u64,
+        when: Sighting,
     ) {
         let inputs = (0..).zip(&tx.input);
         let debits: BTreeMap<u32, TxOut> = inputs
@@ -213,32 +207,22 @@ impl Ledger {
         }
         let tx = Arc::new(tx.clone());
         if self.get(&txid).is_none() {
-            let known = WalletTx {
-                tx: Arc::clone(&tx),
-                debits: BTreeMap::new(),
-                place,
-                conflict: None,
-                abandoned: false,
-                received: now,
-                order: self.transactions.len() as u64,
-                comment: None,
-                to: None,
-            };
-            self.restore(txid, known);
+            self.add(txid, Arc::clone(&tx), place, when);
         }
         self.update(txid, |known| {
-            // A block comes with all that it spends, so it overrules what other coins have said.
-            if place.is_some() {
+            if let Some(place) = place {
+                // A block comes with all that it spends, so it overrules what other coins have said.
                 known.debits.clear();
+                known.confirm(place);
             }
             known.debits.extend(debits);
             // The witness may differ from the one seen before.
-            (known.tx, known.place) = (tx, place);
-            (known.conflict, known.abandoned) = (None, false);
+            (known.tx, known.conflict, known.abandoned) = (tx, None, false);
         });
+        self.news.push((txid, self.transactions[&txid].place));
     }
 
-    /// Takes note of a transaction in the mempool.
+    /// Takes note of a transaction that is in no block.
     pub(super) fn observe_unconfirmed(
         &mut self,
         keys: &mut Keys,
@@ -253,13 +237,13 @@ impl Ledger {
                 (txid, tx),
                 |ledger, at| ledger.output(at).cloned(),
                 None,
-                now,
+                Sighting::live(now),
             );
         }
     }
 
-    /// Adds a block's transactions to the history. `spent` holds the older coins that it spends.
-    pub(super) fn record_block(&mut self, keys: &mut Keys, block: &IndexedBlock, now: u64) {
+    /// Adds a block's transactions to the history.
+    pub(super) fn record_block(&mut self, keys: &mut Keys, block: &IndexedBlock, when: Sighting) {
         let ours = block
             .spent
             .iter()
@@ -275,49 +259,116 @@ impl Ledger {
                 time: block.body.header.time,
                 index: Some(index),
             };
-            self.observe(keys, (txid, tx), spent, Some(place), now);
-            let rivals = tx
-                .input
-                .iter()
-                .flat_map(|input| self.spenders(&input.previous_output));
-            let rivals: Vec<Txid> = rivals.copied().filter(|rival| *rival != txid).collect();
-            self.update_with_descendants(rivals, |known| {
-                known
-                    .conflict
-                    .is_none()
-                    .then(|| known.conflict = Some(place))
-                    .is_some()
-            });
+            self.observe(keys, (txid, tx), spent, Some(place), when);
+            self.mark_rivals(txid, tx, place);
         }
     }
 
+    /// Notes that `tx`, confirmed at `place`, conflicts with all else that spends its inputs.
+    fn mark_rivals(&mut self, txid: Txid, tx: &Transaction, place: Place) {
+        let inputs = tx.input.iter();
+        let rivals = inputs.flat_map(|input| self.spenders(&input.previous_output));
+        let rivals: Vec<Txid> = rivals.copied().filter(|rival| *rival != txid).collect();
+        let losers = self.update_with_descendants(rivals, |known| {
+            // The oldest conflict counts.
+            let is_new = known.conflict.is_none_or(|old| place.height < old.height);
+            if is_new {
+                (known.conflict, known.abandoned) = (Some(place), false);
+            }
+            is_new
+        });
+        (self.news).extend(losers.into_iter().map(|txid| (txid, None)));
+    }
+
+    /// Notes that a transaction of the wallet's is in a block that it has not read.
+    pub(super) fn confirm(&mut self, txid: Txid, place: Place) {
+        if let Some(tx) = self.get(&txid).map(|known| Arc::clone(&known.tx)) {
+            self.update(txid, |known| known.confirm(place));
+            self.news.push((txid, Some(place)));
+            self.mark_rivals(txid, &tx, place);
+        }
+    }
+
+    /// Gives up on unconfirmed `roots` and their descendants, but for those that a block conflicts with.
+    pub(super) fn abandon(&mut self, roots: Vec<Txid>) {
+        self.update_with_descendants(roots, |known| {
+            known.conflict.is_none() && !std::mem::replace(&mut known.abandoned, true)
+        });
+    }
+
     /// Applies `change` to unconfirmed `roots`, and to the children of each that it reports changed.
-    pub(super) fn update_with_descendants(
+    /// Returns those.
+    fn update_with_descendants(
         &mut self,
         mut roots: Vec<Txid>,
         change: impl Fn(&mut WalletTx) -> bool,
-    ) {
+    ) -> Vec<Txid> {
+        let mut changed = Vec::new();
         while let Some(txid) = roots.pop() {
             let mut outputs = 0;
             self.update(txid, |known| {
                 if known.place.is_none() && change(known) {
                     outputs = known.tx.output.len() as u32;
+                    changed.push(txid);
                 }
             });
             roots.extend((0..outputs).flat_map(|vout| self.spenders(&OutPoint { txid, vout })));
         }
+        changed
     }
 
-    /// Takes the blocks that are `stale` out of the history. None of them is below `height`.
-    pub(super) fn forget_blocks(&mut self, height: Height, stale: impl Fn(&Place) -> bool) {
+    /// Takes the blocks that are `gone` out of the history. None of them is below `height`. Returns
+    /// the rewards that they had, each with its block.
+    pub(super) fn forget_blocks(
+        &mut self,
+        height: Height,
+        gone: impl Fn(BlockId) -> bool,
+    ) -> Vec<(Txid, BlockId)> {
         let placed = self.by_height.range(height..).flat_map(|(_, txids)| txids);
-        let is_affected = |txid: &Txid| {
+        let affected = placed.filter_map(|txid| {
             let known = &self.transactions[txid];
-            known.place.or(known.conflict).as_ref().is_some_and(&stale)
-        };
-        for txid in Vec::from_iter(placed.copied().filter(is_affected)) {
-            self.update(txid, |known| (known.place, known.conflict) = (None, None));
+            let place = known.place.or(known.conflict)?;
+            gone(place.id()).then_some((known.order, *txid))
+        });
+        let mut rewards = Vec::new();
+        for (_, txid) in BTreeSet::from_iter(affected) {
+            let known = &self.transactions[&txid];
+            if let Some(place) = known.place {
+                rewards.extend(known.tx.is_coinbase().then_some((txid, place.id())));
+                self.news.push((txid, None));
+            }
+            self.update(txid, |known| {
+                known.former.extend(known.place.take());
+                known.former_conflict = known.conflict.take().or(known.former_conflict);
+            });
         }
+        self.forget_receipts(gone);
+        rewards
+    }
+
+    /// Puts back what the history once had from the blocks that are `active` again.
+    pub(super) fn recall_blocks(&mut self, active: impl Fn(BlockId) -> bool) {
+        let is_active = |place: &Place| active(place.id());
+        let unplaced = self.transactions.iter().filter(|(_, k)| k.place.is_none());
+        let recalled = unplaced.map(|(txid, known)| {
+            let conflict = known.former_conflict.filter(|_| known.conflict.is_none());
+            let place = known.former.iter().copied().find(is_active);
+            (*txid, place, conflict.filter(is_active))
+        });
+        for (txid, place, conflict) in Vec::from_iter(recalled) {
+            if let Some(place) = place {
+                self.confirm(txid, place);
+            } else if conflict.is_some() {
+                self.update(txid, |known| known.conflict = conflict);
+            }
+        }
+        self.recall_receipts(active);
+    }
+
+    /// The lowest height at which a transaction that is unconfirmed now was once confirmed.
+    pub(super) fn first_stale_height(&self) -> Option<Height> {
+        let unplaced = self.transactions.values().filter(|k| k.place.is_none());
+        unplaced.flat_map(|k| &k.former).map(|p| p.height).min()
     }
 
     /// Moves the coins forward by one block.

@@ -1,0 +1,104 @@
+//! Handing the wallet's transactions to the mempool, and again if they drop out of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bitcoin::{Transaction, Txid};
+use rand::Rng;
+use tracing::{debug, info};
+
+use super::{Remarks, State, Wallet, WalletError};
+use crate::mempool::{AcceptOptions, Reject};
+
+/// The seconds between two rounds of resending. As in Core, they are random so that peers cannot
+/// tell whose transactions these are.
+const RESEND_DELAY: Range<u64> = 12 * 3600..36 * 3600;
+
+/// The time of the next round.
+pub(super) fn next_resend(now: u64) -> u64 {
+    now.saturating_add(rand::thread_rng().gen_range(RESEND_DELAY))
+}
+
+impl Wallet {
+    /// Makes the payment `tx`, and puts it into the history.
+    pub(super) fn commit(
+        &self,
+        state: &mut State,
+        tx: Transaction,
+        remarks: Remarks,
+    ) -> Result<Txid, WalletError> {
+        let (txid, tx, settings) = (tx.compute_txid(), Arc::new(tx), &self.settings);
+        let is_sent = settings.broadcast
+            && match self.offer(Arc::clone(&tx)) {
+                Ok(()) => true,
+                Err(reject) if is_too_long(&reject) && !settings.reject_long_chains => false,
+                Err(reject) => return Err(reject.into()),
+            };
+        (state.ledger).observe_unconfirmed(&mut state.keys, txid, &tx, self.engine.clock.now());
+        state.ledger.update(txid, |known| {
+            (known.comment, known.to) = (remarks.comment, remarks.to)
+        });
+        if is_sent {
+            // The mempool's notice, which is in the queue, brings the same news.
+            state.ledger.take_news();
+            state.save_if_possible();
+        } else if let Err(fault) = state.save_durably() {
+            // It would exist nowhere after a restart.
+            state.ledger.abandon(vec![txid]);
+            state.ledger.take_news();
+            return Err(fault.into());
+        }
+        Ok(txid)
+    }
+
+    /// Resends if the node's clock says that it is time.
+    pub(super) fn resend_if_due(&self) -> Result<(), WalletError> {
+        let (mut next, now) = (self.next_resend.lock(), self.engine.clock.now());
+        if now >= *next {
+            self.resend()?;
+        }
+        // The clock may also have been set back.
+        if now >= *next || *next - now > RESEND_DELAY.end {
+            *next = next_resend(now);
+        }
+        Ok(())
+    }
+
+    /// Offers the mempool the wallet's transactions that it lacks, and that could still be confirmed.
+    pub(super) fn resend(&self) -> Result<(), WalletError> {
+        if !self.settings.broadcast {
+            return Ok(());
+        }
+        // Held throughout, so that none of them is abandoned meanwhile.
+        let state = self.lock()?;
+        let mut count = 0;
+        for (txid, known) in state.ledger.unconfirmed() {
+            let status = state.pending_status(&txid);
+            if status.is_some_and(|s| s.alive && !s.in_mempool)
+                && !self.engine.shutdown.is_requested()
+            {
+                match self.offer(Arc::clone(&known.tx)) {
+                    Ok(()) => count += 1,
+                    Err(reject) => debug!("Wallet {:?} cannot resend {txid}: {reject}", self.name),
+                }
+            }
+        }
+        if count > 0 {
+            let name = &self.name;
+            info!("Wallet {name:?} resubmitted {count} unconfirmed transactions");
+        }
+        Ok(())
+    }
+
+    fn offer(&self, tx: Arc<Transaction>) -> Result<(), Reject> {
+        let options = AcceptOptions {
+            local: true,
+            ..AcceptOptions::default()
+        };
+        self.engine.accept_transaction(tx, options).map(drop)
+    }
+}
+
+fn is_too_long(reject: &Reject) -> bool {
+    reject.reason() == "too-large-cluster"
+}
