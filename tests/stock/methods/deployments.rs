@@ -34,11 +34,11 @@ fn the_test_deployment_goes_through_the_same_states() {
     let mut nodes = [common::node(), common::core()].map(|node| node.start().unwrap());
     // One signal too few in the second period, and just enough in the third.
     for (version, blocks) in [
-        (signalling, 144 + 107),
+        (signalling, 143 + 107),
         (foreign, 37),
         (silent, 36),
         (signalling, 108),
-        (silent, 146),
+        (silent, 147),
     ] {
         for node in &mut nodes {
             node.set_flags([format!("-blockversion={version}")]);
