@@ -10,7 +10,7 @@ use crate::pair::spend::{output, spend};
 
 pub const METHODS: &str = "getbestblockhash getblock getblockchaininfo getblockcount getblockhash \
     getblockheader getchaintips getdifficulty getindexinfo invalidateblock reconsiderblock \
-    waitforblock waitforblockheight waitfornewblock";
+    verifychain waitforblock waitforblockheight waitfornewblock";
 
 #[track_caller]
 fn overview(pair: &mut Pair) {
@@ -135,6 +135,7 @@ fn answers_agree() {
             pair.same(method, json!([hash]));
         }
     }
+    pair.each("verifychain", json!([[], [0], [4, 0], [9, 1000], [-1, -1]]));
     forks(pair);
     waiting(pair);
     pair.has_compared(METHODS);

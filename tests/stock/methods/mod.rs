@@ -27,7 +27,7 @@ const COMPARED: [&str; 9] = [
     transactions::METHODS,
     CONTROL,
 ];
-const CONTROL: &str = "help setmocktime stop uptime";
+const CONTROL: &str = "getrpcinfo help setmocktime stop uptime";
 
 /// Methods that Core lacks, or has only when it is built with ZMQ. The wallet's are left out too.
 const NOT_IN_CORE: &str = "getabsenceproof getextendedblock getsnapshotinfo getutxoproof \
@@ -105,6 +105,11 @@ fn control() {
         "setmocktime",
         json!([[-1], [1.5], [u32::MAX], [1_u64 << 40], [0]]),
     );
+    for info in pair.both("getrpcinfo", json!([])) {
+        let info = info.unwrap();
+        assert_eq!(info["active_commands"][0]["method"], "getrpcinfo");
+        assert!(info["active_commands"][0]["duration"].is_u64() && info["logpath"].is_string());
+    }
     for uptime in pair.both("uptime", json!([])) {
         assert!(uptime.unwrap().is_u64());
     }
