@@ -9,8 +9,8 @@ use tokio::sync::Notify;
 
 /// How often a newcomer that waits looks for a connection to close.
 const RETRY: Duration = Duration::from_millis(10);
-/// Once one connection has run out of patience, others like it get only this much for a while.
-/// Otherwise a long queue of silent connections would hold up the caller behind it.
+/// Once one silent or stalled connection has run out of patience, others like it get only this much
+/// for a while. Otherwise a long queue of them would hold up the caller behind it.
 const HURRIED_PATIENCE: Duration = Duration::from_millis(100);
 const HURRY_LASTS: Duration = Duration::from_secs(1);
 
@@ -32,7 +32,7 @@ impl State {
     fn patience(self) -> Option<Duration> {
         match self {
             Self::Stranger => Some(Duration::from_secs(1)),
-            Self::Idle => Some(Duration::from_millis(250)),
+            Self::Idle => Some(Duration::from_millis(500)),
             Self::Receiving | Self::Sending => Some(Duration::from_secs(2)),
             Self::Busy => None,
         }
@@ -86,7 +86,9 @@ impl Table {
         let overdue = self.entries.iter().filter_map(|(&id, entry)| {
             let is_client = entry.state != State::Stranger;
             let patience = match hurried {
-                Some((state, _)) if state == entry.state => HURRIED_PATIENCE,
+                Some((state, _)) if state == entry.state && state != State::Idle => {
+                    HURRIED_PATIENCE
+                }
                 _ => entry.state.patience()?,
             };
             // A stranger gains no time by sending a byte now and then.
@@ -223,8 +225,8 @@ mod tests {
     #[test]
     fn strangers_go_first_then_the_longest_idle_and_never_the_busy() {
         for (connections, expected) in [
-            (&[(Idle, 9000), (Idle, 500), (Stranger, 1500)][..], Some(2)),
-            (&[(Idle, 500), (Idle, 9000), (Stranger, 10)], Some(1)),
+            (&[(Idle, 9000), (Idle, 600), (Stranger, 1500)][..], Some(2)),
+            (&[(Idle, 600), (Idle, 9000), (Stranger, 10)], Some(1)),
             (&[(Idle, 9000), (Stranger, 10), (Stranger, 20)], None),
             (&[(Busy, 50_000), (Sending, 1000), (Idle, 10)], None),
             (&[(Busy, 50_000), (Receiving, 3000), (Idle, 10)], Some(1)),

@@ -1,11 +1,13 @@
 //! Carries each subscriber's bytes to libzmq and back, within the limits on subscribers.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tracing::{debug, warn};
 
@@ -41,9 +43,9 @@ pub async fn serve(listener: Listener, outlet: Arc<Outlet>, places: Arc<Places>)
             subscribers.spawn(async move {
                 tokio::select! {
                     biased;
-                    outcome = relay(client, &outlet, &place) => if let Err(cause) = outcome {
+                    Err(cause) = relay(client, &outlet, &place) => {
                         debug!("A ZMQ subscriber is gone: {cause}");
-                    },
+                    }
                     () = place.evicted() => debug!("Closing a ZMQ client that subscribes to nothing"),
                 }
             });
@@ -57,13 +59,14 @@ pub async fn serve(listener: Listener, outlet: Arc<Outlet>, places: Arc<Places>)
     while subscribers.join_next().await.is_some() {}
 }
 
-async fn relay(client: Box<dyn Stream>, outlet: &Outlet, place: &Place) -> io::Result<()> {
+async fn relay(client: Box<dyn Stream>, outlet: &Outlet, place: &Place) -> io::Result<Infallible> {
     let (_link, mut inner) = tokio::time::timeout(LINK_TIME, link(outlet)).await??;
     let (from_client, to_client) = tokio::io::split(client);
     let (from_libzmq, to_libzmq) = inner.split();
+    let ready = Notify::new();
     tokio::select! {
-        outcome = pass_requests(from_client, to_libzmq, &outlet.topics, place) => outcome,
-        outcome = pass_messages(from_libzmq, to_client, outlet) => outcome,
+        outcome = pass_requests(from_client, to_libzmq, &ready, &outlet.topics, place) => outcome,
+        outcome = pass_messages(from_libzmq, to_client, &ready, outlet) => outcome,
     }
 }
 
@@ -83,26 +86,33 @@ async fn link(outlet: &Outlet) -> io::Result<(Link<'_>, UnixStream)> {
     Ok((link, stream))
 }
 
+/// Tells `ready` once libzmq has sent its handshake.
 async fn pass_messages(
     mut libzmq: impl AsyncRead + Unpin,
     mut client: impl AsyncWrite + Unpin,
+    ready: &Notify,
     outlet: &Outlet,
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+) -> io::Result<Infallible> {
+    let (mut buffer, mut passed) = (Vec::with_capacity(BUFFER_BYTES), 0_usize);
     while libzmq.read_buf(&mut buffer).await? > 0 {
+        passed = passed.saturating_add(buffer.len());
+        if passed > GREETING_BYTES {
+            ready.notify_one();
+        }
         client.write_all(&buffer).await?;
         buffer.clear();
         outlet.note_delivery();
     }
-    Ok(())
+    Err(io::Error::other("libzmq has closed its connection"))
 }
 
 async fn pass_requests(
     client: impl AsyncRead + Unpin,
     mut libzmq: impl AsyncWrite + Unpin,
+    ready: &Notify,
     topics: &[Topic],
     place: &Place,
-) -> io::Result<()> {
+) -> io::Result<Infallible> {
     let mut client = BufReader::new(client);
     // Each side sends part of its greeting, and waits for the other's before it sends the rest.
     let (mut greeting, mut heard) = ([0; GREETING_BYTES], 0);
@@ -116,6 +126,8 @@ async fn pass_requests(
     }
     let (flags, handshake) = read_frame(&mut client).await?;
     libzmq.write_all(&frames::encode(flags, &handshake)).await?;
+    // libzmq drops a client whose subscription arrives before it has sent its own handshake.
+    ready.notified().await;
 
     let mut subscriptions = 0;
     while subscriptions <= MAX_SUBSCRIPTIONS {

@@ -100,6 +100,44 @@ fn http_refusals_have_cores_statuses() -> Result<()> {
 
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn heads_and_bodies_are_framed_as_core_frames_them() -> Result<()> {
+    let nodes = pair()?;
+    let size = COUNT.len();
+    let sized = |headers: &str| format!("{headers}Content-Length: {size}\r\n\r\n{COUNT}");
+    let chunked = |chunks: &str| format!("Transfer-Encoding: chunked\r\n\r\n{chunks}");
+    for (line, rest) in [
+        (POST, "\r\n".into()),
+        (POST, sized("Connection: close\r\n")),
+        ("POST / HTTP/1.0", sized("Connection: keep-alive\r\n")),
+        ("POST /wallet HTTP/1.1", sized("")),
+        ("POST / HTTP/2.0", sized("")),
+        (POST, sized(&"Header: value\r\n".repeat(400))),
+        (POST, sized(&"Header: value\r\n".repeat(600))),
+        (POST, sized("No colon\r\n")),
+        (POST, sized(&format!("Content-Length: {size}\r\n"))),
+        (POST, sized("Content-Length: 1\r\n")),
+        (POST, "Content-Length: -1\r\n\r\n".into()),
+        (
+            POST,
+            chunked(&format!(
+                "{size:x};a=b\r\n{COUNT}\r\n0\r\nTrailer: 1\r\n\r\n"
+            )),
+        ),
+        (POST, chunked("zz\r\n")),
+        (POST, chunked("1\r\ntoo long\r\n")),
+    ] {
+        let [ours, cores] = nodes.each_ref().map(|node| {
+            let mut http = Connection::to(node);
+            http.send_raw(line, &rest);
+            http.receive().status
+        });
+        assert_eq!(ours, cores, "{line} {rest:.200}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn an_amount_in_any_spelling_is_read_as_core_reads_it() -> Result<()> {
     let nodes = pair()?;
     let spellings = "0 -0 -0.0 1 1.0 0.1 0.29 0.00000001 0.000000001 0.000000010 1e-8 1E-8 1e-08 1e-9 \
