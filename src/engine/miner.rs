@@ -85,7 +85,12 @@ pub fn mine(engine: &Engine, contents: &BlockContents) -> Result<BlockHash, Mine
             engine.prover.remember(hash, product);
             engine.prover.inner.prepare(coins);
         }
-        match engine.submit_block(block.to_bytes())? {
+        let submitted = match engine.submit_block(block.to_bytes()) {
+            // The block is stored by now, and the next start connects it.
+            Err(StoreError::Interrupted) => return Ok(hash),
+            other => other?,
+        };
+        match submitted {
             Submitted::Accepted | Submitted::Duplicate => return Ok(hash),
             Submitted::Inconclusive => continue,
             Submitted::Refused(refusal) => return Err(MineError::Refused(refusal)),
