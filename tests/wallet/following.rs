@@ -54,6 +54,7 @@ fn blocks_connect_during_a_rescan_and_pruning_waits_for_it() -> Result<()> {
             node.wait_for_log("Proved the snapshot at height 110")?;
             let first_block = bob.call("getblock", json!([bob.call("getblockhash", json!([1]))?]));
             let indexed = bob.call("getrawtransaction", json!([payment, 1]))?;
+            assert!(alice.get("getwalletinfo")?["scanning"]["progress"].is_number());
             Ok((indexed, first_block.is_ok(), rescan.is_finished()))
         };
         let seen: Result<_> = meanwhile();
@@ -64,5 +65,6 @@ fn blocks_connect_during_a_rescan_and_pruning_waits_for_it() -> Result<()> {
         rescan.join().unwrap()
     })?;
     assert_eq!(alice.balance()?, COIN);
+    assert_eq!(alice.get("getwalletinfo")?["scanning"], false);
     node.wait_for_prune(110)
 }

@@ -3,20 +3,42 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod damage;
+mod fees;
+mod fields;
 mod files;
+mod flags;
 mod following;
 mod keys;
 mod paying;
 mod pruned;
 mod raw;
 mod reorgs;
+mod resending;
+mod signing;
 
 use secureprune_regtest::bitcoin::{Amount, Denomination, SignedAmount};
-use secureprune_regtest::{Node, Result, Rpc, Value, json};
+use secureprune_regtest::{Node, NodeBuilder, Result, Rpc, Value, json};
 
 const COIN: i64 = 100_000_000;
 /// The master key of BIP32's first test vector, for test networks.
 const MASTER: &str = "tprv8ZgxMBicQKsPeDgjzdC36fs6bMjGApWDNLR9erAXMs5skhMv36j9MV5ecvfavji5khqjWaWSFhN3YcCUUdiKH6isR4Pwy3U5y5egddBr16m";
+
+/// A node whose wallets watch few scripts, and so load quickly.
+fn quick() -> NodeBuilder {
+    common::node().flag("-keypool=20")
+}
+
+/// An address that no wallet has.
+fn stranger() -> String {
+    common::address(1).to_string()
+}
+
+/// One member of each element of a list.
+#[track_caller]
+fn column(list: &Value, name: &str) -> Vec<Value> {
+    items(list).iter().map(|item| item[name].clone()).collect()
+}
 
 /// An amount in an answer, in satoshis.
 #[track_caller]
@@ -110,6 +132,26 @@ impl Wallet {
 
     fn transaction(&self, txid: &Value) -> Result<Value> {
         self.call("gettransaction", json!([txid]))
+    }
+
+    fn decoded(&self, txid: &Value) -> Result<Value> {
+        Ok(self.call("gettransaction", json!([txid, false, true]))?["decoded"].take())
+    }
+
+    /// Pays a stranger at `rate` sat/vB.
+    fn pay_at(&self, sats: i64, rate: i64) -> Result<Value> {
+        let request = json!({"address": stranger(), "amount": btc(sats), "fee_rate": rate});
+        self.call("sendtoaddress", request)
+    }
+
+    /// Signs and sends a raw transaction.
+    fn send(&self, hex: &Value) -> Result<Value> {
+        let signed = self.call("signrawtransactionwithwallet", json!([hex]))?;
+        self.call("sendrawtransaction", json!([signed["hex"]]))
+    }
+
+    fn history(&self) -> Result<Value> {
+        self.call("listtransactions", json!(["*", 1000]))
     }
 
     fn fee(&self, txid: &Value) -> Result<i64> {

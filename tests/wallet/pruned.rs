@@ -4,7 +4,7 @@ use std::fs;
 
 use secureprune_regtest::{Result, json, wait_until};
 
-use crate::{COIN, MASTER, Wallet, common, descriptor, items, mine};
+use crate::{COIN, MASTER, Wallet, column, common, descriptor, items, mine, sats};
 
 #[test]
 fn a_wallet_is_restored_on_a_node_that_joined_by_snapshot() -> Result<()> {
@@ -62,7 +62,8 @@ fn a_wallet_that_was_unloaded_while_the_node_pruned_has_its_whole_balance() -> R
     let address = bob.address()?;
     let seen = alice.pay(&address, COIN)?;
     bob.get("unloadwallet")?;
-    alice.pay(&address, 2 * COIN)?;
+    let before = node.rpc().tip()?;
+    let missed = alice.pay(&address, 2 * COIN)?;
     mine(&node, 25)?;
     node.wait_for_prune(120)?;
 
@@ -82,6 +83,38 @@ fn a_wallet_that_was_unloaded_while_the_node_pruned_has_its_whole_balance() -> R
     );
     let txid = bob.pay(&alice.address()?, 5 * COIN / 2)?;
     assert_eq!(bob.balance()?, COIN / 2 - bob.fee(&txid)?);
+
+    // The payment stays listed when its coin is gone.
+    let spent_in = mine(&node, 1)?;
+    bob.get("unloadwallet")?;
+    assert_eq!(
+        bob.call("loadwallet", json!(["bob"]))?,
+        json!({"name": "bob"})
+    );
+    let since = bob.call("listsinceblock", json!([before]))?;
+    assert_eq!(
+        column(&since["transactions"], "txid"),
+        [seen, missed.clone(), txid]
+    );
+    let (listed, whole) = (&since["transactions"][1], alice.transaction(&missed)?);
+    for field in ["confirmations", "blockhash", "blockheight", "blocktime"] {
+        assert_eq!(listed[field], whole[field], "{field}");
+    }
+    assert_eq!(listed["vout"], whole["details"][0]["vout"]);
+    assert_eq!(
+        json!([listed["category"], listed["address"], listed["from_coin"]]),
+        json!(["receive", address, true])
+    );
+    assert_eq!(sats(&bob.transaction(&missed)?["amount"]), 2 * COIN);
+    let received = bob.call("getreceivedbyaddress", json!([address]))?;
+    assert_eq!(sats(&received), 3 * COIN);
+    assert_eq!(since["gaps"], json!([{"first": 102, "last": 119}]));
+    assert!(
+        since["warnings"]
+            .to_string()
+            .contains("blocks 102 to 119 are pruned")
+    );
+    assert!(bob.call("listsinceblock", json!([spent_in]))?["gaps"].is_null());
     Ok(())
 }
 
@@ -98,7 +131,7 @@ fn a_rejoin_moves_the_balance_and_leaves_the_keys() -> Result<()> {
     // Bob pays and mines on a short branch, while he is paid on one that is pruned past it.
     net.partition(&[&[0], &[1]])?;
     let undone = bob.pay(&common::address(1).to_string(), COIN)?;
-    bob.call("generatetoaddress", json!([1, address]))?;
+    let stale = bob.call("generatetoaddress", json!([1, address]))?;
     let change = COIN - bob.fee(&undone)?;
     assert_eq!(bob.balances()?, [change, 0, 50 * COIN + bob.fee(&undone)?]);
     let before = fs::read(&keys).unwrap();
@@ -114,6 +147,18 @@ fn a_rejoin_moves_the_balance_and_leaves_the_keys() -> Result<()> {
     assert_eq!(json!(net[1].rpc().mempool()?), json!([undone]));
     assert_eq!(bob.get("listtransactions")?[2]["category"], "orphan");
     assert_eq!(fs::read(&keys).unwrap(), before);
+
+    // The stale block goes with the old state, and the wallet remembers what it had.
+    wait_until("the stale block is deleted", || {
+        Ok(bob.call("getblock", stale.clone()).is_err())
+    })?;
+    bob.get("unloadwallet")?;
+    bob.call("loadwallet", json!(["bob"]))?;
+    let since = bob.call("listsinceblock", stale)?;
+    assert_eq!(column(&since["removed"], "category"), ["orphan", "send"]);
+    assert_eq!(column(&since["removed"], "abandoned"), [true, false]);
+    assert_eq!(since["removed"][1]["txid"], undone);
+    assert_eq!(sats(&since["transactions"][2]["amount"]), 3 * COIN);
     bob.pay(&alice.address()?, COIN)?;
     Ok(())
 }

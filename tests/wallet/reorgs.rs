@@ -2,7 +2,7 @@
 
 use secureprune_regtest::{Result, Value, json};
 
-use crate::{COIN, Wallet, common, items, mine, refused};
+use crate::{COIN, Wallet, column, common, items, mine, refused};
 
 /// A signed transaction that spends the inputs of `txid` to a stranger instead, for a higher fee.
 fn rival(wallet: &Wallet, txid: &Value) -> Result<Value> {
@@ -52,6 +52,12 @@ fn a_payment_is_unconfirmed_then_conflicted_then_confirmed_again() -> Result<()>
     for (wallet, txid) in [(&alice, &txid), (&bob, &txid), (&bob, &child)] {
         assert_eq!(wallet.transaction(txid)?["confirmations"], -1);
     }
+    // What can no longer arrive is listed only as removed.
+    assert_eq!(bob.transaction(&txid)?["details"], json!([]));
+    assert!(!column(&bob.history()?, "txid").contains(&txid));
+    let since = bob.call("listsinceblock", json!([first]))?;
+    assert!(column(&since["removed"], "txid").contains(&txid));
+    assert!(!column(&since["transactions"], "txid").contains(&txid));
     assert_eq!(
         items(&alice.transaction(&txid)?["walletconflicts"]).len(),
         1
@@ -84,11 +90,14 @@ fn a_payment_that_is_replaced_in_the_mempool_stops_counting() -> Result<()> {
         Wallet::create(&node, "bob")?,
     );
     let txid = alice.pay(&bob.address()?, 10 * COIN)?;
+    let child = alice.pay(&bob.address()?, COIN)?;
     let winner = node
         .rpc()
         .call("sendrawtransaction", json!([rival(&alice, &txid)?]))?;
     assert_eq!((alice.balances()?, bob.balances()?), ([0; 3], [0; 3]));
-    assert_eq!(bob.transaction(&txid)?["mempoolconflicts"], json!([winner]));
+    for txid in [txid, child] {
+        assert_eq!(bob.transaction(&txid)?["mempoolconflicts"], json!([winner]));
+    }
     Ok(())
 }
 
@@ -112,5 +121,23 @@ fn a_wallet_catches_up_with_a_reorg_that_it_slept_through() -> Result<()> {
         (alice.balance()?, &alice.transaction(&txid)?["blockhash"]),
         (balance, &block)
     );
+    Ok(())
+}
+
+#[test]
+fn a_stale_reward_and_what_spends_it_are_abandoned() -> Result<()> {
+    let node = crate::quick().start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let reward = alice.history()?[0]["txid"].clone();
+    let txid = alice.pay(&crate::stranger(), COIN)?;
+    let abandoned = |txid| Ok(alice.transaction(txid)?["details"][0]["abandoned"] == true);
+    let both = || -> Result<_> { Ok([abandoned(&reward)?, abandoned(&txid)?]) };
+    assert_eq!(both()?, [false, false]);
+
+    let block = json!([node.rpc().block_hash(1)?]);
+    node.rpc().call("invalidateblock", block.clone())?;
+    assert_eq!(both()?, [true, true]);
+    node.rpc().call("reconsiderblock", block)?;
+    assert_eq!((both()?, alice.balance()?), ([false, true], 50 * COIN));
     Ok(())
 }
