@@ -7,7 +7,7 @@ use bitcoin::{Transaction, Txid};
 use rand::Rng;
 use tracing::{debug, info};
 
-use super::{Remarks, State, Wallet, WalletError};
+use super::{FundingError, Remarks, State, Wallet, WalletError};
 use crate::mempool::{AcceptOptions, Reject};
 
 /// The seconds between two rounds of resending. As in Core, they are random so that peers cannot
@@ -32,6 +32,9 @@ impl Wallet {
             && match self.offer(Arc::clone(&tx)) {
                 Ok(()) => true,
                 Err(reject) if is_too_long(&reject) && !settings.reject_long_chains => false,
+                Err(reject) if is_too_long(&reject) => {
+                    return Err(FundingError::ClusterTooLarge.into());
+                }
                 Err(reject) => return Err(reject.into()),
             };
         (state.ledger).observe_unconfirmed(&mut state.keys, txid, &tx, self.engine.clock.now());
@@ -51,17 +54,19 @@ impl Wallet {
         Ok(txid)
     }
 
-    /// Resends if the node's clock says that it is time.
-    pub(super) fn resend_if_due(&self) -> Result<(), WalletError> {
-        let (mut next, now) = (self.next_resend.lock(), self.engine.clock.now());
-        if now >= *next {
-            self.resend()?;
+    /// Resends if the node's clock says that it is time. A scan or a fault puts that off.
+    pub fn resend_if_due(&self) {
+        if self.scan.is_running() {
+            return;
         }
-        // The clock may also have been set back.
-        if now >= *next || *next - now > RESEND_DELAY.end {
+        let (mut next, now) = (self.next_resend.lock(), self.engine.clock.now());
+        let is_due = now >= *next;
+        if is_due && let Err(error) = self.resend() {
+            debug!("Wallet {:?} cannot resend yet: {error}", self.name);
+        } else if is_due || *next - now > RESEND_DELAY.end {
+            // The second happens when the clock is set back.
             *next = next_resend(now);
         }
-        Ok(())
     }
 
     /// Offers the mempool the wallet's transactions that it lacks, and that could still be confirmed.

@@ -62,7 +62,7 @@ pub enum WalletError {
 impl From<StoreError> for WalletError {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::Stopped => Self::Interrupted,
+            StoreError::Interrupted => Self::Interrupted,
             other => Self::Store(other),
         }
     }
@@ -104,6 +104,8 @@ pub enum FundingError {
         "Unconfirmed UTXOs are available, but spending them creates a chain of transactions that will be rejected by the mempool"
     )]
     ChainTooLong,
+    #[error("too many unconfirmed transactions in cluster")]
+    ClusterTooLarge,
     #[error(
         "The preselected coins total amount does not cover the transaction target. Please allow other inputs to be automatically selected or include more coins manually"
     )]

@@ -24,7 +24,7 @@ pub(super) struct Candidate {
     pub outpoint: OutPoint,
     pub output: TxOut,
     pub size: InputSize,
-    /// How many transactions in the mempool its spender would be linked to.
+    /// How many transactions in the mempool its spender would be linked to. `u64::MAX` if too many.
     pub linked: u64,
 }
 

@@ -69,6 +69,7 @@ use journal::Journal;
 use keys::Keys;
 use ledger::Ledger;
 use overview::Scan;
+use rescan::Backoff;
 
 /// How often a wallet looks at the node's clock, and at the blocks that it could not read.
 const TICK: Duration = Duration::from_millis(500);
@@ -191,7 +192,12 @@ impl Wallet {
         self.thread.start("wallet", move || {
             while wallet.state.wait() {
                 match wallet.follow() {
-                    Ok(()) | Err(WalletError::NotLoaded | WalletError::Interrupted) => {}
+                    Ok(())
+                    | Err(
+                        WalletError::NotLoaded
+                        | WalletError::Interrupted
+                        | WalletError::Store(StoreError::Stopped),
+                    ) => {}
                     // The timer, or the next call, tries again.
                     Err(error) => warn!(
                         "Wallet {:?} could not follow the chain: {error}",
@@ -203,8 +209,9 @@ impl Wallet {
         let (wallet, (lease, ended)) = (Arc::clone(self), mpsc::channel());
         *self.timer_lease.lock() = Some(lease);
         self.timer.start("wallet-timer", move || {
+            let mut backoff = Backoff::default();
             while ended.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
-                if let Err(error) = wallet.tick() {
+                if let Err(error) = wallet.tick(&mut backoff) {
                     debug!("Wallet {:?} will try again: {error}", wallet.name);
                 }
             }
@@ -220,14 +227,14 @@ impl Wallet {
     }
 
     /// Does what is due, and what a fault has put off.
-    fn tick(&self) -> Result<(), WalletError> {
+    fn tick(&self, backoff: &mut Backoff) -> Result<(), WalletError> {
         self.follow()?;
-        self.resend_if_due()?;
+        self.resend_if_due();
         if let Some(mut state) = self.state.current(&self.engine.chain)? {
             if state.is_unsaved {
                 state.save_if_possible();
             }
-            self.retry_gaps(&mut state)?;
+            self.retry_gaps(&mut state, backoff)?;
         }
         Ok(())
     }
@@ -235,8 +242,8 @@ impl Wallet {
     /// Takes in what is left, since those blocks may be pruned before the wallet is loaded again.
     fn close(&self) -> Result<(), StoreError> {
         self.timer_lease.lock().take();
-        match self.state.current(&self.engine.chain).map_err(Into::into) {
-            Ok(_) | Err(WalletError::Interrupted) => {}
+        match self.state.current(&self.engine.chain) {
+            Ok(_) | Err(StoreError::Interrupted) => {}
             Err(error) => warn!("Wallet {:?} closes behind the chain: {error}", self.name),
         }
         let state = self.state.close();

@@ -38,6 +38,10 @@ struct Running {
 pub(super) struct Scan(Arc<Mutex<Option<Running>>>);
 
 impl Scan {
+    pub fn is_running(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
     pub fn report(&self, progress: f64) {
         if let Some(running) = &mut *self.0.lock() {
             running.progress = running.progress.max(progress);

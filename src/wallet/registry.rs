@@ -55,7 +55,7 @@ impl Wallets {
         directory: &Path,
         config: &Config,
     ) -> Result<Self, WalletError> {
-        let config = &config.wallet;
+        let (settings, config) = (Arc::new(config.into()), &config.wallet);
         let default = directory.join("wallets");
         let directory = config.directory.clone().unwrap_or_else(|| default.clone());
         let wallets = Self {
@@ -63,7 +63,7 @@ impl Wallets {
             fallback: (default != directory).then_some(default),
             directory,
             config: config.clone(),
-            settings: Arc::new(config.into()),
+            settings,
             loaded: RwLock::default(),
             changing: Mutex::default(),
         };

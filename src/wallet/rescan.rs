@@ -25,6 +25,16 @@ const BATCH: usize = 64;
 /// How many coins are looked at between two checks for a stop.
 const COINS_PER_CHECK: usize = 1024;
 
+/// The most ticks between two tries of a block that cannot be read.
+const LONGEST_PAUSE: u32 = 64;
+
+/// Spaces out the tries, since one may set off a search for lost undo data.
+#[derive(Default)]
+pub(super) struct Backoff {
+    pause: u32,
+    waited: u32,
+}
+
 impl Wallet {
     /// Adds a descriptor. [`Self::search`] then finds its coins and history.
     pub fn import(&self, state: &mut State, import: Import) -> Result<(), WalletError> {
@@ -63,22 +73,35 @@ impl Wallet {
     }
 
     /// Goes back to the gaps if a block of theirs can be read now, as after its repair.
-    pub(super) fn retry_gaps(&self, state: &mut State) -> Result<(), StoreError> {
+    pub(super) fn retry_gaps(
+        &self,
+        state: &mut State,
+        backoff: &mut Backoff,
+    ) -> Result<(), StoreError> {
+        if backoff.waited < backoff.pause {
+            backoff.waited += 1;
+            return Ok(());
+        }
         let chain = &self.engine.chain;
         let gaps = state.gaps_from(chain.read().active().base().height + 1);
         let heights = Vec::from_iter(gaps.into_iter().flat_map(Gap::heights));
         // One at random, so that a block which stays damaged holds up no other.
         let place = (heights.choose(&mut rand::thread_rng())).and_then(|at| state.place_at(*at));
-        let read = place.map(|place| IndexedBlock::read::<State>(chain, place.id()));
-        if let Some(Ok(Some(_))) = read {
-            info!(
-                "Wallet {:?} reads the blocks that it had to skip",
-                self.name
-            );
-            let _unpruned = follow::lock_pruning(chain);
-            state.jump_to(&self.view_at_tip(state))?;
-        }
-        Ok(())
+        let block = place.map(|place| place.id());
+        let Some(block) = block.filter(|block| !chain.damaged_blocks().contains(block)) else {
+            return Ok(());
+        };
+        let Ok(Some(_)) = IndexedBlock::read::<State>(chain, block) else {
+            (backoff.pause, backoff.waited) = ((2 * backoff.pause).clamp(1, LONGEST_PAUSE), 0);
+            return Ok(());
+        };
+        *backoff = Backoff::default();
+        info!(
+            "Wallet {:?} reads the blocks that it had to skip",
+            self.name
+        );
+        let _unpruned = follow::lock_pruning(chain);
+        state.jump_to(&self.view_at_tip(state)).map(drop)
     }
 
     /// The coins at the wallet's own tip if they can be had, since the chain may have moved on.
@@ -90,13 +113,6 @@ impl Wallet {
 }
 
 impl State {
-    fn check_running(&self) -> Result<(), StoreError> {
-        if self.engine.shutdown.is_requested() {
-            return Err(StoreError::Stopped);
-        }
-        Ok(())
-    }
-
     /// Passes over the coin set, and again for as long as a find makes the wallet watch more scripts.
     pub(super) fn scan_coins(&mut self, view: &CoinsView<'_>) -> Result<(), StoreError> {
         let (mut watched, mut ours) = (0, Vec::new());
@@ -107,7 +123,7 @@ impl State {
                 let coin = found?.coin;
                 let is_ours = self.keys.notice(&coin.output.script_pubkey);
                 if is_ours || count % COINS_PER_CHECK == 0 {
-                    self.check_running()?;
+                    self.engine.shutdown.check_running()?;
                 }
                 ours.extend(is_ours.then_some(coin));
             }
@@ -148,7 +164,7 @@ impl State {
         for (count, place) in places.iter().enumerate() {
             self.scan.report(count as f64 / places.len() as f64);
             failpoint::hit("wallet.rescanning")?;
-            self.check_running()?;
+            self.engine.shutdown.check_running()?;
             match IndexedBlock::read::<Self>(&engine.chain, place.id()) {
                 Ok(Some(block)) => self.read_old_block(&block, times),
                 Ok(None) => {}
@@ -226,7 +242,7 @@ impl State {
         let waiting: Vec<(Txid, usize)> =
             (waiting.map(|(txid, known)| (txid, known.tx.output.len()))).collect();
         for (txid, outputs) in waiting {
-            self.check_running()?;
+            self.engine.shutdown.check_running()?;
             let mut coins = (0..outputs as u32).map(|vout| view.coin(OutPoint { txid, vout }));
             let found = coins.find_map(Result::transpose).transpose()?;
             if let Some(place) = found.and_then(|found| self.place_at(Height::of(&found.coin))) {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use bitcoin::Amount;
 use miniscript::descriptor::DescriptorType;
 
-use crate::config::WalletConfig;
+use crate::config::Config;
 use crate::formats::descriptor::Descriptor;
 use crate::mempool::FeeRate;
 
@@ -36,14 +36,19 @@ pub struct Settings {
     pub max_grouping_fee: Option<Amount>,
     pub spend_unconfirmed: bool,
     pub reject_long_chains: bool,
+    /// The most unconfirmed ancestors of a payment, itself included, besides the mempool's limit.
+    pub max_ancestors: u64,
+    /// Likewise for all that it is linked to.
+    pub max_linked: u64,
     pub replaceable: bool,
     pub broadcast: bool,
     /// The command of `-walletnotify`.
     pub notify: Option<String>,
 }
 
-impl From<&WalletConfig> for Settings {
-    fn from(config: &WalletConfig) -> Self {
+impl From<&Config> for Settings {
+    fn from(config: &Config) -> Self {
+        let (config, mempool) = (&config.wallet, &config.mempool);
         let kind = |name: Option<&str>| name?.parse().ok();
         let rate = |given: Option<Amount>, default| {
             FeeRate::from_per_kvb(given.unwrap_or(Amount::from_sat(default)))
@@ -63,6 +68,8 @@ impl From<&WalletConfig> for Settings {
             max_grouping_fee: config.max_grouping_fee,
             spend_unconfirmed: config.spend_unconfirmed,
             reject_long_chains: config.reject_long_chains,
+            max_ancestors: mempool.ancestor_count.unwrap_or(u64::MAX),
+            max_linked: mempool.descendant_count.unwrap_or(u64::MAX),
             replaceable: config.replaceable,
             broadcast: config.broadcast,
             notify: config.notify.clone(),

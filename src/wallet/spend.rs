@@ -140,7 +140,7 @@ impl Wallet {
         let mut candidates = self.candidates(state, tx, options);
         let backlog = {
             let mempool = self.engine.mempool.lock();
-            candidates.retain_mut(|coin| coin.linked == 0 || link(coin, tx, &mempool));
+            candidates.retain_mut(|coin| coin.linked == 0 || self.link(coin, tx, &mempool));
             let unconfirmed = candidates.iter().filter(|coin| coin.linked > 0);
             let parents = unconfirmed.chain(&preset).map(|coin| coin.outpoint.txid);
             let replaced = preset.iter().filter_map(|c| mempool.spender(&c.outpoint));
@@ -229,6 +229,18 @@ impl Wallet {
         allowed.filter_map(candidate).collect()
     }
 
+    /// Counts what an unconfirmed `coin` is linked to, and says whether `child` may spend it.
+    fn link(&self, coin: &mut Candidate, child: &Transaction, mempool: &Mempool) -> bool {
+        let (parent, settings) = (coin.outpoint.txid, &self.settings);
+        let linked = mempool.cluster(&parent).count;
+        let is_full = linked >= settings.max_linked.min(mempool.policy().cluster_count)
+            || linked >= settings.max_ancestors
+                && mempool.ancestors(parent).len() as u64 >= settings.max_ancestors;
+        coin.linked = if is_full { u64::MAX } else { linked };
+        let is_v3 = |tx: &Transaction| tx.version == Version(3);
+        (mempool.get(&parent)).is_none_or(|parent| is_v3(&parent.tx) == is_v3(child))
+    }
+
     /// An input that the caller has chosen, which need not be the wallet's.
     fn preset(
         &self,
@@ -299,15 +311,6 @@ impl Wallet {
             .or(found.map(|(kind, _)| kind))
             .unwrap_or(default)
     }
-}
-
-/// Counts what an unconfirmed `coin` is linked to, and says whether `child` may spend it.
-fn link(coin: &mut Candidate, child: &Transaction, mempool: &Mempool) -> bool {
-    let (parent, is_v3) = (coin.outpoint.txid, |tx: &Transaction| {
-        tx.version == Version(3)
-    });
-    coin.linked = mempool.cluster(&parent).count;
-    (mempool.get(&parent)).is_none_or(|parent| is_v3(&parent.tx) == is_v3(child))
 }
 
 impl State {

@@ -26,6 +26,8 @@ const MASTER: &str = "tprv8ZgxMBicQKsPeDgjzdC36fs6bMjGApWDNLR9erAXMs5skhMv36j9MV
 /// Files as version 1 wrote them. Every later version must still read these.
 const KEYS_V1: &str = include_str!("fixtures/keys-v1");
 const HISTORY_V1: &str = include_str!("fixtures/history-v1");
+/// The same version, with every member that may be absent.
+const HISTORY_V1_OPTIONAL: &str = include_str!("fixtures/history-v1-optional");
 
 fn directory_with(name: &str, text: &str) -> tempfile::TempDir {
     let directory = tempfile::tempdir().unwrap();
@@ -50,6 +52,10 @@ fn rewritten<R: journal::Record>(text: &str) -> String {
 fn version_1_files_keep_their_bytes_and_meaning() {
     assert_eq!(rewritten::<KeyRecord>(KEYS_V1), KEYS_V1);
     assert_eq!(rewritten::<HistoryRecord>(HISTORY_V1), HISTORY_V1);
+    assert_eq!(
+        rewritten::<HistoryRecord>(HISTORY_V1_OPTIONAL),
+        HISTORY_V1_OPTIONAL
+    );
 
     let directory = directory_with("keys", KEYS_V1);
     let mut keys = open_keys(directory.path()).unwrap();
@@ -101,6 +107,11 @@ fn a_later_format_is_refused_by_number() {
     let directory = directory_with("keys", &KEYS_V1.replacen("keys 1", "keys 2", 1));
     let error = open_keys(directory.path()).err().unwrap().to_string();
     assert!(error.contains("it has format 2"), "{error}");
+
+    let later = HISTORY_V1.replacen("history 1", "history 2", 1);
+    let directory = directory_with("history", &later);
+    let error = Journal::<HistoryRecord>::salvage(directory.path()).err();
+    assert!(error.unwrap().to_string().contains("it has format 2"));
 }
 
 #[test]

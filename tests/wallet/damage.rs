@@ -101,22 +101,19 @@ fn a_block_that_cannot_be_read_is_a_gap_until_it_can() -> Result<()> {
     let hex = bob.transaction(&txid)?["hex"].take();
     let bytes = hex::decode(hex.as_str().unwrap()).unwrap();
     let block = mine(&node, 1)?;
-    let raw = node.rpc().call("getblock", json!([block, 0]))?;
+    let raw = node.rpc().call("getextendedblock", json!([block]))?;
     mine(&node, 10)?;
     node.restart()?;
 
     let files = fs::read_dir(node.datadir().join("regtest/blocks")).unwrap();
-    let flip = |path: &PathBuf, at: usize| {
-        let mut stored = fs::read(path).unwrap();
-        stored[at] ^= 1;
-        fs::write(path, stored).unwrap();
-    };
     let find = |path: PathBuf| {
         let stored = fs::read(&path).ok()?;
         Some((path, stored.windows(bytes.len()).position(|w| w == bytes)?))
     };
     let (path, at) = files.flatten().find_map(|file| find(file.path())).unwrap();
-    flip(&path, at);
+    let mut stored = fs::read(&path).unwrap();
+    stored[at] ^= 1;
+    fs::write(path, stored).unwrap();
     let loaded = alice.call("loadwallet", json!(["alice"]))?;
     assert!(
         loaded["warnings"]
@@ -126,8 +123,12 @@ fn a_block_that_cannot_be_read_is_a_gap_until_it_can() -> Result<()> {
     assert_eq!(alice.balance()?, COIN);
     assert_eq!(alice.transaction(&txid)?["from_coin"], true);
 
-    flip(&path, at);
-    // As a peer would, in case the node has given its own copy up.
+    refused(
+        alice.get("rescanblockchain"),
+        -1,
+        "block 102 cannot be read",
+    );
+
     node.rpc().call("submitblock", json!([raw]))?;
     wait_until("the block is read", || {
         Ok(alice.transaction(&txid)?["hex"] == hex)

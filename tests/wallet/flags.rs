@@ -126,6 +126,44 @@ fn a_chain_that_is_too_long_waits_in_the_wallet_if_that_is_allowed() -> Result<(
 }
 
 #[test]
+fn each_limit_on_chains_bounds_the_wallets() -> Result<()> {
+    let mut node = quick().flag("-wallet=alice").start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    for flag in [
+        "-limitancestorcount",
+        "-limitdescendantcount",
+        "-limitclustercount",
+    ] {
+        restart(&mut node, &[&format!("{flag}=2")])?;
+        alice.pay(&stranger(), COIN)?;
+        alice.pay(&stranger(), COIN)?;
+        refused(alice.pay(&stranger(), COIN), -6, "chain of transactions");
+        mine(&node, 1)?;
+        node.remove_flag(flag);
+    }
+    Ok(())
+}
+
+#[test]
+fn txconfirmtarget_chooses_the_estimate() -> Result<()> {
+    for (flag, is_patient) in [("-txconfirmtarget=2", false), ("-txconfirmtarget=5", true)] {
+        let node = quick().flag(flag).start()?;
+        let alice = Wallet::funded(&node, "alice", 40)?;
+        // Twenty dear payments confirm at once, and twenty cheap ones after four blocks.
+        let pay = |rate| -> Result<Vec<_>> { (0..20).map(|_| alice.pay_at(COIN, rate)).collect() };
+        let dear = pay(50)?;
+        pay(5)?;
+        for txids in [dear, Vec::new(), Vec::new()] {
+            alice.call("generateblock", json!([stranger(), txids]))?;
+        }
+        mine(&node, 10)?;
+        let fee = alice.fee(&alice.pay(&stranger(), COIN)?)?;
+        assert_eq!(fee / 141, if is_patient { 5 } else { 50 }, "{flag}");
+    }
+    Ok(())
+}
+
+#[test]
 fn walletnotify_tells_of_each_change_and_a_name_stays_text() -> Result<()> {
     let directory = tempfile::tempdir().unwrap();
     let log = directory.path().join("log");

@@ -32,7 +32,10 @@ pub const TABLES: &[&[Method]] = &[
 
 /// The wallet that the request's path names, or the only one that is loaded.
 fn wallet(ctx: &Context) -> RpcResult<Arc<Wallet>> {
-    Ok(ctx.node.wallets.get(ctx.wallet.as_deref())?)
+    let wallet = ctx.node.wallets.get(ctx.wallet.as_deref())?;
+    // So that an answer straight after `setmocktime` does not depend on the wallet's timer.
+    wallet.resend_if_due();
+    Ok(wallet)
 }
 
 fn invalid(why: impl ToString) -> RpcError {
