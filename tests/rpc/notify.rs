@@ -83,6 +83,31 @@ fn shutdown_commands_run_side_by_side_and_a_failure_is_logged() -> Result<()> {
     node.wait_for_log("-shutdownnotify failed: exit status: 3")
 }
 
+#[test]
+fn alertnotify_hears_of_damage_while_the_node_runs_and_while_it_starts() -> Result<()> {
+    let mut node = start([format!("-alertnotify={}", note("%s"))])?;
+    let hash = mine(&node, 1)?.remove(0);
+    let dir = node.datadir().join("regtest");
+    let hears =
+        |node: &Node, text: &str| wait_until(text, || Ok(notes(node, 0)?.concat().contains(text)));
+    // A start makes the block's file its only copy.
+    node.restart()?;
+    for file in fs::read_dir(dir.join("blocks")).unwrap().flatten() {
+        if file.file_name().to_string_lossy().starts_with("blk") {
+            let mut bytes = fs::read(file.path()).unwrap();
+            bytes.iter_mut().rev().take(10).for_each(|byte| *byte ^= 1);
+            fs::write(file.path(), bytes).unwrap();
+        }
+    }
+    assert!(node.rpc().call("getblock", json!([hash])).is_err());
+    hears(&node, &hash)?;
+
+    node.stop()?;
+    fs::write(dir.join("chainstate/CURRENT"), "junk").unwrap();
+    node.start()?;
+    hears(&node, "Repairing the chain")
+}
+
 #[cfg(feature = "failpoints")]
 #[test]
 fn alertnotify_hears_of_a_fatal_fault() -> Result<()> {
@@ -91,6 +116,9 @@ fn alertnotify_hears_of_a_fatal_fault() -> Result<()> {
     node.restart()?;
     assert!(mine(&node, 1).is_err());
     assert!(!node.wait_for_exit()?.success());
-    crate::assert_contains(&notes(&node, 1)?[0], "No space left on device");
-    Ok(())
+    wait_until("the alert", || {
+        Ok(notes(&node, 0)?
+            .concat()
+            .contains("No space left on device"))
+    })
 }

@@ -6,22 +6,39 @@ use std::time::Duration;
 
 use tracing::info;
 
+use super::logging::Log;
 use crate::base::shell;
-use crate::config::ProcessConfig;
+use crate::config::{Config, ProcessConfig};
 use crate::consensus::Height;
 use crate::engine::{Engine, Event};
 
-/// A node is in its initial sync until its tip has once been younger than this many seconds.
-const MAX_TIP_AGE: u64 = 24 * 60 * 60;
 /// How long the exit waits for commands that have not had their turn to start.
 const LAST_COMMANDS: Duration = Duration::from_secs(5);
 
-pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) {
+/// Most damage is found while the engine opens, before its events can be followed. So until
+/// [`install`] its warnings are taken from the log.
+pub fn before_start(config: &ProcessConfig, log: &Log) {
+    let config = config.clone();
+    log.pass_engine_warnings(Some(Box::new(move |text| alert(&config, text))));
+}
+
+pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
+    let (max_tip_age, config) = (config.max_tip_age, &config.process);
+    let alerting = config.clone();
+    engine.events.subscribe(move |event| {
+        if let Event::Warning(text) = event {
+            alert(&alerting, text);
+        }
+    });
+    log.pass_engine_warnings(None);
+
     if let Some(command) = config.block_notify.clone() {
-        let (watched, is_synced) = (engine.clone(), AtomicBool::new(has_recent_tip(engine)));
+        // The initial sync lasts until the tip has once been recent.
+        let is_synced = AtomicBool::new(tip_age(engine) <= max_tip_age);
+        let watched = engine.clone();
         engine.events.subscribe(move |event| {
             if let Event::TipChanged(tip) = event
-                && (is_synced.load(Ordering::Relaxed) || has_recent_tip(&watched))
+                && (is_synced.load(Ordering::Relaxed) || tip_age(&watched) <= max_tip_age)
             {
                 is_synced.store(true, Ordering::Relaxed);
                 shell::start("-blocknotify", command.replace("%s", &tip.hash.to_string()));
@@ -39,8 +56,10 @@ pub fn install(config: &ProcessConfig, engine: &Arc<Engine>) {
     }
 }
 
-fn has_recent_tip(engine: &Engine) -> bool {
-    u64::from(engine.chain.read().tip().header.time) + MAX_TIP_AGE >= engine.clock.now()
+/// In seconds.
+fn tip_age(engine: &Engine) -> u64 {
+    let time = engine.chain.read().tip().header.time;
+    engine.clock.now().saturating_sub(time.into())
 }
 
 pub fn after_start(config: &ProcessConfig) {

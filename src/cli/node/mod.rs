@@ -78,9 +78,10 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     );
     info!("Using the {} arithmetic back end", backend_name());
     config.notes.iter().for_each(|note| info!("{note}"));
-    let stop = StopSignal::watch(signals, log).context("cannot start the thread for signals")?;
+    let stop =
+        StopSignal::watch(signals, log.clone()).context("cannot start the thread for signals")?;
 
-    let outcome = operate(config, datadir, &stop, on_ready);
+    let outcome = operate(config, datadir, &stop, &log, on_ready);
     hooks::before_exit();
     match &outcome {
         Ok(()) => info!("Shutdown done"),
@@ -93,6 +94,7 @@ fn operate(
     mut config: Config,
     datadir: DataDir,
     stop: &StopSignal,
+    log: &Log,
     on_ready: impl FnOnce(),
 ) -> anyhow::Result<()> {
     let (started, process) = (Instant::now(), config.process.clone());
@@ -105,6 +107,7 @@ fn operate(
     // Ports first, so that one in use is found before the chain is touched.
     let publisher = runtime.block_on(zmq::Publisher::bind(&config.zmq, budget.subscribers))?;
     let server = runtime.block_on(rpc::Server::start(&config.rpc, budget.callers))?;
+    hooks::before_start(&process, log);
     let Some(node) = open(datadir, config, &runtime, stop)? else {
         info!("Shutdown in progress, before the start has finished");
         runtime.block_on(async { tokio::join!(server.stop(START_GRACE), publisher.close()) });
@@ -117,7 +120,7 @@ fn operate(
     let node = Arc::new(node);
     stop.forward_to(&node.engine);
     publisher.follow(&node.engine.events);
-    hooks::install(&process, &node.engine);
+    hooks::install(&node.config, &node.engine, log);
     let context = rpc::Context::new(node.clone(), started, budget.wallets);
     info!("Done loading");
     server.serve(context.clone());

@@ -59,10 +59,15 @@ pub fn format(config: &ProcessConfig, event: &Event) -> String {
         true => write!(line, "[{}:{}] ", category(source), name(*source.level())),
         false => write!(line, "{:>5} ", source.level()),
     };
-    let mut fields = DefaultFields::new().make_visitor(Writer::new(&mut line));
+    one_line(&(line + &message(event)))
+}
+
+pub fn message(event: &Event) -> String {
+    let mut text = String::new();
+    let mut fields = DefaultFields::new().make_visitor(Writer::new(&mut text));
     event.record(&mut fields);
     let _ = fields.finish();
-    one_line(&line)
+    text
 }
 
 fn name(level: Level) -> &'static str {

@@ -22,10 +22,13 @@ const KEPT_BYTES: u32 = 10_000_000;
 const SUPPRESSING: &str = "Excessive logging detected: suppressing lines like the one above \
                            for up to an hour (-logratelimit)\n";
 
+type Listener = Box<dyn Fn(&str) + Send>;
+
 pub struct Log {
     file: Option<(PathBuf, Mutex<File>)>,
     config: ProcessConfig,
     quotas: Mutex<Quotas>,
+    listener: Mutex<Option<Listener>>,
 }
 
 impl Log {
@@ -46,6 +49,7 @@ impl Log {
             file: file.transpose()?,
             config: config.clone(),
             quotas: Mutex::default(),
+            listener: Mutex::default(),
         });
         let subscriber = tracing_subscriber::registry().with(Sink(log.clone()));
         tracing::subscriber::set_global_default(subscriber)?;
@@ -69,6 +73,11 @@ impl Log {
             Ok(reopened) => *file.lock() = reopened,
             Err(cause) => tracing::warn!("Cannot open {} again: {cause}", path.display()),
         }
+    }
+
+    /// Hands the engine's warnings to `listener` as well, from now on.
+    pub fn pass_engine_warnings(&self, listener: Option<Listener>) {
+        *self.listener.lock() = listener;
     }
 
     fn write(&self, event: &Event) {
@@ -109,6 +118,13 @@ impl<S: Subscriber> Layer<S> for Sink {
 
     fn on_event(&self, event: &Event, _: layer::Context<S>) {
         self.0.write(event);
+        let source = event.metadata();
+        if *source.level() == Level::WARN
+            && source.target().starts_with("secureprune::engine")
+            && let Some(listener) = &*self.0.listener.lock()
+        {
+            listener(&line::message(event));
+        }
     }
 }
 
