@@ -101,7 +101,7 @@ fn all_that_the_node_writes_is_private() -> Result<()> {
     node.stop()?;
     assert_eq!(
         exposed(&node.datadir().join("regtest")),
-        [PathBuf::new(); 0]
+        Vec::<PathBuf>::new()
     );
     Ok(())
 }

@@ -25,7 +25,7 @@ const MAX_PAUSES: usize = 10;
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
 enum Order {
-    Publish(Event),
+    Publish(Box<Event>),
     Connect(String),
     Disconnect(String),
     Close,
@@ -74,7 +74,7 @@ impl Outlet {
     }
 
     pub fn publish(&self, event: &Event) {
-        self.order(Order::Publish(event.clone()));
+        self.order(Order::Publish(Box::new(event.clone())));
     }
 
     /// Has libzmq connect to `endpoint`, as to one subscriber.

@@ -1,5 +1,7 @@
 //! The same bytes to Bitcoin Core and to us: statuses and replies must be equal.
 
+use std::io::Write;
+
 use secureprune_regtest::{Node, Result, json};
 
 use super::http::{COUNT, Connection, POST};
@@ -132,6 +134,18 @@ fn heads_and_bodies_are_framed_as_core_frames_them() -> Result<()> {
             http.receive().status
         });
         assert_eq!(ours, cores, "{line} {rest:.200}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn a_half_sent_request_times_out_without_a_word() -> Result<()> {
+    for builder in [common::node(), common::core()] {
+        let node = builder.flag("-rpcservertimeout=2").start()?;
+        let mut http = Connection::to(&node);
+        http.socket().write_all(b"POST / HT").unwrap();
+        assert_eq!(http.rest(), "");
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! The node as a process.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::api::rpc::prelude::*;
 
@@ -61,9 +61,10 @@ struct ActiveCommand {
 
 fn getrpcinfo(ctx: &Context, _: Params) -> RpcResult<RpcInfo> {
     let running = ctx.running.lock().clone();
+    let now = Instant::now();
     let commands = running.into_iter().map(|(method, called)| ActiveCommand {
         method,
-        duration: called.elapsed().as_micros(),
+        duration: (now - called).as_micros(),
     });
     let log = ctx.node.config.process.log_file.as_ref();
     Ok(RpcInfo {
