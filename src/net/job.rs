@@ -26,6 +26,12 @@ pub enum Job {
         bytes: Vec<u8>,
         hints: Hints,
     },
+    /// Tries a peer's copy in the place of a damaged block.
+    MendBlock {
+        peer: PeerId,
+        hash: BlockHash,
+        bytes: Vec<u8>,
+    },
     Advance(ExpectedBlocks),
     Settle(BlockHash),
     DropStaged,
@@ -83,6 +89,11 @@ pub enum Outcome {
         peer: PeerId,
         hash: BlockHash,
         verdict: Result<Received, Refusal>,
+    },
+    CopyTried {
+        peer: PeerId,
+        hash: BlockHash,
+        is_mended: bool,
     },
     /// After `Advance`, `Settle` or `DropStaged`.
     Advanced,
@@ -152,9 +163,9 @@ impl Worker {
 impl Job {
     pub fn worker(&self) -> Worker {
         match self {
-            // Both need the chain's writer. On two workers they would take it in turns, and validate
+            // All need the chain's writer. On two workers they would take it in turns, and validate
             // one block at a time; on one, blocks queue up and are validated in runs.
-            Self::StoreBlock { .. } | Self::Advance(_) => Worker::Blocks,
+            Self::StoreBlock { .. } | Self::MendBlock { .. } | Self::Advance(_) => Worker::Blocks,
             Self::Settle(_) | Self::DropStaged => Worker::Chain,
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
@@ -179,6 +190,15 @@ impl Job {
                 hash,
                 verdict: engine.receive_block(bytes, hints)?,
             },
+            Self::MendBlock { peer, hash, bytes } => {
+                let is_intact = engine.receive_block(bytes, Hints::NONE)?.is_ok();
+                let is_mended = is_intact && engine.chain.raw_block(hash).is_ok();
+                Outcome::CopyTried {
+                    peer,
+                    hash,
+                    is_mended,
+                }
+            }
             Self::Advance(expected) => engine.advance_with(expected).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,

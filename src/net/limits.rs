@@ -122,6 +122,11 @@ impl Timeouts {
         self.0.mul_f64((bytes as f64 / 16_384.0).max(0.5))
     }
 
+    /// The wait before peers are asked again for a damaged block, after `rounds` earlier such waits.
+    pub fn repair_pause(self, rounds: u32) -> Duration {
+        self.0 * (1 << rounds.min(5))
+    }
+
     /// The wait before an address is dialled again, after `failures` failures in a row.
     pub fn redial(self, failures: u32) -> Duration {
         self.0 / 16 * (1 << failures.min(5))

@@ -22,6 +22,7 @@ mod limits;
 mod proofs;
 mod provisional;
 mod relay;
+mod repair;
 mod side_chains;
 mod skipping;
 mod wire;

@@ -23,6 +23,7 @@ mod join;
 mod offers;
 mod own_addresses;
 mod peers;
+mod repair;
 mod serving;
 mod transactions;
 
@@ -55,6 +56,7 @@ use context::Context;
 use headers::HeaderManager;
 use join::JoinManager;
 use offers::{OfferManager, block_of};
+use repair::RepairManager;
 use serving::{Request, ServingManager};
 use transactions::TransactionManager;
 
@@ -72,6 +74,7 @@ pub struct Logic {
     headers: HeaderManager,
     offers: OfferManager,
     blocks: BlockManager,
+    repair: RepairManager,
     join: JoinManager,
     transactions: TransactionManager,
     serving: ServingManager,
@@ -86,6 +89,7 @@ impl Logic {
             headers: HeaderManager::new(&engine, &net),
             offers: OfferManager::default(),
             blocks: BlockManager::new(&engine),
+            repair: RepairManager::default(),
             join: JoinManager::new(&engine, rejoin),
             transactions: TransactionManager::new(net.max_orphans),
             serving: ServingManager::new(&net),
@@ -160,6 +164,7 @@ impl Logic {
         let expects_peers = self.connections.dialler().has_persistent();
         self.blocks.tick(cx, headers);
         (self.join).tick(cx, available, &mut self.blocks, expects_peers);
+        self.repair.tick(cx, available);
         self.blocks.validate(cx, self.join.expected());
         self.transactions
             .tick(cx, headers, |id| self.serving.is_backed_up(id));
@@ -221,6 +226,7 @@ impl Logic {
             headers,
             offers,
             blocks,
+            repair,
             join,
             transactions,
             serving,
@@ -249,7 +255,9 @@ impl Logic {
             }
             Message::Block(bytes) => {
                 let joining = join.offer().as_ref().map(block_of);
-                blocks.received_block(cx, id, bytes, headers, joining)?;
+                if let Some(bytes) = repair.received_block(cx, id, bytes) {
+                    blocks.received_block(cx, id, bytes, headers, joining)?;
+                }
             }
             Message::Hints { block, hints } => {
                 blocks.received_hints(cx, id, block, Hints::from_raw(hints))
@@ -262,6 +270,7 @@ impl Logic {
             Message::NotFound(items) => {
                 transactions.received_notfound(id, items.iter().filter_map(txid));
                 let hashes = items.iter().filter_map(block_hash);
+                repair.received_notfound(cx, id, hashes.clone());
                 blocks.received_notfound(cx, id, hashes, Availability::new(headers, offers))?;
             }
 
@@ -311,6 +320,15 @@ impl Logic {
                 hash,
                 verdict,
             } => self.blocks.block_stored(cx, peer, hash, verdict),
+            Outcome::CopyTried {
+                peer,
+                hash,
+                is_mended,
+            } => {
+                self.repair.copy_tried(cx, peer, hash, is_mended);
+                // A reorg may have been waiting for it.
+                self.blocks.validate_soon();
+            }
             Outcome::Advanced => self.blocks.chain_job_done(),
             Outcome::DownloadOpened { manifest, room } => {
                 self.join.download_opened(cx, manifest, room);
