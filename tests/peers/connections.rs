@@ -212,3 +212,21 @@ fn peertimeout_bounds_the_handshake() {
         .play(Script::default())
         .wait_until_closed();
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_listener_outlives_a_lack_of_file_descriptors() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+    let node = patient().flag("-debug=1").start().unwrap();
+    let pid = Pid::from_raw(node.pid().unwrap().try_into().unwrap()).unwrap();
+    let none = Rlimit {
+        current: Some(0),
+        ..getrlimit(Resource::Nofile)
+    };
+    let usual = prlimit(Some(pid), Resource::Nofile, none).unwrap();
+    let peer = Peer::greet(&node).play(Script::default());
+    node.wait_for_log("Cannot accept a peer").unwrap();
+    prlimit(Some(pid), Resource::Nofile, usual).unwrap();
+    peer.sync();
+}

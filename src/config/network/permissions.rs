@@ -19,11 +19,11 @@ impl Permissions {
     /// Its transactions are taken in spite of `-blocksonly`.
     pub const RELAY: Self = Self(1 << 1);
     /// Its transactions are announced even if the mempool had them.
-    pub const FORCE_RELAY: Self = Self(1 << 2 | Self::RELAY.0);
+    pub const FORCE_RELAY: Self = Self((1 << 2) | Self::RELAY.0);
     /// It is served in spite of `-maxuploadtarget` and `-minimumchainwork`.
     pub const DOWNLOAD: Self = Self(1 << 3);
     /// It is never banned or evicted.
-    pub const NO_BAN: Self = Self(1 << 4 | Self::DOWNLOAD.0);
+    pub const NO_BAN: Self = Self((1 << 4) | Self::DOWNLOAD.0);
     /// It may list the mempool in spite of `-maxuploadtarget`.
     pub const MEMPOOL: Self = Self(1 << 5);
     /// It may send any number of addresses.
