@@ -187,6 +187,15 @@ fn a_wallet_keeps_its_history_while_the_chain_is_lost_and_comes_back() -> Result
         node.connect(&source)?;
         node.wait_for_tip_of(&source)?;
         assert_eq!((alice.history()?, alice.balances()?), expected, "{flag}");
+        let has_joined = || Ok((node.rpc().prune_height()? > 0) == (flag != "-prune=0"));
+        wait_until("the chain has come back the way that was meant", has_joined)?;
+
+        node.set_flags(["-reindex"]);
+        node.restart()?;
+        node.remove_flag("-reindex");
+        node.connect(&source)?;
+        node.wait_for_tip_of(&source)?;
+        assert_eq!((alice.history()?, alice.balances()?), expected, "{flag}");
         assert!(alice.get("listsinceblock")?["gaps"].is_null(), "{flag}");
     }
     Ok(())
