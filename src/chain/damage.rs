@@ -19,6 +19,9 @@ pub trait Surroundings: Send + Sync {
     /// Tells the operator of damage. The chain's locks may be held.
     fn warn(&self, text: String);
 
+    /// Hears that a damaged block can be read again.
+    fn block_mended(&self);
+
     /// Those of `wanted` that are in the snapshot of `block`, if a sound one is held.
     fn snapshot_coins(&self, block: BlockId, wanted: &HashSet<OutPoint>)
     -> Option<Vec<HintedCoin>>;
@@ -127,8 +130,8 @@ impl Chain {
         }
         info!("Repaired block {hash}");
         self.damage.lock().forget(hash);
-        // An index may have been waiting for it.
         self.subscribers.wake();
+        self.surroundings.block_mended();
         Ok(true)
     }
 

@@ -33,8 +33,10 @@ impl Chain {
         let Some(disputed) = disputed else {
             return Ok(ProofVerdict::Moot);
         };
-        let Some(view) = self.view_at(disputed.header.prev_blockhash)? else {
-            return Ok(ProofVerdict::Moot);
+        let view = match self.view_at(disputed.header.prev_blockhash) {
+            Ok(None) | Err(StoreError::Unreadable(_)) => return Ok(ProofVerdict::Moot),
+            Ok(Some(view)) => view,
+            Err(fault) => return Err(fault),
         };
         let (transactions, time) = (disputed.block.transactions(), disputed.header.time);
         let draft = match self.draft(&view, transactions, time, shutdown)? {

@@ -102,6 +102,11 @@ impl Chain {
     pub fn reclaim(&self, at_least: u64) -> Result<(), StoreError> {
         self.store.reclaim(at_least)
     }
+
+    /// Ends that work, for a node that is stopping.
+    pub fn stop_reclaiming(&self) {
+        self.store.stop_reclaiming();
+    }
 }
 
 impl Writer<'_> {

@@ -14,6 +14,7 @@ use super::select::Route;
 use super::trial::Attempt;
 use super::validate::{Checks, Task, validate};
 use super::{BlockIndex, State, Writer};
+use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::consensus::{Anchor, BlockId, Entry, Height};
 
@@ -91,7 +92,10 @@ impl BlockIndex {
 impl Writer<'_> {
     /// Validates in full the last block that the staged state has skipped, if there is one. The
     /// block's undo data has all the coins that this takes, so the state stays where it is.
-    pub fn check_last_skipped(&mut self) -> Result<Option<Attempt>, StoreError> {
+    pub fn check_last_skipped(
+        &mut self,
+        shutdown: &Shutdown,
+    ) -> Result<Option<Attempt>, StoreError> {
         let last = {
             let index = self.chain.read();
             let last = |staged: &State| Some((index.last_skipped(staged)?, staged.clone()));
@@ -109,7 +113,7 @@ impl Writer<'_> {
 
         let checks = Checks::Full;
         let run = vec![Task { id, block, checks }];
-        let verdicts = validate(self.chain, run, previous, coins)?;
+        let verdicts = validate(self.chain, run, previous, coins, shutdown)?;
         let mut attempt = Attempt::default();
         for valid in &verdicts.valid {
             self.record_validation(valid)?;

@@ -121,7 +121,7 @@ impl Writer<'_> {
                 break;
             }
             let coins = |outpoint| trial.coin(self.chain, outpoint);
-            let verdicts = validate(self.chain, run, trial.state.accumulator(), coins)?;
+            let verdicts = validate(self.chain, run, trial.state.accumulator(), coins, shutdown)?;
             attempt.false_hints.extend(verdicts.false_hints);
             rest = &rest[verdicts.valid.len()..];
             for block in verdicts.valid {

@@ -12,6 +12,7 @@ use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::spends::{Coins, RunningSet, Spends};
 use super::{Chain, FullBlock, Refusal};
+use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::consensus::{self, BlockError, BlockId, Form, Hints, TxError};
 
@@ -90,27 +91,34 @@ pub fn validate(
     tasks: Vec<Task>,
     accumulator: Element,
     coins: impl Coins,
+    shutdown: &Shutdown,
 ) -> Result<Verdicts, StoreError> {
     let run: Vec<Candidate> = tasks
         .into_iter()
         .map(|task| Candidate::new(chain.params.form, task))
         .collect();
-    let hinted_primes = || find_primes(chain, &run, Candidate::has_hints);
-    let check_rules = || check_rules(chain, &run, &coins);
+    let hinted_primes = || find_primes(chain, &run, Candidate::has_hints, shutdown);
+    let check_rules = || check_rules(chain, &run, &coins, shutdown);
     // Waking other threads costs more than a few empty blocks do.
-    let (checked, mut primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {
+    let (checked, primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {
         (check_rules(), hinted_primes())
     } else {
         rayon::join(check_rules, hinted_primes)
     };
     let (spends, broken) = checked?;
+    let mut primes = primes?;
 
     let mut valid = proven(&run, &spends, &primes, accumulator);
     // A failing proof may be the hints' fault. One search for the whole run settles that, however
     // many of its hints are false.
     if valid.len() < spends.len() && run[valid.len()].has_hints() {
         let failed = run[valid.len()].id.height;
-        primes = find_primes(chain, &run, |it| it.has_hints() && it.id.height < failed);
+        primes = find_primes(
+            chain,
+            &run,
+            |it| it.has_hints() && it.id.height < failed,
+            shutdown,
+        )?;
         valid = proven(&run, &spends, &primes, accumulator);
     }
     let false_hints = shares(&run, &primes).filter(|(it, own)| it.hints.contradict(own));
@@ -131,11 +139,11 @@ fn find_primes(
     chain: &Chain,
     run: &[Candidate],
     is_hinted: impl Fn(&Candidate) -> bool,
-) -> Vec<Prime> {
+    shutdown: &Shutdown,
+) -> Result<Vec<Prime>, StoreError> {
     let unknown = run.iter().filter(|candidate| !is_hinted(candidate));
-    let found = chain
-        .primes
-        .find_once(unknown.flat_map(|candidate| &candidate.added));
+    let unknown: Vec<&Coin> = unknown.flat_map(|candidate| &candidate.added).collect();
+    let found = chain.primes.find_many_once(&unknown, shutdown)?;
     let (mut found, mut primes) = (found.into_iter(), Vec::new());
     for candidate in run {
         if is_hinted(candidate) {
@@ -144,7 +152,7 @@ fn find_primes(
             primes.extend(found.by_ref().take(candidate.added.len()));
         }
     }
-    primes
+    Ok(primes)
 }
 
 /// Each block with its share of the run's `primes`.
@@ -179,6 +187,7 @@ fn check_rules(
     chain: &Chain,
     run: &[Candidate],
     coins: &impl Coins,
+    shutdown: &Shutdown,
 ) -> Result<(Vec<Spends>, Option<BlockError>), StoreError> {
     let mut set = RunningSet::new(coins);
     let (mut passed, mut broken) = (Vec::with_capacity(run.len()), None);
@@ -212,17 +221,21 @@ fn check_rules(
         }
         set.add(added);
     }
-    if let Some((position, error)) = first_bad_script(chain, run, &passed) {
+    let bad_script = first_bad_script(chain, run, &passed, shutdown);
+    shutdown.check_running()?;
+    if let Some((position, error)) = bad_script {
         passed.truncate(position);
         broken = Some(error);
     }
     Ok((passed, broken))
 }
 
+/// Once the node is to stop, it passes over the rest, and its answer means nothing.
 fn first_bad_script(
     chain: &Chain,
     run: &[Candidate],
     spends: &[Spends],
+    shutdown: &Shutdown,
 ) -> Option<(usize, BlockError)> {
     let mut jobs = Vec::new();
     for (position, (candidate, spends)) in run.iter().zip(spends).enumerate() {
@@ -241,6 +254,7 @@ fn first_bad_script(
     }
     jobs.par_iter()
         .with_max_len(4)
+        .filter(|_| !shutdown.is_requested())
         .find_map_first(|(position, ((tx, txid), inputs))| {
             let flags = (chain.params.activation).script_flags(run[*position].id.height);
             let failure = chain.scripts.verify_once(tx, inputs, flags).err()?;

@@ -8,7 +8,7 @@ use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 
 /// The searches that each core does between two looks at whether the node is stopping.
-const BATCH: usize = 256;
+const BATCH: usize = 1024;
 
 /// Remembers the primes found before a block comes: by the miner, and ahead for the mempool.
 ///
@@ -32,17 +32,23 @@ impl PrimeCache {
 
     /// [`Self::find`] for so many coins that a stop must not wait for them all.
     pub fn find_many(&self, coins: &[Coin], shutdown: &Shutdown) -> Result<Vec<Prime>, StoreError> {
-        let mut primes = Vec::with_capacity(coins.len());
-        for batch in coins.chunks(BATCH * rayon::current_num_threads()) {
-            shutdown.check_running()?;
-            primes.extend(self.find(batch));
-        }
-        Ok(primes)
+        in_batches(coins, shutdown, |batch| self.find(batch))
     }
 
     /// Like [`Self::find`], for the coins of a block, which are unlikely to come again.
     pub fn find_once<'a>(&self, coins: impl IntoIterator<Item = &'a Coin>) -> Vec<Prime> {
         self.search(coins, |_, _| ())
+    }
+
+    /// [`Self::find_once`] for so many coins that a stop must not wait for them all.
+    pub fn find_many_once(
+        &self,
+        coins: &[&Coin],
+        shutdown: &Shutdown,
+    ) -> Result<Vec<Prime>, StoreError> {
+        in_batches(coins, shutdown, |batch| {
+            self.find_once(batch.iter().copied())
+        })
     }
 
     fn search<'a>(
@@ -67,4 +73,17 @@ impl PrimeCache {
         }
         primes
     }
+}
+
+fn in_batches<T>(
+    coins: &[T],
+    shutdown: &Shutdown,
+    find: impl Fn(&[T]) -> Vec<Prime>,
+) -> Result<Vec<Prime>, StoreError> {
+    let mut primes = Vec::with_capacity(coins.len());
+    for batch in coins.chunks(BATCH * rayon::current_num_threads()) {
+        shutdown.check_running()?;
+        primes.extend(find(batch));
+    }
+    Ok(primes)
 }

@@ -273,7 +273,7 @@ impl Engine {
             },
         });
         match writer.try_next(skip_rule, &self.shutdown)? {
-            None if must_check_skipped => match writer.check_last_skipped() {
+            None if must_check_skipped => match writer.check_last_skipped(&self.shutdown) {
                 Err(StoreError::Unreadable(_)) => Ok(None),
                 other => other,
             },

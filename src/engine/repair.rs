@@ -28,6 +28,10 @@ impl Surroundings for Aid {
         self.events.warn(text);
     }
 
+    fn block_mended(&self) {
+        self.events.publish(&Event::StatesChanged);
+    }
+
     fn snapshot_coins(
         &self,
         block: BlockId,

@@ -147,7 +147,11 @@ impl Engine {
     pub fn maintain_snapshots(&self) -> Result<bool, StoreError> {
         let _working = self.snapshot_work.lock();
         self.shutdown.check_running()?;
-        let worked = self.shutdown.check(self.maintain())?;
+        let worked = match self.maintain() {
+            // The job waits for a peer to mend a block, or for a later snapshot to take its place.
+            Err(StoreError::Unreadable(_)) => false,
+            other => self.shutdown.check(other)?,
+        };
         if worked {
             self.events.publish(&Event::SnapshotsChanged);
         }
@@ -284,10 +288,12 @@ impl Engine {
             // That is fine if a rejoin has taken the block away; otherwise undo data is lost.
             let index = self.chain.read();
             return match index.depth(index.live(), block) {
-                Some(_) if block.height >= index.live().base().height => Err(StoreError::damaged(
-                    "the chain",
-                    format_args!("blocks after height {} are missing", block.height),
-                )),
+                Some(_) if block.height >= index.live().base().height => {
+                    Err(StoreError::Unreadable(format!(
+                        "undo data after height {} is lost",
+                        block.height
+                    )))
+                }
                 _ => Ok(()),
             };
         };

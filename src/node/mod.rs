@@ -90,6 +90,7 @@ impl Node {
         let engine = &self.engine;
         engine.shutdown.request();
         self.net.shutdown();
+        engine.chain.stop_reclaiming();
         self.snapshot_worker.stop();
         self.txindex_worker.stop(engine);
         self.lookahead.stop();

@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bitcoin::BlockHash;
 use parking_lot::Mutex;
-use rocksdb::{DB, WriteBatch, WriteOptions};
+use rocksdb::{DB, ErrorKind, WriteBatch, WriteOptions};
 
 pub use coins::{Frozen, LoadedSet, SetLoader};
 pub use datadir::DataDir;
@@ -48,6 +48,7 @@ pub struct Store {
     files: Mutex<Files>,
     /// Bytes written to RocksDB since it was last compacted.
     churn: AtomicU64,
+    reclaiming: Mutex<()>,
     _blocks_lock: File,
 }
 
@@ -91,6 +92,7 @@ impl Store {
             layout,
             durability,
             churn: AtomicU64::new(0),
+            reclaiming: Mutex::default(),
             _blocks_lock: lock,
         };
         let contents = store.recover(form)?;
@@ -172,15 +174,31 @@ impl Store {
         let worthwhile = (tables.unwrap_or(0) / 2).max(at_least);
         if self.churn.load(Ordering::Relaxed) >= worthwhile {
             self.churn.store(0, Ordering::Relaxed);
-            self.db.flush()?;
+            let _reclaiming = self.reclaiming.lock();
+            self.flush()?;
             self.db.compact_range::<&[u8], &[u8]>(None, None);
         }
         Ok(())
     }
 
+    /// For a node that is stopping: ends a [`Self::reclaim`] that is under way. Later commits stay in
+    /// RocksDB's log until the next start.
+    pub fn stop_reclaiming(&self) {
+        if self.reclaiming.is_locked() {
+            self.db.cancel_all_background_work(false);
+        }
+    }
+
+    fn flush(&self) -> Result<(), StoreError> {
+        match self.db.flush() {
+            Err(error) if error.kind() == ErrorKind::ShutdownInProgress => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
     /// Empties RocksDB's log and ends its background work. Reads go on working.
     pub fn close(&self) -> Result<(), StoreError> {
-        self.db.flush()?;
+        self.flush()?;
         self.db.cancel_all_background_work(true);
         Ok(())
     }

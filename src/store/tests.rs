@@ -234,6 +234,23 @@ fn a_changed_byte_fails_the_checksum() {
 }
 
 #[test]
+fn a_store_that_stopped_reclaiming_still_commits_and_closes() {
+    let directory = tempdir().unwrap();
+    let (store, _) = open(&directory);
+    let reclaiming = store.reclaiming.lock();
+    store.stop_reclaiming();
+    drop(reclaiming);
+    let body = commit_block(&store, b"last".to_vec());
+    store.reclaim(0).unwrap();
+    store.close().unwrap();
+    drop(store);
+    assert_eq!(
+        Vec::from_iter(open(&directory).1.bodies.into_values()),
+        [body]
+    );
+}
+
+#[test]
 fn an_empty_record_needs_no_file() {
     let directory = tempdir().unwrap();
     let undo = FileId::Undo(10);
