@@ -7,7 +7,7 @@ use super::{BlockIndex, Chain, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::consensus::{Anchor, BlockId, Entry, Height};
-use crate::store::records::{SetId, StateRecord};
+use crate::store::records::{Body, SetId, StateRecord};
 use crate::store::{LoadedSet, SetLoader, Update};
 
 /// Why a block cannot be marked invalid, or have its mark taken off.
@@ -196,6 +196,24 @@ impl Writer<'_> {
         for block in tail {
             self.forget_validation(block.hash);
         }
+    }
+
+    /// Drops those of `blocks` that no state stands on, and gives their space back.
+    pub fn discard(&mut self, blocks: &[BlockHash]) -> Result<(), StoreError> {
+        let is_spare = |hash: &&BlockHash| {
+            let index = self.chain.read();
+            let is_on = |id| index.states().any(|(_, it)| index.depth(it, id).is_some());
+            (index.headers.get(**hash)).is_some_and(|entry| !is_on(entry.id()))
+        };
+        let spare: Vec<BlockHash> = blocks.iter().filter(is_spare).copied().collect();
+        let dropped: Vec<Body> = spare
+            .into_iter()
+            .filter_map(|it| self.forget_body(it))
+            .collect();
+        let mut update = Update::default();
+        update.make_durable();
+        self.commit(update, |_| ())?;
+        self.chain.store.free(&dropped, self.chain.read().bodies())
     }
 
     /// Swaps the staged state in for the live one, and deletes what only the old one needed.

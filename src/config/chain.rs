@@ -91,7 +91,7 @@ pub struct StorageConfig {
 
 impl StorageConfig {
     pub(super) fn read(settings: &Settings) -> Self {
-        let is_on = |name| settings.lenient(|it| it.switch(name)) == Some(true);
+        let is_on = |name| settings.lenient_switch(name) == Some(true);
         let number = |name| settings.lenient(|it| it.number::<i64>(name));
         let level = number("checklevel").unwrap_or(3);
         let blocks_dir = settings.string("blocksdir").filter(|dir| !dir.is_empty());

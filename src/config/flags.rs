@@ -36,26 +36,15 @@ pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 
 /// Core's options that have nothing to act on here. Each is accepted, and named in the log.
 const IGNORED: &str = "\
-    acceptstalefeeestimates alertnotify allowignoredconf asmap avoidpartialspends \
-    banscore blockfilterindex blockmaxsize blockmaxweight blockreconstructionextratxn \
-    blockreservedweight blocksdir blocksonly blocksxor blockversion bytespersigop \
-    capturemessages checkaddrman checkblockindex checkblocks checklevel checkmempool checkpoints \
-    cjdnsreachable coinstatsindex consolidatefeerate dbbatchsize dbcache dblogsize debugexclude \
-    deprecatedrpc discardfee discover dns dnsseed enablebip61 externalip fastprune feefilter \
-    fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind keypool \
-    limitancestorcount limitancestorsize limitclustercount limitclustersize limitdescendantcount \
-    limitdescendantsize listenonion logips loglevel loglevelalways logratelimit \
-    logsourcelocations logthreadnames logtimemicros logtimestamps maxapsfee maxorphantx \
-    maxreceivebuffer maxsendbuffer maxsigcachesize maxtimeadjustment maxtipage maxuploadtarget \
-    mempoolfullrbf mempoolreplacement minimumchainwork mintxfee natpmp onion onlynet par \
-    paytxfee peerblockfilters peerbloomfilters peertimeout persistmempoolv1 prevoutfetchthreads \
-    printpriority privdb proxyrandomize reindex reindex-chainstate rescan rest rpcdoccheck \
-    rpcserialversion rpcservertimeout rpcthreads rpcworkqueue seednode server settings signer \
-    signetchallenge signetseednode spendzeroconfchange stopafterblockimport swapbdbendian test \
-    timeout torcontrol torpassword txconfirmtarget txospenderindex txreconciliation \
-    unsafesqlitesync upnp v2transport walletcrosschain walletdir walletnotify walletrbf \
-    walletrejectlongchains whitelist whitelistforcerelay whitelistrelay zmqpubhashblockhwm \
-    zmqpubhashtxhwm zmqpubrawblockhwm zmqpubrawtxhwm zmqpubsequence zmqpubsequencehwm";
+    acceptstalefeeestimates allowignoredconf asmap banscore blockfilterindex \
+    blockreconstructionextratxn blocksxor checkaddrman checkblockindex checkmempool checkpoints \
+    coinstatsindex dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune feefilter \
+    fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind limitancestorsize \
+    limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
+    peerblockfilters peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb rest \
+    rpcdoccheck rpcserialversion signer signetchallenge signetseednode swapbdbendian test \
+    torcontrol torpassword txospenderindex txreconciliation unsafesqlitesync upnp v2transport \
+    walletcrosschain zmqpubsequence zmqpubsequencehwm";
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.
 pub const REFUSED: &[(&str, &str)] = &[

@@ -11,7 +11,7 @@ use super::settings::Settings;
 /// The flags of the mempool and the miner.
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
-    ("maxmempool=<MB>", "The mempool's cap (default: 300)"),
+    ("maxmempool=<MB>", "The mempool's cap (default: 300, or 5 with -blocksonly)"),
     ("mempoolexpiry=<hours>", "How long a transaction may wait (default: 336)"),
     ("persistmempool", "Keep the mempool across restarts (default: on)"),
     ("minrelaytxfee=<BTC/kvB>", "The least fee rate for the mempool (default: 0.000001)"),
@@ -25,8 +25,8 @@ pub(super) const FLAGS: &[Flag] = &[
     ("bytespersigop=<n>", "The least size that a signature operation counts as (default: 20)"),
     ("limitclustercount=<n>", "The most linked transactions in the mempool (default and maximum: 64)"),
     ("limitclustersize=<kvB>", "The largest size of linked transactions together (default: 101)"),
-    ("limitancestorcount=<n>", "The wallet's limit on unconfirmed ancestors (default: 25)"),
-    ("limitdescendantcount=<n>", "The wallet's limit on unconfirmed descendants (default: 25)"),
+    ("limitancestorcount=<n>", "The wallet's limit on unconfirmed ancestors (default: none)"),
+    ("limitdescendantcount=<n>", "The wallet's limit on unconfirmed descendants (default: none)"),
     ("mempoolreplacement", "Let a transaction replace those that it outbids (default: on)"),
     ("mempoolfullrbf", "Replace also those that do not signal for it (default: on)"),
     ("blockmaxweight=<n>", "The most weight in a mined block (default: 4000000)"),
@@ -82,13 +82,14 @@ impl MempoolConfig {
                 .number(name)
                 .map(|count| count.map(|count: u32| u64::from(count) * unit))
         };
+        let is_blocks_only = settings.lenient_switch("blocksonly") == Some(true);
         let count = |name| number_in(settings, name, 0..=u32::MAX);
-        let switch = |name| settings.lenient(|settings| settings.switch(name));
+        let switch = |name| settings.lenient_switch(name);
         // Core keeps the low 32 bits, so a version with its top bit set may be given as positive.
         let version = |text: &str| text.parse().ok().map(|version: i64| version as i32);
         Ok(Self {
             persist: settings.switch("persistmempool")?.unwrap_or(true),
-            max_bytes: scaled("maxmempool", 1_000_000)?,
+            max_bytes: scaled("maxmempool", 1_000_000)?.or(is_blocks_only.then_some(5_000_000)),
             expiry_seconds: scaled("mempoolexpiry", 3600)?,
             min_relay_fee: settings.amount("minrelaytxfee")?,
             incremental_fee: settings.amount("incrementalrelayfee")?,

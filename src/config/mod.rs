@@ -20,6 +20,8 @@ use std::ffi::OsString;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+use bitcoin::Work;
+
 pub use address::subnet;
 pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, StorageConfig};
 pub use client::ClientConfig;
@@ -52,7 +54,7 @@ pub struct Config {
     /// Seconds since 1970.
     pub mock_time: Option<u64>,
     /// In seconds. With an older tip, the node has not caught up.
-    pub max_tip_age: u64,
+    max_tip_age: u64,
     pub storage: StorageConfig,
     pub net: NetConfig,
     pub rpc: RpcConfig,
@@ -79,6 +81,11 @@ pub fn requested_text(args: &[OsString]) -> Result<Option<String>, ConfigError> 
 }
 
 impl Config {
+    /// Whether a tip with this time stamp and chain work ends the initial sync, at the time `now`.
+    pub fn is_current(&self, time: u32, work: Work, now: u64) -> bool {
+        now.saturating_sub(time.into()) <= self.max_tip_age && work >= self.net.minimum_chain_work
+    }
+
     /// Reads the flags in `args` and the configuration files that they lead to. Writes nothing.
     pub fn load(args: &[OsString]) -> Result<Self, ConfigError> {
         let mut settings = Settings::from_args(args, &flags::known())?;

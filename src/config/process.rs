@@ -66,7 +66,7 @@ impl ProcessConfig {
             .strings("debug")
             .last()
             .is_some_and(|c| c != "0" && c != "none");
-        let switch = |name, default| settings.lenient(|s| s.switch(name)).unwrap_or(default);
+        let switch = |name, default| settings.lenient_switch(name).unwrap_or(default);
         let a_level = "info, debug or trace, alone or as in net:debug";
         Ok(Self {
             daemon,

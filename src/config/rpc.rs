@@ -138,7 +138,7 @@ impl RpcConfig {
         };
         let seconds = integer("rpcservertimeout").unwrap_or(DEFAULT_TIMEOUT_SECONDS);
         Ok(Self {
-            enabled: settings.lenient(|s| s.switch("server")).unwrap_or(true),
+            enabled: settings.lenient_switch("server").unwrap_or(true),
             port,
             binds,
             allowed,

@@ -306,9 +306,22 @@ impl Settings {
         })
     }
 
+    /// A switch that takes any value. A word that plainly says yes or no counts as that, and any other
+    /// is noted and leaves the default.
+    pub fn lenient_switch(&self, name: &str) -> Option<bool> {
+        match self.string(name).map(str::to_lowercase).as_deref() {
+            Some("true" | "yes" | "on") => Some(true),
+            Some("false" | "no" | "off") => Some(false),
+            _ => self.lenient(|settings| settings.switch(name)),
+        }
+    }
+
     /// Adds a line to what the log says about the configuration.
     pub fn note(&self, note: String) {
-        self.notes.borrow_mut().push(note);
+        let mut notes = self.notes.borrow_mut();
+        if !notes.contains(&note) {
+            notes.push(note);
+        }
     }
 
     pub fn amount(&self, name: &str) -> Result<Option<Amount>, ConfigError> {

@@ -441,11 +441,62 @@ fn the_configuration_page_lists_exactly_these_flags() {
         .map(|(flag, text)| format!("| `-{flag}` | {text} |"))
         .collect();
     assert_eq!(rows, expected);
-    let listed: Vec<_> = ignored
+    let mut listed: Vec<_> = ignored
         .split('`')
         .filter_map(|word| word.strip_prefix('-'))
         .collect();
+    listed.sort_unstable();
     assert_eq!(listed, Vec::from_iter(flags::ignored()));
+}
+
+/// The flags that the first release ignored, and that now have an effect.
+const ONCE_IGNORED: &str = "\
+    alertnotify avoidpartialspends blockmaxsize blockmaxweight blockreservedweight blocksdir \
+    blocksonly blockversion bytespersigop capturemessages checkblocks checklevel cjdnsreachable \
+    consolidatefeerate debugexclude deprecatedrpc discardfee discover dns externalip keypool \
+    limitancestorcount limitclustercount limitclustersize limitdescendantcount logips loglevel \
+    loglevelalways logratelimit logsourcelocations logthreadnames logtimemicros logtimestamps \
+    maxapsfee maxorphantx maxreceivebuffer maxsendbuffer maxtipage maxuploadtarget \
+    mempoolfullrbf mempoolreplacement minimumchainwork mintxfee onion onlynet paytxfee \
+    peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan rpcservertimeout \
+    rpcthreads rpcworkqueue seednode server settings spendzeroconfchange stopafterblockimport \
+    timeout txconfirmtarget walletdir walletnotify walletrbf walletrejectlongchains whitelist \
+    whitelistforcerelay whitelistrelay zmqpubhashblockhwm zmqpubhashtxhwm zmqpubrawblockhwm \
+    zmqpubrawtxhwm";
+
+#[test]
+fn a_flag_that_was_ignored_still_takes_any_value() {
+    let values = [
+        "",
+        "=",
+        "=0",
+        "=1",
+        "=-1",
+        "=yes",
+        "=é:$(",
+        "=0.5",
+        "=99999999999999999999",
+    ];
+    for name in ONCE_IGNORED.split_whitespace() {
+        assert!(flags::supported().any(|it| it == name), "{name}");
+        regtest("", &format!("-no{name}"));
+        for value in values {
+            let loaded = load("", &format!("-regtest -{name}{value}"));
+            assert!(loaded.is_ok(), "-{name}{value}: {loaded:?}");
+        }
+    }
+}
+
+#[test]
+fn blocksonly_lowers_the_mempools_cap_and_keeps_the_wallet_quiet() {
+    let read = |flags| {
+        let config = regtest("", flags);
+        (config.mempool.max_bytes, config.wallet.broadcast)
+    };
+    assert_eq!(read(""), (None, true));
+    assert_eq!(read("-blocksonly"), (Some(5_000_000), false));
+    let given = "-blocksonly -maxmempool=7 -walletbroadcast";
+    assert_eq!(read(given), (Some(7_000_000), true));
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("settings=<file>", "A JSON file that lists the wallets to load at start"),
     ("rescan", "Read the held blocks again for each wallet that is loaded at start"),
     ("walletnotify=<cmd>", "Run this when a wallet's transaction changes: %s txid, %w wallet, %b block, %h height"),
-    ("walletbroadcast", "Hand the wallet's transactions to the mempool (default: 1)"),
+    ("walletbroadcast", "Hand the wallet's transactions to the mempool (default: 1, unless -blocksonly)"),
     ("addresstype=<type>", "legacy, p2sh-segwit, bech32 (default) or bech32m"),
     ("changetype=<type>", "The address type for change"),
     ("keypool=<n>", "How many unused addresses of each descriptor are watched (default: 1000)"),
@@ -100,9 +100,10 @@ impl WalletConfig {
                 is_default: settings_file == Some(settings.chain_dir().join("settings.json")),
                 path: settings_file,
             },
-            rescan: switch(settings, "rescan").unwrap_or(false),
+            rescan: settings.lenient_switch("rescan").unwrap_or(false),
             notify: text("walletnotify").map(Into::into),
-            broadcast: settings.switch("walletbroadcast")?.unwrap_or(true),
+            broadcast: (settings.switch("walletbroadcast")?)
+                .unwrap_or(settings.lenient_switch("blocksonly") != Some(true)),
             address_type: address_type("addresstype")?,
             change_type: address_type("changetype")?,
             keypool: within(settings, "keypool", KEYPOOL),
@@ -113,22 +114,19 @@ impl WalletConfig {
             consolidate_fee: amount("consolidatefeerate"),
             max_fee: settings.amount("maxtxfee")?,
             confirmation_target: within(settings, "txconfirmtarget", CONFIRMATION_TARGETS),
-            avoid_partial_spends: switch(settings, "avoidpartialspends").unwrap_or(false),
+            avoid_partial_spends: settings
+                .lenient_switch("avoidpartialspends")
+                .unwrap_or(false),
             max_grouping_fee: (text("maxapsfee") != Some("-1"))
                 .then(|| amount("maxapsfee").unwrap_or_default()),
-            spend_unconfirmed: switch(settings, "spendzeroconfchange").unwrap_or(true),
-            reject_long_chains: switch(settings, "walletrejectlongchains").unwrap_or(true),
-            replaceable: switch(settings, "walletrbf").unwrap_or(true),
+            spend_unconfirmed: settings
+                .lenient_switch("spendzeroconfchange")
+                .unwrap_or(true),
+            reject_long_chains: settings
+                .lenient_switch("walletrejectlongchains")
+                .unwrap_or(true),
+            replaceable: settings.lenient_switch("walletrbf").unwrap_or(true),
         })
-    }
-}
-
-/// A switch that takes any value. A word that plainly says yes or no counts as that.
-fn switch(settings: &Settings, name: &str) -> Option<bool> {
-    match settings.string(name).map(str::to_lowercase).as_deref() {
-        Some("true" | "yes" | "on") => Some(true),
-        Some("false" | "no" | "off") => Some(false),
-        _ => settings.lenient(|settings| settings.switch(name)),
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use bitcoin::BlockHash;
+use bitcoin::{BlockHash, Txid};
 
 use crate::chain::{FullBlock, Refusal};
 use crate::consensus::BlockId;
@@ -35,6 +35,8 @@ pub enum Event {
     FalseHints(BlockHash),
     /// It has entered the mempool, for the first time or after a reorg.
     TransactionAccepted(mempool::Entry),
+    /// The user or a wallet has submitted one that the mempool had.
+    TransactionResubmitted(Txid),
     /// The snapshots held, their proofs or the first block held have changed.
     SnapshotsChanged,
     /// An index that held pruning back has moved on.

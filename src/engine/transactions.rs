@@ -30,6 +30,10 @@ impl Engine {
             Err(reject) if !options.local && reject.may_pass_in_package() => {
                 self.accept_with_partner(tx, &reject)?.ok_or(reject)
             }
+            Err(reject @ Reject::InMempool { .. }) if options.local => {
+                (self.events).publish(&Event::TransactionResubmitted(tx.compute_txid()));
+                Err(reject)
+            }
             other => other,
         }
     }

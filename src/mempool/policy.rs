@@ -83,10 +83,6 @@ pub struct Policy {
     pub cluster_count: u64,
     /// `-limitclustersize`, in virtual bytes.
     pub cluster_vsize: u64,
-    /// `-limitancestorcount`. As in Core, it guides the wallet's choice of coins, and not the pool.
-    pub ancestor_count: u64,
-    /// `-limitdescendantcount`, likewise.
-    pub descendant_count: u64,
     /// `-mempoolreplacement`.
     pub allow_replacement: bool,
     /// `-mempoolfullrbf`: a transaction need not signal to be replaced.
@@ -116,8 +112,6 @@ impl Default for Policy {
             bytes_per_sigop: 20,
             cluster_count: MAX_CLUSTER_COUNT as u64,
             cluster_vsize: 101_000,
-            ancestor_count: 25,
-            descendant_count: 25,
             allow_replacement: true,
             full_rbf: true,
             block_max_weight: MAX_BLOCK_WEIGHT,
@@ -149,8 +143,6 @@ impl From<&MempoolConfig> for Policy {
             bytes_per_sigop: config.bytes_per_sigop.unwrap_or(default.bytes_per_sigop),
             cluster_count: (config.cluster_count.unwrap_or(u64::MAX)).min(default.cluster_count),
             cluster_vsize: config.cluster_vsize.unwrap_or(default.cluster_vsize),
-            ancestor_count: config.ancestor_count.unwrap_or(default.ancestor_count),
-            descendant_count: config.descendant_count.unwrap_or(default.descendant_count),
             allow_replacement: config.allow_replacement,
             full_rbf: config.full_rbf && config.allow_replacement,
             block_max_weight: config.block_max_weight.unwrap_or(default.block_max_weight),

@@ -35,6 +35,7 @@ pub enum Job {
     Advance(ExpectedBlocks),
     Settle(BlockHash),
     DropStaged,
+    DiscardBlocks(Vec<BlockHash>),
     OpenDownload {
         manifest: Box<Manifest>,
         /// The other downloads that peers offer. They are the last to make room.
@@ -95,7 +96,7 @@ pub enum Outcome {
         hash: BlockHash,
         is_mended: bool,
     },
-    /// After `Advance`, `Settle` or `DropStaged`.
+    /// After `Advance`, `Settle`, `DropStaged` or `DiscardBlocks`.
     Advanced,
     /// The error says why there is no room for it.
     DownloadOpened {
@@ -166,7 +167,7 @@ impl Job {
             // All need the chain's writer. On two workers they would take it in turns, and validate
             // one block at a time; on one, blocks queue up and are validated in runs.
             Self::StoreBlock { .. } | Self::MendBlock { .. } | Self::Advance(_) => Worker::Blocks,
-            Self::Settle(_) | Self::DropStaged => Worker::Chain,
+            Self::Settle(_) | Self::DropStaged | Self::DiscardBlocks(_) => Worker::Chain,
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
             | Self::DiscardDownloads(_)
@@ -202,6 +203,9 @@ impl Job {
             Self::Advance(expected) => engine.advance_with(expected).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,
+            Self::DiscardBlocks(blocks) => {
+                (engine.chain.writer().discard(&blocks)).map(|()| Outcome::Advanced)?
+            }
             Self::OpenDownload { manifest, on_offer } => {
                 open_download(engine, *manifest, &on_offer)?
             }
@@ -430,8 +434,8 @@ fn find_item(engine: &Engine, item: Inventory) -> Option<Message> {
             (pool.get(&txid)).map(|entry| Message::Tx(Transaction::clone(&entry.tx)))
         }
         Inventory::WTx(wtxid) => {
-            let pool = engine.mempool.lock();
-            (pool.get_by_wtxid(&wtxid)).map(|entry| Message::Tx(Transaction::clone(&entry.tx)))
+            let txid = engine.mempool.lock().get_by_wtxid(&wtxid)?.txid;
+            find_item(engine, Inventory::WitnessTransaction(txid))
         }
         _ => None,
     }

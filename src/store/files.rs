@@ -166,6 +166,19 @@ impl Files {
         Ok(found)
     }
 
+    /// Frees the disk under a record in the middle of a file. Where the system cannot, the space comes
+    /// back when the file is pruned.
+    pub fn punch(&self, file: FileId, location: Location) {
+        #[cfg(target_os = "linux")]
+        if let Ok(file) = File::options().write(true).open(self.layout.path(file)) {
+            use rustix::fs::{FallocateFlags, fallocate};
+            let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let _ = fallocate(file, hole, location.offset, location.length.into());
+        }
+        #[cfg(not(target_os = "linux"))]
+        let _ = (file, location);
+    }
+
     /// Every 80 bytes of the header file.
     pub fn read_headers(&self) -> Result<Vec<Header>, StoreError> {
         let path = self.layout.path(FileId::Headers);

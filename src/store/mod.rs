@@ -30,7 +30,7 @@ pub use datadir::DataDir;
 pub use digest::CoinDigest;
 use files::Files;
 pub use layout::Layout;
-use records::{FileId, Location, key};
+use records::{Body, FileId, Location, key};
 pub use recover::{Contents, Salvage};
 pub use strays::Stray;
 
@@ -165,6 +165,23 @@ impl Store {
     /// Deletes a segment's files, after a durable update has dropped the last of its blocks.
     pub fn delete_segment(&self, segment: u32) -> Result<(), StoreError> {
         self.files.lock().delete_segment(segment)
+    }
+
+    /// Gives back the space of blocks that a durable update has dropped. `kept` are all the others.
+    pub fn free<'a>(
+        &self,
+        dropped: &[Body],
+        kept: impl Iterator<Item = &'a Body>,
+    ) -> Result<(), StoreError> {
+        let (ends, mut files) = (records::ends(kept), self.files.lock());
+        for (file, location) in dropped.iter().flat_map(Body::records) {
+            let end = ends.get(&file).copied().unwrap_or(0);
+            match location.end() <= end {
+                true => files.punch(file, location),
+                false => files.trim(file, end).map(drop)?,
+            }
+        }
+        Ok(())
     }
 
     /// Gives back the space of spent coins and of RocksDB's log, if `at_least` bytes have piled up,

@@ -1,5 +1,7 @@
 //! The bytes of data format 1: RocksDB's keys and values, and the undo records. No I/O.
 
+use std::collections::HashMap;
+
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_bitcoin::{HintedCoin, compact};
@@ -198,6 +200,16 @@ impl Body {
             })
         })
     }
+}
+
+/// Where the last record of `bodies` ends in each file.
+pub fn ends<'a>(bodies: impl Iterator<Item = &'a Body>) -> HashMap<FileId, u64> {
+    let mut ends = HashMap::new();
+    for (file, location) in bodies.flat_map(Body::records) {
+        let end = ends.entry(file).or_default();
+        *end = location.end().max(*end);
+    }
+    ends
 }
 
 /// A row of the journal: bytes that a flat file may have lost in a power cut.

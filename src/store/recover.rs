@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
@@ -102,7 +102,7 @@ impl Store {
         self.clear_other_sets(&in_use)?;
         Ok(Contents {
             headers: self.files.lock().read_headers()?,
-            strays: self.strays(form, &ends(bodies.values()))?,
+            strays: self.strays(form, &records::ends(bodies.values()))?,
             bodies,
             failed: marks(&self.db, key::FAILED).collect::<Result<_, _>>()?,
             skipped: marks(&self.db, key::SKIPPED).collect::<Result<_, _>>()?,
@@ -170,7 +170,7 @@ impl Store {
         &self,
         bodies: impl Iterator<Item = &'a Body>,
     ) -> Result<HashMap<FileId, u64>, StoreError> {
-        let mut ends = ends(bodies);
+        let mut ends = records::ends(bodies);
         for file in self.layout.block_files()? {
             ends.entry(file).or_default();
         }
@@ -184,10 +184,7 @@ impl Store {
 
     /// Copies the headers, the snapshots and the block files of `segments` into a new folder, which
     /// the node never reads. Returns that folder.
-    pub fn set_aside(
-        &self,
-        segments: impl Iterator<Item = u32>,
-    ) -> Result<std::path::PathBuf, StoreError> {
+    pub fn set_aside(&self, segments: impl Iterator<Item = u32>) -> Result<PathBuf, StoreError> {
         let directory = &self.layout.directory;
         let mut folders = (1_u32..).map(|number| directory.join(format!("damaged-{number}")));
         let folder = folders.find(|it| !it.exists()).unwrap_or_default();
@@ -203,14 +200,4 @@ impl Store {
         }
         self.durability.sync(&folder).map(|()| folder)
     }
-}
-
-/// Where the last record of `bodies` ends in each file.
-fn ends<'a>(bodies: impl Iterator<Item = &'a Body>) -> HashMap<FileId, u64> {
-    let mut ends = HashMap::new();
-    for (file, location) in bodies.flat_map(Body::records) {
-        let end = ends.entry(file).or_default();
-        *end = location.end().max(*end);
-    }
-    ends
 }

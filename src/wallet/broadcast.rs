@@ -69,7 +69,8 @@ impl Wallet {
         }
     }
 
-    /// Offers the mempool the wallet's transactions that it lacks, and that could still be confirmed.
+    /// Offers the mempool the wallet's transactions that could still be confirmed. Those that it has
+    /// are announced again.
     pub(super) fn resend(&self) -> Result<(), WalletError> {
         if !self.settings.broadcast {
             return Ok(());
@@ -79,11 +80,9 @@ impl Wallet {
         let mut count = 0;
         for (txid, known) in state.ledger.unconfirmed() {
             let status = state.pending_status(&txid);
-            if status.is_some_and(|s| s.alive && !s.in_mempool)
-                && !self.engine.shutdown.is_requested()
-            {
+            if status.is_some_and(|s| s.alive) && !self.engine.shutdown.is_requested() {
                 match self.offer(Arc::clone(&known.tx)) {
-                    Ok(()) => count += 1,
+                    Ok(()) | Err(Reject::InMempool { .. }) => count += 1,
                     Err(reject) => debug!("Wallet {:?} cannot resend {txid}: {reject}", self.name),
                 }
             }

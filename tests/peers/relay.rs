@@ -77,6 +77,21 @@ fn a_child_waits_for_its_parent_and_both_are_passed_on_with_witnesses() {
 }
 
 #[test]
+fn a_transaction_that_is_submitted_again_is_announced_again() {
+    let node = common::node().start().unwrap();
+    let payment = common::funded(&node, 3).payment(1, 1).unwrap();
+    let sender = Peer::connect(&node, Script::default());
+    sender.send(Message::Tx(payment.clone()));
+    assert_mempool_becomes(&node, std::slice::from_ref(&payment));
+    sender.sync();
+    node.rpc().send(&payment).unwrap();
+    let item = Inventory::Transaction(payment.compute_txid());
+    sender.wait_for("the announcement", |heard| {
+        matches!(heard, Message::Inv(items) if items.contains(&item)).then_some(())
+    });
+}
+
+#[test]
 fn a_new_block_is_announced_as_each_peer_prefers() {
     let node = holding(patient(), &HONEST.until(1));
     let [by_inv, by_headers] =

@@ -74,7 +74,7 @@ fn a_branch_that_does_not_fit_in_memory_costs_no_disk_either_and_can_still_win()
 }
 
 #[test]
-fn branches_that_prove_invalid_make_new_peers_wait_but_stop_no_reorg() {
+fn branches_that_prove_invalid_are_discarded_and_stop_no_reorg() {
     let own = Chain::default().grow_to(130);
     let node = holding(patient().archive(), &own);
     let invalid = || own.fork(0).overpay().grow_to(131);
@@ -83,5 +83,12 @@ fn branches_that_prove_invalid_make_new_peers_wait_but_stop_no_reorg() {
         Peer::connect(&node, Script::archive(&invalid())).assert_dropped("coinbase pays");
     }
     node.wait_for_log("lead nowhere").unwrap();
+
+    // They are over the allowance, so the files shrink again to the node's own blocks.
+    let own_bytes: usize = own.blocks.iter().map(|it| it.to_bytes().len()).sum();
+    let file = node.datadir().join("regtest/blocks/blk00000000.dat");
+    let is_discarded = || Ok(std::fs::metadata(&file).unwrap().len() == own_bytes as u64);
+    wait_until("the branches to be discarded", is_discarded).unwrap();
+    assert_eq!(held(&node, &own), 130);
     assert_follows(&node, &own.fork(0).grow_to(140));
 }

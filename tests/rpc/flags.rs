@@ -24,6 +24,25 @@ fn a_refused_command_line_says_why_and_writes_nothing() -> Result<()> {
 }
 
 #[test]
+fn an_old_tip_or_too_little_work_means_an_initial_sync() -> Result<()> {
+    let mut node = common::node().flag("-mocktime=1700000000").start()?;
+    node.rpc().mine_to(1, &common::address(0))?;
+    for (flag, is_syncing) in [
+        ("-mocktime=1700000100", false),
+        ("-maxtipage=99", true),
+        ("-maxtipage=100", false),
+        ("-minimumchainwork=5", true),
+        ("-minimumchainwork=4", false),
+    ] {
+        node.set_flags([flag]);
+        node.restart()?;
+        let info = node.rpc().call("getblockchaininfo", json!([]))?;
+        assert_eq!(info["initialblockdownload"], is_syncing, "{flag}");
+    }
+    Ok(())
+}
+
+#[test]
 fn help_and_version_have_bitcoinds_spellings() {
     for words in ["-help", "-?", "node -h", "node --help"] {
         let help = succeeds(secureprune().args(words.split(' ')));

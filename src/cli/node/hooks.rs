@@ -23,7 +23,7 @@ pub fn before_start(config: &ProcessConfig, log: &Log) {
 }
 
 pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
-    let (max_tip_age, config) = (config.max_tip_age, &config.process);
+    let (whole, config) = (config.clone(), &config.process);
     let alerting = config.clone();
     engine.events.subscribe(move |event| {
         if let Event::Warning(text) = event {
@@ -34,11 +34,11 @@ pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
 
     if let Some(command) = config.block_notify.clone() {
         // The initial sync lasts until the tip has once been recent.
-        let is_synced = AtomicBool::new(tip_age(engine) <= max_tip_age);
+        let is_synced = AtomicBool::new(is_current(&whole, engine));
         let watched = engine.clone();
         engine.events.subscribe(move |event| {
             if let Event::TipChanged(tip) = event
-                && (is_synced.load(Ordering::Relaxed) || tip_age(&watched) <= max_tip_age)
+                && (is_synced.load(Ordering::Relaxed) || is_current(&whole, &watched))
             {
                 is_synced.store(true, Ordering::Relaxed);
                 shell::start("-blocknotify", command.replace("%s", &tip.hash.to_string()));
@@ -56,10 +56,13 @@ pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
     }
 }
 
-/// In seconds.
-fn tip_age(engine: &Engine) -> u64 {
-    let time = engine.chain.read().tip().header.time;
-    engine.clock.now().saturating_sub(time.into())
+fn is_current(config: &Config, engine: &Engine) -> bool {
+    let index = engine.chain.read();
+    config.is_current(
+        index.tip().header.time,
+        index.tip().work,
+        engine.clock.now(),
+    )
 }
 
 pub fn after_start(config: &ProcessConfig) {

@@ -173,7 +173,9 @@ impl NetConfig {
             text.parse().ok().filter(|&count| count >= 2000)
         })?;
         let safe = |c: char| c.is_ascii_alphanumeric() || " .,;-_?@".contains(c);
-        let blocks_only = switch(settings, "blocksonly").unwrap_or(default.blocks_only);
+        let blocks_only = settings
+            .lenient_switch("blocksonly")
+            .unwrap_or(default.blocks_only);
         let own_port = binds.first().map_or(at_port, SocketAddr::port);
         let external = each(settings, "externalip", "a public IP address", |text| {
             let address = Endpoint::parse(text, own_port)?.literal();
@@ -199,7 +201,8 @@ impl NetConfig {
             seed_nodes: peers("seednode"),
             reach: Reach::read(settings),
             external,
-            discover: switch(settings, "discover")
+            discover: settings
+                .lenient_switch("discover")
                 .unwrap_or_else(|| settings.list("externalip").is_empty()),
             max_connections: max_connections.unwrap_or(default.max_connections),
             handshake_timeout: number(settings, "peertimeout")
@@ -211,8 +214,11 @@ impl NetConfig {
             receive_buffer: buffer("maxreceivebuffer").unwrap_or(default.receive_buffer),
             send_buffer: buffer("maxsendbuffer").unwrap_or(default.send_buffer),
             minimum_chain_work: minimum_chain_work.unwrap_or(default.minimum_chain_work),
-            log_addresses: switch(settings, "logips").unwrap_or(default.log_addresses),
-            capture_messages: switch(settings, "capturemessages")
+            log_addresses: settings
+                .lenient_switch("logips")
+                .unwrap_or(default.log_addresses),
+            capture_messages: settings
+                .lenient_switch("capturemessages")
                 .unwrap_or(default.capture_messages),
             active: settings.switch("networkactive")?.unwrap_or(default.active),
             ban_time: settings.number("bantime")?.unwrap_or(default.ban_time),
@@ -252,12 +258,6 @@ fn read_binds(
         }
     }
     Ok((binds, for_tor))
-}
-
-/// A switch that takes any value. A word is off, as in Bitcoin Core, so `-dns=no` looks nothing up.
-fn switch(settings: &Settings, name: &str) -> Option<bool> {
-    let is_on = settings.lenient(|settings| settings.switch(name)) == Some(true);
-    settings.get(name).map(|_| is_on)
 }
 
 /// A number, unless the value is none.

@@ -5,7 +5,7 @@ use std::ops::BitOr;
 
 use ipnet::IpNet;
 
-use super::{each, switch};
+use super::each;
 use crate::config::address::{Endpoint, subnet};
 use crate::config::settings::Settings;
 
@@ -110,10 +110,13 @@ impl Whitelist {
     /// `port` is for a `-whitebind` that names none.
     pub(super) fn read(settings: &Settings, port: u16, is_blocks_only: bool) -> Self {
         let mut implicit = Permissions::NO_BAN | Permissions::MEMPOOL;
-        if switch(settings, "whitelistrelay").unwrap_or(!is_blocks_only) {
+        if settings
+            .lenient_switch("whitelistrelay")
+            .unwrap_or(!is_blocks_only)
+        {
             implicit = implicit | Permissions::RELAY;
         }
-        if switch(settings, "whitelistforcerelay") == Some(true) {
+        if settings.lenient_switch("whitelistforcerelay") == Some(true) {
             implicit = implicit | Permissions::FORCE_RELAY;
         }
         let subnets = each(settings, "whitelist", "[permissions@]subnet", |text| {

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::{each, number, switch};
+use super::{each, number};
 use crate::config::address::Endpoint;
 use crate::config::settings::Settings;
 
@@ -80,10 +80,14 @@ impl Reach {
         let millis = number(settings, "timeout").filter(|millis| *millis > 0);
         Self {
             only,
-            has_cjdns: switch(settings, "cjdnsreachable").unwrap_or(default.has_cjdns),
-            looks_up_names: switch(settings, "dns").unwrap_or(default.looks_up_names),
+            has_cjdns: settings
+                .lenient_switch("cjdnsreachable")
+                .unwrap_or(default.has_cjdns),
+            looks_up_names: (settings.lenient_switch("dns"))
+                .unwrap_or(settings.get("dns").is_none()),
             onion_proxy: onion_proxy.flatten(),
-            isolates_streams: switch(settings, "proxyrandomize")
+            isolates_streams: settings
+                .lenient_switch("proxyrandomize")
                 .unwrap_or(default.isolates_streams),
             dial_timeout: millis.map_or(default.dial_timeout, Duration::from_millis),
         }

@@ -83,8 +83,8 @@ fn sizes_and_work_are_read_in_cores_units() {
 #[test]
 fn a_value_that_does_not_parse_is_noted_and_forbids_what_it_may_have_meant_to() {
     for flag in [
-        "-blocksonly=yes",
-        "-dns=no",
+        "-blocksonly=maybe",
+        "-dns=never",
         "-externalip=::::",
         "-maxorphantx=-1",
         "-maxsendbuffer=lots",
@@ -98,6 +98,6 @@ fn a_value_that_does_not_parse_is_noted_and_forbids_what_it_may_have_meant_to() 
     ] {
         let (config, notes) = read(flag);
         assert_eq!(notes.len(), 1, "{flag}");
-        assert_eq!(config.reach.looks_up_names, flag != "-dns=no");
+        assert_eq!(config.reach.looks_up_names, flag != "-dns=never");
     }
 }

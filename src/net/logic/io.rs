@@ -37,6 +37,7 @@ impl Input {
             }
             Event::FalseHints(hash) => Some(Self::FalseHints(*hash)),
             Event::TransactionAccepted(entry) => Some(Self::TransactionAccepted(entry.txid)),
+            Event::TransactionResubmitted(txid) => Some(Self::TransactionAccepted(*txid)),
             _ => None,
         }
     }

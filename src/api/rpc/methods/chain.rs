@@ -151,12 +151,7 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
     let index = ctx.engine.chain.read();
     let tip = index.tip();
     let headers = index.headers.best().height.max(tip.height);
-    let is_recent = ctx
-        .engine
-        .clock
-        .now()
-        .saturating_sub(tip.header.time.into())
-        <= ctx.node.config.max_tip_age;
+    let now = ctx.engine.clock.now();
     let pruned = ctx.node.config.prune != Prune::Archive;
     let is_automatic = ctx.node.config.prune == Prune::Automatic;
     Ok(BlockchainInfo {
@@ -170,7 +165,8 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
         verificationprogress: Float(
             f64::from((tip.height + 1).to_u32()) / f64::from((headers + 1).to_u32()),
         ),
-        initialblockdownload: index.is_provisional() || !ctx.has_caught_up(is_recent),
+        initialblockdownload: index.is_provisional()
+            || !ctx.has_caught_up(ctx.node.config.is_current(tip.header.time, tip.work, now)),
         chainwork: Hex::of(tip.work.to_be_bytes()),
         size_on_disk,
         pruned,

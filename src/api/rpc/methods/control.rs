@@ -115,6 +115,11 @@ fn setmocktime(ctx: &Context, params: Params) -> RpcResult<()> {
         Code::InvalidParameter.with(why)
     })?;
     ctx.engine.clock.set_mock(time.into());
+    // Or a block that is mined next would race the wallets' timers.
+    let wallets = &ctx.node.wallets;
+    for wallet in (wallets.names().iter()).flat_map(|name| wallets.get(Some(name))) {
+        wallet.resend_if_due();
+    }
     Ok(())
 }
 

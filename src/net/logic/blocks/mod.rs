@@ -305,6 +305,10 @@ impl BlockManager {
 
     /// Stores the branches that have become whole, and takes stock of those that peers have left.
     pub fn tick(&mut self, cx: &mut Context, headers: &HeaderManager) {
+        if !self.waste.excess.is_empty() && !self.has_chain_job {
+            let excess = std::mem::take(&mut self.waste.excess);
+            self.start_chain_job(cx, Job::DiscardBlocks(excess));
+        }
         let is_review_due = cx.now >= self.next_review;
         if !is_review_due && self.waiting.is_empty() {
             return;

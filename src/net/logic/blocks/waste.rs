@@ -1,7 +1,7 @@
 //! Blocks that peers have had us store, and that never joined our chain.
 //!
-//! They stay on disk until pruning passes them. Once there are many, blocks are stored only in order,
-//! and each further one makes its sender wait, and whoever connects next, since that may be the same.
+//! Up to an allowance, they stay on disk until pruning passes them. Each further one is discarded, and
+//! makes its sender wait, and whoever connects next, since that may be the same.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
@@ -26,6 +26,8 @@ pub struct Waste {
     /// What has come since the last review.
     unreviewed: Volume,
     is_over_limit: bool,
+    /// Those that are to be discarded.
+    pub excess: Vec<BlockHash>,
     /// The length of the last pause, and its end.
     pause: Duration,
     pause_end: Duration,
@@ -143,7 +145,9 @@ impl Waste {
             .pending
             .iter_mut()
             .filter(|(hash, it)| it.sender.is_some() && is_left(**hash));
-        let senders: Vec<_> = new.filter_map(|(_, it)| it.sender.take()).collect();
+        let new = new.filter_map(|(hash, it)| Some((*hash, it.sender.take()?)));
+        let (blocks, senders): (Vec<_>, Vec<_>) = new.unzip();
+        self.excess.extend(blocks);
         if !senders.is_empty() {
             self.start_pause(cx.now);
             senders.into_iter().for_each(|id| self.pause_peer(cx, id));
