@@ -27,6 +27,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let name = String::from_utf8_lossy(bytes);
     if let Some(file) = FileId::from_name(&name) {
-        assert!(file.path().ends_with(&*name));
+        assert_eq!(file.name(), name);
     }
 });

@@ -94,13 +94,15 @@ impl Engine {
         replaced: &mut BTreeSet<Txid>,
     ) -> Result<Outcome, StoreError> {
         let txid = tx.compute_txid();
-        Ok(match self.add_together(&[tx.clone()], max_fee_rate)? {
-            Ok(group) => added(group, replaced).remove(0),
-            Err(fault) => match self.mempool.lock().get(&txid) {
-                Some(entry) => Outcome::Known(entry.clone()),
-                None => Outcome::Refused(fault.into_reject()),
+        Ok(
+            match self.add_together(std::slice::from_ref(tx), max_fee_rate)? {
+                Ok(group) => added(group, replaced).remove(0),
+                Err(fault) => match self.mempool.lock().get(&txid) {
+                    Some(entry) => Outcome::Known(entry.clone()),
+                    None => Outcome::Refused(fault.into_reject()),
+                },
             },
-        })
+        )
     }
 
     /// Tries a peer's `tx`, which met this `refusal` alone, with each partner that has come before.

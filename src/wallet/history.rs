@@ -136,9 +136,9 @@ impl State {
                 self.locks = coins.into_iter().map(|c| (c, true)).collect()
             }
             HistoryRecord::Progress(progress) => {
-                let id = |(hash, height)| BlockId { hash, height };
-                self.tip = id((progress.block, progress.height));
-                (self.furthest, self.gaps) = (progress.furthest.map(id), progress.gaps);
+                (self.tip.hash, self.tip.height) = (progress.block, progress.height);
+                self.furthest = (progress.furthest).map(|(hash, height)| BlockId { hash, height });
+                self.gaps = progress.gaps;
                 for (keychain, next) in progress.next.into_iter().enumerate() {
                     self.keys.advance(keychain, next);
                 }

@@ -86,7 +86,8 @@ impl Publisher {
 
     /// Publishes what happens from now on.
     pub fn follow(&self, events: &Events) {
-        for outlet in self.outlets.iter().cloned() {
+        for outlet in &self.outlets {
+            let outlet = Arc::clone(outlet);
             events.subscribe(move |event| outlet.publish(event));
         }
     }
