@@ -288,7 +288,7 @@ fn only_regtest_is_run() {
 fn options_that_mean_nothing_here_share_one_log_line() {
     let flags = "-server -dnsseed=0 -natpmp=0 -listenonion=0 -nodiscover";
     let config = regtest("dbcache=450", flags);
-    let line = "no effect here: -dbcache -discover -dnsseed -listenonion -natpmp -server";
+    let line = "no effect here: -dbcache -dnsseed -listenonion -natpmp";
     assert_eq!(notes_with(&config, line), 1);
 }
 

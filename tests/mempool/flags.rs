@@ -14,7 +14,7 @@ fn values_that_core_refuses_are_noted_and_leave_the_default() -> Result<()> {
         "-limitclustercount=65",
         "-limitclustersize=",
         "-limitancestorcount=1e9",
-        "-mempoolfullrbf=yes",
+        "-mempoolfullrbf=maybe",
     ];
     let node = common::node().flags(flags).start()?;
     for flag in flags {

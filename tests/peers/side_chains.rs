@@ -86,8 +86,13 @@ fn branches_that_prove_invalid_are_discarded_and_stop_no_reorg() {
 
     // They are over the allowance, so the files shrink again to the node's own blocks.
     let own_bytes: usize = own.blocks.iter().map(|it| it.to_bytes().len()).sum();
-    let file = node.datadir().join("regtest/blocks/blk00000000.dat");
-    let is_discarded = || Ok(std::fs::metadata(&file).unwrap().len() == own_bytes as u64);
+    let folder = node.datadir().join("regtest/blocks");
+    let is_discarded = || {
+        // Neither chain spends anything, so there is no undo data.
+        let files = std::fs::read_dir(&folder).unwrap().flatten();
+        let bytes: u64 = files.flat_map(|it| it.metadata()).map(|it| it.len()).sum();
+        Ok(bytes == own_bytes as u64)
+    };
     wait_until("the branches to be discarded", is_discarded).unwrap();
     assert_eq!(held(&node, &own), 130);
     assert_follows(&node, &own.fork(0).grow_to(140));

@@ -93,7 +93,7 @@ fn server_0_opens_no_port_and_writes_no_cookie() -> Result<()> {
 
 #[test]
 fn odd_values_of_the_servers_flags_still_start_the_node() -> Result<()> {
-    let flags = "-server=yes -rpcthreads=-3 -rpcworkqueue=99999999999 -rpcservertimeout=soon \
+    let flags = "-server=maybe -rpcthreads=-3 -rpcworkqueue=99999999999 -rpcservertimeout=soon \
         -zmqpubrawtxhwm=-1 -loglevel=loud -logtimestamps=true -debugexclude=what -alertnotify= \
         -deprecatedrpc=create_bdb";
     let node = common::node().flags(flags.split(' ')).start()?;
