@@ -188,17 +188,15 @@ fn signing_names_each_input_that_falls_short_as_core_does() {
             ask(&pair.core, "signrawtransactionwithkey", json!([hex, []])),
         ]
     };
-    for (tx, errors) in [(low, 0), (unsigned, 3), (unknown, 1)] {
+    for (tx, errors) in [
+        (low, 0),
+        (unsigned, 3),
+        (unknown, 1),
+        (high, 1),
+        (failing, 1),
+    ] {
         let answers = sign(pair, tx);
         let core = pair.compare("signrawtransactionwithwallet", &json!([]), answers);
         assert_eq!(core["errors"].as_array().map_or(0, Vec::len), errors);
-    }
-
-    // Core drops a bad signature and then misses it. We keep it, and say what is wrong with it.
-    for (tx, words) in [(high, "unnecessarily high"), (failing, "more signatures")] {
-        let [ours, core] = sign(pair, tx).map(Result::unwrap);
-        assert_eq!([&ours["complete"], &core["complete"]], [false; 2]);
-        let error = ours["errors"][0]["error"].as_str().unwrap();
-        assert!(error.contains(words), "{error}");
     }
 }
