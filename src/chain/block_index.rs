@@ -145,11 +145,6 @@ impl BlockIndex {
         self.body(hash).map(|body| body.block.length)
     }
 
-    /// The height at which the lowest block file starts.
-    pub fn first_filed(&self) -> Height {
-        Height::new(self.segments().first().copied().unwrap_or(0))
-    }
-
     /// Whether the block came whole with failing proofs, and has not been settled.
     pub fn is_disputed(&self, hash: BlockHash) -> bool {
         self.disputed.iter().any(|block| block.hash == hash)

@@ -133,7 +133,7 @@ impl Engine {
     }
 
     /// Validates the blocks held, and mends the proofs of any that the disk has spoiled.
-    fn replay(&mut self) -> Result<(), OpenError> {
+    fn replay(&mut self) -> Result<(), StoreError> {
         self.advance_from_own_snapshots()?;
         loop {
             let index = self.chain.read();
@@ -147,8 +147,11 @@ impl Engine {
 
     /// [`Self::advance`], and then from each snapshot held that no state has reached. Nothing says
     /// that such a one was ever confirmed, so it is staged like a peer's. No block is skipped.
-    pub(super) fn advance_from_own_snapshots(&mut self) -> Result<(), OpenError> {
+    pub(super) fn advance_from_own_snapshots(&mut self) -> Result<(), StoreError> {
         self.advance()?;
+        if self.settings.prune == Prune::Archive {
+            return Ok(());
+        }
         for snapshot in self.snapshots.held() {
             let is_ahead = {
                 let index = self.chain.read();
@@ -157,10 +160,7 @@ impl Engine {
                 index.check_stage(snapshot.block).is_ok()
                     && entry.is_some_and(|it| states.all(|s| it.work > index.tip_of(s).work))
             };
-            if is_ahead && self.settings.prune == Prune::Archive {
-                let first_filed = self.chain.read().first_filed();
-                self.settings.check_pruned(first_filed)?;
-            } else if is_ahead && let Some(set) = self.load_own(&snapshot)? {
+            if is_ahead && let Some(set) = self.load_own(&snapshot)? {
                 let (anchor, height) = (snapshot.anchor(), snapshot.block.height);
                 info!("Going on from this node's own snapshot at height {height}");
                 // It has just been checked, so it is not refused.

@@ -14,7 +14,7 @@ use crate::base::disk::{self, StoreError};
 use crate::base::failpoint;
 use crate::chain::BlockIndex;
 use crate::config::Prune;
-use crate::consensus::{BlockId, Height};
+use crate::consensus::{BlockId, Entry, Height};
 use crate::snapshot::prune::{self, Job, Plan, Position};
 use crate::snapshot::{self, CheckError, Snapshot};
 
@@ -254,6 +254,12 @@ impl Engine {
         let provisional = stale
             .extract_if(.., |snapshot| Some(snapshot.block) == staged)
             .next();
+        // Only damage puts an archive node behind a snapshot. If the directory is in truth a pruned
+        // one, that snapshot is all that is left of its chain.
+        if self.settings.prune == Prune::Archive {
+            let is_ahead = |entry: &Entry| !entry.failed && entry.work > index.tip_of(state).work;
+            stale.retain(|it| !index.headers.get(it.block.hash).is_some_and(is_ahead));
+        }
         let describe = |snapshot: &Arc<Snapshot>| prune::Held {
             height: snapshot.block.height,
             bytes: snapshot.manifest.file_size(),

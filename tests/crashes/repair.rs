@@ -216,12 +216,26 @@ fn a_pruned_chain_is_not_lost_to_prune_0_with_its_database() {
     let mut node = loner(25);
     let before = state(&node);
     node.stop().unwrap();
+    let proved = node
+        .log()
+        .matches("Proved the snapshot at height 10 ")
+        .count();
     fs::remove_dir_all(path(&node, "chainstate")).unwrap();
     node.set_flags(["-prune=0"]);
-    let error = node.start().unwrap_err().to_string();
-    assert!(error.contains("has none below height 110"), "{error}");
-    node.remove_flag("-prune");
     node.start().unwrap();
+    assert!(warnings(&node).contains("needs a peer to get back to height 117"));
+    // Its snapshot work has had its turn once this one is proved.
+    node.rpc().mine_to(10, &common::address(1)).unwrap();
+    wait_until("a snapshot", || {
+        Ok(node
+            .log()
+            .matches("Proved the snapshot at height 10 ")
+            .count()
+            > proved)
+    })
+    .unwrap();
+    node.remove_flag("-prune");
+    node.restart().unwrap();
     assert_eq!(state(&node), before);
 }
 
