@@ -10,6 +10,7 @@
 //! - [`Network`] is a set of linked nodes that mines, splits, heals and cleans up on drop.
 //! - [`NetworkDir`] keeps a network on disk, so that it outlasts the program.
 //! - [`Node`] owns one process, and [`Rpc`] talks to it.
+//! - [`Commitment`] chooses the form of the chain. In the coinbase form, Core can be among the nodes.
 //! - [`Workload`] makes signed payments from a seed, with no wallet on any node.
 //!
 //! The experiments [`demo`], [`compare`] and [`simulate`] are what the subcommands of those names run.
@@ -22,7 +23,7 @@ pub use serde_json::{Value, json};
 
 pub use experiments::{compare, demo, simulate};
 pub use harness::{
-    Auth, Error, Join, Network, NetworkBuilder, NetworkDir, NetworkLock, Node, NodeBuilder,
-    PATIENCE, Port, Result, Rpc, Snapshot, Status, Topology, Workload, interrupt, wait_for,
-    wait_until, wait_within,
+    Auth, Commitment, Error, Join, Network, NetworkBuilder, NetworkDir, NetworkLock, Node,
+    NodeBuilder, PATIENCE, Port, Result, Rpc, Snapshot, Status, Topology, Workload, interrupt,
+    wait_for, wait_until, wait_within,
 };

@@ -1,17 +1,13 @@
 //! `secureprune compare`: real securePrune and Bitcoin Core nodes, side by side.
 
-use std::env;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Context;
 use secureprune_regtest::compare::{self, Options};
 use secureprune_regtest::interrupt;
 
-const HOW_TO_GET_CORE: &str = "The comparison needs the real Bitcoin Core. `./run compare` builds it \
-    from source; or install it from https://bitcoincore.org/en/download/ and name its bitcoind with \
-    --bitcoind, BITCOIND_EXE or the PATH";
+use super::choices::{Bitcoind, Form};
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
@@ -19,14 +15,10 @@ pub struct Args {
     /// Where to write report.html, results.json, CSV and SVG files
     #[arg(long, value_name = "DIR", default_value = "results/compare")]
     out: PathBuf,
-    /// Bitcoin Core's daemon: a path, or a name on the PATH
-    #[arg(
-        long,
-        value_name = "PROGRAM",
-        env = "BITCOIND_EXE",
-        default_value = "bitcoind"
-    )]
-    bitcoind: PathBuf,
+    #[command(flatten)]
+    bitcoind: Bitcoind,
+    #[arg(long, value_name = "FORM", help = Form::HELP)]
+    commitment: Option<Form>,
     /// The final height; payments start just after 100
     #[arg(long, default_value_t = usual().blocks)]
     blocks: u32,
@@ -59,6 +51,7 @@ fn usual() -> Options {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = usual();
+    options.commitment = args.commitment.map(Into::into).unwrap_or_default();
     options.blocks = args.blocks;
     options.payments = args.payments;
     options.coins = args.coins;
@@ -67,23 +60,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     options.snapshot_confirmations = args.snapshot_confirmations;
     options.repeats = args.repeats;
     options.seed = args.seed;
-    let bitcoind = locate(args.bitcoind)?;
+    let bitcoind = args.bitcoind.locate()?;
     let secureprune = super::demo::own_program()?;
     interrupt::watch()?;
     let summary = compare::run(&options, &secureprune, &bitcoind, &args.out)?;
     writeln!(std::io::stdout(), "{summary}")?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Finds a program as a shell would.
-fn locate(program: PathBuf) -> anyhow::Result<PathBuf> {
-    let found = if program.components().count() > 1 {
-        Some(program.clone()).filter(|path| path.is_file())
-    } else {
-        let path = env::var_os("PATH").unwrap_or_default();
-        env::split_paths(&path)
-            .map(|dir| dir.join(&program))
-            .find(|path| path.is_file())
-    };
-    found.with_context(|| format!("cannot find {}. {HOW_TO_GET_CORE}", program.display()))
 }

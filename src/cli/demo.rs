@@ -7,17 +7,25 @@ use anyhow::{Context, Result};
 use secureprune_regtest::demo::{self, Output};
 use secureprune_regtest::interrupt;
 
+use super::choices::Form;
 use super::regtest::display::table;
 
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[arg(long, value_name = "FORM", help = Form::HELP)]
+    commitment: Option<Form>,
+}
 
-pub fn run(_args: Args) -> Result<ExitCode> {
+pub fn run(args: Args) -> Result<ExitCode> {
     interrupt::watch()?;
-    demo::run(&own_program()?, |output| match output {
+    let show = |output: Output| match output {
         Output::Line(line) => println!("{line}"),
         Output::Table(heads, rows) => println!("\n{}", table(heads, rows)),
-    })?;
+    };
+    match args.commitment {
+        Some(form) => demo::run_in(form.into(), &own_program()?, show),
+        None => demo::run(&own_program()?, show),
+    }?;
     Ok(ExitCode::SUCCESS)
 }
 

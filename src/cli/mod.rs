@@ -1,5 +1,6 @@
 //! The command line: one module for each subcommand.
 
+mod choices;
 mod compare;
 mod confirmations;
 mod demo;

@@ -32,7 +32,7 @@ pub fn bitcoind_exe() -> PathBuf {
 
 /// A Bitcoin Core node, yet to be started.
 pub fn core() -> NodeBuilder {
-    Node::builder(bitcoind_exe())
+    Node::core(bitcoind_exe())
 }
 
 /// Bitcoin Core's `bitcoin-cli`, pointed at `node`.

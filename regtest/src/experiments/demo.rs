@@ -10,7 +10,7 @@ use secureprune_bitcoin::coinproof::CoinProof;
 use serde_json::{Value, json};
 
 use super::report::ensure;
-use crate::harness::{Error, Network, Result, Workload};
+use crate::harness::{Commitment, Error, Network, NetworkBuilder, Result, Workload};
 
 const INTERVAL: u32 = 20;
 const CONFIRMATIONS: u32 = 10;
@@ -48,20 +48,33 @@ struct Demo<'a> {
 ///
 /// If a node fails, or does not do what the commentary says.
 pub fn run(secureprune: &Path, show: impl Fn(Output)) -> Result<()> {
+    perform(Network::builder(secureprune), &show)
+}
+
+/// As [`run`], on a chain in this form.
+pub fn run_in(commitment: Commitment, secureprune: &Path, show: impl Fn(Output)) -> Result<()> {
+    perform(Network::builder(secureprune).commitment(commitment), &show)
+}
+
+fn perform(settings: NetworkBuilder, show: &dyn Fn(Output)) -> Result<()> {
     let start = Instant::now();
     let say = |line: &str| show(Output::Line(line));
     say("1. Three nodes mine in turn and relay segwit and taproot payments.");
     say(&format!(
         "   They take a snapshot every {INTERVAL} blocks, and prune {CONFIRMATIONS} blocks later."
     ));
-    let settings = Network::builder(secureprune).nodes(FOUNDERS);
+    let settings = settings.nodes(FOUNDERS);
     let mut demo = Demo {
-        show: &show,
+        show,
         network: settings.snapshots(INTERVAL, CONFIRMATIONS).start()?,
         payers: Workload::new(1),
         saver: Workload::new(2),
         join_times: BTreeMap::new(),
     };
+    if demo.has_plain_blocks() {
+        demo.note("These are plain Bitcoin blocks, with the accumulator in a coinbase output.");
+        demo.note("A joiner trusts that most of the hash power enforces that rule.");
+    }
     demo.grow_chain()?;
 
     say("2. Every node has pruned.");
@@ -98,6 +111,10 @@ impl Demo<'_> {
     /// A detail of the present step.
     fn note(&self, text: &str) {
         (self.show)(Output::Line(&format!("   {text}")));
+    }
+
+    fn has_plain_blocks(&self) -> bool {
+        self.network.commitment() == Commitment::Coinbase
     }
 
     fn grow_chain(&mut self) -> Result<()> {
@@ -149,6 +166,10 @@ impl Demo<'_> {
         ensure(
             block.txdata.len() == payments.len() + 1,
             format!("block {height} left payments out"),
+        )?;
+        ensure(
+            !self.has_plain_blocks() || block.check_merkle_root(),
+            format!("block {height} is no plain Bitcoin block"),
         )?;
         self.payers.observe(&block);
         self.saver.observe(&block);

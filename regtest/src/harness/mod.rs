@@ -1,5 +1,6 @@
 //! Starting nodes, linking them and making payments on them. Nothing here knows of the experiments.
 
+mod commitment;
 mod error;
 pub mod interrupt;
 mod lock;
@@ -9,6 +10,7 @@ mod rpc;
 pub(crate) mod wait;
 mod workload;
 
+pub use commitment::Commitment;
 pub use error::{Error, Result};
 pub use network::{Network, NetworkBuilder, NetworkDir, NetworkLock, Topology};
 pub use node::{Join, Node, NodeBuilder, Port, Snapshot, Status};

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Error, Result, interrupt};
+use super::{Commitment, Error, Result, interrupt};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// As in `bitcoin-cli`.
@@ -225,6 +225,27 @@ impl Rpc {
     pub fn prune_height(&self) -> Result<u32> {
         let height: Option<u32> = self.call_field("getblockchaininfo", json!([]), "pruneheight")?;
         Ok(height.unwrap_or(0))
+    }
+
+    /// The form of the node's chain. Bitcoin Core names none.
+    pub fn commitment(&self) -> Result<Option<Commitment>> {
+        self.call_field("getblockchaininfo", json!([]), "commitment")
+    }
+
+    /// Whether the node has this block's body, on any branch.
+    pub(crate) fn holds(&self, hash: BlockHash) -> Result<bool> {
+        match self.call("getblock", json!([hash, 0])) {
+            Err(refusal) if refusal.code().is_some() => Ok(false),
+            answer => answer.map(|_| true),
+        }
+    }
+
+    /// Whether this node, which keeps every block, has those that `peer` has pruned.
+    pub(crate) fn can_follow(&self, peer: &Self) -> Result<bool> {
+        match peer.prune_height()? {
+            0 | 1 => Ok(true),
+            first => self.holds(peer.block_hash(first - 1)?),
+        }
     }
 
     /// The MuHash of the coin set, which is equal wherever the coins are.

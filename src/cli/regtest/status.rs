@@ -67,6 +67,7 @@ fn as_json(network: &Network, states: &[State]) -> Value {
         };
         json!({
             "name": Name(number).to_string(),
+            "core": node.is_core(),
             "running": !matches!(state, State::Stopped),
             "height": status.map(|status| status.height),
             "tip": status.map(|status| status.tip),
@@ -87,6 +88,7 @@ fn as_json(network: &Network, states: &[State]) -> Value {
     let names = |group: Vec<_>| Vec::from_iter(group.into_iter().map(|n| Name(n).to_string()));
     json!({
         "nodes": Vec::from_iter(states.iter().enumerate().map(entry)),
+        "commitment": network.commitment(),
         "topology": network.topology(),
         "groups": Vec::from_iter(network.groups().into_iter().map(names)),
     })
@@ -117,7 +119,11 @@ fn as_text(network: &Network, states: &[State]) -> String {
                     status.blocks_held.to_string(),
                     DecimalBytes(status.disk_bytes).to_string(),
                     status.peers.to_string(),
-                    snapshots_text(&status.snapshots),
+                    if network[number].is_core() {
+                        "none (Bitcoin Core)".into()
+                    } else {
+                        snapshots_text(&status.snapshots)
+                    },
                 ]
             }
         });

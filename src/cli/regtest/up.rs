@@ -3,18 +3,29 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
+use anyhow::ensure;
 use clap::builder::RangedU64ValueParser;
 use clap::value_parser;
-use secureprune_regtest::{Network, Node, Topology};
+use secureprune_regtest::{Commitment, Network, Node, Topology};
 
 use super::{Name, Site, partition_text};
+use crate::cli::choices::{Bitcoind, Form};
 
 /// In a larger mesh the nodes would run out of room for peers.
 pub const MAX_NODES: usize = 100;
 
-#[derive(clap::Args, Default, PartialEq)]
+#[derive(clap::Args)]
 pub struct Args {
-    /// How many nodes to run, archive nodes included [default: 3]
+    #[command(flatten)]
+    settings: Settings,
+    #[command(flatten)]
+    bitcoind: Bitcoind,
+}
+
+/// What counts only when the network is made.
+#[derive(clap::Args, Default, PartialEq)]
+struct Settings {
+    /// How many securePrune nodes to run, archive nodes included [default: 3]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_NODES as u64))]
     nodes: Option<usize>,
     /// Blocks between snapshots, Δs [default: 100]
@@ -26,10 +37,15 @@ pub struct Args {
     /// How many of the nodes, the last ones, keep every block [default: 0]
     #[arg(long, value_name = "M")]
     archive: Option<usize>,
+    #[arg(long, value_name = "FORM", help = Form::HELP)]
+    commitment: Option<Form>,
+    /// How many Bitcoin Core nodes to add after them; implies `--commitment coinbase` [default: 0]
+    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::from(0..MAX_NODES as u64))]
+    core: Option<usize>,
     /// How the nodes are linked [default: mesh]
     #[arg(long)]
     topology: Option<Shape>,
-    /// More flags for every node, as in `-- -fallbackfee=0.0001`
+    /// More flags for every securePrune node, as in `-- -fallbackfee=0.0001`
     #[arg(last = true, value_name = "NODE FLAGS")]
     flags: Vec<String>,
 }
@@ -44,18 +60,26 @@ enum Shape {
 pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
     let path = site.dir.path().display();
     let network = if site.dir.exists() {
-        if args != Args::default() {
+        if args.settings != Settings::default() {
             eprintln!("{path} holds a network, which keeps the settings that it was made with.");
         }
         let (_lock, mut network) = site.edit()?;
         network.start_all()?;
         network
     } else {
-        create(site, args)?
+        create(site, args.settings, &args.bitcoind)?
     };
     let mut text = format!("The network in {path} is up. To reach its nodes:\n");
     for (number, node) in network.nodes().iter().enumerate() {
-        text += &format!("  {}  {}\n", Name(number), cli_command(node));
+        let remark = if node.is_core() {
+            "  # Bitcoin Core"
+        } else {
+            ""
+        };
+        text += &format!("  {}  {}{remark}\n", Name(number), cli_command(node));
+    }
+    if network.commitment() == Commitment::Coinbase {
+        text += "It has the coinbase form: a joiner trusts that most of the hash power enforces the rule.\n";
     }
     if let Some(sides) = partition_text(&network) {
         text += &format!("It is partitioned: {sides}\n");
@@ -64,20 +88,35 @@ pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-fn create(site: &Site, args: Args) -> anyhow::Result<Network> {
+fn create(site: &Site, args: Settings, bitcoind: &Bitcoind) -> anyhow::Result<Network> {
     let topology = match args.topology {
         None | Some(Shape::Mesh) => Topology::Mesh,
         Some(Shape::Line) => Topology::Line,
         Some(Shape::Ring) => Topology::Ring,
     };
-    let settings = Network::builder(&site.program)
-        .nodes(args.nodes.unwrap_or(3))
+    let (nodes, cores) = (args.nodes.unwrap_or(3), args.core.unwrap_or(0));
+    ensure!(
+        nodes + cores <= MAX_NODES,
+        "a network has at most {MAX_NODES} nodes"
+    );
+    let mut settings = Network::builder(&site.program)
+        .nodes(nodes)
         .archives(args.archive.unwrap_or(0))
         .topology(topology)
         .snapshots(
             args.snapshot_interval.unwrap_or(100),
             args.snapshot_confirmations.unwrap_or(50),
         );
+    if let Some(form) = args.commitment {
+        settings = settings.commitment(form.into());
+    }
+    if cores > 0 {
+        ensure!(
+            args.commitment != Some(Form::Header),
+            "--core needs the coinbase form: Bitcoin Core cannot read the blocks of the header form"
+        );
+        settings = settings.core(cores, bitcoind.locate()?);
+    }
     Ok(site.dir.create(
         args.flags
             .into_iter()

@@ -3,30 +3,37 @@
 
 use std::path::Path;
 
+use bitcoin::BlockHash;
 use secureprune_bitcoin::retention::Retention;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Contestant, DiskSample};
-use crate::experiments::report::CORE_KEPT_BLOCKS;
+use crate::experiments::report::{CORE_KEPT_BLOCKS, ensure};
 use crate::harness::wait::explain;
-use crate::harness::{Error, Node, NodeBuilder, Result, Rpc, wait_until};
+use crate::harness::{Commitment, Error, Node, NodeBuilder, Result, Rpc, wait_until};
 
-/// Turns off the self-checks that only regtest runs, and the encryption that we do not have.
-pub(super) const FAIR_TO_CORE: [&str; 3] =
-    ["-checkblockindex=0", "-checkmempool=0", "-v2transport=0"];
+/// Turns off the self-checks that only regtest runs.
+pub(super) const FAIR_TO_CORE: [&str; 2] = ["-checkblockindex=0", "-checkmempool=0"];
+/// Both programs get this, so that a join measures neither's cipher.
+pub(super) const UNENCRYPTED: &str = "-v2transport=0";
 
 #[derive(Clone, Copy)]
 pub(super) struct Programs<'a> {
     pub secureprune: &'a Path,
     pub bitcoind: &'a Path,
     pub retention: Retention,
+    pub commitment: Commitment,
 }
 
 impl Programs<'_> {
     pub(super) fn builder(self, contestant: Contestant) -> NodeBuilder {
-        let core = Node::builder(self.bitcoind).flags(FAIR_TO_CORE);
+        let core = Node::core(self.bitcoind)
+            .flags(FAIR_TO_CORE)
+            .flag(UNENCRYPTED);
         let ours = Node::builder(self.secureprune)
+            .held_to(self.commitment)
+            .flag(UNENCRYPTED)
             .snapshots(self.retention.interval(), self.retention.confirmations());
         match contestant {
             Contestant::CoreFull | Contestant::CoreAssumeValid => core,
@@ -86,16 +93,9 @@ struct HeldSnapshot {
 impl<'a> Field<'a> {
     pub(super) fn start(programs: Programs<'a>) -> Result<Self> {
         let start = |contestant| programs.builder(contestant).start();
-        let core_full = start(Contestant::CoreFull)?;
-        if core_full.rpc().call("getsnapshotinfo", json!([])).is_ok() {
-            let path = programs.bitcoind.display();
-            return Err(Error::Invalid(format!(
-                "{path} is securePrune, not Bitcoin Core"
-            )));
-        }
         Ok(Self {
             programs,
-            core_full,
+            core_full: start(Contestant::CoreFull)?,
             core_pruned: start(Contestant::CorePruned)?,
             pruned: start(Contestant::Pruned)?,
             archive: start(Contestant::Archive)?,
@@ -155,6 +155,16 @@ impl<'a> Field<'a> {
             DiskSample::take(contestant, height, &node.datadir().join("regtest"))
         });
         samples.collect()
+    }
+
+    /// Fails unless this block is the tip of every node.
+    pub(super) fn expect_tip(&self, hash: BlockHash) -> Result<()> {
+        Contestant::RESIDENTS
+            .into_iter()
+            .try_for_each(|contestant| {
+                let (name, tip) = (contestant.name(), self.node(contestant).rpc().tip()?);
+                ensure(tip == hash, format!("{name} is on block {tip}, not {hash}"))
+            })
     }
 
     /// Core's coins, provided that every other node has the same.

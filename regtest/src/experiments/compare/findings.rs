@@ -86,13 +86,16 @@ fn costs(results: &Results) -> String {
         core,
         secureprune: ours,
     } = &results.block_costs;
+    let size = match ours.median_bytes.saturating_sub(core.median_bytes) {
+        0 => "is the same block on both".into(),
+        extra => format!("is {} bytes longer", count(extra)),
+    };
     format!(
-        "Costs, on the {} back end: a block takes {:.2}× Core's time to validate and {:.1}× to mine, and is {} bytes \
-         longer. An archive node takes {:.2}× Core's time to sync from genesis. Mining time grows with the coin set.",
+        "Costs, on the {} back end: a block takes {:.2}× Core's time to validate and {:.1}× to mine, and {size}. \
+         An archive node takes {:.2}× Core's time to sync from genesis. Mining time grows with the coin set.",
         results.machine.backend,
         ours.median_validate_seconds / core.median_validate_seconds,
         ours.median_mine_seconds / core.median_mine_seconds,
-        count(ours.median_bytes.saturating_sub(core.median_bytes)),
         results.worst_join_seconds(Archive) / results.worst_join_seconds(CoreFull),
     )
 }

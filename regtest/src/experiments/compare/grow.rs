@@ -1,7 +1,8 @@
 //! Grows the chain on all four nodes, and times each block.
 //!
-//! Our pruned node mines. Core gets the same transactions, coinbase included, under a header of its
-//! own, so both programs end with the same coins.
+//! Our pruned node mines. In the coinbase form Core gets that very block. In the header form it
+//! gets the same transactions, coinbase included, under a header of its own. Either way both
+//! programs end with the same coins.
 
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use serde_json::{Value, json};
 use super::field::Field;
 use super::{Contestant, Options, usage};
 use crate::experiments::report::median;
-use crate::harness::{Error, Result, Workload};
+use crate::harness::{Commitment, Error, Result, Workload};
 
 /// About as many new coins as one block has room for.
 const FAN_OUT_PER_BLOCK: u32 = 20_000;
@@ -100,11 +101,18 @@ impl<'a> Grower<'a> {
         )?;
         let miner = self.field.node(Contestant::Pruned).rpc();
         let hash = miner.tip()?;
-        let extended: String = miner.call_as("getextendedblock", json!([hash]))?;
         let block = miner.block(hash)?;
         self.workload.observe(&block);
-        let core_tip = self.field.node(Contestant::CoreFull).rpc().tip()?;
-        let stock = serialize_hex(&rebuilt_on(core_tip, block));
+        let is_shared = self.options.commitment == Commitment::Coinbase;
+        let (extended, stock) = if is_shared {
+            (serialize_hex(&block), serialize_hex(&block))
+        } else {
+            let core_tip = self.field.node(Contestant::CoreFull).rpc().tip()?;
+            (
+                miner.call_as("getextendedblock", json!([hash]))?,
+                serialize_hex(&rebuilt_on(core_tip, block)),
+            )
+        };
 
         let submit =
             |contestant, block: &str| self.timed(contestant, height, "submitblock", json!([block]));
@@ -115,6 +123,9 @@ impl<'a> Grower<'a> {
         let unsubmitted = json!([address, transactions, false]);
         let assembled = self.timed(Contestant::CorePruned, height, "generateblock", unsubmitted)?;
         let connected = submit(Contestant::CorePruned, &stock)?;
+        if is_shared {
+            self.field.expect_tip(hash)?;
+        }
 
         if height >= self.options.first_payment_height() {
             self.cpu_seconds.push([cores.cpu_seconds, ours.cpu_seconds]);

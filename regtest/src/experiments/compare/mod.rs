@@ -19,7 +19,7 @@ use secureprune_bitcoin::retention::Retention;
 use serde::Serialize;
 
 use crate::experiments::report::{self, Output, retention, within};
-use crate::harness::Result;
+use crate::harness::{Commitment, Result};
 use disk::DiskSample;
 use field::{Field, Programs};
 use grow::Grower;
@@ -49,6 +49,8 @@ pub struct Options {
     pub repeats: u32,
     /// Fixes the keys and the payments.
     pub seed: u64,
+    /// The form of securePrune's chain. In the coinbase form, Core runs on the very same blocks.
+    pub commitment: Commitment,
 }
 
 impl Default for Options {
@@ -62,6 +64,7 @@ impl Default for Options {
             snapshot_confirmations: 50,
             repeats: 3,
             seed: 1,
+            commitment: Commitment::Header,
         }
     }
 }
@@ -146,6 +149,7 @@ pub fn run(options: &Options, secureprune: &Path, bitcoind: &Path, out: &Path) -
             secureprune,
             bitcoind,
             retention,
+            commitment: options.commitment,
         },
     )?;
     output.json(&results)?;

@@ -1,7 +1,7 @@
 //! The comparison's report.
 
 use super::Contestant::{self, CoreFull, CorePruned, Pruned};
-use super::field::FAIR_TO_CORE;
+use super::field::{FAIR_TO_CORE, UNENCRYPTED};
 use super::findings::{findings, verdict};
 use super::grow::{BlockCost, BlockTimes};
 use super::plan::Moment;
@@ -11,7 +11,7 @@ use crate::experiments::report::units::{bytes, count, faster_or_slower, seconds}
 use crate::experiments::report::{
     ASSUMEVALID_DEPTH, CORE_KEPT_BLOCKS, HEIGHT_AXIS, Page, Plot, Table, median,
 };
-use crate::harness::Result;
+use crate::harness::{Commitment, Result};
 
 /// Block times are plotted as the medians of about this many stretches of the chain.
 const STRETCHES: usize = 50;
@@ -35,8 +35,9 @@ fn setting(results: &Results) -> String {
         .load_average
         .map(|load| format!(", load {load:.1} at the start"));
     format!(
-        "{} blocks, with {} two-in, two-out payments in each from height {}; Δs = {}, k = {}, seed {}. \
+        "The {} form: {} blocks, with {} two-in, two-out payments in each from height {}; Δs = {}, k = {}, seed {}. \
          All nodes ended with the same {} coins. Bitcoin Core `{}`; the {} back end; {} cores of {}{}. The run took {}.",
+        options.commitment,
         count(options.blocks),
         count(options.payments),
         options.first_payment_height(),
@@ -284,15 +285,25 @@ fn trials(page: &mut Page, results: &Results) {
 }
 
 fn method(page: &mut Page, results: &Results) {
+    let (blocks, trust) = match results.parameters.commitment {
+        Commitment::Header => (
+            "the same transactions, coinbase included, under a header of its own",
+            "",
+        ),
+        Commitment::Coinbase => (
+            "the very same blocks, so it too stores and downloads their commitments, though it does not check them",
+            " Stock miners do not check commitments, so in this form it trusts that most of the hash power enforces the rule.",
+        ),
+    };
     page.heading("Method");
     page.points([
         format!(
-            "Our pruned node mines every block, so its disk includes a prover's table. Core gets the same \
-             transactions, coinbase included. At the end every node's coins had the MuHash `{}`.",
+            "Our pruned node mines every block, so its disk includes a prover's table. Core gets {blocks}. \
+             At the end every node's coins had the MuHash `{}`.",
             results.coins.muhash,
         ),
         format!(
-            "Core runs with `{}`. Its pruned node has `-prune=1 -fastprune`, and is told to \
+            "Both programs run with `{UNENCRYPTED}`, and Core with `{}`. Its pruned node has `-prune=1 -fastprune`, and is told to \
              `pruneblockchain` before each weighing.",
             FAIR_TO_CORE.join(" "),
         ),
@@ -305,9 +316,8 @@ fn method(page: &mut Page, results: &Results) {
         "A newcomer is timed from the order to connect until it has validated the tip. It has one peer, on \
          loopback: Core's full node, our pruned node, or, for an archive newcomer, our archive node."
             .into(),
-        "The guarantees differ. Core's newcomer checks every block since genesis. Ours checks the snapshot against \
+        format!("The guarantees differ. Core's newcomer checks every block since genesis. Ours checks the snapshot against \
          the headers, the proofs of every block after it and the last k blocks in full, and trusts that most of the hash power did not build k blocks on an \
-         invalid state."
-            .into(),
+         invalid state.{trust}"),
     ]);
 }

@@ -1,7 +1,9 @@
 //! What a network is started with.
 
+use std::path::PathBuf;
+
 use super::{Network, Topology};
-use crate::harness::{Error, NodeBuilder, Result};
+use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
 
 /// The settings of a [`Network`]. Make one with [`Network::builder`].
 #[derive(Debug, Clone)]
@@ -10,11 +12,13 @@ pub struct NetworkBuilder {
     pub(super) template: NodeBuilder,
     pub(super) nodes: usize,
     pub(super) archives: usize,
+    /// The nodes of Bitcoin Core, which come after the others.
+    pub(super) cores: Vec<NodeBuilder>,
     pub(super) topology: Topology,
 }
 
 impl NetworkBuilder {
-    /// How many nodes there are, archive nodes included. The default is 3.
+    /// How many securePrune nodes there are, archive nodes included. The default is 3.
     pub fn nodes(self, nodes: usize) -> Self {
         Self { nodes, ..self }
     }
@@ -22,6 +26,26 @@ impl NetworkBuilder {
     /// Makes the last `archives` of the nodes keep every block. The default is none.
     pub fn archives(self, archives: usize) -> Self {
         Self { archives, ..self }
+    }
+
+    /// Runs the chain in this form, on nodes that are added later too.
+    pub fn commitment(self, commitment: Commitment) -> Self {
+        Self {
+            template: self.template.commitment(commitment),
+            ..self
+        }
+    }
+
+    /// Adds `count` nodes of Bitcoin Core, numbered after the others. They keep every block, and
+    /// get none of the flags.
+    ///
+    /// They need the coinbase form, so that becomes the default, and the header form is refused.
+    pub fn core(mut self, count: usize, bitcoind: impl Into<PathBuf>) -> Self {
+        self.cores.extend(vec![Node::core(bitcoind); count]);
+        if count > 0 && self.template.value("commitment").is_none() {
+            return self.commitment(Commitment::Coinbase);
+        }
+        self
     }
 
     /// How the nodes are linked. The default is a mesh.
@@ -37,7 +61,7 @@ impl NetworkBuilder {
         }
     }
 
-    /// Gives every node a flag in bitcoind's spelling.
+    /// Gives every securePrune node a flag in bitcoind's spelling.
     pub fn flag(self, flag: impl Into<String>) -> Self {
         Self {
             template: self.template.flag(flag),
@@ -51,7 +75,7 @@ impl NetworkBuilder {
         for settings in self.members()? {
             network.enrol(settings)?;
         }
-        network.start_all()?;
+        network.inaugurate()?;
         Ok(network)
     }
 
@@ -63,10 +87,25 @@ impl NetworkBuilder {
                 "{nodes} nodes cannot include {archives} archives"
             )));
         };
+        if !self.cores.is_empty() {
+            admit_core(&self.template)?;
+        }
         let settings = |index| match self.template.clone() {
             template if index < pruned => template,
             template => template.archive(),
         };
-        Ok((0..self.nodes).map(settings).collect())
+        let ours = (0..self.nodes).map(settings);
+        Ok(ours.chain(self.cores.iter().cloned()).collect())
     }
+}
+
+/// Fails unless Bitcoin Core can be a peer of nodes with these settings.
+pub(super) fn admit_core(template: &NodeBuilder) -> Result<()> {
+    if template.named_commitment() == Some(Commitment::Coinbase) {
+        return Ok(());
+    }
+    Err(Error::Invalid(
+        "Bitcoin Core nodes need the coinbase form: they cannot read the blocks of the header form"
+            .into(),
+    ))
 }

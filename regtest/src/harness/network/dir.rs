@@ -10,7 +10,7 @@ use super::record::{Member, Record};
 use super::{Network, NetworkBuilder};
 use crate::harness::lock::lock;
 use crate::harness::node::tidy;
-use crate::harness::{Error, Node, Result};
+use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
 
 const RECORD_FILE: &str = "network.json";
 /// Flags with which a node would slip out of the network's sight.
@@ -109,7 +109,7 @@ impl NetworkDir {
         let enrolled = members
             .into_iter()
             .try_for_each(|member| network.enrol(member).map(drop));
-        match enrolled.and_then(|()| network.start_all()) {
+        match enrolled.and_then(|()| network.inaugurate()) {
             Ok(()) => Ok(network),
             Err(cause) => {
                 // The first failure is the one to report.
@@ -119,7 +119,8 @@ impl NetworkDir {
         }
     }
 
-    /// Finds the network as it is, and starts nothing. Nodes started later run `program`.
+    /// Finds the network as it is, and starts nothing. Nodes started later run `program`, except
+    /// for those of Bitcoin Core, which run the `bitcoind` that they were made with.
     pub fn open(&self, program: impl Into<PathBuf>) -> Result<Network> {
         let file = self.0.join(RECORD_FILE);
         let bytes = fs::read(&file).map_err(|cause| self.unopened(cause))?;
@@ -130,10 +131,11 @@ impl NetworkDir {
             path: self.0.clone(),
             owns_directory: record.owns_directory,
         };
-        let mut network = Network::empty(bare.clone().flags(record.flags), record.topology);
+        let mut network = Network::empty(restored(bare.clone(), record.flags), record.topology);
         for (number, member) in record.nodes.into_iter().enumerate() {
+            let bare = member.bitcoind.map_or_else(|| bare.clone(), Node::core);
             let (settings, ports) = (
-                bare.clone().flags(member.flags),
+                restored(bare, member.flags),
                 [member.p2p_port, member.rpc_port],
             );
             network
@@ -153,6 +155,39 @@ impl NetworkDir {
         Error::Invalid(format!(
             "there is no network in {path}; `secureprune regtest up` makes one"
         ))
+    }
+}
+
+/// The flags to write down. The header form goes without saying.
+fn recorded(settings: &NodeBuilder) -> Vec<String> {
+    let mut flags = settings.flags.clone();
+    if settings.named_commitment() == Some(Commitment::Header) {
+        flags.retain(|flag| !flag.trim_start_matches('-').starts_with("commitment="));
+    }
+    flags
+}
+
+/// Undoes [`recorded`].
+fn restored(bare: NodeBuilder, flags: Vec<String>) -> NodeBuilder {
+    match bare.flags(flags) {
+        settings if settings.value("commitment").is_some() => settings,
+        settings => settings.held_to(Commitment::Header),
+    }
+}
+
+/// The program of a Core node, in a form that holds in any working directory.
+fn bitcoind_of(node: &Node) -> Result<Option<String>> {
+    let program = match &node.settings().program {
+        _ if !node.is_core() => return Ok(None),
+        name if name.components().count() == 1 => name.clone(),
+        path => std::path::absolute(path).map_err(Error::file("resolve", path))?,
+    };
+    match program.to_str() {
+        Some(text) => Ok(Some(text.into())),
+        None => Err(Error::Invalid(format!(
+            "cannot write {} down: the path is not UTF-8",
+            program.display()
+        ))),
     }
 }
 
@@ -178,17 +213,21 @@ impl Network {
         let Some(home) = &self.home else {
             return Ok(());
         };
-        let member = |(node, &side): (&Node, &usize)| Member {
-            p2p_port: node.p2p_addr().port(),
-            rpc_port: node.rpc_addr().port(),
-            side,
-            flags: node.settings().flags.clone(),
+        let member = |(node, &side): (&Node, &usize)| {
+            Ok(Member {
+                p2p_port: node.p2p_addr().port(),
+                rpc_port: node.rpc_addr().port(),
+                side,
+                flags: recorded(node.settings()),
+                bitcoind: bitcoind_of(node)?,
+            })
         };
+        let members = self.nodes.iter().zip(&self.sides).map(member);
         let record = Record {
             owns_directory: home.owns_directory,
             topology: self.topology,
-            flags: self.template.flags.clone(),
-            nodes: self.nodes.iter().zip(&self.sides).map(member).collect(),
+            flags: recorded(&self.template),
+            nodes: members.collect::<Result<_>>()?,
         };
         let file = home.path.join(RECORD_FILE);
         let write = || {

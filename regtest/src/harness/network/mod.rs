@@ -2,6 +2,7 @@
 
 mod builder;
 mod dir;
+mod feeder;
 mod layout;
 mod links;
 mod mining;
@@ -15,7 +16,7 @@ pub use self::builder::NetworkBuilder;
 use self::dir::Home;
 pub use self::dir::{NetworkDir, NetworkLock};
 pub use self::layout::Topology;
-use crate::harness::{Error, Node, NodeBuilder, Result};
+use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
 
 /// Linked nodes on loopback, numbered from 0: `network[0]` is a [`Node`].
 ///
@@ -43,6 +44,7 @@ impl Network {
             template,
             nodes: 3,
             archives: 0,
+            cores: Vec::new(),
             topology: Topology::default(),
         }
     }
@@ -74,7 +76,16 @@ impl Network {
         self.topology
     }
 
-    /// The settings that the nodes share, to vary for [`Network::add_with`].
+    /// The form of the chain.
+    pub fn commitment(&self) -> Commitment {
+        self.template.named_commitment().unwrap_or_default()
+    }
+
+    fn has_core(&self) -> bool {
+        self.nodes.iter().any(Node::is_core)
+    }
+
+    /// The settings that the securePrune nodes share, to vary for [`Network::add_with`].
     pub fn template(&self) -> NodeBuilder {
         self.template.clone()
     }
@@ -86,8 +97,11 @@ impl Network {
         self.add_with(self.template())
     }
 
-    /// As [`Network::add`], with other settings.
+    /// As [`Network::add`], with other settings, such as those of [`Node::core`].
     pub fn add_with(&mut self, settings: NodeBuilder) -> Result<usize> {
+        if settings.is_core {
+            builder::admit_core(&self.template)?;
+        }
         let node = self.enrol(settings)?;
         if let Err(cause) = self.start(node) {
             // The first failure is the one to report.
@@ -122,6 +136,23 @@ impl Network {
             }
         });
         outcomes.into_iter().collect()
+    }
+
+    /// Starts a new network. If its nodes took the coinbase form from their environment, that
+    /// becomes a flag, since later starts may have another environment.
+    fn inaugurate(&mut self) -> Result<()> {
+        self.start_all()?;
+        let form = self.nodes.first().map(|node| node.rpc().commitment());
+        if let Some(Ok(Some(form))) = form
+            && form != self.commitment()
+        {
+            self.template = self.template().commitment(form);
+            for node in self.nodes.iter_mut().filter(|node| !node.is_core()) {
+                node.set_flags([form.flag()]);
+            }
+            self.save()?;
+        }
+        Ok(())
     }
 
     /// Adds a node that is not yet started.

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::Topology;
 
 const FORMAT: u32 = 1;
+/// Only for a network with Core nodes, which a reader of format 1 would start as securePrune.
+const FORMAT_WITH_CORE: u32 = 2;
 
 /// All that is needed to find a network's nodes and start them again.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -23,6 +25,9 @@ pub(super) struct Member {
     pub(super) rpc_port: u16,
     pub(super) side: usize,
     pub(super) flags: Vec<String>,
+    /// The program, if this is a node of Bitcoin Core.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) bitcoind: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -41,14 +46,15 @@ struct Version {
 pub(super) enum Unreadable {
     #[error("it does not describe a securePrune network ({0})")]
     Malformed(#[from] serde_json::Error),
-    #[error("it has format {0}, and this version reads format {FORMAT}")]
+    #[error("it has format {0}, and this version reads formats {FORMAT} and {FORMAT_WITH_CORE}")]
     Format(u32),
 }
 
 impl Record {
     pub(super) fn encode(&self) -> String {
+        let has_core = self.nodes.iter().any(|node| node.bitcoind.is_some());
         let versioned = Versioned {
-            secureprune_network: FORMAT,
+            secureprune_network: if has_core { FORMAT_WITH_CORE } else { FORMAT },
             record: self,
         };
         serde_json::to_string_pretty(&versioned).expect("every key is a string") + "\n"
@@ -57,7 +63,7 @@ impl Record {
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Unreadable> {
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
         match serde_json::from_slice::<Version>(bytes)?.secureprune_network {
-            FORMAT => Ok(serde_json::from_slice(bytes)?),
+            FORMAT | FORMAT_WITH_CORE => Ok(serde_json::from_slice(bytes)?),
             other => Err(Unreadable::Format(other)),
         }
     }
@@ -99,6 +105,7 @@ mod tests {
                 rpc_port: 20_002,
                 side: 1,
                 flags,
+                bitcoind: None,
             }],
         };
         assert_eq!(record.encode(), FORMAT_1);
@@ -108,9 +115,20 @@ mod tests {
     }
 
     #[test]
+    fn format_2_is_pinned() {
+        let format_2 = FORMAT_1.replace("network\": 1", "network\": 2").replace(
+            "      ]\n",
+            "      ],\n      \"bitcoind\": \"/opt/bitcoind\"\n",
+        );
+        let record = Record::decode(format_2.as_bytes()).unwrap();
+        assert_eq!(record.nodes[0].bitcoind.as_deref(), Some("/opt/bitcoind"));
+        assert_eq!(record.encode(), format_2);
+    }
+
+    #[test]
     fn a_later_format_is_told_from_a_foreign_file() {
-        let later = Record::decode(br#"{"secureprune_network": 2}"#);
-        assert!(matches!(later, Err(Unreadable::Format(2))));
+        let later = Record::decode(br#"{"secureprune_network": 3}"#);
+        assert!(matches!(later, Err(Unreadable::Format(3))));
         assert!(matches!(
             Record::decode(br#"{"nodes": []}"#),
             Err(Unreadable::Malformed(_))

@@ -4,6 +4,7 @@ use bitcoin::Txid;
 use serde_json::json;
 
 use super::Network;
+use super::feeder::Feeder;
 use super::links::Links;
 use crate::harness::wait::explain;
 use crate::harness::{Error, Result, Status, wait_for, wait_until};
@@ -13,8 +14,10 @@ impl Network {
     ///
     /// Chains of equal work do not settle until one of them grows.
     pub fn wait_for_sync(&self) -> Result<()> {
+        let mut feeder = Feeder::new(self);
         for group in self.groups() {
             wait_until("the nodes to share a tip", || {
+                feeder.tend()?;
                 let tips = group.iter().map(|&node| self[node].rpc().tip());
                 let tips: Vec<_> = tips.collect::<Result<_>>()?;
                 Ok(tips.iter().all(|tip| *tip == tips[0]))
@@ -42,13 +45,19 @@ impl Network {
         for other in links.reach(node) {
             goal = goal.max(self[other].rpc().height()?);
         }
-        let mut seen = None;
+        let (mut seen, mut feeder) = (None, Feeder::new(self));
         loop {
             let status = wait_for(&format!("node{node} to reach height {goal}"), || {
+                feeder.tend()?;
                 let status = self[node].status()?;
                 if status.height < goal && self.is_stranded(node, &links)? {
+                    let kind = if self[node].is_core() {
+                        "a Core"
+                    } else {
+                        "an archive"
+                    };
                     return Err(Error::Invalid(format!(
-                        "node{node} is an archive node at height {}, and its peers have pruned \
+                        "node{node} is {kind} node at height {}, and its peers have pruned \
                          the blocks that it needs next",
                         status.height
                     )));
@@ -66,8 +75,9 @@ impl Network {
 
     /// Waits until each node that `miner` can reach is at `height`, unless it never can be.
     pub(super) fn wait_for_relay(&self, miner: usize, height: u32, links: &Links) -> Result<()> {
-        let mut waiting = links.reach(miner);
+        let (mut waiting, mut feeder) = (links.reach(miner), Feeder::new(self));
         wait_until(&format!("block {height} to reach every node"), || {
+            feeder.tend()?;
             while let Some(&node) = waiting.last() {
                 if self[node].rpc().height()? < height && !self.is_cut_off(node, miner, links)? {
                     return Ok(false);
@@ -83,7 +93,7 @@ impl Network {
     fn is_cut_off(&self, node: usize, miner: usize, links: &Links) -> Result<bool> {
         let mut stranded = Vec::new();
         for other in links.reach(miner) {
-            if self[other].settings().value("prune") == Some("0")
+            if (self[other].is_core() || self[other].settings().value("prune") == Some("0"))
                 && self.is_stranded(other, links)?
             {
                 stranded.push(other);
@@ -92,8 +102,8 @@ impl Network {
         Ok(!links.without(&stranded).reach(miner).contains(&node))
     }
 
-    /// Whether `node` is an archive node, which takes no snapshot, and each peer that is ahead of
-    /// it has pruned its next block.
+    /// Whether `node` is an archive or Core node, which takes no snapshot, and each peer that is
+    /// ahead of it has pruned a block that it lacks.
     fn is_stranded(&self, node: usize, links: &Links) -> Result<bool> {
         if self[node]
             .rpc()
@@ -101,14 +111,16 @@ impl Network {
         {
             return Ok(false);
         }
-        // Its own height comes last: read earlier, it could be from before a peer pruned.
-        let mut peers = Vec::new();
-        for peer in links.neighbours(node) {
-            peers.push((self[peer].rpc().prune_height()?, self[peer].rpc().height()?));
+        let (rpc, mut is_behind) = (self[node].rpc(), false);
+        for peer in links.neighbours(node).map(|peer| self[peer].rpc()) {
+            if peer.height()? > rpc.height()? {
+                if rpc.can_follow(peer)? {
+                    return Ok(false);
+                }
+                is_behind = true;
+            }
         }
-        let next = self[node].rpc().height()? + 1;
-        peers.retain(|&(_, tip)| tip >= next);
-        Ok(!peers.is_empty() && peers.iter().all(|&(first, _)| first > next))
+        Ok(is_behind)
     }
 
     fn describe(&self, group: &[usize]) -> String {

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::Node;
 use super::port::loopback;
-use crate::harness::{Auth, Result, Rpc};
+use crate::harness::{Auth, Commitment, Result, Rpc};
 
 /// Keeps a node to the peers that it is given, and its log where the harness reads it.
 const DEFAULT_FLAGS: [&str; 9] = [
@@ -21,11 +21,15 @@ const DEFAULT_FLAGS: [&str; 9] = [
     "-printtoconsole=1",
 ];
 
+/// Bitcoin Core has one more source of peers.
+const CORE_FLAG: &str = "-fixedseeds=0";
+
 /// The settings of a [`Node`]. Make one with [`Node::builder`].
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NodeBuilder {
     pub(crate) program: PathBuf,
+    pub(crate) is_core: bool,
     pub(crate) flags: Vec<String>,
     pub(super) env: Vec<(OsString, OsString)>,
     pub(super) datadir: Option<PathBuf>,
@@ -49,6 +53,27 @@ impl NodeBuilder {
     pub fn snapshots(self, interval: u32, confirmations: u32) -> Self {
         self.flag(format!("-snapshotinterval={interval}"))
             .flag(format!("-snapshotconfirmations={confirmations}"))
+    }
+
+    /// Runs the chain in this form. Without it the node chooses, as it does for any flag.
+    pub fn commitment(mut self, commitment: Commitment) -> Self {
+        self.replace_flags(vec![commitment.flag()]);
+        self
+    }
+
+    /// As [`NodeBuilder::commitment`], but names the header form only to overrule the environment.
+    /// A program from before the coinbase form knows no such flag.
+    pub(crate) fn held_to(self, commitment: Commitment) -> Self {
+        let defaults = std::env::var("SECUREPRUNE_ARGS").unwrap_or_default();
+        if self.is_core || (commitment == Commitment::Header && !defaults.contains("commitment")) {
+            return self;
+        }
+        self.commitment(commitment)
+    }
+
+    /// The form that the flags name, if they name one.
+    pub(crate) fn named_commitment(&self) -> Option<Commitment> {
+        serde_json::from_value(self.value("commitment")?.into()).ok()
     }
 
     /// Keeps every block.
@@ -89,6 +114,7 @@ impl NodeBuilder {
 
     pub(super) fn command(&self, datadir: &Path, p2p_port: u16, rpc_port: u16) -> Command {
         let mut own = Vec::from(DEFAULT_FLAGS.map(String::from));
+        own.extend(self.is_core.then(|| CORE_FLAG.into()));
         // Bitcoin Core refuses to bind where it is not to listen.
         if !self
             .flags
@@ -162,6 +188,15 @@ mod tests {
         assert_eq!(about("connect"), ["-connect=peer"]);
         assert_eq!(about("listen"), ["-nolisten"]);
         assert!(about("bind").is_empty());
+    }
+
+    #[test]
+    fn core_looks_for_no_peers_of_its_own() {
+        let arguments = arguments(&Node::core("bitcoind").held_to(Commitment::Coinbase));
+        for flag in ["-connect=0", "-dnsseed=0", "-fixedseeds=0", "-natpmp=0"] {
+            assert!(arguments.iter().any(|given| given == flag), "{flag}");
+        }
+        assert!(!arguments.iter().any(|given| name(given) == "commitment"));
     }
 
     #[test]

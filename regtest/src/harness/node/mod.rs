@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 
 use rustix::process::Signal;
+use serde_json::json;
 use tempfile::TempDir;
 
 pub use self::builder::NodeBuilder;
@@ -53,9 +54,19 @@ impl Node {
     pub fn builder(program: impl Into<PathBuf>) -> NodeBuilder {
         NodeBuilder {
             program: program.into(),
+            is_core: false,
             flags: Vec::new(),
             env: Vec::new(),
             datadir: None,
+        }
+    }
+
+    /// As [`Node::builder`], for Bitcoin Core's `bitcoind`. Such a node can be part of a
+    /// [`Network`](crate::Network) in the coinbase form.
+    pub fn core(bitcoind: impl Into<PathBuf>) -> NodeBuilder {
+        NodeBuilder {
+            is_core: true,
+            ..Self::builder(bitcoind)
         }
     }
 
@@ -98,6 +109,11 @@ impl Node {
 
     pub(crate) fn settings(&self) -> &NodeBuilder {
         &self.settings
+    }
+
+    /// Whether it was made with [`Node::core`].
+    pub fn is_core(&self) -> bool {
+        self.settings.is_core
     }
 
     /// The node's JSON-RPC client.
@@ -253,7 +269,14 @@ impl Node {
                 .inspect_err(|error| refusal = error.to_string())
                 .is_ok())
         })
-        .map_err(explain(|| format!("{refusal}; {}", self.last_words())))
+        .map_err(explain(|| format!("{refusal}; {}", self.last_words())))?;
+        if self.is_core() && self.rpc.call("getsnapshotinfo", json!([])).is_ok() {
+            let path = self.settings.program.display();
+            return Err(Error::Invalid(format!(
+                "{path} is securePrune, not Bitcoin Core"
+            )));
+        }
+        Ok(())
     }
 
     /// Ends the process with SIGTERM, and fails unless it exits cleanly.
