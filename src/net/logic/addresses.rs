@@ -11,10 +11,11 @@ use bitcoin::p2p::{Address, ServiceFlags};
 use rand::seq::IteratorRandom;
 use secureprune_bitcoin::message::{MAX_ADDRESSES, Message};
 
-use super::connections::{ConnectionManager, local_services, redial_delay};
+use super::connections::{ConnectionManager, redial_delay};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::own_addresses::OwnAddresses;
+use super::services::local_services;
 use crate::config::{NetConfig, Permissions, Reach};
 use crate::net::{LocalAddress, Origin, PeerId, PeerInfo, limits};
 

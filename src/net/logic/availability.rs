@@ -3,7 +3,7 @@
 use super::headers::HeaderManager;
 use super::offers::OfferManager;
 use crate::chain::BlockIndex;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::net::PeerId;
 
 /// A read-only view of the two managers that know.
@@ -19,8 +19,15 @@ impl<'a> Availability<'a> {
     }
 
     pub fn has_block(&self, id: PeerId, index: &BlockIndex, block: BlockId) -> bool {
-        let is_on_chain = |best| index.headers.contains(best, block);
-        block.height >= self.offers.first_block(id)
-            && self.headers.best(id, index).is_some_and(is_on_chain)
+        self.headers.best(id, index).is_some_and(|best| {
+            block.height >= self.offers.first_block(id, best.height)
+                && index.headers.contains(best, block)
+        })
+    }
+
+    /// The height of the first block that the peer has not pruned.
+    pub fn first_block(&self, id: PeerId, index: &BlockIndex) -> Height {
+        let best = self.headers.best(id, index);
+        (self.offers).first_block(id, best.map_or(Height::GENESIS, |best| best.height))
     }
 }

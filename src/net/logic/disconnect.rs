@@ -24,6 +24,8 @@ pub enum DisconnectReason {
     SeedDone,
     #[error("what it asks for would pass -maxuploadtarget")]
     UploadTarget,
+    #[error("it would wait for ever for block {0}, which is pruned")]
+    Pruned(Height),
     #[error("the user has asked for it")]
     User,
     #[error("its address is banned")]
@@ -98,9 +100,12 @@ impl DisconnectReason {
 
     pub fn blame(&self) -> Blame {
         match self {
-            Self::Ended(_) | Self::Inactive | Self::Full | Self::Evicted | Self::SeedDone => {
-                Blame::Nobody
-            }
+            Self::Ended(_)
+            | Self::Inactive
+            | Self::Full
+            | Self::Evicted
+            | Self::SeedDone
+            | Self::Pruned(_) => Blame::Nobody,
             Self::User | Self::Banned => Blame::User,
             Self::Ourselves
             | Self::Obsolete(_)

@@ -163,13 +163,8 @@ impl HeaderManager {
             // One short of the tip, so that a peer with the same tip has something to say.
             _ => index.headers.ancestors(tip).nth(1).unwrap_or(tip),
         };
-        let request = GetHeadersMessage {
-            version: PROTOCOL_VERSION,
-            locator_hashes: index.headers.locator(from),
-            stop_hash: BlockHash::all_zeros(),
-        };
         state.asked_at = Some(cx.now);
-        cx.outbox.send(id, Message::GetHeaders(request));
+        cx.outbox.send(id, request_after(&index, from));
     }
 
     /// Adds headers of a peer's chain to the tree, and says what stopped that.
@@ -267,6 +262,11 @@ impl HeaderManager {
     /// Whether the peer's chain goes on past the headers that it has sent so far.
     pub fn has_more(&self, id: PeerId) -> bool {
         self.peers.get(&id).is_some_and(|state| state.has_more)
+    }
+
+    /// Whether the peer has been sent the header of the last tip that was announced.
+    pub fn has_sent_tip(&self, id: PeerId) -> bool {
+        (self.peers.get(&id)).is_some_and(|state| state.last_sent == Some(self.announced.hash))
     }
 
     pub fn has_any_peer_answered(&self) -> bool {
@@ -367,7 +367,7 @@ impl HeaderManager {
             let fork = shared(tip, &ours);
             let is_on_chain = |offer| index.headers.contains(tip, block_of(offer));
             let can_serve = self.has_more(id) && !offers.of(id).is_empty()
-                || offers.first_block(id) <= fork + 1
+                || offers.first_block(id, tip.height) <= fork + 1
                 || offers.of(id).iter().any(is_on_chain);
             let is_useless = !can_serve || cx.is_late(id);
             let (length, is_inbound) = (tip.height - fork, peer.link().dialled.is_none());
@@ -432,7 +432,17 @@ pub fn last_ancestor<'a>(
     at(passing)
 }
 
-fn headers_above(index: &BlockIndex, height: Height, tip: &Entry) -> Vec<Header> {
+/// Asks for the headers that follow `from`, or the last of its ancestors that the peer has.
+pub fn request_after(index: &BlockIndex, from: &Entry) -> Message {
+    Message::GetHeaders(GetHeadersMessage {
+        version: PROTOCOL_VERSION,
+        locator_hashes: index.headers.locator(from),
+        stop_hash: BlockHash::all_zeros(),
+    })
+}
+
+/// Those of the chain of `tip`, oldest first.
+pub fn headers_above(index: &BlockIndex, height: Height, tip: &Entry) -> Vec<Header> {
     let above = (index.headers.ancestors(tip)).take_while(|entry| entry.height > height);
     let mut headers: Vec<_> = above.map(|entry| entry.header).collect();
     headers.reverse();

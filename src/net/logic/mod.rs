@@ -16,6 +16,7 @@ mod blocks;
 mod connections;
 mod context;
 mod disconnect;
+mod feeding;
 mod headers;
 mod in_flight;
 mod io;
@@ -24,6 +25,7 @@ mod offers;
 mod own_addresses;
 mod peers;
 mod repair;
+mod services;
 mod serving;
 mod transactions;
 
@@ -53,6 +55,7 @@ use availability::Availability;
 use blocks::BlockManager;
 use connections::{ConnectionManager, Dialler};
 use context::Context;
+use feeding::FeedManager;
 use headers::HeaderManager;
 use join::JoinManager;
 use offers::{OfferManager, block_of};
@@ -72,6 +75,7 @@ pub struct Logic {
     connections: ConnectionManager,
     addresses: AddressManager,
     headers: HeaderManager,
+    feeding: FeedManager,
     offers: OfferManager,
     blocks: BlockManager,
     repair: RepairManager,
@@ -87,6 +91,7 @@ impl Logic {
             connections: ConnectionManager::new(&net, bans, seed),
             addresses: AddressManager::new(&net),
             headers: HeaderManager::new(&engine, &net),
+            feeding: FeedManager::default(),
             offers: OfferManager::default(),
             blocks: BlockManager::new(&engine),
             repair: RepairManager::default(),
@@ -154,6 +159,7 @@ impl Logic {
         self.connections.dial(&mut self.cx, chosen);
         let in_use = self.join.header_in_use();
         self.headers.tick(&mut self.cx, &self.offers, in_use);
+        self.feeding.tick(&mut self.cx, &self.headers);
         self.report_disconnects();
 
         self.offers.tick(&mut self.cx, self.join.is_under_way());
@@ -162,8 +168,15 @@ impl Logic {
         let (cx, headers) = (&mut self.cx, &self.headers);
         let available = Availability::new(headers, &self.offers);
         let expects_peers = self.connections.dialler().has_persistent();
+        let is_connecting = self.connections.is_connecting(cx);
         self.blocks.tick(cx, headers);
-        (self.join).tick(cx, available, &mut self.blocks, expects_peers);
+        (self.join).tick(
+            cx,
+            available,
+            &mut self.blocks,
+            expects_peers,
+            is_connecting,
+        );
         self.repair.tick(cx, available);
         self.blocks.validate(cx, self.join.expected());
         self.transactions
@@ -195,8 +208,9 @@ impl Logic {
         let cx = &mut self.cx;
         cx.outbox.send(id, Message::SendHeaders);
         // Asked in this order, what the peer holds is known by the time that its headers are.
-        cx.outbox.send(id, Message::GetSnapList);
+        self.offers.handshake_done(cx, id);
         self.headers.request(cx, id);
+        self.feeding.handshake_done(cx, id);
         self.blocks.handshake_done(cx, id);
         self.transactions.handshake_done(cx, id);
         self.addresses.handshake_done(cx, id);
@@ -210,6 +224,7 @@ impl Logic {
             self.addresses.peer_disconnected(cx, &gone);
             self.blocks.peer_disconnected(id, &self.headers);
             self.headers.peer_disconnected(&gone);
+            self.feeding.peer_disconnected(id);
             self.offers.peer_disconnected(id);
             self.join.peer_disconnected(id);
             self.transactions.peer_disconnected(id);
@@ -230,6 +245,7 @@ impl Logic {
             join,
             transactions,
             serving,
+            ..
         } = self;
         let Some(is_ready) = cx.peers.get(id).map(|peer| peer.is_ready()) else {
             return Ok(());
@@ -244,6 +260,7 @@ impl Logic {
             }
             Message::SendHeaders => headers.received_sendheaders(id),
             _ if !is_ready => {}
+            _ if cx.peers.is_stock(id) && message.is_extension() => {}
             _ if relays_transaction(&message) && !connections.takes_transactions(cx, id) => {
                 return Err(DisconnectReason::UnwantedTransaction);
             }
@@ -359,7 +376,17 @@ impl Logic {
                 peer,
                 replies,
                 rest,
-            } => self.serving.served(cx, peer, replies, rest, offers),
+            } => {
+                let form = cx.engine.chain.params().form;
+                let blocks = replies.iter().filter_map(|reply| match reply {
+                    Message::Block(bytes) => form.peek_header(bytes),
+                    _ => None,
+                });
+                for header in blocks {
+                    (self.feeding).served(cx, peer, header.block_hash(), &self.headers);
+                }
+                self.serving.served(cx, peer, replies, rest, offers);
+            }
         }
     }
 }
@@ -367,7 +394,7 @@ impl Logic {
 /// What the user can see and change.
 impl Logic {
     pub fn services(&self) -> ServiceFlags {
-        connections::local_services(&self.cx.engine)
+        services::local_services(&self.cx.engine)
     }
 
     pub fn user_agent(&self) -> String {

@@ -1,4 +1,5 @@
 //! What nodes say they hold: our `snaplist`, each peer's, and the proofs that we fetch by them.
+//! A stock peer sends no list, so its service bits stand in for one.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,6 +10,7 @@ use secureprune_bitcoin::snapshot::{MAX_CHUNK_SIZE, MAX_CHUNKS, Manifest, Manife
 use super::DisconnectReason;
 use super::context::Context;
 use super::in_flight::Item;
+use super::services;
 use crate::chain::BlockIndex;
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::net::job::Job;
@@ -26,6 +28,10 @@ pub struct OfferManager {
     /// Our snapshots for which a peer's proof is being tried.
     trying: BTreeSet<ManifestHash>,
     peers: BTreeMap<PeerId, SnapList>,
+    /// The peers that have yet to send their first list.
+    unheard: BTreeSet<PeerId>,
+    /// How many of the last blocks of its chain each stock peer holds.
+    stock: BTreeMap<PeerId, u32>,
 }
 
 /// A snapshot of our own.
@@ -59,8 +65,20 @@ impl OfferManager {
         self.peers.insert(id, SnapList::default());
     }
 
+    /// Finds out what the peer holds.
+    pub fn handshake_done(&mut self, cx: &mut Context, id: PeerId) {
+        if let Some(peer) = cx.peers.get(id).filter(|peer| peer.is_stock()) {
+            (self.stock).insert(id, services::held_blocks(peer.services()));
+        } else {
+            self.unheard.insert(id);
+            cx.outbox.send(id, Message::GetSnapList);
+        }
+    }
+
     pub fn peer_disconnected(&mut self, id: PeerId) {
         self.peers.remove(&id);
+        self.unheard.remove(&id);
+        self.stock.remove(&id);
     }
 
     pub fn engine_changed(&mut self) {
@@ -74,6 +92,7 @@ impl OfferManager {
             let leased = joining.filter(|o| old.offers.contains(o) && !list.offers.contains(o));
             list.offers.extend(leased);
             *old = list;
+            self.unheard.remove(&id);
             self.needs_check = true;
         }
     }
@@ -204,7 +223,7 @@ impl OfferManager {
             offers: offers.collect(),
         };
         if list != self.list {
-            for id in cx.peers.ready() {
+            for id in cx.peers.ready().filter(|id| !cx.peers.is_stock(*id)) {
                 cx.outbox.send(id, Message::SnapList(list.clone()));
             }
             self.list = list;
@@ -221,11 +240,17 @@ impl OfferManager {
         self.peers.get(&id).map_or(&[], |list| &list.offers)
     }
 
-    /// The height of the first block that the peer says it holds.
-    pub fn first_block(&self, id: PeerId) -> Height {
-        self.peers
-            .get(&id)
-            .map_or(Height::GENESIS, |list| Height::new(list.first_block))
+    /// The height of the first block that the peer says it holds, if its chain ends at `tip`.
+    pub fn first_block(&self, id: PeerId, tip: Height) -> Height {
+        match (self.stock.get(&id), self.peers.get(&id)) {
+            (Some(held), _) => tip + 1 - *held,
+            (None, list) => Height::new(list.map_or(0, |list| list.first_block)),
+        }
+    }
+
+    /// Whether a peer has been asked for its list, and has not answered.
+    pub fn awaits_list(&self) -> bool {
+        !self.unheard.is_empty()
     }
 
     /// The peers that make `offer`.

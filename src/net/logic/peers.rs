@@ -9,6 +9,7 @@ use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::in_flight::{InFlight, Item};
+use super::services;
 use crate::chain::BlockIndex;
 use crate::config::Permissions;
 use crate::net::PeerId;
@@ -45,6 +46,10 @@ pub struct Peer {
     origin: Origin,
     permissions: Permissions,
     version: Option<VersionMessage>,
+    /// Its `version` lacks securePrune's service bit, on a network where that counts.
+    is_stock: bool,
+    /// What our `version` claimed. The peer cannot be told of a change.
+    our_services: ServiceFlags,
     is_ready: bool,
     /// One queue for blocks, manifests and chunks, since a peer answers all its requests in order.
     pub in_flight: InFlight,
@@ -59,6 +64,8 @@ impl Peers {
             origin,
             permissions,
             version: None,
+            is_stock: false,
+            our_services: ServiceFlags::NONE,
             is_ready: false,
             in_flight: InFlight::new(failures.max().unwrap_or(0)),
         };
@@ -86,6 +93,10 @@ impl Peers {
     pub fn permits(&self, id: PeerId, permissions: Permissions) -> bool {
         self.get(id)
             .is_some_and(|peer| peer.permissions.has(permissions))
+    }
+
+    pub fn is_stock(&self, id: PeerId) -> bool {
+        self.get(id).is_some_and(Peer::is_stock)
     }
 
     pub fn in_flight(&mut self, id: PeerId) -> Option<&mut InFlight> {
@@ -154,8 +165,26 @@ impl Peer {
         self.version.is_some()
     }
 
-    pub fn set_version(&mut self, version: VersionMessage) {
-        self.version = Some(version);
+    pub fn set_version(&mut self, version: VersionMessage, is_stock: bool) {
+        (self.version, self.is_stock) = (Some(version), is_stock);
+    }
+
+    /// Whether it must be sent none of securePrune's own messages.
+    pub fn is_stock(&self) -> bool {
+        self.is_stock
+    }
+
+    /// Whether it is a stock full node, and not a light client.
+    pub fn is_stock_node(&self) -> bool {
+        self.is_stock && services::serves_blocks(self.services())
+    }
+
+    pub fn our_services(&self) -> ServiceFlags {
+        self.our_services
+    }
+
+    pub fn set_our_services(&mut self, services: ServiceFlags) {
+        self.our_services = services;
     }
 
     /// False if the peer has sent no `version`, or the handshake was done before.

@@ -125,7 +125,7 @@ impl RepairManager {
             }
             // A peer may hold a block that is not on its best chain, so those come next.
             let untried = load.iter_mut().filter(|(id, _)| {
-                !search.tried.contains(id) && available.offers.first_block(**id) <= height
+                !search.tried.contains(id) && available.first_block(**id, &index) <= height
             });
             let best = untried.min_by_key(|(id, count)| {
                 let is_full = **count >= limits::BLOCKS_IN_FLIGHT;

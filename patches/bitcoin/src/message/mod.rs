@@ -18,6 +18,8 @@ use crate::snapshot::{Manifest, ManifestHash};
 pub const MAGIC: [u8; 4] = *b"spRT";
 /// The protocol version in `version` and `getheaders`.
 pub const PROTOCOL_VERSION: u32 = 70016;
+/// The service bit of a peer that takes securePrune's own messages, where stock nodes share the network.
+pub const SECUREPRUNE_SERVICE: u64 = 1 << 26;
 /// The most bytes in a payload.
 pub const MAX_PAYLOAD_SIZE: usize = 4_100_000;
 /// The most entries in `inv`, `getdata` and `notfound`.
@@ -150,6 +152,24 @@ pub enum Message {
 }
 
 impl Message {
+    /// Whether securePrune adds this message to Bitcoin's. See [`SECUREPRUNE_SERVICE`].
+    pub fn is_extension(&self) -> bool {
+        matches!(
+            self.command(),
+            "getsnaplist"
+                | "snaplist"
+                | "getmanifest"
+                | "manifest"
+                | "getchunk"
+                | "chunk"
+                | "nosnapshot"
+                | "getcoinproof"
+                | "coinproof"
+                | "gethints"
+                | "hints"
+        )
+    }
+
     /// The command that names this message in a frame.
     pub fn command(&self) -> &str {
         match self {

@@ -206,6 +206,7 @@ pub fn service_names(services: ServiceFlags) -> Vec<String> {
         6 => "COMPACT_FILTERS".into(),
         10 => "NETWORK_LIMITED".into(),
         11 => "P2P_V2".into(),
+        26 => "SECUREPRUNE".into(),
         _ => format!("UNKNOWN[2^{bit}]"),
     };
     (0..64)

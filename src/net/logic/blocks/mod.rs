@@ -19,7 +19,7 @@ use super::context::Context;
 use super::headers::{HeaderManager, last_ancestor};
 use super::in_flight::Item;
 use crate::chain::{BlockIndex, Received, Refusal, State};
-use crate::consensus::{BlockId, Entry, HeaderRefusal};
+use crate::consensus::{BlockError, BlockId, Entry, HeaderRefusal};
 use crate::engine::{Engine, ExpectedBlocks};
 use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
@@ -211,6 +211,8 @@ impl BlockManager {
                 | HeaderRefusal::Failed
                 | HeaderRefusal::FailedParent,
             ) => {}
+            // A stock node does not check commitments, and must stay to hear of the true chain.
+            Refusal::Invalid(BlockError::Accumulator) if cx.peers.is_stock(id) => {}
             Refusal::Header(HeaderRefusal::Invalid(_))
             | Refusal::Undecodable(_)
             | Refusal::Mutated(_)
@@ -274,6 +276,16 @@ impl BlockManager {
         let paused: Vec<_> = (cx.peers.ready())
             .filter(|id| self.waste.is_paused(cx, *id))
             .collect();
+        let (stock, hinters): (Vec<_>, Vec<_>) =
+            cx.peers.ready().partition(|id| cx.peers.is_stock(*id));
+        // A stock peer has no hints, so it is passed over for those blocks while another can help.
+        let can_hint = |id: &PeerId| {
+            !cx.is_late(*id) && !paused.contains(id) && available.has_block(*id, index, blocks[0])
+        };
+        let first_for_stock = match !stock.is_empty() && hinters.iter().any(can_hint) {
+            true => hinted + 1,
+            false => Height::GENESIS,
+        };
         for (id, in_flight) in cx.peers.by_reliability() {
             let room = in_flight.room_for_blocks(cx.now);
             let Some(best) = available
@@ -283,14 +295,20 @@ impl BlockManager {
             else {
                 continue;
             };
-            let held = available.offers.first_block(id)..=index.headers.fork(best, last).height;
+            let (first, is_stock) = (available.first_block(id, index), stock.contains(&id));
+            let first = if is_stock {
+                first.max(first_for_stock)
+            } else {
+                first
+            };
+            let held = first..=index.headers.fork(best, last).height;
             let held = blocks.iter().filter(|block| held.contains(&block.height));
             let new = held.filter(|block| expected.insert(Item::Block(block.hash)));
             let new: Vec<_> = new.take(room).collect();
             let buried = new.iter().filter(|block| block.height <= hinted);
             let buried: Vec<_> = buried.map(|block| block.hash).collect();
             // Answers come in order, so the hints are here before their blocks, or never.
-            if !buried.is_empty() {
+            if !buried.is_empty() && !is_stock {
                 cx.outbox.send(id, Message::GetHints(buried));
             }
             if !new.is_empty() {

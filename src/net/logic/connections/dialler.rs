@@ -133,6 +133,11 @@ impl Dialler {
         self.targets.values().any(Target::is_persistent)
     }
 
+    /// How many targets are being dialled, or are connected.
+    pub fn busy(&self) -> usize {
+        self.targets.values().filter(|it| it.is_busy).count()
+    }
+
     pub fn automatic(&self) -> usize {
         self.targets
             .values()

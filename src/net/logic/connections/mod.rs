@@ -19,16 +19,14 @@ pub use dialler::{Dialler, redial_delay};
 
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
+use super::services::{self, local_services};
 use super::{Action, Link};
 use crate::config::{NetConfig, Permissions, Whitelist};
-use crate::engine::Engine;
 use crate::net::bans::Bans;
 use crate::net::{Origin, PeerId, PeerInfo, limits};
 use eviction::Candidate;
 use ping::Ping;
 use time_offsets::TimeOffsets;
-
-use crate::consensus::Height;
 
 /// The first version with `sendheaders`.
 const OLDEST_VERSION: u32 = 70012;
@@ -66,13 +64,6 @@ struct Connection {
     ping: Ping,
     /// What its last `sendcmpct` said, for reports.
     wants_compact_blocks: bool,
-}
-
-pub fn local_services(engine: &Engine) -> ServiceFlags {
-    match engine.chain.read().active().first_held() {
-        Height::GENESIS => ServiceFlags::WITNESS | ServiceFlags::NETWORK,
-        _ => ServiceFlags::WITNESS,
-    }
 }
 
 /// In the form of BIP14.
@@ -203,7 +194,8 @@ impl ConnectionManager {
             return Err(DisconnectReason::Obsolete(version.version));
         }
         connection.time_offset = (version.timestamp).saturating_sub(cx.engine.clock.now() as i64);
-        peer.set_version(version);
+        let is_stock = services::is_stock(&cx.engine, version.services);
+        peer.set_version(version, is_stock);
         if peer.link().dialled.is_none() {
             self.send_version(cx, id);
         } else {
@@ -336,6 +328,13 @@ impl ConnectionManager {
             && !links.any(|link| link.dialled.as_deref() == Some(name))
     }
 
+    /// Whether any dial has yet to fail, or to finish its handshake.
+    pub fn is_connecting(&self, cx: &Context) -> bool {
+        let peers = cx.peers.iter();
+        let reached = peers.filter(|(_, peer)| peer.is_ready() && peer.link().dialled.is_some());
+        self.dialler.busy() > reached.count()
+    }
+
     pub fn dialler(&self) -> &Dialler {
         &self.dialler
     }
@@ -431,10 +430,12 @@ impl ConnectionManager {
     }
 
     fn send_version(&self, cx: &mut Context, id: PeerId) {
-        let (Some(peer), Some(connection)) = (cx.peers.get(id), self.peers.get(&id)) else {
+        let relay = self.takes_transactions(cx, id);
+        let (Some(peer), Some(connection)) = (cx.peers.get_mut(id), self.peers.get(&id)) else {
             return;
         };
         let services = local_services(&cx.engine);
+        peer.set_our_services(services);
         let version = VersionMessage {
             version: PROTOCOL_VERSION,
             services,
@@ -452,7 +453,7 @@ impl ConnectionManager {
                 .height
                 .to_u32()
                 .cast_signed(),
-            relay: self.takes_transactions(cx, id),
+            relay,
         };
         cx.outbox.send(id, Message::Version(version));
     }

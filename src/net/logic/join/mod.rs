@@ -45,6 +45,8 @@ pub struct JoinManager {
     /// Since when each block has been the next that the live state needs. It is not kept by peer,
     /// so that one who withholds it gains nothing by connecting again.
     needed_since: BTreeMap<BlockHash, Duration>,
+    /// A peer is about to say which snapshots it has.
+    awaits_offers: bool,
     turns: Turns,
     downloads: Downloads,
     staged: StagedMonitor,
@@ -67,6 +69,7 @@ impl JoinManager {
             may_rejoin,
             phase: Phase::Idle,
             needed_since: BTreeMap::new(),
+            awaits_offers: false,
             turns: Turns::default(),
             downloads: Downloads::new(engine),
             staged: StagedMonitor::default(),
@@ -210,14 +213,16 @@ impl JoinManager {
     }
 
     /// Asks for whatever leads to a chain with more work. `expects_peers` says whether the user has
-    /// named a peer to stay connected to.
+    /// named a peer to stay connected to, and `is_connecting` whether a dial is under way.
     pub fn tick(
         &mut self,
         cx: &mut Context,
         available: Availability,
         blocks: &mut BlockManager,
         expects_peers: bool,
+        is_connecting: bool,
     ) {
+        self.awaits_offers = is_connecting || available.offers.awaits_list();
         let engine = Arc::clone(&cx.engine);
         let index = &*engine.chain.read();
         self.downloads.retry_too_large(cx.now);

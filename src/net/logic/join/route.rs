@@ -15,6 +15,10 @@ use crate::consensus::{BlockId, Entry, Height};
 use crate::net::PeerId;
 use crate::net::logic::offers::block_of;
 
+/// A stock node can never offer a snapshot. So its blocks go ahead of one on offer only once that has
+/// had more than this many turns.
+const STOCK_HANDICAP: u32 = 4;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     /// Validate every block, as an empty node may.
@@ -192,6 +196,12 @@ impl Candidate<'_> {
         self.view.available.has_block(peer, self.view.index, block)
     }
 
+    /// Whether the live state has long needed `next`.
+    fn is_overdue(&self, next: BlockId) -> bool {
+        let (cx, since) = (self.view.cx, self.view.join.needed_since.get(&next.hash));
+        since.is_some_and(|since| cx.now > *since + cx.timeouts.grace())
+    }
+
     /// Whether the blocks before `next` have more work than the live state, and so will be validated.
     fn is_ahead_before(&self, next: BlockId) -> bool {
         let index = self.view.index;
@@ -218,8 +228,7 @@ impl Candidate<'_> {
             Some(next) => {
                 let cx = self.view.cx;
                 let holders = cx.peers.ready().filter(|peer| self.holds(*peer, next));
-                let since = self.view.join.needed_since.get(&next.hash);
-                let is_overdue = since.is_some_and(|since| cx.now > *since + cx.timeouts.grace());
+                let is_overdue = self.is_overdue(next);
                 match holders.map(|peer| is_overdue || self.is_late(peer)).min() {
                     Some(false) => return None,
                     Some(true) => return Some(Obstacle::Withheld(next.height)),
@@ -266,8 +275,12 @@ impl Candidate<'_> {
             });
             best.map(|offer| route(Way::Snapshot(*offer), confirmed))
         };
-        let genesis =
-            (self.is_joining() && holds(self.next_live)).then(|| route(Way::Genesis, true));
+        // A stock node that happens to answer first must not decide against a snapshot.
+        let is_early = self.view.cx.peers.is_stock(peer)
+            && self.view.join.awaits_offers
+            && self.next_live.is_some_and(|next| !self.is_overdue(next));
+        let genesis = (self.is_joining() && holds(self.next_live) && !is_early)
+            .then(|| route(Way::Genesis, true));
         pick(true).or(genesis).or(tail).or_else(|| pick(false))
     }
 
@@ -280,7 +293,8 @@ impl Candidate<'_> {
             None => is_confirmed || self.takes_unconfirmed,
         };
         improves
-            && self.view.available.offers.first_block(peer) <= Height::new(offer.height) + 1
+            && self.view.available.first_block(peer, self.view.index)
+                <= Height::new(offer.height) + 1
             && self.view.index.headers.contains(self.tip, block)
             && self.view.index.check_stage(block).is_ok()
             && !self.view.join.downloads.is_too_large(offer.manifest)
@@ -300,10 +314,14 @@ impl Candidate<'_> {
             .staged
             .is_some_and(|staged| staged.reached == self.tip.height);
         let supporters = |offer| view.available.offers.sources(offer).count();
+        let handicap = match route.way {
+            Way::Genesis if view.cx.peers.is_stock(peer) => STOCK_HANDICAP,
+            _ => 0,
+        };
         Rank {
             is_late: self.is_late(peer) || self.backers().all(|peer| self.is_late(peer)),
             is_idle: route.way == Way::Tail && is_at_tip && !route.is_confirmed,
-            turns: view.join.turns.taken(peer, view.cx.timeouts),
+            turns: view.join.turns.taken(peer, view.cx.timeouts) + handicap,
             work: Reverse(self.tip.work),
             is_unconfirmed: !route.is_confirmed,
             is_from_genesis: route.way == Way::Genesis,

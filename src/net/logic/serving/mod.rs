@@ -8,6 +8,7 @@ mod upload;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
@@ -16,8 +17,9 @@ pub use queue::Request;
 use super::context::Context;
 use super::headers::HeaderManager;
 use super::offers::OfferManager;
-use super::{Action, DisconnectReason};
-use crate::config::NetConfig;
+use super::{Action, DisconnectReason, block_hash};
+use crate::config::{NetConfig, Permissions};
+use crate::consensus::Height;
 use crate::net::job::{self, Job, Wanted};
 use crate::net::{PeerId, UploadTarget, limits};
 use leases::Leases;
@@ -49,6 +51,8 @@ struct PeerState {
     flushing_since: Option<Duration>,
     /// Pongs wait for the peer's earlier blocks and transactions, so a ping serves as a barrier.
     pongs: Vec<u64>,
+    /// The first pruned block that a stock node was denied, and when.
+    denied: Option<(Height, Duration)>,
 }
 
 impl PeerState {
@@ -159,6 +163,9 @@ impl ServingManager {
                 // The peer must hear that we have pruned it first, or it would take this for a lie.
                 offers.update_list(cx);
             }
+            if let (Message::NotFound(items), None) = (&reply, state.denied) {
+                state.denied = awaited_in_vain(cx, id, items).map(|height| (height, cx.now));
+            }
             self.leases.renew(cx, id, &reply);
             state.reply(cx, id, reply);
         }
@@ -223,6 +230,10 @@ impl ServingManager {
                 }
             }
         }
+        cx.disconnect_where(|cx, id, _| {
+            let (height, since) = self.peers.get(&id)?.denied?;
+            (cx.now > since + cx.timeouts.grace()).then_some(DisconnectReason::Pruned(height))
+        });
         self.leases.expire(cx, headers);
     }
 
@@ -246,4 +257,16 @@ impl ServingManager {
             (state.flushing_since).is_some_and(|since| cx.now > since + allowed)
         })
     }
+}
+
+/// The height of a pruned block among the `denied`, if the peer is a stock node. Bitcoin Core ignores
+/// `notfound` for a block, and asks nobody else for it until the connection ends.
+fn awaited_in_vain(cx: &Context, id: PeerId, denied: &[Inventory]) -> Option<Height> {
+    if !cx.peers.get(id)?.is_stock_node() || cx.peers.permits(id, Permissions::NO_BAN) {
+        return None;
+    }
+    let index = cx.engine.chain.read();
+    let blocks = denied.iter().filter_map(block_hash);
+    let mut heights = blocks.filter_map(|hash| Some(index.headers.get(hash)?.height));
+    heights.find(|height| *height < index.live().first_held())
 }

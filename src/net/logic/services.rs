@@ -1,0 +1,61 @@
+//! Service bits: those that this node claims, and what those of a peer say of it.
+
+use bitcoin::p2p::ServiceFlags;
+use secureprune_bitcoin::message::SECUREPRUNE_SERVICE;
+
+use crate::consensus::{Form, Height};
+use crate::engine::Engine;
+
+/// The blocks that `NODE_NETWORK_LIMITED` promises (BIP159).
+const LIMITED_BLOCKS: u32 = 288;
+/// Such a peer hangs up if it is asked for more, and its tip may have moved on unannounced.
+const LIMITED_MARGIN: u32 = 2;
+/// The blocks that Bitcoin Core fetches from any peer that announces them, whatever its services.
+pub const FRESH_BLOCKS: u32 = 16;
+
+/// Whether blocks are Bitcoin's own, so that stock nodes and clients can be peers.
+pub fn is_stock_network(engine: &Engine) -> bool {
+    engine.chain.params().form != Form::Header
+}
+
+/// What this node claims now.
+pub fn local_services(engine: &Engine) -> ServiceFlags {
+    let index = engine.chain.read();
+    let (first, tip) = (index.active().first_held(), index.active().tip().height);
+    let mut services = ServiceFlags::WITNESS;
+    if first == Height::GENESIS {
+        services |= ServiceFlags::NETWORK;
+    }
+    if is_stock_network(engine) {
+        services |= SECUREPRUNE_SERVICE.into();
+        // The blocks on a provisional snapshot are not served.
+        if first == Height::GENESIS || tip + 1 - first >= LIMITED_BLOCKS && !index.is_provisional()
+        {
+            services |= ServiceFlags::NETWORK_LIMITED;
+        }
+    }
+    services
+}
+
+/// Whether a peer with `services` takes none of securePrune's own messages.
+pub fn is_stock(engine: &Engine, services: ServiceFlags) -> bool {
+    is_stock_network(engine) && !services.has(SECUREPRUNE_SERVICE.into())
+}
+
+/// Whether `services` promise any blocks.
+pub fn serves_blocks(services: ServiceFlags) -> bool {
+    services.has(ServiceFlags::NETWORK) || services.has(ServiceFlags::NETWORK_LIMITED)
+}
+
+/// How many of the last blocks of its chain a stock peer with `services` may be asked for.
+pub fn held_blocks(services: ServiceFlags) -> u32 {
+    if !services.has(ServiceFlags::WITNESS) {
+        0
+    } else if services.has(ServiceFlags::NETWORK) {
+        u32::MAX
+    } else if services.has(ServiceFlags::NETWORK_LIMITED) {
+        LIMITED_BLOCKS - LIMITED_MARGIN
+    } else {
+        FRESH_BLOCKS
+    }
+}
