@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 
 use crate::api::rpc::methods;
 use crate::api::rpc::prelude::{Code, Kind};
-use crate::config::{ClientConfig, Login};
+use crate::config::{ClientConfig, Login, default_flags};
 
 /// How often `-rpcwait` tries.
 const RETRY: Duration = Duration::from_millis(100);
@@ -35,7 +35,8 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
         <Args as clap::Args>::augment_args(clap::Command::new("rpc")).print_help()?;
         return Ok(ExitCode::SUCCESS);
     }
-    let config = ClientConfig::load(&flags.iter().map(OsString::from).collect::<Vec<_>>())?;
+    let flags: Vec<_> = flags.iter().map(OsString::from).collect();
+    let config = ClientConfig::load_over(&flags, &default_flags())?;
     let (method, params) = call
         .split_first()
         .context("name a method; `help` lists them")?;

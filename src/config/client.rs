@@ -1,6 +1,6 @@
 //! How `secureprune rpc` finds a node: bitcoin-cli's flags, over the node's own configuration.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::time::Duration;
 
 use super::address::{A_HOST, Endpoint};
@@ -44,7 +44,13 @@ pub struct ClientConfig {
 
 impl ClientConfig {
     pub fn load(args: &[OsString]) -> Result<Self, ConfigError> {
+        Self::load_over(args, OsStr::new(""))
+    }
+
+    /// For a node that has `defaults` as its `SECUREPRUNE_ARGS`.
+    pub fn load_over(args: &[OsString], defaults: &OsStr) -> Result<Self, ConfigError> {
         let mut settings = Settings::from_args(args, &FLAGS)?;
+        settings.add_defaults(defaults)?;
         settings.read_files()?;
         super::selects_regtest(&settings)?;
 

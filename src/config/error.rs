@@ -3,11 +3,14 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use super::environment::VARIABLE;
+
 /// Where a setting was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     CommandLine,
     File { path: PathBuf, line: usize },
+    Environment,
 }
 
 impl fmt::Display for Origin {
@@ -15,6 +18,7 @@ impl fmt::Display for Origin {
         match self {
             Self::CommandLine => f.write_str("on the command line"),
             Self::File { path, line } => write!(f, "on line {line} of {}", path.display()),
+            Self::Environment => write!(f, "in {VARIABLE}"),
         }
     }
 }
@@ -23,6 +27,8 @@ impl fmt::Display for Origin {
 pub enum ConfigError {
     #[error("Invalid parameter {argument}: {advice}")]
     UnknownFlag { argument: String, advice: String },
+    #[error("Invalid parameter {argument} in {VARIABLE}: {advice}")]
+    UnknownDefault { argument: String, advice: String },
     #[error("Command line contains unexpected token '{0}': flags are written -name=value")]
     UnexpectedToken(String),
     #[error("Invalid value '{value}' for -{name} {origin}: expected {expected}")]
@@ -58,8 +64,9 @@ pub enum ConfigError {
          (it is {origin})."
     )]
     OutsideSection { name: &'static str, origin: Origin },
-    #[error("-{name} is not supported, and is not safe to ignore: {reason}")]
+    #[error("-{name} is not supported, and is not safe to ignore: {reason} (it is {origin})")]
     Unsupported {
+        origin: Origin,
         name: &'static str,
         reason: &'static str,
     },

@@ -95,7 +95,8 @@ pub fn help() -> String {
     let mut text = String::from(
         "Run a node.\n\nUsage: secureprune [node] -regtest [-name=value]...\n\n\
          A switch is turned off with -name=0 or -noname. Each flag can also be a line of\n\
-         bitcoin.conf. Bitcoin Core's other common options are accepted and ignored.\n",
+         bitcoin.conf, and SECUREPRUNE_ARGS holds default flags that both override.\n\
+         Bitcoin Core's other common options are accepted and ignored.\n",
     );
     for (heading, flags) in GROUPS {
         text += &format!("\n{heading}:\n");

@@ -3,6 +3,7 @@
 mod address;
 mod chain;
 mod client;
+mod environment;
 mod error;
 mod file;
 mod flags;
@@ -16,7 +17,7 @@ mod tests;
 mod wallet;
 mod zmq;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
@@ -25,6 +26,7 @@ use bitcoin::Work;
 pub use address::subnet;
 pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, StorageConfig};
 pub use client::ClientConfig;
+pub use environment::default_flags;
 pub use error::ConfigError;
 pub use file::decode_text;
 pub use mempool::MempoolConfig;
@@ -86,15 +88,23 @@ impl Config {
         now.saturating_sub(time.into()) <= self.max_tip_age && work >= self.net.minimum_chain_work
     }
 
-    /// Reads the flags in `args` and the configuration files that they lead to. Writes nothing.
+    /// Reads the flags in `args`, those in `SECUREPRUNE_ARGS`, and the configuration files that they
+    /// lead to. Writes nothing.
     pub fn load(args: &[OsString]) -> Result<Self, ConfigError> {
+        Self::load_over(args, &default_flags())
+    }
+
+    /// [`Self::load`], with `defaults` as the value of `SECUREPRUNE_ARGS`.
+    pub fn load_over(args: &[OsString], defaults: &OsStr) -> Result<Self, ConfigError> {
         let mut settings = Settings::from_args(args, &flags::known())?;
+        settings.add_defaults(defaults)?;
         settings.read_files()?;
         if !selects_regtest(&settings)? {
             return Err(ConfigError::NoChain);
         }
         settings.check_sections()?;
         let mut notes = settings.notes.take();
+        notes.extend(settings.describe_defaults());
         review_unused(&settings, &mut notes)?;
 
         let blocks = |name, default| {
@@ -150,11 +160,15 @@ fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), Con
             "proxy" => &["", "0"],
             _ => &["0"],
         };
-        if settings
-            .get(name)
-            .is_some_and(|setting| !harmless.contains(&setting.text()))
+        if let Some(setting) = settings.get(name)
+            && !harmless.contains(&setting.text())
         {
-            return Err(ConfigError::Unsupported { name, reason });
+            let origin = setting.origin.clone();
+            return Err(ConfigError::Unsupported {
+                name,
+                reason,
+                origin,
+            });
         }
     }
     let ignored = flags::ignored().filter(|name| settings.get(name).is_some());

@@ -1,14 +1,15 @@
-//! The command line and the configuration files, merged by Bitcoin Core's rules of precedence.
+//! The command line and the configuration files, merged by Bitcoin Core's rules of precedence, over
+//! the default flags of the environment.
 
 use std::cell::RefCell;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use bitcoin::{Amount, Denomination};
 
 use super::error::{ConfigError, Origin};
-use super::{file, flags};
+use super::{environment, file, flags};
 
 /// Options that the top of a file sets for mainnet alone.
 const SECTION_ONLY: [&str; 7] = [
@@ -21,6 +22,8 @@ enum Source {
     CommandLine,
     RegtestSection,
     TopOfFile,
+    /// Counts only for an option that no other source sets.
+    Environment,
 }
 
 /// One mention of an option.
@@ -47,6 +50,25 @@ impl Setting {
             setting.value = (!negated).then(|| "1".into());
         }
         Ok(setting)
+    }
+
+    /// `flag` is `-name=value` without its first dash. Its name must be one of `known`.
+    fn from_flag(flag: &str, origin: Origin, known: &[&str]) -> Result<Self, ConfigError> {
+        let flag = flag.strip_prefix('-').unwrap_or(flag);
+        let (key, value) = flag.split_once('=').unwrap_or((flag, ""));
+        let source = match origin {
+            Origin::Environment => Source::Environment,
+            _ => Source::CommandLine,
+        };
+        let setting = Self::new(key, value, origin, source)?;
+        if known.contains(&setting.name.as_str()) {
+            return Ok(setting);
+        }
+        let (argument, advice) = (format!("-{key}"), advice(key, known));
+        Err(match source {
+            Source::Environment => ConfigError::UnknownDefault { argument, advice },
+            _ => ConfigError::UnknownFlag { argument, advice },
+        })
     }
 
     pub fn invalid(&self, expected: impl Into<String>) -> ConfigError {
@@ -93,23 +115,43 @@ impl Settings {
                 .to_str()
                 .and_then(|a| a.strip_prefix('-'))
                 .ok_or_else(unexpected)?;
-            let flag = flag.strip_prefix('-').unwrap_or(flag);
-            let (key, value) = flag.split_once('=').unwrap_or((flag, ""));
-            let setting = Setting::new(key, value, Origin::CommandLine, Source::CommandLine)?;
-            if !known.contains(&setting.name.as_str()) {
-                let advice = advice(key, known);
-                return Err(ConfigError::UnknownFlag {
-                    argument: format!("-{key}"),
-                    advice,
-                });
-            }
-            settings.push(setting);
+            settings.push(Setting::from_flag(flag, Origin::CommandLine, known)?);
         }
         Ok(Self {
             settings,
             base_dir: PathBuf::new(),
             notes: RefCell::default(),
         })
+    }
+
+    /// Adds the node's default flags, which `text` has in the syntax of `SECUREPRUNE_ARGS`.
+    pub fn add_defaults(&mut self, text: &OsStr) -> Result<(), ConfigError> {
+        let known = flags::known();
+        for word in environment::words(text)? {
+            let setting = Setting::from_flag(&word[1..], Origin::Environment, &known)?;
+            if setting.name == "includeconf" && setting.value.is_some() {
+                return Err(ConfigError::Syntax {
+                    origin: setting.origin,
+                    problem: "-includeconf can be used only in a configuration file",
+                });
+            }
+            self.settings.push(setting);
+        }
+        Ok(())
+    }
+
+    /// The log's line on the default flags, if there are any.
+    pub fn describe_defaults(&self) -> Option<String> {
+        let is_default = |setting: &&Setting| setting.source == Source::Environment;
+        let shown = self.settings.iter().filter(is_default).map(|setting| {
+            let flag = environment::shown(&setting.name, setting.value.as_deref());
+            match self.get(&setting.name).filter(is_default) {
+                Some(_) => flag,
+                None => format!("{flag} (overridden)"),
+            }
+        });
+        let (name, flags) = (environment::VARIABLE, Vec::from_iter(shown).join(" "));
+        (!flags.is_empty()).then(|| format!("Default flags from {name}: {flags}"))
     }
 
     /// Finds the data directory, and adds `bitcoin.conf` or `-conf` with the files it includes.
@@ -210,7 +252,11 @@ impl Settings {
             Source::CommandLine,
             Source::RegtestSection,
             Source::TopOfFile,
+            Source::Environment,
         ] {
+            if source == Source::Environment && !spans.is_empty() {
+                break;
+            }
             let mut values: Vec<_> = self.mentions(name, source).collect();
             let negation = values.iter().rposition(|setting| setting.value.is_none());
             let negation = negation.and_then(|at| values.drain(..=at).next_back());
@@ -224,12 +270,12 @@ impl Settings {
         spans
     }
 
-    /// The mention that counts: the last on the command line, or else the first in a file.
+    /// The mention that counts: the last of a list of flags, and the first in a file.
     pub fn get(&self, name: &str) -> Option<&Setting> {
         let (negation, values) = self.spans(name).into_iter().next()?;
         let winner = match values.last() {
-            Some(last) if last.source == Source::CommandLine => Some(last),
-            _ => values.first(),
+            Some(last) if matches!(last.origin, Origin::File { .. }) => values.first(),
+            last => last,
         };
         winner.copied().or(negation)
     }

@@ -8,7 +8,7 @@ use super::*;
 
 /// Loads `flags` over a data directory that holds `files`.
 fn load_with<T>(
-    load: fn(&[OsString]) -> Result<T, ConfigError>,
+    load: impl Fn(&[OsString]) -> Result<T, ConfigError>,
     files: &[(&str, &[u8])],
     flags: &str,
 ) -> Result<T, String> {
@@ -90,6 +90,78 @@ fn lists_add_up_until_a_negation() {
     // As in Core, a value after the negation brings the file's back.
     let revived = comments("-uacomment=a -nouacomment -uacomment=b");
     assert_eq!(revived, ["b", "section", "top"]);
+}
+
+/// With `defaults` in `SECUREPRUNE_ARGS`.
+fn over(defaults: &str, conf: &str, flags: &str) -> Result<Config, String> {
+    let load = |args: &[OsString]| Config::load_over(args, format!("-regtest {defaults}").as_ref());
+    load_with(load, &[("bitcoin.conf", conf.as_ref())], flags)
+}
+
+#[test]
+fn the_file_and_the_command_line_override_the_default_flags() {
+    let bantime = |conf, flags| {
+        over("-bantime=9 --bantime=1", conf, flags)
+            .unwrap()
+            .net
+            .ban_time
+    };
+    assert_eq!(bantime("", ""), 1);
+    assert_eq!(bantime("bantime=2", ""), 2);
+    assert_eq!(bantime("[regtest]\nbantime=3", ""), 3);
+    assert_eq!(bantime("[main]\nbantime=3", "-maxconnections=5"), 1);
+    assert_eq!(bantime("", "-bantime=4"), 4);
+    assert!(!over("-txindex", "notxindex=1", "").unwrap().txindex);
+    assert!(over("-notxindex", "txindex=1", "").unwrap().txindex);
+    assert_eq!(over("-rpcport=7", "", "").unwrap().rpc.port, 7);
+    assert!(!over("-noconf", "txindex=1", "").unwrap().txindex);
+
+    let comments = |defaults, conf, flags| {
+        let config = over(defaults, conf, flags).unwrap();
+        config.net.user_agent_comments
+    };
+    let two = "-uacomment='a b'\r\n\t\"-uacomment=c\"\\ d # -uacomment=e";
+    assert_eq!(comments(two, "", ""), ["a b", "c d"]);
+    assert_eq!(comments(two, "uacomment=f", ""), ["f"]);
+    assert_eq!(comments(two, "uacomment=f", "-uacomment=g"), ["g", "f"]);
+    assert!(comments(two, "", "-nouacomment").is_empty());
+    assert_eq!(comments("-nouacomment", "uacomment=f", ""), ["f"]);
+
+    let client = |args: &[OsString]| ClientConfig::load_over(args, "-prune=0 -rpcport=7".as_ref());
+    assert_eq!(load_with(client, &[], "").unwrap().address, "127.0.0.1:7");
+}
+
+#[test]
+fn the_log_names_the_default_flags_but_no_password() {
+    let config = over(
+        "-prune=0 -bantime=1 -nolisten -rpcpassword=secret",
+        "",
+        "-bantime=2",
+    );
+    let line = "SECUREPRUNE_ARGS: -regtest -prune=0 -bantime=1 (overridden) -nolisten \
+                -rpcpassword=****";
+    assert_eq!(notes_with(&config.unwrap(), line), 1);
+}
+
+#[test]
+fn a_fault_in_the_default_flags_names_the_variable() {
+    for (defaults, cause) in [
+        ("-rpcpassword='secret", "a quote is not closed"),
+        ("-rpcpassword=my secret", "each word must be a flag"),
+        ("''", "each word must be a flag"),
+        ("-rpcpasword=secret", "did you mean -rpcpassword?"),
+        ("-", "Invalid parameter"),
+        ("-prune=-1", "Invalid value '-1' for -prune"),
+        ("-includeconf=more.conf", "only in a configuration file"),
+        ("-proxy=127.0.0.1:1", "not safe to ignore"),
+    ] {
+        let error = over(defaults, "", "").unwrap_err();
+        assert!(error.contains("in SECUREPRUNE_ARGS"), "{error}");
+        assert!(
+            error.contains(cause) && !error.contains("secret"),
+            "{error}"
+        );
+    }
 }
 
 #[test]

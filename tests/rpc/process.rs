@@ -211,3 +211,19 @@ fn stopatheight_ends_the_node() -> Result<()> {
     assert!(node.wait_for_exit()?.success());
     Ok(())
 }
+
+#[test]
+fn default_flags_come_from_the_environment() -> Result<()> {
+    let defaults = "-uacomment='from afar' -rpcport=1";
+    let node = common::node().env("SECUREPRUNE_ARGS", defaults).start()?;
+    let info = node.rpc().call("getnetworkinfo", json!([]))?;
+    assert_contains(&info["subversion"].to_string(), "(from afar)");
+    assert_contains(
+        &node.log(),
+        r#"-uacomment="from afar" -rpcport=1 (overridden)"#,
+    );
+    let refused = in_place_of(&node).env("SECUREPRUNE_ARGS", "-prun").output();
+    let error = String::from_utf8(refused.unwrap().stderr).unwrap();
+    assert_contains(&error, "-prun in SECUREPRUNE_ARGS: did you mean -prune?");
+    Ok(())
+}
