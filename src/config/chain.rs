@@ -15,7 +15,6 @@ pub(super) const FLAGS: &[Flag] = &[
     ("snapshotconfirmations=<n>", "Blocks that confirm a snapshot (default: 500)"),
     ("rejoin", "Join again by snapshot when blocks cannot reach the best chain (default: on)"),
     ("assumevalid=0", "When joining, check the scripts and primes of buried blocks too"),
-    ("txindex", "Index the transactions of the blocks held; alone, it implies -prune=0"),
     ("blocksdir=<dir>", "Keep the block files in <dir>/regtest/blocks (default: the data directory)"),
     ("reindex", "Build the coins and indexes again from the snapshots and blocks held"),
     ("reindex-chainstate", "The same, but blocks that are marked invalid stay so"),

@@ -1,6 +1,6 @@
 //! Every flag that the node knows. `docs/configuration.md` is checked against these tables.
 
-use super::{chain, mempool, network, process, rpc, wallet, zmq};
+use super::{chain, indexes, mempool, network, process, rpc, wallet, zmq};
 
 /// A flag's spelling with its value, and what it does.
 pub type Flag = (&'static str, &'static str);
@@ -21,6 +21,7 @@ pub const GROUPS: &[(&str, &[Flag])] = &[
     ("General", GENERAL),
     ("Process and log", process::FLAGS),
     ("Chain", chain::FLAGS),
+    ("Indexes", indexes::FLAGS),
     ("Peers", network::FLAGS),
     ("JSON-RPC", rpc::FLAGS),
     ("ZMQ", zmq::FLAGS),
@@ -36,14 +37,14 @@ pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 
 /// Core's options that have nothing to act on here. Each is accepted, and named in the log.
 const IGNORED: &str = "\
-    acceptstalefeeestimates allowignoredconf asmap banscore blockfilterindex \
+    acceptstalefeeestimates allowignoredconf asmap banscore \
     blockreconstructionextratxn blocksxor checkaddrman checkblockindex checkmempool checkpoints \
     coinstatsindex dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune feefilter \
     fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind limitancestorsize \
     limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
-    peerblockfilters peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb rest \
+    peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb rest \
     rpcdoccheck rpcserialversion signer signetchallenge signetseednode swapbdbendian test \
-    torcontrol torpassword txospenderindex txreconciliation unsafesqlitesync upnp v2transport \
+    torcontrol torpassword txreconciliation unsafesqlitesync upnp v2transport \
     walletcrosschain zmqpubsequence zmqpubsequencehwm";
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.

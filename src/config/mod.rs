@@ -7,6 +7,7 @@ mod environment;
 mod error;
 mod file;
 mod flags;
+mod indexes;
 mod mempool;
 mod network;
 mod process;
@@ -29,6 +30,7 @@ pub use client::ClientConfig;
 pub use environment::default_flags;
 pub use error::ConfigError;
 pub use file::decode_text;
+pub use indexes::IndexConfig;
 pub use mempool::MempoolConfig;
 pub use network::{
     DEFAULT_PEER_PORT, Endpoint, NetConfig, Network, Permissions, Reach, Whitelist, is_routable,
@@ -52,7 +54,7 @@ pub struct Config {
     pub rejoin: bool,
     /// A join may skip the buried blocks of its tail.
     pub assume_valid: bool,
-    pub txindex: bool,
+    pub indexes: IndexConfig,
     /// Seconds since 1970.
     pub mock_time: Option<u64>,
     /// In seconds. With an older tip, the node has not caught up.
@@ -116,15 +118,15 @@ impl Config {
                     .expect("no default is zero"),
             )
         };
-        let txindex = settings.switch("txindex")?.unwrap_or(false);
+        let indexes = IndexConfig::read(&settings)?;
         Ok(Self {
             chain_dir: settings.chain_dir(),
-            prune: chain::read_prune(&settings, txindex, &mut notes)?,
+            prune: chain::read_prune(&settings, indexes.transactions, &mut notes)?,
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),
             assume_valid: chain::read_assume_valid(&settings, &mut notes)?,
-            txindex,
+            indexes,
             mock_time: settings.number("mocktime")?.filter(|&time| time != 0),
             max_tip_age: (settings.lenient(|it| it.number("maxtipage"))).unwrap_or(86_400),
             storage: StorageConfig::read(&settings),

@@ -111,10 +111,25 @@ fn the_file_and_the_command_line_override_the_default_flags() {
     assert_eq!(bantime("[regtest]\nbantime=3", ""), 3);
     assert_eq!(bantime("[main]\nbantime=3", "-maxconnections=5"), 1);
     assert_eq!(bantime("", "-bantime=4"), 4);
-    assert!(!over("-txindex", "notxindex=1", "").unwrap().txindex);
-    assert!(over("-notxindex", "txindex=1", "").unwrap().txindex);
+    assert!(
+        !over("-txindex", "notxindex=1", "")
+            .unwrap()
+            .indexes
+            .transactions
+    );
+    assert!(
+        over("-notxindex", "txindex=1", "")
+            .unwrap()
+            .indexes
+            .transactions
+    );
     assert_eq!(over("-rpcport=7", "", "").unwrap().rpc.port, 7);
-    assert!(!over("-noconf", "txindex=1", "").unwrap().txindex);
+    assert!(
+        !over("-noconf", "txindex=1", "")
+            .unwrap()
+            .indexes
+            .transactions
+    );
 
     let comments = |defaults, conf, flags| {
         let config = over(defaults, conf, flags).unwrap();
@@ -176,7 +191,11 @@ fn a_switch_has_cores_spellings() {
         ("txindex=1", "-notxindex", false),
         ("txindex=1\n[regtest]\nnotxindex=1", "", false),
     ] {
-        assert_eq!(regtest(conf, flags).txindex, on, "{conf} {flags}");
+        assert_eq!(
+            regtest(conf, flags).indexes.transactions,
+            on,
+            "{conf} {flags}"
+        );
     }
     assert_eq!(regtest("", "-nodebuglogfile").process.log_file, None);
     assert!(matches!(
@@ -211,7 +230,7 @@ fn conf_and_includeconf_name_files_in_the_data_directory() {
     let load = |flags| load_with(Config::load, &files, &format!("-regtest {flags}"));
     let config = load("-conf=other.conf").unwrap();
     assert_eq!((config.net.max_connections, config.net.ban_time), (2, 3));
-    assert!(!config.txindex);
+    assert!(!config.indexes.transactions);
     assert_eq!(notes_with(&config, "Ignoring includeconf"), 1);
     for flags in ["-noconf", "-conf=other.conf -noincludeconf"] {
         assert_eq!(load(flags).unwrap().net.ban_time, 86_400, "{flags}");
@@ -523,6 +542,7 @@ fn the_configuration_page_lists_exactly_these_flags() {
 
 /// The flags that the first release ignored, and that now have an effect.
 const ONCE_IGNORED: &str = "\
+    blockfilterindex peerblockfilters txospenderindex \
     alertnotify avoidpartialspends blockmaxsize blockmaxweight blockreservedweight blocksdir \
     blocksonly blockversion bytespersigop capturemessages checkblocks checklevel cjdnsreachable \
     consolidatefeerate debugexclude deprecatedrpc discardfee discover dns externalip keypool \
@@ -569,6 +589,25 @@ fn blocksonly_lowers_the_mempools_cap_and_keeps_the_wallet_quiet() {
     assert_eq!(read("-blocksonly"), (Some(5_000_000), false));
     let given = "-blocksonly -maxmempool=7 -walletbroadcast";
     assert_eq!(read(given), (Some(7_000_000), true));
+}
+
+#[test]
+fn filters_are_served_only_from_their_index() {
+    for (flags, expected, note) in [
+        ("-blockfilterindex", (true, false), ""),
+        (
+            "-blockfilterindex=basic -peerblockfilters",
+            (true, true),
+            "",
+        ),
+        ("-blockfilterindex=abc", (false, false), "-blockfilterindex"),
+        ("-peerblockfilters", (false, false), "without -blockfilter"),
+    ] {
+        let config = regtest("", flags);
+        let found = (config.indexes.filters, config.indexes.serves_filters);
+        assert_eq!(found, expected, "{flags}");
+        assert_eq!(notes_with(&config, note), usize::from(!note.is_empty()));
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::sync::mpsc;
 
+use bitcoin::OutPoint;
 use secureprune_bitcoin::retention::Retention;
 
 use super::testing::{mine, spend_reward};
@@ -9,8 +10,9 @@ use super::{Engine, Event, Settings};
 use crate::base::disk::StoreError;
 use crate::chain::indexes::{Follower, Index, IndexedBlock, Notice};
 use crate::chain::{Chain, CoinsView};
-use crate::config::Prune;
+use crate::config::{IndexConfig, Prune};
 use crate::consensus::BlockId;
+use crate::store::{Layout, LookupUpdate, Store};
 
 /// Writes down what it is told.
 struct Recorder {
@@ -89,6 +91,23 @@ fn tip(engine: &Engine) -> BlockId {
 /// Prunes up to height 4 once the tip is at 6.
 fn pruning() -> Settings {
     Settings::for_tests(Retention::new(4, 2).unwrap(), Prune::Automatic)
+}
+
+fn indexing(settings: Settings) -> Settings {
+    let indexes = IndexConfig {
+        transactions: true,
+        spenders: true,
+        filters: true,
+        serves_filters: true,
+    };
+    Settings {
+        indexes,
+        ..settings
+    }
+}
+
+fn catch_up(engine: &Engine) {
+    (engine.indexes.all()).for_each(|(_, index)| index.advance(&engine.chain).unwrap());
 }
 
 /// Does all the snapshot work that can be done, and returns the height of the first block held.
@@ -187,11 +206,7 @@ fn the_transaction_index_covers_the_blocks_held_whenever_it_is_switched_on() {
     engine.chain.writer().close().unwrap();
     drop(engine);
 
-    let settings = Settings {
-        txindex: true,
-        ..pruning()
-    };
-    let engine = settings.open(directory.path());
+    let engine = indexing(pruning()).open(directory.path());
     blocks.extend(mine(&engine, 4));
     let coinbase = |hash: &_| Some(engine.chain.block(*hash).unwrap()?.txids[0]);
     let txids: Vec<_> = blocks.iter().filter_map(coinbase).collect();
@@ -201,6 +216,56 @@ fn the_transaction_index_covers_the_blocks_held_whenever_it_is_switched_on() {
         Vec::from_iter(txids.iter().filter_map(find))
     };
     assert_eq!(found(), blocks[3..]);
+    catch_up(&engine);
     assert_eq!(first_held(&engine), 8);
     assert_eq!(found(), blocks[7..]);
+}
+
+#[test]
+fn the_spender_index_notices_one_lost_row_and_is_built_again() {
+    let directory = tempfile::tempdir().unwrap();
+    let open = || indexing(Settings::archive()).open(directory.path());
+    let engine = open();
+    let blocks = mine(&engine, 101);
+    let mut payment = spend_reward(&engine, blocks[0], 1);
+    payment.output[0].value *= 2;
+    (payment.input).extend(spend_reward(&engine, blocks[1], 1).input);
+    let spent: Vec<_> = payment.input.iter().map(|it| it.previous_output).collect();
+    (engine.accept_transaction(payment, Default::default())).unwrap();
+    let block = mine(&engine, 1)[0];
+    catch_up(&engine);
+    engine.chain.writer().close().unwrap();
+    let Settings {
+        params, durability, ..
+    } = engine.settings.clone();
+    drop(engine);
+
+    let layout = Layout::new(directory.path(), None);
+    let (store, _) = Store::open(layout, params.form, durability).unwrap();
+    assert_eq!(store.look_up(spent[1]).unwrap(), Some(block));
+    let mut loss = LookupUpdate::default();
+    loss.remove(spent[1]);
+    store.update_lookup::<OutPoint>(loss, block).unwrap();
+    drop(store);
+
+    let engine = open();
+    let index = engine.spender_index().unwrap().unwrap();
+    for outpoint in spent {
+        let (body, position) = index.find(&engine.chain, outpoint).unwrap().unwrap();
+        assert_eq!((body.hash, position), (block, 1));
+    }
+}
+
+#[test]
+fn filters_that_lag_are_offered_and_hold_pruning_back() {
+    let directory = tempfile::tempdir().unwrap();
+    let engine = indexing(pruning()).open(directory.path());
+    let first = mine(&engine, 6)[0];
+    assert_eq!(first_held(&engine), 0);
+    let filters = engine.served_filters().unwrap();
+    assert!(filters.stored(first).is_none());
+    catch_up(&engine);
+    assert_eq!(first_held(&engine), 4);
+    assert!(filters.stored(first).unwrap().header.is_some());
+    assert!(engine.served_filters().is_some());
 }

@@ -7,6 +7,7 @@ pub mod coinproof;
 mod events;
 #[cfg(test)]
 mod index_tests;
+mod indexes;
 mod install;
 pub mod miner;
 pub mod packages;
@@ -20,19 +21,19 @@ mod verify;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::{MappedMutexGuard, Mutex};
+use parking_lot::Mutex;
 use secureprune_bitcoin::retention::Retention;
 use tracing::{info, warn};
 
 pub use self::blocks::{ExpectedBlocks, Submitted};
 pub use self::events::{Event, Events};
+use self::indexes::Indexes;
 pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
-use crate::chain::indexes::{Follower, TxIndex};
 use crate::chain::{self, Chain, SetProver};
-use crate::config::{ChainCheck, Config, Prune, Reindex};
+use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex};
 use crate::consensus::{Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
@@ -45,7 +46,7 @@ pub struct Settings {
     pub prune: Prune,
     /// A join may skip the buried blocks of its tail.
     pub assume_valid: bool,
-    pub txindex: bool,
+    pub indexes: IndexConfig,
     pub mempool: Policy,
     pub durability: Durability,
     /// The folder of the block files, if it is not the usual one.
@@ -65,7 +66,7 @@ impl Settings {
             )?,
             prune: config.prune,
             assume_valid: config.assume_valid,
-            txindex: config.txindex,
+            indexes: config.indexes,
             mempool: (&config.mempool).into(),
             durability: Durability::Synced,
             blocks_dir: config.storage.blocks_dir.clone(),
@@ -103,8 +104,7 @@ pub struct Engine {
     pub chain: Chain,
     /// The active state never changes while this is locked.
     pub mempool: Mutex<Mempool>,
-    /// With `-txindex`. The node gives it a thread; without one, it catches up when it is read.
-    pub txindex: Option<Follower<TxIndex>>,
+    pub indexes: Indexes,
     pub snapshots: Arc<SnapshotStore>,
     pub downloads: Downloads,
     pub prover: SetProver,
@@ -128,7 +128,12 @@ impl Engine {
         let layout = Layout::new(directory, settings.blocks_dir.as_deref());
         let mut engine = Self::open_or_repair(&layout, &settings)?;
         engine.advance_from_own_snapshots()?;
-        engine.txindex = engine.open_txindex()?;
+        engine.indexes = Indexes::open(
+            &engine.chain,
+            settings.indexes,
+            directory,
+            settings.durability,
+        )?;
         engine.warnings().iter().for_each(|text| warn!("{text}"));
         Ok(engine)
     }
@@ -159,7 +164,7 @@ impl Engine {
         let engine = Self {
             directory: layout.directory.clone(),
             chain,
-            txindex: None,
+            indexes: Indexes::default(),
             mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
             snapshots,
             downloads: Downloads::open(&folder, form)?,
@@ -184,19 +189,8 @@ impl Engine {
             engine.chain.writer().drop_staged()?;
         }
         engine.verify(settings.start_check)?;
-        TxIndex::check(&engine.chain, settings.txindex)?;
+        Indexes::check(&engine.chain, settings.indexes)?;
         Ok(engine)
-    }
-
-    fn open_txindex(&self) -> Result<Option<Follower<TxIndex>>, StoreError> {
-        let open = || Ok(Follower::new(&self.chain, TxIndex::open(&self.chain)?));
-        self.settings.txindex.then(open).transpose()
-    }
-
-    /// The transaction index, once it has caught up. `None` without `-txindex`.
-    pub fn txindex(&self) -> Result<Option<MappedMutexGuard<'_, TxIndex>>, StoreError> {
-        let current = |txindex| Follower::current(txindex, &self.chain)?.ok_or(StoreError::Stopped);
-        self.txindex.as_ref().map(current).transpose()
     }
 
     /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.

@@ -7,12 +7,11 @@ use bitcoin::OutPoint;
 use secureprune_bitcoin::{CoinRef, HintedCoin};
 use tracing::{info, warn};
 
-use super::{Engine, Event, Events, OpenError, Settings};
+use super::{Engine, Event, Events, Indexes, OpenError, Settings};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
-use crate::chain::indexes::TxIndex;
 use crate::chain::{Surroundings, Writer};
-use crate::config::{Prune, Reindex};
+use crate::config::{IndexConfig, Prune, Reindex};
 use crate::consensus::{Anchor, BlockId, Height};
 use crate::snapshot::{Snapshot, SnapshotStore};
 use crate::store::{Layout, LoadedSet, Salvage};
@@ -59,7 +58,7 @@ impl Engine {
                     "Keeping the coins, which match the tip's accumulator: a block or the snapshot \
                      that they would be built from is damaged"
                 );
-                TxIndex::delete(&engine.chain)?;
+                Indexes::check(&engine.chain, IndexConfig::default())?;
                 return Ok(engine);
             }
             Ok(_) => None,

@@ -356,6 +356,7 @@ impl Engine {
         let mut writer = self.chain.writer();
         // The chain may have moved while the file was read.
         if let Some((_, first_held)) = target().filter(|(now, _)| Arc::ptr_eq(now, &confirmed)) {
+            self.indexes.sync()?;
             writer.prune(confirmed.block, confirmed.anchor(), first_held)?;
             drop(writer);
             let height = confirmed.block.height;

@@ -24,7 +24,7 @@ impl Settings {
             retention,
             prune,
             assume_valid: true,
-            txindex: false,
+            indexes: Default::default(),
             mempool: Default::default(),
             durability: Durability::Unsynced,
             blocks_dir: None,

@@ -11,6 +11,7 @@ use secureprune_bitcoin::coinproof;
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
 use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
 
+use super::logic::{FilterRequest, filter_reply_size};
 use super::{PeerId, limits};
 use crate::base::disk::{self, StoreError};
 use crate::chain::{Received, Refusal};
@@ -82,6 +83,7 @@ pub enum Wanted {
     Mempool,
     Manifest(ManifestHash),
     Chunk(ManifestHash, u32),
+    Filters(FilterRequest),
 }
 
 /// What a job has found. A fault of our own disk is no outcome: it stops the node.
@@ -362,6 +364,7 @@ pub fn reply_size(message: &Message) -> usize {
         Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
         Message::Manifest { manifest, .. } => manifest.head_size() as usize,
         Message::CoinProof(Some(proof)) => proof.to_bytes().len(),
+        Message::Filters(reply) => filter_reply_size(reply),
         Message::SnapList(list) => 76 * list.offers.len(),
         _ => 0,
     }
@@ -384,6 +387,12 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Mes
                 let hints = is_served(engine, block).then(|| engine.chain.hints(block));
                 let hints = hints.and_then(readable).unwrap_or_default().into_raw();
                 replies.push(Message::Hints { block, hints });
+            }
+            Wanted::Filters(request) => {
+                if let Some((reply, rest)) = request.answer(engine) {
+                    replies.push(Message::Filters(reply));
+                    (rest.into_iter()).for_each(|rest| items.push_front(Wanted::Filters(rest)));
+                }
             }
             Wanted::Mempool => {
                 let pool = engine.mempool.lock();

@@ -1,17 +1,17 @@
 //! The running node: the engine, and the threads, peers and wallets around it.
 
+mod index_workers;
 mod lookahead;
 mod snapshot_worker;
-mod txindex_worker;
 
 use std::sync::Arc;
 
 use anyhow::Context;
 use tracing::{info, warn};
 
+use self::index_workers::IndexWorkers;
 use self::lookahead::Lookahead;
 use self::snapshot_worker::SnapshotWorker;
-use self::txindex_worker::TxIndexWorker;
 use crate::config::Config;
 use crate::engine::{Engine, Settings};
 use crate::net;
@@ -26,7 +26,7 @@ pub struct Node {
     pub wallets: Wallets,
     pub net: net::Handle,
     snapshot_worker: SnapshotWorker,
-    txindex_worker: TxIndexWorker,
+    index_workers: IndexWorkers,
     lookahead: Lookahead,
     /// Last, so that the lock outlives everything that writes.
     _datadir: DataDir,
@@ -66,8 +66,8 @@ impl Node {
         let net = net::start(Arc::clone(&engine), &config, runtime)?;
         let snapshot_worker =
             SnapshotWorker::start(&engine).context("cannot start the snapshot thread")?;
-        let txindex_worker =
-            TxIndexWorker::start(&engine).context("cannot start the thread for -txindex")?;
+        let index_workers =
+            IndexWorkers::start(&engine).context("cannot start the threads for the indexes")?;
         let lookahead = Lookahead::start(&engine).context("cannot start the thread for primes")?;
         if config.storage.stop_after_import {
             info!("Stopping after block import");
@@ -79,7 +79,7 @@ impl Node {
             wallets,
             net,
             snapshot_worker,
-            txindex_worker,
+            index_workers,
             lookahead,
             _datadir: datadir,
         })
@@ -92,7 +92,7 @@ impl Node {
         self.net.shutdown();
         engine.chain.stop_reclaiming();
         self.snapshot_worker.stop();
-        self.txindex_worker.stop(engine);
+        self.index_workers.stop(engine);
         self.lookahead.stop();
         self.wallets.shutdown();
         engine.events.clear();

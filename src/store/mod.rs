@@ -9,13 +9,14 @@ mod database;
 mod datadir;
 mod digest;
 mod files;
+mod filters;
 mod layout;
+mod lookup;
 pub mod records;
 mod recover;
 mod strays;
 #[cfg(test)]
 mod tests;
-mod txindex;
 mod update;
 
 use std::fs::File;
@@ -29,7 +30,9 @@ pub use coins::{Frozen, LoadedSet, SetLoader};
 pub use datadir::DataDir;
 pub use digest::CoinDigest;
 use files::Files;
+pub use filters::{FilterEntry, FilterFile, FilterRecord};
 pub use layout::Layout;
+pub use lookup::{LookupKey, LookupUpdate};
 use records::{Body, FileId, Location, key};
 pub use recover::{Contents, Salvage};
 pub use strays::Stray;
@@ -37,7 +40,6 @@ pub use strays::Stray;
 use crate::base::disk::{Durability, StoreError};
 use crate::base::failpoint;
 use crate::consensus::{Form, Hints};
-pub use txindex::TxIndexUpdate;
 pub use update::Update;
 
 /// The chain's data in one directory.

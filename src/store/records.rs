@@ -1,6 +1,7 @@
 //! The bytes of data format 1: RocksDB's keys and values, and the undo records. No I/O.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint};
@@ -28,6 +29,10 @@ pub mod key {
 
     use super::{BadRecord, SetId, Take, decode};
 
+    /// The last block in the spender index.
+    pub const SPENDERS_TIP: u8 = b'I';
+    /// Then a txid and a little-endian output index. The value is a [`super::Pointer`] to its spend.
+    pub const SPENDER: u8 = b'O';
     /// Then the hash of a block that a join has connected without its scripts and its search.
     pub const SKIPPED: u8 = b'a';
     /// Then a block hash. The value is a [`super::Body`].
@@ -48,7 +53,7 @@ pub mod key {
     pub const HINTS: u8 = b'p';
     /// The value is the [`super::States`].
     pub const STATES: u8 = b's';
-    /// Then a txid. The value is a block hash.
+    /// Then a txid. The value is a [`super::Pointer`].
     pub const TRANSACTION: u8 = b't';
     /// Then the hash of a block that is marked invalid.
     pub const FAILED: u8 = b'x';
@@ -210,6 +215,34 @@ pub fn ends<'a>(bodies: impl Iterator<Item = &'a Body>) -> HashMap<FileId, u64> 
         *end = location.end().max(*end);
     }
     ends
+}
+
+/// What an index holds under a key: the block of the transaction that has that key.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Pointer {
+    pub block: BlockHash,
+    /// How many rows the transaction has, by which a lost one is noticed. It is left out if it is 1.
+    pub rows: NonZeroU32,
+}
+
+impl Pointer {
+    pub fn encode(&self) -> Vec<u8> {
+        let rows = (self.rows.get() > 1).then(|| self.rows.get().to_le_bytes());
+        let block = self.block.to_byte_array();
+        block
+            .into_iter()
+            .chain(rows.into_iter().flatten())
+            .collect()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
+        decode("index row", bytes, |input| {
+            Some(Self {
+                block: BlockHash::from_byte_array(input.array()?),
+                rows: NonZeroU32::new(input.optional(Take::u32)?.unwrap_or(1))?,
+            })
+        })
+    }
 }
 
 /// A row of the journal: bytes that a flat file may have lost in a power cut.

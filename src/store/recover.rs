@@ -90,7 +90,7 @@ pub(super) fn delete_database(layout: &Layout, durability: Durability) -> Result
 }
 
 impl Store {
-    /// Replays the journal, and reads every row but the coins and the transaction index.
+    /// Replays the journal, and reads every row but the coins and the indexes.
     pub(super) fn recover(&self, form: Form) -> Result<Contents, StoreError> {
         self.replay_journal()?;
         let bodies: HashMap<_, _> = bodies(&self.db).collect::<Result<_, _>>()?;

@@ -5,7 +5,7 @@ use std::fs;
 use bitcoin::block::Header;
 use bitcoin::constants::genesis_block;
 use bitcoin::hashes::Hash;
-use bitcoin::{Amount, Network, OutPoint, ScriptBuf, TxOut, WPubkeyHash};
+use bitcoin::{Amount, Network, OutPoint, ScriptBuf, TxOut, Txid, WPubkeyHash};
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::{Coin, HintedCoin};
 use tempfile::{TempDir, tempdir};
@@ -105,15 +105,23 @@ fn the_bytes_of_format_1_are_pinned() {
     update.set_hints(hash, &Hints::from_raw(vec![0x0103, 7]));
     update.set_states(&states);
     commit(&store, update);
-    let mut rows = TxIndexUpdate::default();
-    rows.add(coin(0).coin.outpoint.txid, hash);
-    store.update_txindex(rows, hash).unwrap();
+    let mut rows = LookupUpdate::default();
+    rows.add(&[coin(0).coin.outpoint.txid], hash);
+    store.update_lookup::<Txid>(rows, hash).unwrap();
+    let mut rows = LookupUpdate::default();
+    rows.add(&[coin(0).coin.outpoint], hash);
+    rows.add(&[1, 2].map(|vout| coin(vout).coin.outpoint), hash);
+    store.update_lookup::<OutPoint>(rows, hash).unwrap();
 
     let (txid, block) = ("11".repeat(32), "33".repeat(32));
     let coin = format!("c901ac0202{}8001", "22".repeat(20));
     let short = bitcoin::consensus::encode::serialize_hex(&genesis());
     let long = format!("{short}{}02", "00".repeat(255));
     let expected = [
+        format!("49 {block}"),
+        format!("4f{txid}00000000 {block}"),
+        format!("4f{txid}01000000 {block} 02000000"),
+        format!("4f{txid}02000000 {block} 02000000"),
         format!("61{block}"),
         format!(
             "62{block} 0a000000 01000000 0000000000000000 03000000 ba7816bf 0000000000000000 1b000000 8505cb67"

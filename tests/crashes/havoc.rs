@@ -70,7 +70,10 @@ fn wait_until_whole(node: &Node, reference: &Node) -> secureprune_regtest::Resul
 fn survives_havoc(builder: NodeBuilder, seed: u64) {
     let seed = seed + 2 * setting("DAMAGE_SEED", 0);
     let (mut rng, (reference, mut workload)) = (ChaCha8Rng::seed_from_u64(seed), reference(seed));
-    let mut node = builder.flag("-txindex").start().unwrap();
+    let mut node = builder
+        .flags(["-txindex", "-txospenderindex", "-blockfilterindex"])
+        .start()
+        .unwrap();
     let directory = node.datadir().join("regtest");
     wait_until_whole(&node, &reference).unwrap();
     for round in 0..setting("DAMAGE_ROUNDS", 25) {

@@ -4,6 +4,7 @@
 pub mod common;
 
 mod deployments;
+mod indexes;
 mod mining;
 mod pruned;
 #[cfg(feature = "failpoints")]

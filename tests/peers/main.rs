@@ -15,6 +15,7 @@ mod connections;
 mod downloads;
 mod false_chains;
 mod false_snapshots;
+mod filters;
 mod flags;
 mod forks;
 mod joining;

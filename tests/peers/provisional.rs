@@ -193,3 +193,18 @@ fn the_transaction_index_has_no_gap_where_a_snapshot_was() {
     let found = call(&node, "getrawtransaction", json!([txid, 1]));
     assert_eq!(found["blockhash"], json!(HONEST.hash(5)));
 }
+
+#[test]
+fn the_indexes_take_in_the_earlier_blocks_when_the_live_state_overtakes_a_snapshot() {
+    let flags = ["-txindex", "-blockfilterindex", "-prune=1"];
+    let node = holding(patient().flags(flags), &HONEST.until(2));
+    load(&node, &HONEST.until(10));
+    submit(&node, &HONEST, 11..=12);
+    let filter = || node.rpc().call("getblockfilter", json!([HONEST.hash(12)]));
+    assert!(filter().is_err());
+    submit(&node, &HONEST, 3..=10);
+    assert_reaches(&node, &state_after(&HONEST.until(12)));
+    filter().unwrap();
+    let txid = HONEST.block(5).transactions[0].compute_txid();
+    call(&node, "getrawtransaction", json!([txid]));
+}

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::deprecated;
 use super::error::{Code, RpcResult};
 use super::method::Json;
-use super::methods::{self, Scan};
+use super::methods::{self, BlockScan, Scan};
 use crate::consensus::BlockId;
 use crate::engine::{Engine, Event};
 use crate::node::Node;
@@ -25,6 +25,7 @@ pub struct Context {
     pub(super) started: Instant,
     max_wallets: usize,
     pub(super) scan: Arc<Scan>,
+    pub(super) block_scan: Arc<BlockScan>,
     /// The methods that are running, each with the time of its call.
     pub(super) running: Arc<Mutex<Vec<(String, Instant)>>>,
     waiters: Arc<Waiters>,
@@ -79,6 +80,7 @@ impl Context {
             started,
             max_wallets,
             scan,
+            block_scan: Arc::default(),
             running,
             waiters,
             caught_up,

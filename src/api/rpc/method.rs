@@ -49,7 +49,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::String => "string",
             Self::Number => "number",
@@ -61,7 +61,7 @@ impl Kind {
         }
     }
 
-    fn admits(self, value: &Value) -> bool {
+    pub(super) fn admits(self, value: &Value) -> bool {
         match self {
             Self::String => value.is_string(),
             Self::Number => value.is_number(),
@@ -77,7 +77,7 @@ pub struct Param {
     /// Its name, then any others, joined by `|`.
     names: &'static str,
     pub kind: Kind,
-    required: bool,
+    pub(super) required: bool,
 }
 
 pub const fn required(names: &'static str, kind: Kind) -> Param {
@@ -97,7 +97,7 @@ pub const fn optional(names: &'static str, kind: Kind) -> Param {
 }
 
 impl Param {
-    fn name(&self) -> &'static str {
+    pub(super) fn name(&self) -> &'static str {
         self.names
             .split_once('|')
             .map_or(self.names, |(first, _)| first)

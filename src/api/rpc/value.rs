@@ -8,6 +8,7 @@ use secureprune_bitcoin::MAX_SCRIPT_SIZE;
 use serde_json::{Map, Value};
 
 use super::error::{Code, RpcError, RpcResult};
+use super::method::Param;
 use crate::formats::amount::fixed_point;
 use crate::formats::json::Hex;
 
@@ -23,15 +24,41 @@ pub fn field<T: FromJson>(object: &Map<String, Value>, name: &str) -> RpcResult<
     T::from_json(object.get(name).unwrap_or(&Value::Null), name)
 }
 
-pub fn wrong_type(value: &Value, expected: &str) -> RpcError {
-    let actual = match value {
+/// Refuses an object with other members than the `known` ones, as Core's `RPCTypeCheckObj` does.
+pub fn check_fields(object: &Map<String, Value>, known: &[Param]) -> RpcResult<()> {
+    for field in known {
+        let (name, expected) = (field.name(), field.kind.name());
+        match object.get(name).filter(|value| !value.is_null()) {
+            None if field.required => return Err(Code::Type.with(format!("Missing {name}"))),
+            Some(value) if !field.kind.admits(value) => {
+                return Err(Code::Type.with(format!(
+                    "JSON value of type {} for field {name} is not of expected type {expected}",
+                    type_name(value)
+                )));
+            }
+            _ => {}
+        }
+    }
+    let is_unknown = |key: &&String| !known.iter().any(|field| field.is_called(key));
+    match object.keys().find(is_unknown) {
+        Some(key) => Err(Code::Type.with(format!("Unexpected key {key}"))),
+        None => Ok(()),
+    }
+}
+
+fn type_name(value: &Value) -> &'static str {
+    match value {
         Value::Null => "null",
         Value::Bool(_) => "bool",
         Value::Number(_) => "number",
         Value::String(_) => "string",
         Value::Array(_) => "array",
         Value::Object(_) => "object",
-    };
+    }
+}
+
+pub fn wrong_type(value: &Value, expected: &str) -> RpcError {
+    let actual = type_name(value);
     Code::Type.with(format!(
         "JSON value of type {actual} is not of expected type {expected}"
     ))

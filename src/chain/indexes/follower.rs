@@ -79,21 +79,9 @@ impl<I: Index> Follower<I> {
         }
     }
 
-    /// The index's tip, and whether that is current. It is not if its thread stays busy for longer
-    /// than `patience`, or if it waits for a damaged block.
-    pub fn progress(
-        &self,
-        chain: &Chain,
-        patience: Duration,
-    ) -> Result<(BlockId, bool), StoreError> {
-        let Some(mut state) = self.state.try_lock_for(patience) else {
-            return Ok((*self.reached.lock(), false));
-        };
-        let state = state.as_mut().ok_or(StoreError::Stopped)?;
-        match self.catch_up(chain, state) {
-            Err(StoreError::Unreadable(_)) => Ok((state.index.tip(), false)),
-            other => other.map(|()| (state.index.tip(), true)),
-        }
+    /// The index's tip after its last batch. This does not wait.
+    pub fn reached(&self) -> BlockId {
+        *self.reached.lock()
     }
 
     /// For the index's thread: waits until there may be something to take in. False once it is to stop.
@@ -134,7 +122,15 @@ impl<I: Index> Follower<I> {
 
     fn take_in(&self, chain: &Chain, state: &mut State<I>, item: Item) -> Result<(), StoreError> {
         match item {
-            Item::Notice(notice) => state.index.notice(chain, &notice),
+            Item::Notice(notice) => {
+                let before = state.index.tip();
+                state.index.notice(chain, &notice)?;
+                if state.index.tip() == before {
+                    return Ok(());
+                }
+                self.prune_lock.set(Some(state.index.tip()));
+                self.move_to_goal(chain, state)
+            }
             Item::Tip(tip) => {
                 state.goal = tip;
                 self.move_to_goal(chain, state)
@@ -196,6 +192,47 @@ impl<I: Index> Follower<I> {
             *self.reached.lock() = index.tip();
         }
         Ok(true)
+    }
+}
+
+/// A [`Follower`] of any index, for those who run it and do not read it.
+pub trait AnyFollower: Sync {
+    /// See [`Follower::wait`].
+    fn wait(&self) -> bool;
+
+    /// Takes in all that happened before this call.
+    fn advance(&self, chain: &Chain) -> Result<(), StoreError>;
+
+    /// The index's tip, and whether that is current. It is not if its thread stays busy for longer
+    /// than `patience`, or if it waits for a damaged block.
+    fn progress(&self, chain: &Chain, patience: Duration) -> Result<(BlockId, bool), StoreError>;
+
+    /// See [`Follower::close`].
+    fn stop(&self);
+}
+
+impl<I: Index> AnyFollower for Follower<I> {
+    fn wait(&self) -> bool {
+        Follower::wait(self)
+    }
+
+    fn advance(&self, chain: &Chain) -> Result<(), StoreError> {
+        self.current(chain)?.map(drop).ok_or(StoreError::Stopped)
+    }
+
+    fn progress(&self, chain: &Chain, patience: Duration) -> Result<(BlockId, bool), StoreError> {
+        let Some(mut state) = self.state.try_lock_for(patience) else {
+            return Ok((self.reached(), false));
+        };
+        let state = state.as_mut().ok_or(StoreError::Stopped)?;
+        match self.catch_up(chain, state) {
+            Err(StoreError::Unreadable(_)) => Ok((state.index.tip(), false)),
+            other => other.map(|()| (state.index.tip(), true)),
+        }
+    }
+
+    fn stop(&self) {
+        self.close();
     }
 }
 

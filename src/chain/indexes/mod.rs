@@ -5,18 +5,20 @@
 //! who wants to read the index, so a reader never sees it behind. Blocks that an index has yet to
 //! see are not pruned.
 
+mod filters;
 mod follower;
+mod lookup;
 mod subscribers;
-mod txindex;
 
 use std::sync::Arc;
 
 use bitcoin::{Transaction, Txid};
 use secureprune_bitcoin::Coin;
 
-pub use follower::Follower;
+pub use filters::{BlockFilters, FilterError, filtered_scripts};
+pub use follower::{AnyFollower, Follower};
+pub use lookup::{Key, Lookup, SpenderIndex, TxIndex};
 pub use subscribers::{PruneLock, Subscribers};
-pub use txindex::TxIndex;
 
 use super::{Chain, CoinsView, FullBlock};
 use crate::base::disk::StoreError;
@@ -44,7 +46,8 @@ pub trait Index: Send {
     /// Writes out what it has taken in. Only then may those blocks be pruned.
     fn flush(&mut self) -> Result<(), StoreError>;
 
-    /// Takes note of something other than a block.
+    /// Takes note of something other than a block. If it moves its tip back, it is given the blocks
+    /// from there again.
     fn notice(&mut self, chain: &Chain, notice: &Notice) -> Result<(), StoreError>;
 }
 

@@ -128,7 +128,8 @@ fn fixed_files(config: &Config) -> usize {
     // Each listener may hold a newcomer for which there is no place yet.
     let listeners = 2 * config.rpc.binds.len().max(2) + config.net.binds.len();
     let zmq = zmq::files_needed(&config.zmq);
-    FOR_THE_STORE + FOR_THE_PROCESS + FOR_EXTRA_PEERS + inherited + listeners + zmq
+    let filters = usize::from(config.indexes.filters);
+    FOR_THE_STORE + FOR_THE_PROCESS + FOR_EXTRA_PEERS + inherited + listeners + zmq + filters
 }
 
 /// Raises the soft limit towards `wanted`, and returns it.

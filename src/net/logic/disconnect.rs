@@ -7,6 +7,7 @@ use secureprune_bitcoin::message::FrameError;
 use secureprune_bitcoin::snapshot::SnapshotError;
 
 use super::in_flight::Item;
+use super::serving::filters::BadFilterRequest;
 use crate::chain::Refusal;
 use crate::consensus::{HeaderRefusal, Height};
 
@@ -45,6 +46,8 @@ pub enum DisconnectReason {
     UnwantedTransaction,
     #[error("it has too many requests waiting")]
     TooManyRequests,
+    #[error("it {0}")]
+    FilterRequest(#[from] BadFilterRequest),
     #[error("its headers pass the limit of {0} without blocks (-maxbareheaders)")]
     TooManyHeaders(u32),
     #[error("it has not sent {0}")]
@@ -115,6 +118,7 @@ impl DisconnectReason {
             | Self::UploadTarget
             | Self::UnwantedTransaction
             | Self::TooManyRequests
+            | Self::FilterRequest(_)
             | Self::TooManyHeaders(_)
             | Self::Stalled(_)
             | Self::Denials

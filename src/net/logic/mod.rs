@@ -60,6 +60,7 @@ use headers::HeaderManager;
 use join::JoinManager;
 use offers::{OfferManager, block_of};
 use repair::RepairManager;
+pub use serving::filters::{FilterRequest, filter_reply_size};
 use serving::{Request, ServingManager};
 use transactions::TransactionManager;
 
@@ -309,6 +310,10 @@ impl Logic {
             }
 
             Message::Ping(nonce) => serving.queue(id, [Request::Ping(nonce)])?,
+            Message::Filters(message) => {
+                let request = FilterRequest::of(&cx.engine, &message)?;
+                serving.queue(id, request.map(Wanted::Filters))?;
+            }
             Message::GetHeaders(request) => serving.queue(id, [Request::Headers(request)])?,
             Message::GetData(items) => serving.queue(id, items.into_iter().map(Wanted::Item))?,
             Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,

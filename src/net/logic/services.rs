@@ -26,6 +26,9 @@ pub fn local_services(engine: &Engine) -> ServiceFlags {
     if first == Height::GENESIS {
         services |= ServiceFlags::NETWORK;
     }
+    if engine.served_filters().is_some() {
+        services |= ServiceFlags::COMPACT_FILTERS;
+    }
     if is_stock_network(engine) {
         services |= SECUREPRUNE_SERVICE.into();
         // The blocks on a provisional snapshot are not served.

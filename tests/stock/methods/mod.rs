@@ -4,6 +4,7 @@ mod addresses;
 mod chain;
 mod coins;
 mod deployments;
+mod indexes;
 mod mining;
 mod network;
 mod pruned;
@@ -16,11 +17,12 @@ use secureprune_regtest::{Node, Value, json};
 use crate::pair::{Pair, ask};
 
 /// Each of these tests fails unless it has compared the methods that it claims.
-const COMPARED: [&str; 9] = [
+const COMPARED: &[&str] = &[
     addresses::METHODS,
     chain::METHODS,
     coins::METHODS,
     deployments::METHODS,
+    indexes::METHODS,
     mining::METHODS,
     network::METHODS,
     pruned::METHODS,

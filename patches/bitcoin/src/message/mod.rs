@@ -1,5 +1,6 @@
 //! Peer messages: those of Bitcoin that securePrune uses, and its own for joining and coin proofs.
 
+mod filters;
 mod frame;
 mod payload;
 
@@ -10,6 +11,9 @@ use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::{BlockHash, Transaction};
 use secureprune_accumulator::Element;
 
+pub use self::filters::{
+    BASIC_FILTER, FILTER_CHECKPOINT_INTERVAL, FilterMessage, MAX_FILTER_HEADERS, MAX_FILTERS,
+};
 pub use self::frame::{FrameError, FrameHead};
 use crate::coinproof::{CoinProof, Request};
 use crate::snapshot::{Manifest, ManifestHash};
@@ -142,6 +146,8 @@ pub enum Message {
         /// [`Changes::created`](crate::transition::Changes::created). Empty if the sender has none.
         hints: Vec<u16>,
     },
+    /// One of the messages for block filters.
+    Filters(FilterMessage),
     /// Any other command. Receivers ignore it.
     Unknown {
         /// The command: up to 12 ASCII characters.
@@ -199,6 +205,7 @@ impl Message {
             Self::CoinProof(_) => "coinproof",
             Self::GetHints(_) => "gethints",
             Self::Hints { .. } => "hints",
+            Self::Filters(message) => message.command(),
             Self::Unknown { command, .. } => command,
         }
     }

@@ -22,6 +22,9 @@ impl Message {
     }
 
     fn read(command: &str, input: &mut &[u8]) -> Result<Self, DecodeError> {
+        if let Some(message) = super::FilterMessage::read(command, input)? {
+            return Ok(Self::Filters(message));
+        }
         Ok(match command {
             "version" => Self::Version(read_version(input)?),
             "verack" => Self::Verack,
@@ -130,6 +133,7 @@ impl Message {
             }
             Self::GetCoinProof(request) => out.extend(request.to_bytes()),
             Self::CoinProof(Some(proof)) => out.extend(proof.to_bytes()),
+            Self::Filters(message) => message.write(out),
             Self::GetHints(blocks) => out.put_list(blocks, Output::put),
             Self::Hints { block, hints } => {
                 out.put(block);

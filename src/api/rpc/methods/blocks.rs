@@ -62,6 +62,11 @@ fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
     Ok(ctx.engine.chain.block(entry.hash)?.map(Body::Held))
 }
 
+/// A block's transactions, or Core's error for a block that is not held.
+pub fn held_body(ctx: &Context, entry: &Entry) -> RpcResult<Body> {
+    body(ctx, entry)?.ok_or_else(|| not_held(ctx, entry))
+}
+
 fn not_held(ctx: &Context, entry: &Entry) -> RpcError {
     let is_pruned = entry.height < ctx.engine.chain.read().active().first_held();
     let why = if is_pruned {
@@ -122,7 +127,7 @@ enum Transactions {
 fn getblock(ctx: &Context, params: Params) -> RpcResult<HexOr<BlockInfo>> {
     let verbosity = params.verbosity(1)?;
     let entry = known_header(ctx, params.get("blockhash")?)?;
-    let body = body(ctx, &entry)?.ok_or_else(|| not_held(ctx, &entry))?;
+    let body = held_body(ctx, &entry)?;
     if verbosity <= 0 {
         return Ok(HexOr::Hex(Hex(body.stock_bytes())));
     }

@@ -12,9 +12,6 @@ use crate::chain::BlockIndex;
 use crate::config::{ChainCheck, CheckDepth, Prune};
 use crate::consensus::{BlockId, Entry};
 
-/// How long `getindexinfo` waits for an index to catch up before it says that it has not.
-const INDEX_PATIENCE: Duration = Duration::from_secs(2);
-
 pub const METHODS: &[Method] = &[
     Method {
         name: "getbestblockhash",
@@ -52,12 +49,6 @@ pub const METHODS: &[Method] = &[
         params: &[],
         about: "The tip's difficulty, where 1 is the least that mainnet allows.",
         run: &getdifficulty,
-    },
-    Method {
-        name: "getindexinfo",
-        params: &[optional("index_name", Kind::String)],
-        about: "The indexes that are kept. There is at most one, txindex.",
-        run: &getindexinfo,
     },
     Method {
         name: "invalidateblock",
@@ -245,32 +236,6 @@ fn getdifficulty(ctx: &Context, _: Params) -> RpcResult<Float> {
     Ok(Float(
         ctx.engine.chain.read().tip().header.difficulty_float(),
     ))
-}
-
-#[derive(Serialize)]
-struct Indexes {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    txindex: Option<IndexInfo>,
-}
-
-#[derive(Serialize)]
-struct IndexInfo {
-    synced: bool,
-    best_block_height: Height,
-}
-
-fn getindexinfo(ctx: &Context, params: Params) -> RpcResult<Indexes> {
-    let name = params.get_or("index_name", String::new())?;
-    if !["", "txindex"].contains(&name.as_str()) {
-        return Ok(Indexes { txindex: None });
-    }
-    let progress = (ctx.engine.txindex.as_ref())
-        .map(|txindex| txindex.progress(&ctx.engine.chain, INDEX_PATIENCE));
-    let txindex = progress.transpose()?.map(|(tip, synced)| IndexInfo {
-        synced,
-        best_block_height: tip.height,
-    });
-    Ok(Indexes { txindex })
 }
 
 fn invalidateblock(ctx: &Context, params: Params) -> RpcResult<()> {

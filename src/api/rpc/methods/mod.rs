@@ -14,6 +14,8 @@ mod deployments;
 pub mod descriptors;
 mod errors;
 mod fees;
+mod filters;
+mod indexes;
 mod mempool;
 mod mining;
 mod network;
@@ -27,6 +29,7 @@ mod snapshots;
 mod template;
 mod wallet;
 
+pub(super) use self::filters::BlockScan;
 pub(super) use self::scan::Scan;
 use super::method::Json;
 use crate::api::rpc::prelude::*;
@@ -42,6 +45,8 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             chain::METHODS,
             coins::METHODS,
             deployments::METHODS,
+            filters::METHODS,
+            indexes::METHODS,
             scan::METHODS,
         ],
     ),

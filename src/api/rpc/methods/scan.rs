@@ -1,4 +1,5 @@
-//! `scantxoutset`: a search through the coin set for the coins of descriptors.
+//! `scantxoutset`: a search through the coin set for the coins of descriptors. `scanblocks` shares
+//! its actions and its scan objects.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -35,12 +36,46 @@ pub struct Scan {
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum ScanAnswer {
+pub enum ScanAnswer<S, R> {
     /// Null if no scan is running.
-    Status(Option<ScanStatus>),
+    Status(Option<S>),
     /// Whether there was a scan to abort.
     Abort(bool),
-    Start(ScanResult),
+    Start(R),
+}
+
+impl Scan {
+    /// Does what the parameter `action` asks. `status` is given the percentage that is done.
+    pub fn act<S, R>(
+        &self,
+        params: &Params,
+        status: impl FnOnce(u8) -> S,
+        run: impl FnOnce() -> RpcResult<R>,
+    ) -> RpcResult<ScanAnswer<S, R>> {
+        match params.get::<String>("action")?.as_str() {
+            "status" => {
+                let status = || status(self.percent.load(Ordering::Relaxed));
+                Ok(ScanAnswer::Status(self.turn.is_locked().then(status)))
+            }
+            "abort" => {
+                self.aborted.store(true, Ordering::Relaxed);
+                Ok(ScanAnswer::Abort(self.turn.is_locked()))
+            }
+            "start" => {
+                let _turn = self.turn.lock();
+                self.aborted.store(false, Ordering::Relaxed);
+                self.percent.store(0, Ordering::Relaxed);
+                run().map(ScanAnswer::Start)
+            }
+            other => Err(Code::InvalidParameter.with(format!("Invalid action '{other}'"))),
+        }
+    }
+
+    /// Notes how far the running scan is. False once it has been aborted.
+    pub fn goes_on(&self, percent: u8) -> bool {
+        self.percent.store(percent, Ordering::Relaxed);
+        !self.aborted.load(Ordering::Relaxed)
+    }
 }
 
 #[derive(Serialize)]
@@ -72,35 +107,23 @@ struct FoundCoin {
     confirmations: u32,
 }
 
-fn scantxoutset(ctx: &Context, params: Params) -> RpcResult<ScanAnswer> {
-    let scan = &ctx.scan;
-    match params.get::<String>("action")?.as_str() {
-        "status" => {
-            let progress = || ScanStatus {
-                progress: scan.percent.load(Ordering::Relaxed),
-            };
-            Ok(ScanAnswer::Status(scan.turn.is_locked().then(progress)))
-        }
-        "abort" => {
-            scan.aborted.store(true, Ordering::Relaxed);
-            Ok(ScanAnswer::Abort(scan.turn.is_locked()))
-        }
-        "start" => {
-            let missing =
-                || Code::Misc.with("scanobjects argument is required for the start action");
-            let objects = params
-                .get::<Option<Vec<Value>>>("scanobjects")?
-                .ok_or_else(missing)?;
-            let _turn = scan.turn.lock();
-            scan.aborted.store(false, Ordering::Relaxed);
-            scan.percent.store(0, Ordering::Relaxed);
-            run_scan(ctx, &objects).map(ScanAnswer::Start)
-        }
-        other => Err(Code::InvalidParameter.with(format!("Invalid action '{other}'"))),
-    }
+fn scantxoutset(ctx: &Context, params: Params) -> RpcResult<ScanAnswer<ScanStatus, ScanResult>> {
+    let run = || {
+        let missing = || Code::Misc.with("scanobjects argument is required for the start action");
+        let objects = params.get::<Option<Vec<Value>>>("scanobjects")?;
+        run_scan(ctx, &objects.ok_or_else(missing)?)
+    };
+    (ctx.scan).act(&params, |progress| ScanStatus { progress }, run)
 }
 
-fn scan_object(object: &Value) -> RpcResult<(Vec<Descriptor>, RangeInclusive<u32>)> {
+/// The descriptors of one scan object, and the positions at which to try those that have a range.
+type Wanted = (Vec<Descriptor>, RangeInclusive<u32>);
+
+pub fn descriptors(objects: &[Value]) -> RpcResult<Vec<Wanted>> {
+    objects.iter().map(scan_object).collect()
+}
+
+fn scan_object(object: &Value) -> RpcResult<Wanted> {
     let (text, range): (Option<String>, Option<_>) = match object {
         Value::String(text) => (Some(text.clone()), None),
         Value::Object(object) => (field(object, "desc")?, field(object, "range")?),
@@ -114,10 +137,13 @@ fn scan_object(object: &Value) -> RpcResult<(Vec<Descriptor>, RangeInclusive<u32
     Ok((descriptors, range.unwrap_or(0..=1000)))
 }
 
-fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
-    let wanted: Vec<_> = objects.iter().map(scan_object).collect::<RpcResult<_>>()?;
-    let mut scripts: HashMap<ScriptBuf, (&Descriptor, u32)> = HashMap::new();
-    for (descriptors, range) in &wanted {
+/// Each script that is `wanted`, with the first descriptor and position that give it.
+pub fn scripts<'a>(
+    ctx: &Context,
+    wanted: &'a [Wanted],
+) -> RpcResult<HashMap<ScriptBuf, (&'a Descriptor, u32)>> {
+    let mut scripts = HashMap::new();
+    for (descriptors, range) in wanted {
         for descriptor in descriptors {
             for index in if descriptor.is_ranged() {
                 range.clone()
@@ -131,18 +157,22 @@ fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
             }
         }
     }
+    Ok(scripts)
+}
 
+fn run_scan(ctx: &Context, objects: &[Value]) -> RpcResult<ScanResult> {
+    let wanted = descriptors(objects)?;
+    let scripts = scripts(ctx, &wanted)?;
     let view = ctx.engine.chain.view();
     let (mut count, mut found, mut success) = (0, Vec::new(), true);
     for batch in batches(ctx, &view) {
         let batch = batch?;
-        success = !ctx.scan.aborted.load(Ordering::Relaxed);
+        // Coins come in the order of their txids, which are spread evenly.
+        let percent = u32::from(batch[0].outpoint.txid[0]) * 100 / 256;
+        success = ctx.scan.goes_on(percent as u8);
         if !success {
             break;
         }
-        // Coins come in the order of their txids, which are spread evenly.
-        let percent = u32::from(batch[0].outpoint.txid[0]) * 100 / 256;
-        ctx.scan.percent.store(percent as u8, Ordering::Relaxed);
         count += batch.len();
         found.extend(
             batch

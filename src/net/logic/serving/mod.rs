@@ -1,5 +1,6 @@
 //! Answering a peer's requests: in order, and no faster than it reads.
 
+pub mod filters;
 mod leases;
 mod proof_limiter;
 mod queue;

@@ -1,0 +1,90 @@
+//! The indexes that a node may keep besides its wallets. `docs/indexes.md` describes them.
+
+use std::path::Path;
+
+use parking_lot::MappedMutexGuard;
+
+use super::Engine;
+use crate::base::disk::{Durability, StoreError};
+use crate::chain::Chain;
+use crate::chain::indexes::{
+    AnyFollower, BlockFilters, Follower, Index, Key, Lookup, SpenderIndex, TxIndex,
+};
+use crate::config::IndexConfig;
+
+/// The node gives each a thread. Without one, an index catches up when it is read.
+#[derive(Default)]
+pub struct Indexes {
+    transactions: Option<Follower<TxIndex>>,
+    spenders: Option<Follower<SpenderIndex>>,
+    pub filters: Option<BlockFilters>,
+}
+
+impl Indexes {
+    /// Deletes those indexes in the database that have lost rows or are not `wanted`. The filters
+    /// always stay, since those of pruned blocks cannot be made again.
+    pub(super) fn check(chain: &Chain, wanted: IndexConfig) -> Result<(), StoreError> {
+        TxIndex::check(chain, wanted.transactions)?;
+        SpenderIndex::check(chain, wanted.spenders)
+    }
+
+    pub(super) fn open(
+        chain: &Chain,
+        wanted: IndexConfig,
+        directory: &Path,
+        durability: Durability,
+    ) -> Result<Self, StoreError> {
+        let filters = || BlockFilters::open(chain, directory, durability);
+        Ok(Self {
+            transactions: wanted.transactions.then(|| follow(chain)).transpose()?,
+            spenders: wanted.spenders.then(|| follow(chain)).transpose()?,
+            filters: wanted.filters.then(filters).transpose()?,
+        })
+    }
+
+    /// Those that are kept, under Bitcoin Core's names and in its order.
+    pub fn all(&self) -> impl Iterator<Item = (&'static str, &dyn AnyFollower)> {
+        let filters = self.filters.as_ref().map(BlockFilters::follower);
+        let all: [(_, Option<&dyn AnyFollower>); 3] = [
+            ("txindex", self.transactions.as_ref().map(|it| it as _)),
+            ("txospenderindex", self.spenders.as_ref().map(|it| it as _)),
+            ("basic block filter index", filters),
+        ];
+        (all.into_iter()).filter_map(|(name, index)| Some((name, index?)))
+    }
+
+    /// Puts on the disk what must outlast the blocks that are about to be pruned.
+    pub(super) fn sync(&self) -> Result<(), StoreError> {
+        self.filters.as_ref().map_or(Ok(()), BlockFilters::sync)
+    }
+}
+
+fn follow<K: Key>(chain: &Chain) -> Result<Follower<Lookup<K>>, StoreError> {
+    Ok(Follower::new(chain, Lookup::open(chain)?))
+}
+
+impl Engine {
+    /// The transaction index, once it has caught up. `None` without `-txindex`.
+    pub fn txindex(&self) -> Result<Option<MappedMutexGuard<'_, TxIndex>>, StoreError> {
+        self.current(self.indexes.transactions.as_ref())
+    }
+
+    /// The same for `-txospenderindex`.
+    pub fn spender_index(&self) -> Result<Option<MappedMutexGuard<'_, SpenderIndex>>, StoreError> {
+        self.current(self.indexes.spenders.as_ref())
+    }
+
+    /// The block filters, if peers may ask for them. Only then may the node claim BIP157's service.
+    pub fn served_filters(&self) -> Option<&BlockFilters> {
+        let filters = self.indexes.filters.as_ref();
+        filters.filter(|it| self.settings.indexes.serves_filters && it.is_whole(&self.chain))
+    }
+
+    fn current<'a, I: Index>(
+        &self,
+        follower: Option<&'a Follower<I>>,
+    ) -> Result<Option<MappedMutexGuard<'a, I>>, StoreError> {
+        let current = |it: &'a Follower<I>| it.current(&self.chain)?.ok_or(StoreError::Stopped);
+        follower.map(current).transpose()
+    }
+}
