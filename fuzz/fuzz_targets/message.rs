@@ -5,7 +5,8 @@ use secureprune_bitcoin::message::{FrameHead, Message};
 
 const COMMANDS: &str = "version verack ping pong addr getaddr inv getdata notfound getheaders \
     headers sendheaders mempool tx block getsnaplist snaplist getmanifest manifest getchunk chunk \
-    nosnapshot getcoinproof coinproof gethints hints unknown";
+    nosnapshot getcoinproof coinproof gethints hints \
+    getcfilters cfilter getcfheaders cfheaders getcfcheckpt cfcheckpt unknown";
 
 fn unframe(frame: &[u8]) -> Option<Message> {
     let (head, payload) = frame.split_first_chunk()?;

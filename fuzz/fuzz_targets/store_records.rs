@@ -14,6 +14,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         States::decode(Form::Header, bytes).map(|states| states.encode()),
         records::decode_coin(outpoints[0], bytes).map(|coin| records::encode_coin(&coin)),
         records::decode_undo(&outpoints, bytes).map(|coins| records::encode_undo(&coins)),
+        records::Pointer::decode(bytes).map(|pointer| pointer.encode()),
         records::decode_hints(bytes).map(|hints| records::encode_hints(&hints)),
         records::decode_hash(bytes).map(|hash| hash.to_byte_array().into()),
         records::decode_length(bytes).map(|length| length.to_le_bytes().into()),

@@ -593,20 +593,16 @@ fn blocksonly_lowers_the_mempools_cap_and_keeps_the_wallet_quiet() {
 
 #[test]
 fn filters_are_served_only_from_their_index() {
-    for (flags, expected, note) in [
-        ("-blockfilterindex", (true, false), ""),
-        (
-            "-blockfilterindex=basic -peerblockfilters",
-            (true, true),
-            "",
-        ),
-        ("-blockfilterindex=abc", (false, false), "-blockfilterindex"),
-        ("-peerblockfilters", (false, false), "without -blockfilter"),
+    for (flags, expected, notes) in [
+        ("-blockfilterindex", (true, false), 0),
+        ("-blockfilterindex=basic -peerblockfilters", (true, true), 0),
+        ("-blockfilterindex=abc", (false, false), 1),
+        ("-peerblockfilters", (false, false), 1),
     ] {
         let config = regtest("", flags);
         let found = (config.indexes.filters, config.indexes.serves_filters);
         assert_eq!(found, expected, "{flags}");
-        assert_eq!(notes_with(&config, note), usize::from(!note.is_empty()));
+        assert_eq!(notes_with(&config, "-blockfilterindex"), notes, "{flags}");
     }
 }
 

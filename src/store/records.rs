@@ -239,7 +239,10 @@ impl Pointer {
         decode("index row", bytes, |input| {
             Some(Self {
                 block: BlockHash::from_byte_array(input.array()?),
-                rows: NonZeroU32::new(input.optional(Take::u32)?.unwrap_or(1))?,
+                rows: match input.optional(Take::u32)? {
+                    Some(rows) => NonZeroU32::new(rows).filter(|_| rows > 1)?,
+                    None => NonZeroU32::MIN,
+                },
             })
         })
     }

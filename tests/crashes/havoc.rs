@@ -123,6 +123,9 @@ fn survives_havoc(builder: NodeBuilder, seed: u64) {
         let tip = reference.rpc().block(state(&node).0).unwrap();
         let txid = json!([tip.txdata[0].compute_txid()]);
         node.rpc().call("getrawtransaction", txid).expect(&context);
+        // The pruned node may have lost earlier filters, but never this one.
+        let scan = json!(["start", [], node.rpc().height().unwrap()]);
+        node.rpc().call("scanblocks", scan).expect(&context);
     }
 }
 

@@ -224,6 +224,24 @@ fn a_node_that_joined_or_indexed_late_says_what_it_cannot_know() -> Result<()> {
 }
 
 #[test]
+fn a_joiner_can_be_given_another_nodes_filters() -> Result<()> {
+    let mut server = indexing().start()?;
+    busy_chain(&server)?;
+    prune(&mut server)?;
+    let mut joiner = indexing().flag("-prune=550").start()?;
+    joiner.connect(&server)?;
+    joiner.wait_for_tip_of(&server)?;
+    let expected = filters(&server)?;
+    joiner.stop()?;
+    let [from, to] = [&server, &joiner].map(|it| it.datadir().join("regtest/filters.dat"));
+    fs::copy(from, to).unwrap();
+    joiner.start()?;
+    assert_eq!(filters(&joiner)?, expected);
+    assert!(offers_filters(&joiner)?);
+    Ok(())
+}
+
+#[test]
 #[cfg(feature = "failpoints")]
 fn a_full_disk_stops_the_node_and_costs_no_filter() -> Result<()> {
     let node = indexing().env("FAILPOINTS", "filters.append=3*off->return(full)");

@@ -79,7 +79,11 @@ impl<K: Key> Lookup<K> {
 
     /// Deletes the stored index if it has lost rows, or unless it `is_wanted`.
     pub fn check(chain: &Chain, is_wanted: bool) -> Result<(), StoreError> {
-        if is_wanted {
+        let Some(tip) = chain.store.lookup_tip::<K>()? else {
+            return Ok(());
+        };
+        // With its tip unknown, nothing says which rows are those of a stale branch.
+        if is_wanted && chain.read().headers.get(tip).is_some() {
             let (found, expected) = Self::open(chain)?.count(chain)?;
             if found == expected {
                 return Ok(());
@@ -89,10 +93,7 @@ impl<K: Key> Lookup<K> {
                 K::INDEX
             ));
         }
-        match chain.store.lookup_tip::<K>()? {
-            Some(_) => chain.store.delete_lookup::<K>(),
-            None => Ok(()),
-        }
+        chain.store.delete_lookup::<K>()
     }
 
     /// The held block that the index names for `key`, and the transaction's place in it. Where rows

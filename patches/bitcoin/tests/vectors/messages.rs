@@ -259,3 +259,29 @@ fn a_user_agent_loses_its_control_characters() {
     });
     assert_eq!(unframe(&sent.to_frame()), Ok(Message::Version(version())));
 }
+
+#[test]
+fn the_messages_for_filters_have_bitcoins_bytes_and_are_read_whole() {
+    let (hash, other) = ("11".repeat(32), "22".repeat(32));
+    for (command, payload) in [
+        ("getcfilters", format!("0007000000{hash}")),
+        ("cfilter", format!("00{hash}03abcdef")),
+        ("getcfheaders", format!("0007000000{hash}")),
+        ("cfheaders", format!("00{hash}{other}02{other}{hash}")),
+        ("getcfcheckpt", format!("ff{hash}")),
+        ("cfcheckpt", format!("00{hash}01{other}")),
+    ] {
+        let payload = bytes(&payload.into());
+        let message = Message::from_payload(command, &payload).unwrap();
+        assert!(matches!(message, Message::Filters(_)));
+        assert_eq!(message.command(), command);
+        assert_eq!(message.to_payload(), payload);
+        for length in 0..payload.len() {
+            assert!(Message::from_payload(command, &payload[..length]).is_err());
+        }
+    }
+    let huge = bytes(&format!("00{hash}ffffffffffffffff7f").into());
+    for command in ["cfilter", "cfcheckpt"] {
+        assert!(Message::from_payload(command, &huge).is_err());
+    }
+}
