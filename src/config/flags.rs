@@ -44,7 +44,7 @@ const IGNORED: &str = "\
     limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
     peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb rest \
     rpcdoccheck rpcserialversion signer signetchallenge signetseednode swapbdbendian test \
-    torcontrol torpassword txreconciliation unsafesqlitesync upnp v2transport \
+    torcontrol torpassword txreconciliation unsafesqlitesync upnp \
     walletcrosschain zmqpubsequence zmqpubsequencehwm";
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.

@@ -552,7 +552,8 @@ const ONCE_IGNORED: &str = "\
     mempoolfullrbf mempoolreplacement minimumchainwork mintxfee onion onlynet paytxfee \
     peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan rpcservertimeout \
     rpcthreads rpcworkqueue seednode server settings spendzeroconfchange stopafterblockimport \
-    timeout txconfirmtarget walletdir walletnotify walletrbf walletrejectlongchains whitelist \
+    timeout txconfirmtarget v2transport \
+    walletdir walletnotify walletrbf walletrejectlongchains whitelist \
     whitelistforcerelay whitelistrelay zmqpubhashblockhwm zmqpubhashtxhwm zmqpubrawblockhwm \
     zmqpubrawtxhwm";
 

@@ -186,7 +186,7 @@ impl Shared {
             match action {
                 Action::Send(peer, message) => self.transport.send(peer, &message),
                 Action::Flush(peer) => self.transport.flush(peer),
-                Action::Dial(target, origin) => self.transport.dial(target, origin),
+                Action::Dial(dial) => self.transport.dial(dial),
                 Action::Disconnect(peer, reason) => {
                     debug!("Closing the socket of peer {peer}: {reason}");
                     self.transport.disconnect(peer);

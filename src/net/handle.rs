@@ -9,7 +9,7 @@ use super::PeerId;
 use super::bans::{Ban, BanFileError, Bans};
 use super::driver::Driver;
 use super::logic::Logic;
-use super::report::{LocalAddress, PeerInfo, Progress, Totals, UploadTarget};
+use super::report::{Framing, LocalAddress, PeerInfo, Progress, Totals, UploadTarget};
 
 /// A running network. Every method blocks, most of them briefly.
 pub struct Handle {
@@ -40,7 +40,7 @@ impl Handle {
     pub fn peers(&self) -> Vec<PeerInfo> {
         let mut peers = self.driver.read(Logic::describe_peers);
         for peer in &mut peers {
-            (peer.sent, peer.received) = self.driver.transport().traffic(peer.id);
+            self.driver.transport().describe(peer);
         }
         peers
     }
@@ -80,8 +80,9 @@ impl Handle {
     }
 
     /// Keeps a connection to `host[:port]` from now on. False if it was added before, in any spelling.
-    pub fn add_node(&self, target: &str) -> bool {
-        self.driver.change(|logic| logic.dialler().add(target))
+    pub fn add_node(&self, target: &str, framing: Framing) -> bool {
+        self.driver
+            .change(|logic| logic.dialler().add(target, framing))
     }
 
     /// Undoes [`Self::add_node`], and leaves the connection open. False if it was not added.
@@ -91,9 +92,10 @@ impl Handle {
 
     /// Dials `host[:port]` once, unless the network is off. As in Bitcoin Core, it returns when the
     /// socket is open or the dial has failed.
-    pub fn try_node(&self, target: &str) {
+    pub fn try_node(&self, target: &str, framing: Framing) {
         if self.is_active() {
-            self.driver.change(|logic| logic.dialler().try_once(target));
+            self.driver
+                .change(|logic| logic.dialler().try_once(target, framing));
             self.driver.wait_while(|logic| logic.is_dialling(target));
         }
     }

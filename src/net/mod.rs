@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 pub use bans::BanFileError;
 pub use handle::Handle;
-pub use report::{LocalAddress, Origin, PeerInfo, Progress, UploadTarget};
+pub use report::{Framing, LocalAddress, Origin, PeerInfo, Progress, Session, UploadTarget};
 
 use crate::config::Config;
 use crate::engine::Engine;

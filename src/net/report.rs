@@ -23,6 +23,30 @@ pub enum Origin {
     Seed,
 }
 
+/// How messages go over a socket.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Framing {
+    V1,
+    /// Encrypted (BIP324).
+    V2,
+}
+
+impl Framing {
+    pub fn latest(has_v2: bool) -> Self {
+        if has_v2 { Self::V2 } else { Self::V1 }
+    }
+}
+
+/// The framing that a connection has come to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Session {
+    #[default]
+    Detecting,
+    V1,
+    /// With the id that both ends derive.
+    V2([u8; 32]),
+}
+
 /// One connection. Times of day are seconds since 1970, and 0 for never.
 #[derive(Debug, Clone)]
 pub struct PeerInfo {
@@ -70,6 +94,7 @@ pub struct PeerInfo {
     pub relays_addresses: bool,
     pub addresses_processed: usize,
     pub addresses_refused: usize,
+    pub session: Session,
     pub sent: Traffic,
     pub received: Traffic,
 }

@@ -184,6 +184,7 @@ fn an_onion_name_goes_to_the_proxy() {
         &format!("-onion={address}"),
         "-addnode=peer.onion:7",
         "-dns=0",
+        "-v2transport=0",
     ];
     let node = patient().flags(flags).start().unwrap();
     let mut stream = crate::peer::next_stream(&proxy);

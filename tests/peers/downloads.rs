@@ -10,7 +10,7 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
 use secureprune_regtest::{Node, json, wait_until};
 
-use crate::peer::{Peer, read_message};
+use crate::peer::{Peer, next_v1_stream, read_message};
 use crate::script::Script;
 use crate::{
     HONEST, HONEST_STATE, SNAPSHOT, assert_dropped_nobody, assert_reaches, call, common, holding,
@@ -31,7 +31,7 @@ fn throttle(joiner: &Node, server: &Node) -> mpsc::Receiver<Message> {
         "addnode",
         json!([listener.local_addr().unwrap(), "onetry"]),
     );
-    let mut near = listener.accept().unwrap().0;
+    let mut near = next_v1_stream(&listener);
     let mut far = TcpStream::connect(server.p2p_addr()).unwrap();
     let mut back = [&far, &near].map(|stream| stream.try_clone().unwrap());
     thread::spawn(move || {

@@ -13,6 +13,7 @@ mod script;
 mod bait;
 mod connections;
 mod downloads;
+mod encryption;
 mod false_chains;
 mod false_snapshots;
 mod filters;

@@ -48,7 +48,7 @@ impl<'a> Peer<'a> {
     /// Waits for the node to dial `listener`, and shakes hands.
     #[track_caller]
     pub fn accept(node: &'a Node, listener: &TcpListener) -> Self {
-        Self::answer(node, next_stream(listener))
+        Self::answer(node, next_v1_stream(listener))
     }
 
     /// Shakes hands on a connection that the node has made.
@@ -236,6 +236,18 @@ pub fn next_stream(listener: &TcpListener) -> TcpStream {
     let (stream, _) = wait_for("the node to dial", || Ok(listener.accept().ok())).unwrap();
     stream.set_nonblocking(false).unwrap();
     stream
+}
+
+/// As a v1 node does, it hangs up on a dial that begins with a key, and takes the one that follows.
+#[track_caller]
+pub fn next_v1_stream(listener: &TcpListener) -> TcpStream {
+    loop {
+        let (stream, mut start) = (next_stream(listener), [0; 16]);
+        stream.peek(&mut start).unwrap();
+        if start.ends_with(b"version\0\0\0\0\0") {
+            return stream;
+        }
+    }
 }
 
 pub fn read_message(stream: &mut TcpStream) -> io::Result<Message> {

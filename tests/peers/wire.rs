@@ -20,6 +20,7 @@ fn the_handshake_says_whether_every_block_is_held() {
         let Message::Version(version) = peer.wait_to_hear("version") else {
             unreachable!()
         };
+        let services = services | ServiceFlags::P2P_V2;
         assert_eq!((version.version, version.services), (70016, services));
         assert_eq!(version.start_height, height as i32);
         assert_eq!(peer.heard("verack").len(), 1);

@@ -5,6 +5,7 @@ pub mod common;
 
 mod clients;
 mod compare;
+mod encryption;
 mod import;
 mod methods;
 mod pair;

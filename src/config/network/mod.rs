@@ -39,6 +39,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("cjdnsreachable", "Treat fc00::/8 as the network cjdns (default: off)"),
     ("onion=<address[:port]>", "The SOCKS5 proxy through which to dial .onion names"),
     ("proxyrandomize", "Give that proxy a new login for each connection (default: on)"),
+    ("v2transport", "Encrypt connections with the peers that can (BIP324; default: on)"),
     ("dns", "Look up the names of peers (default: on)"),
     ("externalip=<address[:port]>", "A public address to advertise; may repeat"),
     ("discover", "Advertise the address of our own socket (default: on, unless -externalip)"),
@@ -80,6 +81,7 @@ pub struct NetConfig {
     /// `-externalip`.
     pub external: Vec<SocketAddr>,
     pub discover: bool,
+    pub v2_transport: bool,
     pub max_connections: usize,
     /// `-peertimeout`.
     pub handshake_timeout: Option<Duration>,
@@ -118,6 +120,7 @@ impl Default for NetConfig {
             reach: Reach::default(),
             external: Vec::new(),
             discover: true,
+            v2_transport: true,
             max_connections: 125,
             handshake_timeout: None,
             blocks_only: false,
@@ -204,6 +207,9 @@ impl NetConfig {
             discover: settings
                 .lenient_switch("discover")
                 .unwrap_or_else(|| settings.list("externalip").is_empty()),
+            v2_transport: settings
+                .lenient_switch("v2transport")
+                .unwrap_or(default.v2_transport),
             max_connections: max_connections.unwrap_or(default.max_connections),
             handshake_timeout: number(settings, "peertimeout")
                 .filter(|seconds| *seconds > 0)

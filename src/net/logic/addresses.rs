@@ -11,13 +11,14 @@ use bitcoin::p2p::{Address, ServiceFlags};
 use rand::seq::IteratorRandom;
 use secureprune_bitcoin::message::{MAX_ADDRESSES, Message};
 
+use super::Dial;
 use super::connections::{ConnectionManager, redial_delay};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::own_addresses::OwnAddresses;
 use super::services::local_services;
 use crate::config::{NetConfig, Permissions, Reach};
-use crate::net::{LocalAddress, Origin, PeerId, PeerInfo, limits};
+use crate::net::{Framing, LocalAddress, Origin, PeerId, PeerInfo, limits};
 
 /// An address is forgotten once this many dials in a row have failed.
 const FAILURES: u32 = 3;
@@ -157,16 +158,17 @@ impl AddressManager {
     }
 
     /// The next target to try, while there is room for an automatic connection.
-    pub fn choose(
-        &mut self,
-        cx: &mut Context,
-        connections: &ConnectionManager,
-    ) -> Option<(String, Origin)> {
+    pub fn choose(&mut self, cx: &mut Context, connections: &ConnectionManager) -> Option<Dial> {
         if !self.is_automatic || cx.now < self.next_dial || !connections.has_automatic_slot() {
             return None;
         }
-        if let Some(seed) = self.seeds.pop_front() {
-            return Some((seed, Origin::Seed));
+        if let Some(target) = self.seeds.pop_front() {
+            let (origin, framing) = (Origin::Seed, Framing::latest(cx.has_v2));
+            return Some(Dial {
+                target,
+                origin,
+                framing,
+            });
         }
         if self.known.is_empty() {
             return None;
@@ -178,9 +180,13 @@ impl AddressManager {
                 && !self.own.contains(**address)
                 && connections.may_dial(cx, **address)
         });
-        let free: Vec<_> = free.map(|(address, _)| *address).collect();
-        let address = free.into_iter().choose(&mut cx.rng)?;
-        Some((address.to_string(), Origin::Automatic))
+        let free: Vec<_> = free.collect();
+        let (address, known) = free.into_iter().choose(&mut cx.rng)?;
+        Some(Dial {
+            target: address.to_string(),
+            origin: Origin::Automatic,
+            framing: Framing::latest(cx.has_v2 && known.services.has(ServiceFlags::P2P_V2)),
+        })
     }
 
     pub fn local_addresses(&self, cx: &Context) -> Vec<LocalAddress> {
@@ -202,7 +208,7 @@ impl AddressManager {
         };
         state.since = Some(cx.now);
         if let Some(own) = self.own.for_peer(peer.link()) {
-            let own = Address::new(&own, local_services(&cx.engine));
+            let own = Address::new(&own, local_services(cx));
             let entry = (cx.engine.clock.now() as u32, own);
             cx.outbox.send(id, Message::Addr(vec![entry]));
         }

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::DisconnectReason;
 use super::io::{Action, Outbox};
 use super::peers::{Peer, Peers};
-use crate::config::Permissions;
+use crate::config::{NetConfig, Permissions};
 use crate::engine::Engine;
 use crate::net::PeerId;
 use crate::net::limits::Timeouts;
@@ -21,6 +21,8 @@ pub struct Context {
     /// The time since the start. Timeouts follow it, and not the time of day, which can jump.
     pub now: Duration,
     pub timeouts: Timeouts,
+    /// `-v2transport`.
+    pub has_v2: bool,
     pub rng: ChaCha8Rng,
     pub peers: Peers,
     pub outbox: Outbox,
@@ -35,11 +37,12 @@ pub struct Disconnected {
 }
 
 impl Context {
-    pub fn new(engine: Arc<Engine>, timeouts: Timeouts, seed: u64) -> Self {
+    pub fn new(engine: Arc<Engine>, config: &NetConfig, seed: u64) -> Self {
         Self {
             engine,
             now: Duration::ZERO,
-            timeouts,
+            timeouts: Timeouts(config.peer_timeout),
+            has_v2: config.v2_transport,
             rng: ChaCha8Rng::seed_from_u64(seed),
             peers: Peers::default(),
             outbox: Outbox::default(),

@@ -15,6 +15,8 @@ use crate::consensus::{HeaderRefusal, Height};
 pub enum DisconnectReason {
     #[error("the connection has ended: {0}")]
     Ended(io::ErrorKind),
+    #[error("it does not speak the encrypted transport")]
+    OnlyV1,
     #[error("the network is switched off")]
     Inactive,
     #[error("there is no room for another connection")]
@@ -59,6 +61,8 @@ pub enum DisconnectReason {
 
     #[error(transparent)]
     Garbled(#[from] FrameError),
+    #[error("its encrypted transport has failed: {0}")]
+    BadEncryption(&'static str),
     #[error("it sent a bad header: {0}")]
     BadHeader(HeaderRefusal),
     #[error("it sent a block with no whole header")]
@@ -104,6 +108,7 @@ impl DisconnectReason {
     pub fn blame(&self) -> Blame {
         match self {
             Self::Ended(_)
+            | Self::OnlyV1
             | Self::Inactive
             | Self::Full
             | Self::Evicted
@@ -123,6 +128,7 @@ impl DisconnectReason {
             | Self::Stalled(_)
             | Self::Denials
             | Self::Withdrawals
+            | Self::BadEncryption(_)
             | Self::Garbled(_) => Blame::Useless,
             Self::BadHeader(_)
             | Self::NoHeader

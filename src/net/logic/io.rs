@@ -7,7 +7,7 @@ use super::{DisconnectReason, Link};
 use crate::chain::Refusal;
 use crate::engine::Event;
 use crate::net::job::{Job, Outcome};
-use crate::net::{Origin, PeerId};
+use crate::net::{Framing, Origin, PeerId};
 
 pub enum Input {
     Connected(PeerId, Link),
@@ -43,9 +43,17 @@ impl Input {
     }
 }
 
+/// A connection to make.
+pub struct Dial {
+    /// `host[:port]`.
+    pub target: String,
+    pub origin: Origin,
+    pub framing: Framing,
+}
+
 pub enum Action {
     /// Leads to [`Input::Connected`] or [`Input::DialFailed`].
-    Dial(String, Origin),
+    Dial(Dial),
     Send(PeerId, Message),
     /// Report when the peer has taken all that was sent to it.
     Flush(PeerId),

@@ -40,7 +40,7 @@ use secureprune_bitcoin::message::Message;
 #[cfg(test)]
 pub use disconnect::Blame;
 pub use disconnect::DisconnectReason;
-pub use io::{Action, Input};
+pub use io::{Action, Dial, Input};
 pub use peers::Link;
 
 use super::bans::Bans;
@@ -99,7 +99,7 @@ impl Logic {
             join: JoinManager::new(&engine, rejoin),
             transactions: TransactionManager::new(net.max_orphans),
             serving: ServingManager::new(&net),
-            cx: Context::new(engine, Timeouts(net.peer_timeout), seed),
+            cx: Context::new(engine, &net, seed),
         }
     }
 
@@ -399,7 +399,7 @@ impl Logic {
 /// What the user can see and change.
 impl Logic {
     pub fn services(&self) -> ServiceFlags {
-        services::local_services(&self.cx.engine)
+        services::local_services(&self.cx)
     }
 
     pub fn user_agent(&self) -> String {

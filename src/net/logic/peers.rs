@@ -13,7 +13,7 @@ use super::services;
 use crate::chain::BlockIndex;
 use crate::config::Permissions;
 use crate::net::PeerId;
-use crate::net::report::{Origin, PeerInfo, Traffic};
+use crate::net::report::{Origin, PeerInfo, Session, Traffic};
 
 /// The two ends of a connection.
 #[derive(Debug, Clone)]
@@ -239,6 +239,7 @@ impl Peer {
             ping_wait: None,
             addresses_processed: 0,
             addresses_refused: 0,
+            session: Session::default(),
             sent: Traffic::default(),
             received: Traffic::default(),
         }

@@ -3,6 +3,7 @@
 use bitcoin::p2p::ServiceFlags;
 use secureprune_bitcoin::message::SECUREPRUNE_SERVICE;
 
+use super::context::Context;
 use crate::consensus::{Form, Height};
 use crate::engine::Engine;
 
@@ -19,7 +20,8 @@ pub fn is_stock_network(engine: &Engine) -> bool {
 }
 
 /// What this node claims now.
-pub fn local_services(engine: &Engine) -> ServiceFlags {
+pub fn local_services(cx: &Context) -> ServiceFlags {
+    let engine = &cx.engine;
     let index = engine.chain.read();
     let (first, tip) = (index.active().first_held(), index.active().tip().height);
     let mut services = ServiceFlags::WITNESS;
@@ -28,6 +30,9 @@ pub fn local_services(engine: &Engine) -> ServiceFlags {
     }
     if engine.served_filters().is_some() {
         services |= ServiceFlags::COMPACT_FILTERS;
+    }
+    if cx.has_v2 {
+        services |= ServiceFlags::P2P_V2;
     }
     if is_stock_network(engine) {
         services |= SECUREPRUNE_SERVICE.into();

@@ -20,7 +20,7 @@ use crate::engine::Engine;
 use crate::net::PeerId;
 use crate::net::job::{self, Worker};
 use crate::net::limits::Timeouts;
-use crate::net::logic::{Action, Blame, DisconnectReason, Input, Link};
+use crate::net::logic::{Action, Blame, Dial, DisconnectReason, Input, Link};
 
 /// The time of day at the start.
 const EPOCH: u64 = 1_700_000_000;
@@ -284,7 +284,7 @@ impl World {
 
     fn carry_out(&mut self, host: usize, action: Action) {
         match action {
-            Action::Dial(target, _) => {
+            Action::Dial(Dial { target, .. }) => {
                 let dialler = &self.hosts[host];
                 let most = match dialler.liar.is_some() && !dialler.tells(Lie::Restless) {
                     true => LIAR_DIAL_TIME,

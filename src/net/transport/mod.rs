@@ -1,41 +1,51 @@
 //! Sockets: listening, dialling, and turning bytes into messages and back.
 
 mod dial;
+mod handshake;
+mod packet;
+mod reader;
 mod socks;
 
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bip324::{OutboundCipher, PacketType};
 use bitcoin::p2p::Magic;
 use parking_lot::Mutex;
-use secureprune_bitcoin::message::{FrameHead, Message};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use secureprune_bitcoin::message::Message;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
+use tokio::net::tcp::WriteHalf;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tracing::debug;
 
 use super::driver::Inbox;
-use super::logic::{DisconnectReason, Input, Link};
-use super::report::{Origin, Totals, Traffic};
+use super::logic::{Dial, DisconnectReason, Input, Link};
+use super::report::{Framing, Origin, PeerInfo, Session, Totals, Traffic};
 use super::{PeerId, StartError, limits};
 use crate::config::NetConfig;
 use crate::engine::Engine;
 use dial::{Claim, Connector};
+use handshake::{Opener, Opening};
+use reader::{Body, Metered, Reader};
 
 /// The pause after `accept` fails, as it does while the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const BUFFER_BYTES: usize = 32 * 1_024;
+/// Stands for all unknown commands in the counts of bytes.
+const OTHER_COMMAND: &str = "*other*";
 
 pub struct Transport {
     /// For its clock.
     engine: Arc<Engine>,
     magic: Magic,
+    /// The latest framing that an inbound peer may use.
+    framing: Framing,
     connector: Connector,
     /// One permit for each socket that `-maxconnections` covers, held until the socket is closed.
     sockets: Arc<Semaphore>,
@@ -61,6 +71,7 @@ struct Connection {
 }
 
 enum Outgoing {
+    /// A whole frame in v1, and the contents of a packet in v2.
     Frame(Vec<u8>),
     /// Report when everything before this is written.
     Flush,
@@ -72,6 +83,9 @@ struct Counters {
     received: Mutex<Traffic>,
     /// The bytes in the outbox.
     queued: AtomicUsize,
+    /// Unset until an inbound peer has shown it. Nothing is sent to such a peer before its `version`.
+    framing: OnceLock<Framing>,
+    session: Mutex<Session>,
 }
 
 impl Transport {
@@ -95,6 +109,7 @@ impl Transport {
         let transport = Arc::new(Self {
             magic: engine.chain.params().magic,
             engine,
+            framing: Framing::latest(config.v2_transport),
             connector: Connector::new(config.reach.clone()),
             sockets: Arc::new(Semaphore::new(sockets.min(Semaphore::MAX_PERMITS))),
             receive_buffer: config.receive_buffer,
@@ -122,7 +137,14 @@ impl Transport {
     }
 
     /// Connects to `host[:port]`.
-    pub fn dial(self: &Arc<Self>, target: String, origin: Origin) {
+    pub fn dial(
+        self: &Arc<Self>,
+        Dial {
+            target,
+            origin,
+            framing,
+        }: Dial,
+    ) {
         let this = Arc::clone(self);
         self.spawn(async move {
             let _room = match origin {
@@ -138,14 +160,16 @@ impl Transport {
                 io::Result::Ok((stream, link, claim))
             };
             match opened.await {
-                Ok((stream, link, claim)) => this.run_connection(stream, link, Some(claim)).await,
+                Ok((stream, link, claim)) => {
+                    this.run_connection(stream, link, framing, Some(claim))
+                        .await
+                }
                 Err(error) => this.post(Input::DialFailed(target, error.to_string()), None),
             }
         });
     }
 
     pub fn send(&self, peer: PeerId, message: &Message) {
-        let frame = message.to_frame_for(self.magic);
         let mut connections = self.connections.lock();
         let Some(Connection {
             outbox, counters, ..
@@ -153,11 +177,18 @@ impl Transport {
         else {
             return;
         };
+        let (frame, overhead) = match counters.framing.get() {
+            Some(Framing::V1) => (message.to_frame_for(self.magic), 0),
+            Some(Framing::V2) => (packet::contents(message), packet::OVERHEAD),
+            None => return,
+        };
         if counters.queued.fetch_add(frame.len(), Relaxed) > self.send_limit {
             connections.remove(&peer);
             return self.post(Input::Closed(peer, DisconnectReason::NotReading), None);
         }
-        self.count(&counters.sent, &self.sent, message, frame.len());
+        let bytes = frame.len() + overhead;
+        self.count(&counters.sent, &self.sent, bytes);
+        count_command(&counters.sent, counted_as(message), bytes);
         // A failure means that the connection has ended, which its task reports.
         let _ = outbox.send(Outgoing::Frame(frame));
     }
@@ -173,15 +204,13 @@ impl Transport {
         self.connections.lock().remove(&peer);
     }
 
-    /// What was sent to `peer`, and what was received from it.
-    pub fn traffic(&self, peer: PeerId) -> (Traffic, Traffic) {
-        let connections = self.connections.lock();
-        let counters = connections
-            .get(&peer)
-            .map(|connection| &connection.counters);
-        counters.map_or_else(Default::default, |m| {
-            (m.sent.lock().clone(), m.received.lock().clone())
-        })
+    /// Fills in the traffic and the session.
+    pub fn describe(&self, info: &mut PeerInfo) {
+        if let Some(Connection { counters, .. }) = self.connections.lock().get(&info.id) {
+            info.sent = counters.sent.lock().clone();
+            info.received = counters.received.lock().clone();
+            info.session = *counters.session.lock();
+        }
     }
 
     pub fn totals(&self) -> Totals {
@@ -215,7 +244,8 @@ impl Transport {
                     let (room, this) = (self.room_for_socket().await, Arc::clone(&self));
                     if let Ok(link) = link(&stream, None, Some(bind)) {
                         self.spawn(async move {
-                            this.run_connection(stream, link, None).await;
+                            let framing = this.framing;
+                            this.run_connection(stream, link, framing, None).await;
                             drop(room);
                         });
                     }
@@ -228,17 +258,24 @@ impl Transport {
         }
     }
 
-    /// Runs one connection to its end.
+    /// Runs one connection to its end. With v2 as its `framing`, an inbound peer may still use v1.
     async fn run_connection(
         self: Arc<Self>,
         mut stream: TcpStream,
         link: Link,
+        framing: Framing,
         claim: Option<Claim>,
     ) {
         let peer = self.next_id.fetch_add(1, Relaxed);
         let (outbox, outgoing) = mpsc::unbounded_channel();
         let (_keep_open, closed) = oneshot::channel();
         let counters = Arc::new(Counters::default());
+        if framing == Framing::V1 {
+            *counters.session.lock() = Session::V1;
+        }
+        if framing == Framing::V1 || link.dialled.is_some() {
+            counters.framing.get_or_init(|| framing);
+        }
         let connection = Connection {
             outbox,
             counters: Arc::clone(&counters),
@@ -248,43 +285,75 @@ impl Transport {
         self.connections.lock().insert(peer, connection);
         self.post(Input::Connected(peer, link), None);
 
-        let (reader, writer) = stream.split();
         let reason = tokio::select! {
             biased;
             _ = closed => return,
-            Err(error) = self.write(peer, writer, outgoing, &counters) => error.into(),
-            Err(reason) = self.read(peer, reader, &counters) => reason,
+            Err(reason) = self.converse(peer, &mut stream, outgoing, &counters) => reason,
         };
         self.post(Input::Closed(peer, reason), None);
+    }
+
+    /// Shakes hands if the framing needs that, and then moves messages both ways.
+    async fn converse(
+        &self,
+        peer: PeerId,
+        stream: &mut TcpStream,
+        outgoing: mpsc::UnboundedReceiver<Outgoing>,
+        counters: &Counters,
+    ) -> Result<(), DisconnectReason> {
+        let (reader, mut writer) = stream.split();
+        let on_received = |bytes| self.count(&counters.received, &self.received, bytes);
+        let mut reader = BufReader::with_capacity(BUFFER_BYTES, Metered(reader, on_received));
+        let opener = Opener {
+            magic: self.magic,
+            reader: &mut reader,
+            writer: &mut writer,
+            on_sent: &|bytes| self.count(&counters.sent, &self.sent, bytes),
+        };
+        let opening = match counters.framing.get() {
+            Some(Framing::V1) => Opening::V1(Vec::new()),
+            Some(Framing::V2) => opener.initiate().await?,
+            None => opener.accept().await?,
+        };
+        let (start, session, ciphers) = match opening {
+            Opening::V1(start) => (start, Session::V1, None),
+            Opening::V2(keys) => (Vec::new(), Session::V2(*keys.id()), Some(keys.into_split())),
+        };
+        (counters.framing).get_or_init(|| Framing::latest(ciphers.is_some()));
+        *counters.session.lock() = session;
+        let (inbound, outbound) = ciphers.unzip();
+        let reader = Reader {
+            socket: start.as_slice().chain(reader),
+            magic: self.magic,
+            cipher: inbound,
+        };
+        tokio::select! {
+            biased;
+            Err(error) = self.write(peer, writer, outbound, outgoing, counters) => Err(error.into()),
+            outcome = self.read(peer, reader, counters) => outcome,
+        }
     }
 
     /// Each message carries a permit for its bytes, so reading pauses while the node is behind.
     async fn read(
         &self,
         peer: PeerId,
-        socket: ReadHalf<'_>,
+        mut reader: Reader<impl AsyncRead + Unpin>,
         counters: &Counters,
     ) -> Result<(), DisconnectReason> {
-        let mut socket = BufReader::with_capacity(BUFFER_BYTES, socket);
         let budget = Arc::new(Semaphore::new(self.receive_buffer as usize));
         loop {
-            let mut head = [0; FrameHead::SIZE];
-            socket.read_exact(&mut head).await?;
-            let head = FrameHead::parse_for(self.magic, &head)?;
-            let length = head.payload_len();
-            let cost = (length.max(limits::MESSAGE_COST) as u32).min(self.receive_buffer);
+            let head = reader.head().await?;
+            let cost = (head.length.max(limits::MESSAGE_COST) as u32).min(self.receive_buffer);
             let permit = Arc::clone(&budget).acquire_many_owned(cost).await.ok();
-            // Zeroed pages cost nothing until the peer has really sent the bytes.
-            let mut payload = vec![0; length];
-            socket.read_exact(&mut payload).await?;
-            let message = head.decode(&payload)?;
-            self.count(
-                &counters.received,
-                &self.received,
-                &message,
-                FrameHead::SIZE + length,
-            );
-            self.post(Input::Message(peer, message), permit);
+            match reader.body(&head).await? {
+                Body::Message(message) => {
+                    count_command(&counters.received, counted_as(&message), head.total());
+                    self.post(Input::Message(peer, *message), permit);
+                }
+                Body::Nameless => count_command(&counters.received, OTHER_COMMAND, head.total()),
+                Body::Decoy => {}
+            }
         }
     }
 
@@ -292,6 +361,7 @@ impl Transport {
         &self,
         peer: PeerId,
         socket: WriteHalf<'_>,
+        mut cipher: Option<OutboundCipher>,
         mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
         counters: &Counters,
     ) -> io::Result<()> {
@@ -299,7 +369,9 @@ impl Transport {
         while let Some(next) = outgoing.recv().await {
             match next {
                 Outgoing::Frame(frame) => {
-                    socket.write_all(&frame).await?;
+                    let packet = (cipher.as_mut())
+                        .map(|cipher| cipher.encrypt_to_vec(&frame, PacketType::Genuine, None));
+                    socket.write_all(packet.as_ref().unwrap_or(&frame)).await?;
                     counters.queued.fetch_sub(frame.len(), Relaxed);
                 }
                 Outgoing::Flush => self.post(Input::Flushed(peer), None),
@@ -311,18 +383,24 @@ impl Transport {
         Ok(())
     }
 
-    fn count(&self, traffic: &Mutex<Traffic>, total: &AtomicU64, message: &Message, bytes: usize) {
-        let bytes = bytes as u64;
-        let command = match (message, message.command()) {
-            (_, read @ ("feefilter" | "sendcmpct")) => read,
-            (Message::Unknown { .. }, _) => "*other*",
-            (_, known) => known,
-        };
-        total.fetch_add(bytes, Relaxed);
+    fn count(&self, traffic: &Mutex<Traffic>, total: &AtomicU64, bytes: usize) {
+        total.fetch_add(bytes as u64, Relaxed);
         let mut traffic = traffic.lock();
-        traffic.bytes += bytes;
+        traffic.bytes += bytes as u64;
         traffic.last = self.engine.clock.now();
-        *traffic.by_command.entry(command.to_owned()).or_default() += bytes;
+    }
+}
+
+fn count_command(traffic: &Mutex<Traffic>, command: &str, bytes: usize) {
+    let mut traffic = traffic.lock();
+    *traffic.by_command.entry(command.to_owned()).or_default() += bytes as u64;
+}
+
+fn counted_as(message: &Message) -> &str {
+    match (message, message.command()) {
+        (_, read @ ("feefilter" | "sendcmpct")) => read,
+        (Message::Unknown { .. }, _) => OTHER_COMMAND,
+        (_, known) => known,
     }
 }
 

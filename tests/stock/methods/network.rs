@@ -8,8 +8,6 @@ use crate::pair::{Pair, START};
 pub const METHODS: &str = "addnode clearbanned disconnectnode getaddednodeinfo getconnectioncount \
     getnettotals getnetworkinfo getpeerinfo listbanned ping setban setnetworkactive";
 
-const FLAGS: [&str; 1] = ["-v2transport=0"];
-
 #[track_caller]
 fn overview(pair: &mut Pair) {
     for method in [
@@ -70,7 +68,7 @@ fn bans(pair: &mut Pair) {
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn answers_agree() {
-    let two = || Pair::of(common::node().archive(), common::core().flags(FLAGS));
+    let two = || Pair::of(common::node().archive(), common::core());
     let (pair, peers) = (&mut two(), &mut two());
     overview(pair);
     let peer = peers.ours.p2p_addr();
@@ -80,7 +78,7 @@ fn answers_agree() {
         "addnode",
         json!([
             [peer, "remove"],
-            [peer, "onetry", true],
+            [peer, "remove", true],
             ["", "add"],
             [peer, "onetry"]
         ]),
@@ -137,7 +135,7 @@ fn flags_show_in_the_same_answers() {
         "-whitelist=addr,out@127.0.0.0/8",
     ];
     let two = || {
-        let (ours, core) = (common::node().archive(), common::core().flags(FLAGS));
+        let (ours, core) = (common::node().archive(), common::core());
         Pair::of(ours.flags(flags), core.flags(flags))
     };
     let (pair, peers) = (&mut two(), &mut two());

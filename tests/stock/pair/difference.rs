@@ -31,7 +31,7 @@ const MASKED: &[(&str, &str)] = &[
         "getpeerinfo",
         "addr addrbind bytessent bytesrecv bytessent_per_msg bytesrecv_per_msg pingtime minping",
     ),
-    ("getpeerinfo", "lastsend lastrecv"),
+    ("getpeerinfo", "lastsend lastrecv session_id"),
     ("getnettotals", "totalbytesrecv totalbytessent timemillis"),
 ];
 

@@ -7,7 +7,7 @@ use bitcoin::p2p::ServiceFlags;
 use super::chain::warnings;
 use crate::api::rpc::prelude::*;
 use crate::config::{DEFAULT_PEER_PORT, Endpoint, Network};
-use crate::net::{LocalAddress, PeerInfo, UploadTarget};
+use crate::net::{Framing, LocalAddress, PeerInfo, UploadTarget};
 
 /// The release of Bitcoin Core whose RPC this follows. Clients choose their parsers by it.
 const RPC_VERSION: u32 = 310_000;
@@ -20,7 +20,8 @@ pub const METHODS: &[Method] = &[
             required("command", Kind::String),
             optional("v2transport", Kind::Bool),
         ],
-        about: "\"add\" keeps a connection to host:port, \"remove\" stops that, and \"onetry\" dials once.",
+        about: "\"add\" keeps a connection to host:port, \"remove\" stops that, and \"onetry\" dials once. \
+                With v2transport false, the dial is not encrypted.",
         run: &addnode,
     },
     Method {
@@ -79,17 +80,19 @@ pub fn done(is_done: bool, code: Code, otherwise: &str) -> RpcResult<()> {
 fn addnode(ctx: &Context, params: Params) -> RpcResult<()> {
     let (net, target) = (&ctx.node.net, params.get::<String>("node")?);
     let command = params.get::<String>("command")?;
-    if params.get_or("v2transport", false)? && ["add", "remove", "onetry"].contains(&&*command) {
+    let has_v2 = ctx.node.config.net.v2_transport;
+    let framing = Framing::latest(params.get_or("v2transport", has_v2)?);
+    if framing == Framing::V2 && !has_v2 && ["add", "remove", "onetry"].contains(&&*command) {
         let why = "Error: v2transport requested but not enabled (see -v2transport)";
         return Err(Code::InvalidParameter.with(why));
     }
     match command.as_str() {
         "onetry" => {
-            net.try_node(&target);
+            net.try_node(&target, framing);
             Ok(())
         }
         "add" => done(
-            net.add_node(&target),
+            net.add_node(&target, framing),
             Code::NodeAlreadyAdded,
             "Error: Node already added",
         ),

@@ -9,7 +9,7 @@ use bitcoin::Amount;
 use super::network::service_names;
 use crate::api::rpc::prelude::*;
 use crate::config::{Network, Reach, is_routable};
-use crate::net::{Origin, PeerId, PeerInfo};
+use crate::net::{Origin, PeerId, PeerInfo, Session};
 
 pub const METHODS: &[Method] = &[Method {
     name: "getpeerinfo",
@@ -65,7 +65,7 @@ struct Peer {
     permissions: Vec<&'static str>,
     minfeefilter: Btc,
     transport_protocol_type: Transport,
-    session_id: &'static str,
+    session_id: Hex,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -80,7 +80,9 @@ enum ConnectionType {
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Transport {
+    Detecting,
     V1,
+    V2,
 }
 
 fn getpeerinfo(ctx: &Context, _: Params) -> RpcResult<Vec<Peer>> {
@@ -106,6 +108,11 @@ fn describe_peer(peer: PeerInfo, reach: &Reach) -> Peer {
         Origin::Manual => ConnectionType::Manual,
         Origin::Automatic => ConnectionType::OutboundFullRelay,
         Origin::Seed => ConnectionType::AddrFetch,
+    };
+    let (transport_protocol_type, session_id) = match peer.session {
+        Session::Detecting => (Transport::Detecting, Hex(Vec::new())),
+        Session::V1 => (Transport::V1, Hex(Vec::new())),
+        Session::V2(id) => (Transport::V2, Hex::of(id)),
     };
     Peer {
         id: peer.id,
@@ -148,10 +155,10 @@ fn describe_peer(peer: PeerInfo, reach: &Reach) -> Peer {
         addr_relay_enabled: peer.relays_addresses,
         permissions: peer.permissions.names(),
         minfeefilter: Amount::from_sat(peer.fee_filter).into(),
-        // The node asks nobody for compact blocks, has no first pass over headers, and one transport.
+        transport_protocol_type,
+        session_id,
+        // The node asks nobody for compact blocks, and has no first pass over headers.
         bip152_hb_to: false,
         presynced_headers: -1,
-        transport_protocol_type: Transport::V1,
-        session_id: "",
     }
 }

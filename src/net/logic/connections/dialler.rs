@@ -5,15 +5,18 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::config::{DEFAULT_PEER_PORT, Endpoint, NetConfig};
-use crate::net::Origin;
 use crate::net::limits::{self, Timeouts};
+use crate::net::logic::Dial;
 use crate::net::logic::disconnect::Blame;
+use crate::net::{Framing, Origin};
 
 /// By `host[:port]`.
 pub struct Dialler {
     targets: BTreeMap<String, Target>,
     /// Those of `-addnode` and `addnode`, in the order of adding.
     added: Vec<String>,
+    /// The targets that have just failed in v2. They stay busy, and keep their places.
+    fallbacks: Vec<Dial>,
     timeouts: Timeouts,
 }
 
@@ -22,8 +25,12 @@ struct Target {
     /// Named by `-connect`.
     is_fixed: bool,
     is_added: bool,
-    /// To be dialled once, at once, and outside the limit on added peers.
-    is_urgent: bool,
+    /// What each new attempt on a fixed or added target begins with.
+    framing: Framing,
+    /// To be dialled once, at once, in this framing and outside the limit on added peers.
+    urgent: Option<Framing>,
+    /// The dial under way is in v2, and is to be repeated in v1 if the peer lacks that.
+    may_fall_back: bool,
     /// It is being dialled, or is connected.
     is_busy: bool,
     /// That connection counts toward the limit on added peers.
@@ -39,12 +46,22 @@ impl Target {
             origin,
             is_fixed: false,
             is_added: false,
-            is_urgent: false,
+            framing: Framing::V1,
+            urgent: None,
+            may_fall_back: false,
             is_busy: false,
             holds_slot: false,
             dialled_at: Duration::ZERO,
             due: Duration::ZERO,
             failures: 0,
+        }
+    }
+
+    fn dial(&self, name: &str, framing: Framing) -> Dial {
+        Dial {
+            target: name.to_owned(),
+            origin: self.origin,
+            framing,
         }
     }
 
@@ -58,25 +75,29 @@ impl Dialler {
         let mut dialler = Self {
             targets: BTreeMap::new(),
             added: Vec::new(),
+            fallbacks: Vec::new(),
             timeouts: Timeouts(config.peer_timeout),
         };
+        let framing = Framing::latest(config.v2_transport);
         for name in &config.connect {
-            dialler.by_user(name).is_fixed = true;
+            let target = dialler.by_user(name);
+            (target.is_fixed, target.framing) = (true, framing);
         }
         for name in &config.add_nodes {
-            dialler.add(name);
+            dialler.add(name, framing);
         }
         dialler
     }
 
     /// False if it was added before, by this name or by another spelling of the same address.
-    pub fn add(&mut self, name: &str) -> bool {
+    pub fn add(&mut self, name: &str, framing: Framing) -> bool {
         let address = literal(name);
         let is_same = |old: &String| old == name || address.is_some() && literal(old) == address;
         let is_new = !self.added.iter().any(is_same);
         if is_new {
             self.added.push(name.to_owned());
-            self.by_user(name).is_added = true;
+            let target = self.by_user(name);
+            (target.is_added, target.framing) = (true, framing);
         }
         is_new
     }
@@ -88,25 +109,35 @@ impl Dialler {
         };
         target.is_added = false;
         self.added.retain(|added| added != name);
-        if !target.is_persistent() && !target.is_busy && !target.is_urgent {
+        if !target.is_persistent() && !target.is_busy && target.urgent.is_none() {
             self.targets.remove(name);
         }
         true
     }
 
     /// It does nothing about a target that is connected.
-    pub fn try_once(&mut self, name: &str) {
+    pub fn try_once(&mut self, name: &str, framing: Framing) {
         if !self.targets.get(name).is_some_and(|target| target.is_busy) {
-            self.by_user(name).is_urgent = true;
+            self.by_user(name).urgent = Some(framing);
         }
     }
 
     /// Dials a target that the node has chosen itself, once.
-    pub fn try_chosen(&mut self, name: String, origin: Origin) {
-        self.targets.entry(name).or_insert(Target {
-            is_urgent: true,
-            ..Target::new(origin)
+    pub fn try_chosen(&mut self, dial: Dial) {
+        self.targets.entry(dial.target).or_insert(Target {
+            urgent: Some(dial.framing),
+            ..Target::new(dial.origin)
         });
+    }
+
+    /// Has `name` dialled again at once in v1, in place of [`Self::ended`]. False if it was in v1.
+    pub fn fall_back(&mut self, name: &str) -> bool {
+        let Some(target) = self.targets.get_mut(name).filter(|it| it.may_fall_back) else {
+            return false;
+        };
+        target.may_fall_back = false;
+        self.fallbacks.push(target.dial(name, Framing::V1));
+        true
     }
 
     pub fn added(&self) -> Vec<String> {
@@ -120,7 +151,7 @@ impl Dialler {
     /// Whether `name` is about to be dialled for the user, is being dialled, or is connected.
     pub fn is_due_or_busy(&self, name: &str) -> bool {
         let target = self.targets.get(name);
-        target.is_some_and(|target| target.is_busy || target.is_urgent)
+        target.is_some_and(|target| target.is_busy || target.urgent.is_some())
     }
 
     pub fn origin(&self, name: &str) -> Origin {
@@ -148,20 +179,21 @@ impl Dialler {
     /// The targets to dial now. Each must be reported to [`Self::ended`] in the end.
     ///
     /// Added peers take turns at their places, so that dead ones do not keep a live one out.
-    pub fn take_due(&mut self, now: Duration) -> Vec<(String, Origin)> {
+    pub fn take_due(&mut self, now: Duration) -> Vec<Dial> {
         let mut slots = self.targets.values().filter(|it| it.holds_slot).count();
         let targets = self.targets.iter_mut();
         let due = targets.filter(|(_, target)| !target.is_busy && target.due <= now);
         let mut due: Vec<_> = due.collect();
         due.sort_by_key(|(name, it)| (it.due, self.added.iter().position(|added| added == *name)));
-        let mut taken = Vec::new();
+        let mut taken = std::mem::take(&mut self.fallbacks);
         for (name, target) in due {
-            let needs_slot = !target.is_fixed && !target.is_urgent;
+            let needs_slot = !target.is_fixed && target.urgent.is_none();
             if !needs_slot || slots < limits::ADDED_PEERS {
                 slots += usize::from(needs_slot);
                 (target.is_busy, target.holds_slot) = (true, needs_slot);
-                (target.is_urgent, target.dialled_at) = (false, now);
-                taken.push((name.clone(), target.origin));
+                let framing = target.urgent.take().unwrap_or(target.framing);
+                (target.may_fall_back, target.dialled_at) = (framing == Framing::V2, now);
+                taken.push(target.dial(name, framing));
             }
         }
         taken
@@ -230,17 +262,20 @@ mod tests {
 
     fn due(dialler: &mut Dialler, seconds: u64) -> Vec<String> {
         let due = dialler.take_due(at(seconds)).into_iter();
-        due.map(|(name, _)| name).collect()
+        due.map(|dial| dial.target).collect()
     }
 
     #[test]
     fn added_peers_take_turns_at_eight_places_and_onetry_needs_none() {
         let mut dialler = Dialler::new(&NetConfig::default());
         let names = ["j", "i", "h", "g", "f", "e", "d", "c", "b", "a"];
-        assert!(names.iter().all(|name| dialler.add(name)));
+        assert!(names.iter().all(|name| dialler.add(name, Framing::V2)));
         assert_eq!(due(&mut dialler, 0), names[..8]);
-        dialler.try_once("a");
+        dialler.try_once("a", Framing::V2);
         assert_eq!(due(&mut dialler, 1), ["a"]);
+        assert!(dialler.fall_back("j"));
+        assert_eq!(due(&mut dialler, 1), ["j"]);
+        assert!(!dialler.fall_back("j"));
         dialler.ended("j", Blame::Nobody, at(1));
         assert_eq!(due(&mut dialler, 9), ["b"]);
     }
@@ -252,7 +287,7 @@ mod tests {
             add_nodes: vec!["added".into()],
             ..NetConfig::default()
         });
-        dialler.try_once("once");
+        dialler.try_once("once", Framing::V2);
         for name in due(&mut dialler, 0) {
             dialler.ended(&name, Blame::User, at(10));
         }

@@ -20,7 +20,7 @@ pub use dialler::{Dialler, redial_delay};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::services::{self, local_services};
-use super::{Action, Link};
+use super::{Action, Dial, Link};
 use crate::config::{NetConfig, Permissions, Whitelist};
 use crate::net::bans::Bans;
 use crate::net::{Origin, PeerId, PeerInfo, limits};
@@ -152,6 +152,15 @@ impl ConnectionManager {
         self.peers.remove(id);
         let (address, blame) = (peer.link().address, reason.blame());
         let name = self.name(*id, peer.link());
+        // A v1 node hangs up on a key, or waits in vain for the rest of what it takes for a frame.
+        if matches!(
+            reason,
+            DisconnectReason::OnlyV1 | DisconnectReason::NoHandshake
+        ) && !peer.has_version()
+            && (peer.link().dialled.as_ref()).is_some_and(|target| self.dialler.fall_back(target))
+        {
+            return debug!("Dialling {name} again, with the v1 transport");
+        }
         // A port scan must not be able to fill the log.
         match blame {
             _ if !peer.is_ready() && !peer.is_manual() => {}
@@ -271,15 +280,15 @@ impl ConnectionManager {
     }
 
     /// Dials the targets that are due, and the one that the node has `chosen`.
-    pub fn dial(&mut self, cx: &mut Context, chosen: Option<(String, Origin)>) {
+    pub fn dial(&mut self, cx: &mut Context, chosen: Option<Dial>) {
         if !self.is_active {
             return;
         }
-        if let Some((target, origin)) = chosen {
-            self.dialler.try_chosen(target, origin);
+        if let Some(dial) = chosen {
+            self.dialler.try_chosen(dial);
         }
-        for (target, origin) in self.dialler.take_due(cx.now) {
-            cx.outbox.push(Action::Dial(target, origin));
+        for dial in self.dialler.take_due(cx.now) {
+            cx.outbox.push(Action::Dial(dial));
         }
     }
 
@@ -430,11 +439,10 @@ impl ConnectionManager {
     }
 
     fn send_version(&self, cx: &mut Context, id: PeerId) {
-        let relay = self.takes_transactions(cx, id);
+        let (services, relay) = (local_services(cx), self.takes_transactions(cx, id));
         let (Some(peer), Some(connection)) = (cx.peers.get_mut(id), self.peers.get(&id)) else {
             return;
         };
-        let services = local_services(&cx.engine);
         peer.set_our_services(services);
         let version = VersionMessage {
             version: PROTOCOL_VERSION,

@@ -1,0 +1,112 @@
+//! Turning a peer's bytes into messages, in either framing.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bip324::{InboundCipher, NUM_LENGTH_BYTES};
+use bitcoin::p2p::Magic;
+use secureprune_bitcoin::message::{FrameError, FrameHead, MAX_PAYLOAD_SIZE, Message};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+
+use super::packet;
+use crate::net::logic::DisconnectReason;
+
+pub struct Reader<R> {
+    pub socket: R,
+    pub magic: Magic,
+    /// `None` in v1.
+    pub cipher: Option<InboundCipher>,
+}
+
+/// What announces a message: v1's head, or the length of a packet.
+pub struct Head {
+    frame: Option<FrameHead>,
+    /// The bytes that follow.
+    pub length: usize,
+}
+
+impl Head {
+    /// The bytes of the whole frame or packet.
+    pub fn total(&self) -> usize {
+        self.length + (self.frame.as_ref()).map_or(NUM_LENGTH_BYTES, |_| FrameHead::SIZE)
+    }
+}
+
+pub enum Body {
+    Message(Box<Message>),
+    /// A packet whose command we cannot tell.
+    Nameless,
+    Decoy,
+}
+
+impl<R: AsyncRead + Unpin> Reader<R> {
+    pub async fn head(&mut self) -> Result<Head, DisconnectReason> {
+        let (length, frame) = if let Some(cipher) = &mut self.cipher {
+            let mut length = [0; NUM_LENGTH_BYTES];
+            self.socket.read_exact(&mut length).await?;
+            (
+                packet::checked_length(cipher.decrypt_packet_len(length))?,
+                None,
+            )
+        } else {
+            let mut head = [0; FrameHead::SIZE];
+            self.socket.read_exact(&mut head).await?;
+            let head = FrameHead::parse_for(self.magic, &head)?;
+            (head.payload_len(), Some(head))
+        };
+        Ok(Head { frame, length })
+    }
+
+    pub async fn body(&mut self, head: &Head) -> Result<Body, DisconnectReason> {
+        // Zeroed pages cost nothing until the peer has really sent the bytes.
+        let mut bytes = vec![0; head.length];
+        self.socket.read_exact(&mut bytes).await?;
+        let contents = match &mut self.cipher {
+            Some(cipher) => packet::open(cipher, &mut bytes)?,
+            None => Some(&bytes[..]),
+        };
+        let Some(contents) = contents else {
+            return Ok(Body::Decoy);
+        };
+        let message = self.decode(head, contents)?;
+        Ok(message.map_or(Body::Nameless, |it| Body::Message(Box::new(it))))
+    }
+
+    /// `contents` is the payload of a frame, or the contents of a packet.
+    fn decode(&self, head: &Head, contents: &[u8]) -> Result<Option<Message>, FrameError> {
+        if let Some(frame) = &head.frame {
+            return frame.decode(contents).map(Some);
+        }
+        let Some((command, payload)) = packet::split(contents) else {
+            return Ok(None);
+        };
+        if payload.len() > MAX_PAYLOAD_SIZE {
+            return Err(FrameError::TooLarge(payload.len() as u32));
+        }
+        Message::from_payload(command, payload)
+            .map(Some)
+            .map_err(|reason| FrameError::Payload {
+                command: command.into(),
+                reason,
+            })
+    }
+}
+
+/// A socket that tells a function how many bytes each read has brought.
+pub struct Metered<R, F>(pub R, pub F);
+
+impl<R: AsyncRead + Unpin, F: Fn(usize) + Unpin> AsyncRead for Metered<R, F> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let outcome = Pin::new(&mut self.0).poll_read(cx, buffer);
+        if buffer.filled().len() > before {
+            self.1(buffer.filled().len() - before);
+        }
+        outcome
+    }
+}
