@@ -23,7 +23,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         "-regtest".to_owned(),
         format!("-datadir={}", scratch.directory().display()),
     ];
-    drop(Config::load_over(&own.clone().map(OsString::from), text.as_ref()));
+    drop(Config::load_over(
+        &own.clone().map(OsString::from),
+        text.as_ref(),
+    ));
     let lines = text.lines().map(|line| format!("-{line}"));
     let as_flags = lines.chain(["-noconf".into()]).collect();
     for flags in [Vec::new(), as_flags] {

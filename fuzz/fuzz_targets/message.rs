@@ -1,6 +1,7 @@
 //! Frames, and the payload of every command.
 #![no_main]
 
+use secureprune_bitcoin::form::Form;
 use secureprune_bitcoin::message::{FrameHead, Message};
 
 const COMMANDS: &str = "version verack ping pong addr getaddr inv getdata notfound getheaders \
@@ -21,6 +22,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_eq!(message.command(), command);
             assert!(command == "version" || message.to_payload() == bytes);
             assert_eq!(unframe(&message.to_frame()), Some(message));
+        }
+    }
+    for command in ["manifest", "coinproof"] {
+        for form in Form::ALL {
+            if let Ok(message) = Message::from_payload_in(form, command, bytes) {
+                assert_eq!(
+                    (message.command(), &*message.to_payload()),
+                    (command, bytes)
+                );
+            }
         }
     }
 });

@@ -11,7 +11,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     network::check_record(bytes);
 
     let scratch = Scratch::with("FORMAT", bytes);
-    if DataDir::lock(scratch.directory()).is_err() {
+    let form = DataDir::form_of(scratch.directory(), None).unwrap_or_default();
+    if DataDir::lock(scratch.directory(), form).is_err() {
         assert_eq!(fs::read_dir(scratch.directory()).unwrap().count(), 1);
     }
     assert_eq!(fs::read(&scratch.file).unwrap(), bytes);

@@ -1,4 +1,4 @@
-//! Snapshot files and the verifier.
+//! Snapshot files of both forms, and the verifier.
 #![no_main]
 
 use secureprune_bitcoin::snapshot::{ChunkInfo, FileHead, verify_file};
@@ -6,7 +6,7 @@ use secureprune_bitcoin::snapshot::{ChunkInfo, FileHead, verify_file};
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let verdict = verify_file(bytes);
     let mut chunk = bytes;
-    let Ok(mut head) = FileHead::read(&mut chunk) else {
+    let Ok(mut head) = FileHead::read_any(&mut chunk) else {
         assert!(verdict.is_err());
         return;
     };

@@ -12,6 +12,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         Body::decode(bytes).map(|body| body.encode()),
         Append::decode(bytes).map(|append| append.encode()),
         States::decode(Form::Header, bytes).map(|states| states.encode()),
+        States::decode(Form::Coinbase, bytes).map(|states| states.encode()),
+        records::decode_side(bytes).map(|side| records::encode_side(side).into()),
         records::decode_coin(outpoints[0], bytes).map(|coin| records::encode_coin(&coin)),
         records::decode_undo(&outpoints, bytes).map(|coins| records::encode_undo(&coins)),
         records::Pointer::decode(bytes).map(|pointer| pointer.encode()),
@@ -26,6 +28,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(outpoint) = key::outpoint_of(bytes) {
         assert_eq!(key::coin(SetId::ALL[0], outpoint)[2..], bytes[2..]);
     }
+    let _ = key::prime_of(bytes);
     let name = String::from_utf8_lossy(bytes);
     if let Some(file) = FileId::from_name(&name) {
         assert_eq!(file.name(), name);

@@ -77,14 +77,14 @@ pub mod rpc {
 
 #[path = "../../src/consensus"]
 pub mod consensus {
-    mod commitment;
     mod error;
     pub mod header;
     mod height;
     mod hints;
     mod params;
     mod tree;
-    pub use {commitment::*, error::*, height::*, hints::*, params::*, tree::*};
+    pub use secureprune_bitcoin::form::{Anchor, Form};
+    pub use {error::*, height::*, hints::*, params::*, tree::*};
 }
 
 #[path = "../../src/store"]

@@ -16,6 +16,8 @@ pub enum StoreError {
     /// A held block or its undo data is damaged. The node goes on, and a peer may yet mend it.
     #[error("{0}")]
     Unreadable(String),
+    #[error("the chain has the {0} form, but the FORMAT file says otherwise. Correct that file")]
+    WrongForm(&'static str),
     #[error("the node has stopped writing after an earlier fault")]
     Stopped,
     /// No fault: long work has given up, and left nothing half done.

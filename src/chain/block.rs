@@ -7,7 +7,7 @@ use bitcoin::{BlockHash, OutPoint, Txid};
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{DecodeError, Mutation};
 
-use crate::consensus::{Block, BlockError, BlockId, HeaderRefusal, Height};
+use crate::consensus::{Anchor, Block, BlockError, BlockId, Form, HeaderRefusal, Height};
 
 /// A decoded block.
 #[derive(Debug)]
@@ -41,6 +41,11 @@ impl FullBlock {
         }
     }
 
+    /// None if it is plain.
+    pub fn anchor(&self) -> Option<Anchor> {
+        self.block.anchor(&self.txids)
+    }
+
     /// The older coins that it spends, in input order.
     pub fn spent(&self) -> Vec<OutPoint> {
         self.changes(Height::GENESIS).spent
@@ -68,6 +73,14 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// For a block whose proofs fail. Only in the coinbase form does its hash cover them.
+    pub fn of_proofs(form: Form) -> Self {
+        match form {
+            Form::Header => Self::Proof,
+            Form::Coinbase => BlockError::Accumulator.into(),
+        }
+    }
+
     /// Whether the fault is in bytes that the block hash does not cover. The hash is then not marked,
     /// and another copy of the block may be good.
     pub fn is_mutation(&self) -> bool {

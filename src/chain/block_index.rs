@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use bitcoin::{BlockHash, Work};
 
+use super::commitments::Committing;
 use super::{FullBlock, Slot, State};
-use crate::consensus::{BlockId, Entry, HeaderTree, Height};
+use crate::consensus::{BlockId, Entry, Form, HeaderTree, Height};
 use crate::store::records::Body;
 
 /// A held block's rank in the choice of a chain: most work, then first to arrive.
@@ -21,6 +22,7 @@ pub struct BlockIndex {
     bodies: HashMap<BlockHash, (Body, u64)>,
     ranks: BTreeSet<Rank>,
     arrivals: u64,
+    pub(super) committing: Committing,
     /// The validated blocks whose scripts and primes a join has taken on trust.
     pub(super) skipped: HashSet<BlockHash>,
     /// The latest blocks that passed every rule but their proofs.
@@ -30,6 +32,7 @@ pub struct BlockIndex {
 impl BlockIndex {
     /// `headers` must have those of the states' bases and tips, and of `bodies`.
     pub(super) fn new(
+        form: Form,
         headers: HeaderTree,
         live: State,
         staged: Option<State>,
@@ -44,6 +47,7 @@ impl BlockIndex {
             bodies: HashMap::new(),
             ranks: BTreeSet::new(),
             arrivals: 0,
+            committing: Committing::new(form),
             skipped: skipped.into_iter().collect(),
             disputed: VecDeque::new(),
         };
@@ -207,6 +211,7 @@ impl BlockIndex {
     fn place_body(&mut self, hash: BlockHash, body: Body, arrival: u64) {
         self.ranks
             .insert((self.pinned(hash).work, Reverse(arrival), hash));
+        self.committing.set(self.pinned(hash).id(), !body.is_plain);
         self.bodies.insert(hash, (body, arrival));
     }
 
@@ -214,6 +219,7 @@ impl BlockIndex {
         let (body, arrival) = self.bodies.remove(&hash)?;
         self.ranks
             .remove(&(self.pinned(hash).work, Reverse(arrival), hash));
+        self.committing.set(self.pinned(hash).id(), false);
         Some(body)
     }
 

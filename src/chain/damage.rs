@@ -234,9 +234,7 @@ impl Chain {
                 .pinned(index.pinned(id.hash).header.prev_blockhash)
                 .id();
         }
-        let hints = self.primes.find_once(&made).into_iter().map(|it| it.hint());
-        let made = made.into_iter().zip(hints);
-        found.extend(made.map(|(coin, hint)| HintedCoin { coin, hint }));
+        found.extend(self.primes.hinted(made));
         let found = found.into_iter().map(|coin| (coin.coin.outpoint, coin));
         Ok((found.collect(), unreadable))
     }

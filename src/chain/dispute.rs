@@ -6,7 +6,7 @@ use super::{Chain, Refusal, Writer};
 use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::chain::SetProver;
-use crate::consensus::BlockError;
+use crate::consensus::{Block, BlockError};
 
 pub enum ProofVerdict {
     /// It is not in dispute, or the coins before it are out of reach.
@@ -30,15 +30,17 @@ impl Chain {
             .iter()
             .find(|block| block.hash == hash)
             .cloned();
-        let Some(disputed) = disputed else {
+        // Only in the header form can a relay spoil the proofs.
+        let Some(Block::Header(block)) = disputed.as_ref().map(|it| &it.block) else {
             return Ok(ProofVerdict::Moot);
         };
-        let view = match self.view_at(disputed.header.prev_blockhash) {
+        let header = block.header;
+        let view = match self.view_at(header.base.prev_blockhash) {
             Ok(None) | Err(StoreError::Unreadable(_)) => return Ok(ProofVerdict::Moot),
             Ok(Some(view)) => view,
             Err(fault) => return Err(fault),
         };
-        let (transactions, time) = (disputed.block.transactions(), disputed.header.time);
+        let (transactions, time) = (&block.transactions, header.base.time);
         let draft = match self.draft(&view, transactions, time, shutdown)? {
             Ok(draft) => draft,
             Err(error) => return Ok(ProofVerdict::Invalid(error.into())),
@@ -46,10 +48,11 @@ impl Chain {
         let transition = prover
             .transition(&view, &draft, self.primes(), shutdown, || ())?
             .transition;
-        if transition.accumulator != disputed.block.anchor().accumulator() {
+        if transition.accumulator != header.accumulator {
             return Ok(ProofVerdict::Invalid(BlockError::Accumulator.into()));
         }
-        let repaired = disputed.block.clone().with_proofs(transition);
+        let mut repaired = block.clone();
+        repaired.proofs = transition.into();
         Ok(ProofVerdict::Repaired(repaired.to_bytes()))
     }
 }

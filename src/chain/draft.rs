@@ -4,13 +4,16 @@ use bitcoin::{Transaction, Txid};
 use rayon::prelude::*;
 use secureprune_accumulator::Prime;
 use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::coinbase::{Backlog, Step};
+use secureprune_bitcoin::form::Effect;
+use secureprune_bitcoin::transition::Changes;
 
 use super::spends::RunningSet;
-use super::{Chain, CoinsView};
+use super::{Chain, CoinsView, Refusal};
 use crate::base::Shutdown;
 use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
-use crate::consensus::{self, BlockError, Height, TxError};
+use crate::consensus::{self, Block, BlockError, Form, Height, TxError};
 
 /// Transactions that make a valid next block, if their scripts pass.
 pub struct Draft {
@@ -18,13 +21,45 @@ pub struct Draft {
     pub txids: Vec<Txid>,
     /// For each transaction, the coin of each input; none for the coinbase.
     pub inputs: Vec<Vec<Coin>>,
-    /// The primes of S_d.
-    pub spent: Vec<Prime>,
-    /// S_a.
-    pub created: Vec<Coin>,
+    /// The primes of the older coins that it spends.
+    spent: Vec<Prime>,
+    /// The coins that it makes, as far as its own commitment can cover them.
+    pub(super) created: Vec<Coin>,
+}
+
+impl Draft {
+    /// What its proofs must cover if it commits after `backlog`, and its new coins have these primes.
+    pub(super) fn step(&self, form: Form, backlog: &Backlog, created: &[Prime]) -> Step {
+        let effect = Effect {
+            commits: true,
+            spent: &self.spent,
+            deferred: &[],
+            created,
+        };
+        form.step(&mut backlog.clone(), effect).unwrap_or_default()
+    }
 }
 
 impl Chain {
+    /// Applies every rule to the body of `block`, as the block after `view`. Nothing is kept.
+    pub fn check_proposal(
+        &self,
+        view: &CoinsView<'_>,
+        block: &Block,
+        shutdown: &Shutdown,
+    ) -> Result<Result<(), Refusal>, StoreError> {
+        let draft = match self.draft(view, block.transactions(), block.header().time, shutdown)? {
+            Ok(draft) if block.commits() => draft,
+            other => return Ok(other.map(drop).map_err(Refusal::from)),
+        };
+        let created = self.primes.find_many(&draft.created, shutdown)?;
+        let Step { spent, added } = draft.step(view.form(), &view.backlog()?, &created);
+        Ok(match block.transition() {
+            Some(stated) if stated.verify(&view.accumulator(), &spent, &added) => Ok(()),
+            _ => Err(Refusal::of_proofs(view.form())),
+        })
+    }
+
     /// Applies Bitcoin's rules to `transactions` as the block after `view`, with the time stamp `time`.
     pub fn draft(
         &self,
@@ -100,11 +135,11 @@ impl Chain {
                 )?;
                 Ok(spends)
             });
+        let mut created = Changes::of(transactions, &txids, height.to_u32()).created;
+        created.drain(..self.params.form.deferred(&created));
         Ok(checked.map(|spends| Draft {
             spent: spends.taken(&[]).iter().map(|coin| coin.prime()).collect(),
-            created: (self.params.form)
-                .committed_changes(transactions, &txids, height)
-                .created,
+            created,
             height,
             inputs: spends.inputs,
             txids,

@@ -168,6 +168,7 @@ impl Writer<'_> {
         if let Some(replaced) = replaced {
             self.give_up(&replaced, &mut update);
         }
+        self.chain.add_deferred_coins(&mut staged, &mut update);
         self.commit_states(update, live, Some(staged)).map(Ok)
     }
 
@@ -222,7 +223,7 @@ impl Writer<'_> {
             return Ok(());
         };
         failpoint::hit("promote.before")?;
-        self.replace_live(staged)
+        self.replace_live(Update::default(), staged)
     }
 
     /// Makes `loaded`, the snapshot on which the live state stood before a repair, the live state.
@@ -243,7 +244,7 @@ impl Writer<'_> {
                 live.record.first_held = lowest.height.max(first_held);
             }
         }
-        self.replace_live(live)
+        self.restart_live(live)
     }
 
     /// Moves the live state back to `block`, which is its base or above, or else to genesis. The coins
@@ -255,7 +256,7 @@ impl Writer<'_> {
     ) -> Result<(), StoreError> {
         let (mut live, _) = self.states();
         match block {
-            Some((id, anchor)) => live.set_tip(id, Some(anchor)),
+            Some((id, anchor)) => live.set_anchor(id, Some(anchor)),
             None => {
                 let genesis = self.chain.params.genesis.block_hash();
                 live = State::new(StateRecord::GENESIS, loaded.digest, genesis);
@@ -269,12 +270,18 @@ impl Writer<'_> {
                 self.forget_body(damaged.hash);
             }
         }
-        self.replace_live(live)
+        self.restart_live(live)
+    }
+
+    /// [`Self::replace_live`], with a state that has just been loaded from a snapshot.
+    fn restart_live(&mut self, mut live: State) -> Result<(), StoreError> {
+        let mut update = Update::default();
+        self.chain.add_deferred_coins(&mut live, &mut update);
+        self.replace_live(update, live)
     }
 
     /// There must be no staged state.
-    fn replace_live(&mut self, live: State) -> Result<(), StoreError> {
-        let mut update = Update::default();
+    fn replace_live(&mut self, mut update: Update, live: State) -> Result<(), StoreError> {
         update.clear_set(self.states().0.set());
         self.commit_pruned(update, live, None)
     }

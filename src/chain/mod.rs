@@ -2,9 +2,11 @@
 //!
 //! Anyone may read, and add headers. Everything else goes through the one [`Writer`].
 
+mod backlog;
 mod block;
 mod block_index;
 mod cache;
+mod commitments;
 mod damage;
 mod dispute;
 mod draft;

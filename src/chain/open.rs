@@ -11,7 +11,7 @@ use tracing::info;
 use super::{BlockIndex, Chain, Intact, Slot, State, Surroundings, headers, indexes};
 use crate::base::Clock;
 use crate::base::disk::{Durability, StoreError};
-use crate::consensus::{Anchor, HeaderTree, Height, Params};
+use crate::consensus::{HeaderTree, Height, Params};
 use crate::store::records::{FileId, StateRecord};
 use crate::store::{CoinDigest, Contents, Layout, Salvage, Store, Stray, Update};
 
@@ -71,7 +71,14 @@ impl Chain {
         let (live, staged) = states.map_or((StateRecord::GENESIS, None), |it| (it.live, it.staged));
         let live = load(Slot::Live, live)?;
         let staged = staged.map(|it| load(Slot::Staged, it)).transpose()?;
-        let index = BlockIndex::new(headers, live, staged, contents.bodies, contents.skipped);
+        let index = BlockIndex::new(
+            params.form,
+            headers,
+            live,
+            staged,
+            contents.bodies,
+            contents.skipped,
+        );
         index
             .states()
             .try_for_each(|(_, it)| check_held(&index, it))?;
@@ -103,7 +110,7 @@ impl Chain {
         strays.reverse();
         // Of chains with equal work, the one whose blocks came first is chosen.
         let old = salvage.and_then(|salvage| Some(&salvage.states.as_ref()?.live));
-        let old_tip = old.and_then(|old| old.tip.as_ref().map(Anchor::block_hash));
+        let old_tip = old.and_then(StateRecord::tip_hash);
         {
             let headers = &self.read().headers;
             let old_tip = old_tip.and_then(|hash| headers.get(hash));
@@ -147,9 +154,9 @@ impl Chain {
 
 /// The blocks that the database names.
 fn needed_headers(contents: &Contents) -> Vec<BlockHash> {
-    let states = contents.states.iter().flat_map(|states| states.anchors());
+    let states = contents.states.iter().flat_map(|states| states.blocks());
     let held = contents.bodies.keys().copied();
-    states.map(Anchor::block_hash).chain(held).collect()
+    states.chain(held).collect()
 }
 
 /// The header tree, and what the header file should hold.
@@ -180,7 +187,7 @@ fn load_headers(
         }
     }
     let old = salvage.and_then(|salvage| salvage.states.as_ref());
-    needed.extend((old.iter().flat_map(|states| states.anchors())).map(Anchor::block_hash));
+    needed.extend(old.iter().flat_map(|states| states.blocks()));
     needed.extend(&contents.failed);
     headers::grow(params, headers::mend(stored, &sound, &needed))
 }
@@ -191,12 +198,12 @@ fn load_state(
     record: StateRecord,
     genesis: BlockHash,
 ) -> Result<(State, bool), StoreError> {
-    let tip = record.tip.as_ref().map_or(genesis, Anchor::block_hash);
+    let tip = record.tip_hash().unwrap_or(genesis);
     let stored = store.digest(record.set, tip)?;
     let empty = stored.map_or_else(CoinDigest::new, CoinDigest::emptied);
     let (digest, coins) = store.freeze(record.set).digest(empty)?;
     let damaged = |why| Err(StoreError::damaged("the coin set", why));
-    let (expected, height) = (record.coins, record.tip_height);
+    let (expected, height) = (record.coins, record.tip_height());
     if coins != expected {
         return damaged(format!(
             "it has {coins} coins, and should have {expected} at height {height}"

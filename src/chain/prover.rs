@@ -8,6 +8,8 @@ use bitcoin::BlockHash;
 use parking_lot::Mutex;
 use secureprune_accumulator::{Element, Prime, Product, Prover, Transition};
 
+use secureprune_bitcoin::coinbase::{Side, Step};
+
 use super::{CoinsView, Connected, Draft};
 use crate::base::Shutdown;
 use crate::base::disk::StoreError;
@@ -44,10 +46,16 @@ impl ProductBuilder {
 }
 
 impl CoinsView<'_> {
-    /// The product of the coins' primes, from a pass over them.
+    /// The product of the last committed set, from a pass over the coins.
     pub fn product(&self, pool: Pool, shutdown: &Shutdown) -> Result<Product, StoreError> {
         let builder = ProductBuilder::start(pool);
-        let mut primes = self.coins().map(|coin| Ok(coin?.prime())).peekable();
+        let backlog = self.backlog()?;
+        let spent = backlog.iter().filter(|(_, side)| *side == Side::Spent);
+        builder.push(spent.map(|(prime, _)| prime).collect());
+        let mut primes = self
+            .committed_coins()
+            .map(|coin| Ok(coin?.prime()))
+            .peekable();
         while primes.peek().is_some() {
             shutdown.check_running()?;
             let batch: Result<_, StoreError> = primes.by_ref().take(BATCH).collect();
@@ -60,7 +68,7 @@ impl CoinsView<'_> {
 /// What comes of [`SetProver::transition`].
 pub struct Proved<T> {
     pub transition: Transition,
-    /// The product of the coins after the block, if that came out too.
+    /// The product of the set that the block commits to, if that came out too.
     pub product: Option<Product>,
     pub meanwhile: T,
 }
@@ -71,7 +79,7 @@ pub struct SetProver {
     known: Mutex<Option<Known>>,
 }
 
-/// The product of the coins after `block`, once `spent` has been divided out.
+/// The product of the set that `block` commits to, once `spent` has been divided out.
 #[derive(Clone)]
 struct Known {
     block: BlockHash,
@@ -89,21 +97,24 @@ impl SetProver {
     }
 
     /// Carries the product over a block of the active chain. The arithmetic waits until it is needed.
-    pub fn follow(&self, step: &Connected) {
+    pub fn follow(&self, Connected { id, previous, step }: &Connected) {
+        let Some(step) = step else {
+            return;
+        };
         let mut known = self.known.lock();
         *known = known.take().and_then(|mut known| {
-            if known.block == step.parent {
-                known.block = step.id.hash;
+            if known.block == *previous {
+                known.block = id.hash;
                 known.product.insert(&step.added);
                 known.spent.extend(&step.spent);
             }
             // After a reorg, or once half the coins have turned over, a fresh product is cheaper.
             let is_useful = known.spent.len() as u64 <= known.product.len() / 2;
-            (known.block == step.id.hash && is_useful).then_some(known)
+            (known.block == id.hash && is_useful).then_some(known)
         });
     }
 
-    /// Keeps `product` as that of the coins after `block`.
+    /// Keeps `product` as that of the set that `block` commits to.
     pub fn remember(&self, block: BlockHash, product: Product) {
         *self.known.lock() = Some(Known {
             block,
@@ -123,14 +134,14 @@ impl SetProver {
         pool.start(move |_| work(&prover)).wait(shutdown)
     }
 
-    /// The product of the coins in `view`. It takes a pass over them only if it is not known.
+    /// The product of the last committed set of `view`. It takes a pass over the coins only if it is not known.
     pub fn product(
         &self,
         view: &CoinsView<'_>,
         pool: Pool,
         shutdown: &Shutdown,
     ) -> Result<Product, StoreError> {
-        let product = match self.recall(view.block.hash, pool, shutdown)? {
+        let product = match self.recall(view.anchored.hash, pool, shutdown)? {
             Some(product) => product,
             None => view.product(pool, shutdown)?,
         };
@@ -138,10 +149,10 @@ impl SetProver {
         // The chain may have moved on meanwhile, and taken the known product along.
         if known
             .as_ref()
-            .is_none_or(|known| known.block == view.block.hash)
+            .is_none_or(|known| known.block == view.anchored.hash)
         {
             *known = Some(Known {
-                block: view.block.hash,
+                block: view.anchored.hash,
                 product: product.clone(),
                 spent: Vec::new(),
             });
@@ -149,7 +160,7 @@ impl SetProver {
         Ok(product)
     }
 
-    /// The product of the coins after `block`, if it can be had without reading them.
+    /// The product of the set that `block` commits to, if that takes no pass over the coins.
     pub fn recall(
         &self,
         block: BlockHash,
@@ -178,25 +189,27 @@ impl SetProver {
     pub fn transition<T: Send>(
         &self,
         view: &CoinsView<'_>,
-        Draft { spent, created, .. }: &Draft,
+        draft: &Draft,
         primes: &PrimeCache,
         shutdown: &Shutdown,
         meanwhile: impl FnOnce() -> T + Send,
     ) -> Result<Proved<T>, StoreError> {
-        let previous = view.accumulator();
-        if spent.is_empty() && created.len() <= FEW_COINS {
-            let added = primes.find(created);
+        let (previous, backlog, created) = (view.accumulator(), view.backlog()?, &draft.created);
+        let step = |created: &[Prime]| draft.step(view.form(), &backlog, created);
+        let Step { spent, added } = step(&[]);
+        if spent.is_empty() && added.len() + created.len() <= FEW_COINS {
+            let added = step(&primes.find(created)).added;
             return Ok(Proved {
                 transition: (self.inner).finish_transition(None, &previous, previous, &[], &added),
                 product: None,
                 meanwhile: meanwhile(),
             });
         }
-        let (without_spent, added) = alongside(
+        let (without_spent, created) = alongside(
             || self.delete(view, spent.clone(), shutdown),
             || primes.find_many(created, shutdown),
         );
-        let ((rest, intermediate), added, spent) = (without_spent?, added?, spent.clone());
+        let ((rest, intermediate), added) = (without_spent?, step(&created?).added);
         let finish = move |prover: &Prover| {
             let after = |mut product: Product| {
                 product.insert(&added);
@@ -218,7 +231,7 @@ impl SetProver {
         })
     }
 
-    /// The accumulator of the coins in `view` without `spent`, and their product if it took that.
+    /// The accumulator of the last committed set without `spent`, and their product if it took that.
     fn delete(
         &self,
         view: &CoinsView<'_>,

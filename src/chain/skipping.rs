@@ -9,14 +9,16 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use bitcoin::BlockHash;
+use secureprune_bitcoin::coinbase::Backlog;
 
 use super::select::Route;
+use super::state::accumulator_of;
 use super::trial::Attempt;
-use super::validate::{Checks, Task, validate};
+use super::validate::{Checks, Start, Task, validate};
 use super::{BlockIndex, State, Writer};
 use crate::base::Shutdown;
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, BlockId, Entry, Height};
+use crate::consensus::{BlockId, Entry, Height};
 
 /// Which blocks the staged state may skip.
 #[derive(Debug, Clone, Copy)]
@@ -105,15 +107,23 @@ impl Writer<'_> {
             return Ok(None);
         };
         let block = self.chain.needed_block(id)?;
-        let previous = self.chain.needed_anchor(&staged, block.parent(id))?;
-        let previous = Anchor::accumulator_of(previous.as_ref());
+        let parent = block.parent(id);
+        let (anchored, anchor) = self.chain.needed_anchor(&staged, parent)?;
+        let backlog = match block.block.commits() {
+            true => (self.chain).replay_backlog(anchored, anchor.as_ref(), parent)?,
+            false => Backlog::default(),
+        };
         let spent = self.chain.needed_undo(id, &block)?.into_iter();
         let spent: HashMap<_, _> = spent.map(|coin| (coin.coin.outpoint, coin)).collect();
-        let coins = |outpoint| Ok(spent.get(&outpoint).cloned());
+        let start = Start {
+            coins: |outpoint| Ok(spent.get(&outpoint).cloned()),
+            accumulator: accumulator_of(anchor.as_ref()),
+            backlog: &backlog,
+        };
 
         let checks = Checks::Full;
         let run = vec![Task { id, block, checks }];
-        let verdicts = validate(self.chain, run, previous, coins, shutdown)?;
+        let verdicts = validate(self.chain, run, start, shutdown)?;
         let mut attempt = Attempt::default();
         for valid in &verdicts.valid {
             self.record_validation(valid)?;

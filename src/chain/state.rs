@@ -4,7 +4,7 @@ use bitcoin::BlockHash;
 use secureprune_accumulator::Element;
 
 use crate::consensus::{Anchor, BlockId, Height};
-use crate::store::records::{SetId, StateRecord};
+use crate::store::records::{BacklogId, SetId, StateRecord};
 use crate::store::{CoinDigest, LoadedSet};
 
 /// One of the two states that a node can have.
@@ -20,7 +20,7 @@ pub enum Slot {
 pub struct State {
     pub(super) record: StateRecord,
     pub(super) digest: CoinDigest,
-    tip: BlockId,
+    anchored: BlockId,
     base: BlockId,
 }
 
@@ -31,7 +31,7 @@ impl State {
             height,
         };
         Self {
-            tip: id(&record.tip, record.tip_height),
+            anchored: id(&record.anchor, record.anchor_height),
             base: id(&record.base, record.base_height),
             record,
             digest,
@@ -48,18 +48,25 @@ impl State {
                 first_held: block.height + 1,
                 base_height: block.height,
                 base: Some(anchor.clone()),
-                tip_height: block.height,
-                tip: Some(anchor),
+                anchor_height: block.height,
+                anchor: Some(anchor),
+                plain_tip: None,
             },
             digest: loaded.digest,
-            tip: block,
+            anchored: block,
             base: block,
         }
     }
 
-    /// Moves the tip to `tip`, whose anchor is `anchor`.
-    pub(super) fn set_tip(&mut self, tip: BlockId, anchor: Option<Anchor>) {
-        (self.tip, self.record.tip_height, self.record.tip) = (tip, tip.height, anchor);
+    /// Moves the tip to `tip`, a committing block or genesis, whose anchor is `anchor`.
+    pub(super) fn set_anchor(&mut self, tip: BlockId, anchor: Option<Anchor>) {
+        (self.record.anchor_height, self.record.anchor) = (tip.height, anchor);
+        (self.anchored, self.record.plain_tip) = (tip, None);
+    }
+
+    /// Moves the tip to `tip`, which has the same last committing block.
+    pub(super) fn set_tip(&mut self, tip: BlockId) {
+        self.record.plain_tip = Some(tip).filter(|tip| *tip != self.anchored);
     }
 
     pub(super) fn set_base(&mut self, base: BlockId, anchor: Anchor) {
@@ -77,17 +84,29 @@ impl State {
 
     /// The last validated block.
     pub fn tip(&self) -> BlockId {
-        self.tip
+        self.record.plain_tip.unwrap_or(self.anchored)
     }
 
-    /// The tip's anchor. Genesis has none.
+    /// The last committing block, or genesis. In the header form that is the tip.
+    pub fn anchored(&self) -> BlockId {
+        self.anchored
+    }
+
+    pub(super) fn backlog_id(&self) -> BacklogId {
+        BacklogId {
+            set: self.set(),
+            since: self.anchored.height,
+        }
+    }
+
+    /// The anchor of [`Self::anchored`]. Genesis has none.
     pub fn anchor(&self) -> Option<&Anchor> {
-        self.record.tip.as_ref()
+        self.record.anchor.as_ref()
     }
 
-    /// The accumulator of the coins.
+    /// The accumulator of the last committed set.
     pub fn accumulator(&self) -> Element {
-        Anchor::accumulator_of(self.anchor())
+        accumulator_of(self.anchor())
     }
 
     /// The block of the snapshot that this state stands on, or genesis. It cannot be undone.
@@ -104,4 +123,9 @@ impl State {
     pub fn coins(&self) -> u64 {
         self.record.coins
     }
+}
+
+/// The accumulator at a block. Genesis has no anchor, and no coins.
+pub(super) fn accumulator_of(anchor: Option<&Anchor>) -> Element {
+    anchor.map_or(Element::GENERATOR, Anchor::accumulator)
 }

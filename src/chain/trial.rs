@@ -6,15 +6,16 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use bitcoin::{BlockHash, OutPoint};
-use secureprune_accumulator::Prime;
+use secureprune_bitcoin::coinbase::{Side, Step};
 use secureprune_bitcoin::{Coin, HintedCoin};
 
+use super::backlog::TrialBacklog;
 use super::select::{self, Route};
-use super::validate::{Checks, Task, Valid, validate};
+use super::validate::{Checks, Start, Task, Valid, validate};
 use super::{Chain, FullBlock, Refusal, SkipRule, Slot, State, Writer};
 use crate::base::disk::StoreError;
 use crate::base::{Shutdown, failpoint};
-use crate::consensus::{Anchor, BlockId, Height};
+use crate::consensus::{BlockId, Form, Height};
 use crate::store::Update;
 
 /// A run of blocks ends at this many blocks, or once it has this many bytes.
@@ -24,10 +25,10 @@ const RUN_BYTES: usize = 1 << 20;
 /// A block that a trial has connected.
 pub struct Connected {
     pub id: BlockId,
-    pub parent: BlockHash,
-    /// The primes of its S_d and S_a.
-    pub spent: Vec<Prime>,
-    pub added: Vec<Prime>,
+    /// The last committing block before it.
+    pub previous: BlockHash,
+    /// The primes of its S_d and S_a, unless it is plain.
+    pub step: Option<Step>,
 }
 
 /// A validated change to a state, for [`Writer::apply`].
@@ -39,6 +40,7 @@ pub struct Trial {
     pub connected: Vec<Connected>,
     pub(super) state: State,
     changes: HashMap<OutPoint, Change>,
+    pub(super) backlog: TrialBacklog,
 }
 
 struct Change {
@@ -96,6 +98,7 @@ impl Writer<'_> {
             slot,
             disconnected: Vec::new(),
             connected: Vec::new(),
+            backlog: TrialBacklog::of(&state),
             state,
             changes: HashMap::new(),
         };
@@ -120,13 +123,20 @@ impl Writer<'_> {
                 attempt.stuck = self.drop_unreadable(rest[0])?;
                 break;
             }
-            let coins = |outpoint| trial.coin(self.chain, outpoint);
-            let verdicts = validate(self.chain, run, trial.state.accumulator(), coins, shutdown)?;
+            if run.iter().any(|task| task.block.block.commits()) {
+                trial.backlog.load(chain)?;
+            }
+            let start = Start {
+                coins: |outpoint| trial.coin(chain, outpoint),
+                accumulator: trial.state.accumulator(),
+                backlog: &trial.backlog.current,
+            };
+            let verdicts = validate(chain, run, start, shutdown)?;
             attempt.false_hints.extend(verdicts.false_hints);
             rest = &rest[verdicts.valid.len()..];
             for block in verdicts.valid {
                 self.record_validation(&block)?;
-                trial.connect(block);
+                trial.connect(chain.params.form, block);
             }
             if let Some((refusal, id)) = verdicts.refusal.zip(rest.first()) {
                 attempt.refused = Some((id.hash, self.refuse(id.hash, refusal)?));
@@ -185,16 +195,17 @@ impl Trial {
         }
     }
 
-    fn connect(&mut self, valid: Valid) {
-        self.exchange(&valid.spent, valid.added);
-        self.state
-            .set_tip(valid.id, Some(valid.block.block.anchor()));
+    fn connect(&mut self, form: Form, valid: Valid) {
         self.connected.push(Connected {
             id: valid.id,
-            parent: valid.block.header.prev_blockhash,
-            spent: valid.spent_primes,
-            added: valid.added_primes,
+            previous: self.state.anchored().hash,
+            step: form.step(&mut self.backlog.current, valid.effect()),
         });
+        self.exchange(&valid.spent, valid.added);
+        match valid.block.anchor() {
+            None => self.state.set_tip(valid.id),
+            anchor => self.state.set_anchor(valid.id, anchor),
+        }
     }
 
     fn disconnect(&mut self, chain: &Chain, id: BlockId) -> Result<(), StoreError> {
@@ -205,11 +216,19 @@ impl Trial {
             let lacking = || StoreError::damaged("the coin set", format!("it lacks {outpoint}"));
             added.push(self.coin(chain, outpoint)?.ok_or_else(lacking)?);
         }
-        self.exchange(&added, restored);
-
         let parent = block.parent(id);
-        let anchor = chain.needed_anchor(&self.state, parent)?;
-        self.state.set_tip(parent, anchor);
+        if block.block.commits() {
+            let (anchored, anchor) = chain.needed_anchor(&self.state, parent)?;
+            self.backlog.load(chain)?;
+            self.backlog.current = chain.replay_backlog(anchored, anchor.as_ref(), parent)?;
+            self.state.set_anchor(anchored, anchor);
+        } else {
+            for (side, coins) in [(Side::Spent, &added), (Side::Added, &restored)] {
+                (self.backlog.current).record(side, coins.iter().map(HintedCoin::prime));
+            }
+        }
+        self.exchange(&added, restored);
+        self.state.set_tip(parent);
         self.disconnected.push(id);
         failpoint::hit("reorg.disconnected")
     }
@@ -261,18 +280,6 @@ impl Chain {
     ) -> Result<Vec<HintedCoin>, StoreError> {
         self.spent_coins(block)?
             .ok_or_else(|| missing("undo data", id))
-    }
-
-    /// The anchor of the base of `state` or a block above. Genesis has none.
-    pub(super) fn needed_anchor(
-        &self,
-        state: &State,
-        id: BlockId,
-    ) -> Result<Option<Anchor>, StoreError> {
-        if id == state.base() {
-            return Ok(state.record.base.clone());
-        }
-        Ok(Some(self.needed_block(id)?.block.anchor()))
     }
 }
 

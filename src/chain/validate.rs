@@ -7,6 +7,8 @@ use std::sync::Arc;
 use bitcoin::{BlockHash, OutPoint};
 use rayon::prelude::*;
 use secureprune_accumulator::{Element, Prime, poe};
+use secureprune_bitcoin::coinbase::Backlog;
+use secureprune_bitcoin::form::Effect;
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{Coin, HintedCoin};
 
@@ -36,8 +38,31 @@ pub struct Valid {
     pub is_skipped: bool,
     pub spent: Vec<HintedCoin>,
     pub added: Vec<HintedCoin>,
-    pub spent_primes: Vec<Prime>,
-    pub added_primes: Vec<Prime>,
+    spent_primes: Vec<Prime>,
+    added_primes: Vec<Prime>,
+    /// How many of the first coins added wait for a later commitment in any case.
+    deferred: usize,
+}
+
+impl Valid {
+    pub fn effect(&self) -> Effect<'_> {
+        let (deferred, created) = self.added_primes.split_at(self.deferred);
+        Effect {
+            commits: self.block.block.commits(),
+            spent: &self.spent_primes,
+            deferred,
+            created,
+        }
+    }
+}
+
+/// What a run of blocks starts from.
+pub struct Start<'a, C> {
+    pub coins: C,
+    /// That of the last committing block.
+    pub accumulator: Element,
+    /// It is read only if a block of the run commits.
+    pub backlog: &'a Backlog,
 }
 
 pub struct Verdicts {
@@ -49,7 +74,7 @@ pub struct Verdicts {
     pub false_hints: Vec<BlockHash>,
 }
 
-/// A task with its block's S_d and S_a.
+/// A task with what its block spends and adds.
 struct Candidate {
     id: BlockId,
     block: Arc<FullBlock>,
@@ -57,15 +82,15 @@ struct Candidate {
     hints: Hints,
     spent: Vec<OutPoint>,
     added: Vec<Coin>,
+    deferred: usize,
 }
 
 impl Candidate {
     fn new(form: Form, task: Task) -> Self {
-        let FullBlock { block, txids, .. } = &*task.block;
         let Changes {
             spent,
             created: added,
-        } = form.committed_changes(block.transactions(), txids, task.id.height);
+        } = task.block.changes(task.id.height);
         let (is_skipped, hints) = match task.checks {
             Checks::Full => (false, Hints::NONE),
             Checks::Buried(hints) => (true, hints),
@@ -75,30 +100,32 @@ impl Candidate {
             block: task.block,
             is_skipped,
             hints,
+            deferred: form.deferred(&added),
             spent,
             added,
         }
     }
 
+    /// A hint stands in for the search only where the block's own proof would show it false.
     fn has_hints(&self) -> bool {
-        self.hints.cover(&self.added)
+        self.hints.cover(&self.added) && self.block.block.commits()
     }
 }
 
-/// Validates `tasks`, whose blocks follow one another from a state with `coins` and `accumulator`.
+/// Validates `tasks`, whose blocks follow one another from `start`.
 pub fn validate(
     chain: &Chain,
     tasks: Vec<Task>,
-    accumulator: Element,
-    coins: impl Coins,
+    start: Start<'_, impl Coins>,
     shutdown: &Shutdown,
 ) -> Result<Verdicts, StoreError> {
+    let form = chain.params.form;
     let run: Vec<Candidate> = tasks
         .into_iter()
-        .map(|task| Candidate::new(chain.params.form, task))
+        .map(|task| Candidate::new(form, task))
         .collect();
     let hinted_primes = || find_primes(chain, &run, Candidate::has_hints, shutdown);
-    let check_rules = || check_rules(chain, &run, &coins, shutdown);
+    let check_rules = || check_rules(chain, &run, &start.coins, shutdown);
     // Waking other threads costs more than a few empty blocks do.
     let (checked, primes) = if run.iter().all(|candidate| candidate.spent.is_empty()) {
         (check_rules(), hinted_primes())
@@ -108,7 +135,7 @@ pub fn validate(
     let (spends, broken) = checked?;
     let mut primes = primes?;
 
-    let mut valid = proven(&run, &spends, &primes, accumulator);
+    let mut valid = proven(form, &run, &spends, &primes, &start);
     // A failing proof may be the hints' fault. One search for the whole run settles that, however
     // many of its hints are false.
     if valid.len() < spends.len() && run[valid.len()].has_hints() {
@@ -119,7 +146,7 @@ pub fn validate(
             |it| it.has_hints() && it.id.height < failed,
             shutdown,
         )?;
-        valid = proven(&run, &spends, &primes, accumulator);
+        valid = proven(form, &run, &spends, &primes, &start);
     }
     let false_hints = shares(&run, &primes).filter(|(it, own)| it.hints.contradict(own));
     Ok(Verdicts {
@@ -127,7 +154,7 @@ pub fn validate(
             .map(|(candidate, _)| candidate.id.hash)
             .collect(),
         refusal: match valid.len() < spends.len() {
-            true => Some(Refusal::Proof),
+            true => Some(Refusal::of_proofs(form)),
             false => broken.map(Refusal::Invalid),
         },
         valid,
@@ -141,15 +168,19 @@ fn find_primes(
     is_hinted: impl Fn(&Candidate) -> bool,
     shutdown: &Shutdown,
 ) -> Result<Vec<Prime>, StoreError> {
-    let unknown = run.iter().filter(|candidate| !is_hinted(candidate));
-    let unknown: Vec<&Coin> = unknown.flat_map(|candidate| &candidate.added).collect();
+    let searched = |candidate: &Candidate| match is_hinted(candidate) {
+        true => candidate.deferred,
+        false => candidate.added.len(),
+    };
+    let unknown = run.iter().flat_map(|it| &it.added[..searched(it)]);
+    let unknown: Vec<&Coin> = unknown.collect();
     let found = chain.primes.find_many_once(&unknown, shutdown)?;
     let (mut found, mut primes) = (found.into_iter(), Vec::new());
     for candidate in run {
-        if is_hinted(candidate) {
-            primes.extend(candidate.hints.primes(&candidate.added));
-        } else {
-            primes.extend(found.by_ref().take(candidate.added.len()));
+        let searched = searched(candidate);
+        primes.extend(found.by_ref().take(searched));
+        if searched < candidate.added.len() {
+            primes.extend(candidate.hints.primes(&candidate.added).skip(searched));
         }
     }
     Ok(primes)
@@ -167,18 +198,19 @@ fn shares<'a>(
     })
 }
 
-/// The blocks, from the first on, that have `spends` and carry two passing proofs.
-fn proven(
+/// The blocks, from the first on, that have `spends` and no failing proof.
+fn proven<C>(
+    form: Form,
     run: &[Candidate],
     spends: &[Spends],
     primes: &[Prime],
-    accumulator: Element,
+    start: &Start<'_, C>,
 ) -> Vec<Valid> {
     let blocks = shares(run, primes).zip(spends);
     let blocks =
         blocks.map(|((candidate, own), spends)| with_primes(candidate, spends, own, primes));
     let mut valid: Vec<Valid> = blocks.collect();
-    valid.truncate(count_proven(&valid, accumulator));
+    valid.truncate(count_proven(form, &valid, start));
     valid
 }
 
@@ -262,7 +294,7 @@ fn first_bad_script(
         })
 }
 
-/// Joins a block's coins with their primes. `own` are those of its S_a, `all` those of the run's.
+/// Joins a block's coins with their primes. `own` are those of its new coins, `all` those of the run's.
 fn with_primes(candidate: &Candidate, spends: &Spends, own: &[Prime], all: &[Prime]) -> Valid {
     let spent = spends.taken(all);
     let added = candidate.added.iter().cloned().zip(own);
@@ -272,6 +304,7 @@ fn with_primes(candidate: &Candidate, spends: &Spends, own: &[Prime], all: &[Pri
         is_skipped: candidate.is_skipped,
         spent_primes: spent.iter().map(HintedCoin::prime).collect(),
         added_primes: own.to_vec(),
+        deferred: candidate.deferred,
         spent,
         added: added
             .map(|(coin, prime)| HintedCoin {
@@ -282,22 +315,23 @@ fn with_primes(candidate: &Candidate, spends: &Spends, own: &[Prime], all: &[Pri
     }
 }
 
-/// How many of the blocks, from the first on, carry two passing proofs.
-fn count_proven(blocks: &[Valid], mut accumulator: Element) -> usize {
-    let mut claims = Vec::with_capacity(2 * blocks.len());
-    for Valid {
-        block,
-        spent_primes,
-        added_primes,
-        ..
-    } in blocks
-    {
-        claims.extend(block.block.claims(&accumulator, spent_primes, added_primes));
-        accumulator = block.block.anchor().accumulator();
+/// How many of the blocks, from the first on, are plain or carry two passing proofs.
+fn count_proven<C>(form: Form, blocks: &[Valid], start: &Start<'_, C>) -> usize {
+    let Some(last) = blocks.iter().rposition(|it| it.block.block.commits()) else {
+        return blocks.len();
+    };
+    let mut backlog = start.backlog.clone();
+    let steps = (blocks[..=last].iter().enumerate())
+        .filter_map(|(position, block)| Some((position, form.step(&mut backlog, block.effect())?)));
+    let steps: Vec<_> = steps.collect();
+    let (mut accumulator, mut claims) = (start.accumulator, Vec::with_capacity(2 * steps.len()));
+    for (position, step) in &steps {
+        let Some(transition) = blocks[*position].block.block.transition() else {
+            break;
+        };
+        claims.extend(transition.claims(&accumulator, &step.spent, &step.added));
+        accumulator = transition.accumulator;
     }
-    poe::verify_all(&claims)
-        .into_iter()
-        .take_while(|passes| *passes)
-        .count()
-        / 2
+    let passing = poe::verify_all(&claims).into_iter().take_while(|it| *it);
+    (steps.get(passing.count() / 2)).map_or(blocks.len(), |(position, _)| *position)
 }

@@ -4,21 +4,28 @@ use std::collections::BTreeMap;
 
 use bitcoin::{BlockHash, OutPoint};
 use secureprune_accumulator::Element;
-use secureprune_bitcoin::HintedCoin;
+use secureprune_bitcoin::coinbase::Backlog;
 use secureprune_bitcoin::transition::Changes;
+use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::select::Route;
+use super::state::accumulator_of;
 use super::{Chain, Slot, State};
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, BlockId, Height};
+use crate::consensus::{Anchor, BlockId, Form, Height};
 use crate::store::Frozen;
 
 /// The coins after one block. It holds no lock.
 pub struct CoinsView<'a> {
     pub block: BlockId,
-    /// That block's anchor. Genesis has none.
+    /// The last committing block up to that one, or genesis.
+    pub anchored: BlockId,
+    /// Its anchor. Genesis has none.
     pub anchor: Option<Anchor>,
+    chain: &'a Chain,
     stored: Frozen<'a>,
+    /// The block that the stored coins are at.
+    stored_at: BlockId,
     /// Stored coins above this height come from blocks that the view has undone.
     ceiling: Height,
     changes: BTreeMap<OutPoint, Option<HintedCoin>>,
@@ -39,7 +46,10 @@ impl Chain {
     fn view_of(&self, state: &State) -> CoinsView<'_> {
         CoinsView {
             block: state.tip(),
+            anchored: state.anchored(),
             anchor: state.anchor().cloned(),
+            chain: self,
+            stored_at: state.tip(),
             stored: self.store.freeze(state.set()),
             ceiling: Height::MAX,
             changes: BTreeMap::new(),
@@ -51,15 +61,16 @@ impl Chain {
     ///
     /// It keeps in memory the coins that were spent since, and no others.
     pub fn view_at(&self, hash: BlockHash) -> Result<Option<CoinsView<'_>>, StoreError> {
-        let start = {
+        let (start, live_base) = {
             let index = self.read();
-            index.headers.get(hash).and_then(|target| {
+            let start = index.headers.get(hash).and_then(|target| {
                 index.states().find_map(|(_, state)| {
                     let route = Route::to(&index, state, target)?;
                     let is_known = route.forward.iter().all(|id| index.is_validated(id.hash));
                     is_known.then(|| (self.view_of(state), route, state.clone(), target.id()))
                 })
-            })
+            });
+            (start, index.live.base())
         };
         let Some((mut view, route, state, target)) = start else {
             return Ok(None);
@@ -86,33 +97,62 @@ impl Chain {
             } = block.changes(id.height);
             view.changes
                 .extend(spent.into_iter().map(|outpoint| (outpoint, None)));
-            let primes = self.primes.find_once(&added);
-            for (coin, prime) in added.into_iter().zip(primes) {
-                view.changes.insert(
-                    coin.outpoint,
-                    Some(HintedCoin {
-                        coin,
-                        hint: prime.hint(),
-                    }),
-                );
-            }
+            let added = self.primes.hinted(added).into_iter();
+            (view.changes).extend(added.map(|coin| (coin.coin.outpoint, Some(coin))));
         }
-        if target == state.base() {
-            view.anchor = state.record.base;
-        } else if target != state.tip() {
-            let Some(block) = self.block(hash)? else {
+        (view.anchored, view.anchor) = match self.needed_anchor(&state, target) {
+            // It was pruned meanwhile.
+            Err(StoreError::Unreadable(_)) if self.read().live.base() != live_base => {
                 return Ok(None);
-            };
-            view.anchor = Some(block.block.anchor());
-        }
+            }
+            other => other?,
+        };
         view.block = target;
         Ok(Some(view))
     }
 }
 
 impl CoinsView<'_> {
+    pub fn form(&self) -> Form {
+        self.chain.params.form
+    }
+
+    /// That of the last committed set.
     pub fn accumulator(&self) -> Element {
-        Anchor::accumulator_of(self.anchor.as_ref())
+        accumulator_of(self.anchor.as_ref())
+    }
+
+    /// Whether `coin`, one of these, is in the last committed set.
+    pub fn is_committed(&self, coin: &Coin) -> bool {
+        let is_deferred = self.form().deferred(std::slice::from_ref(coin)) > 0;
+        Height::of(coin) + u32::from(is_deferred) <= self.anchored.height
+    }
+
+    /// Those of [`Self::coins`] that are in the last committed set: all of it, at a committing block.
+    pub fn committed_coins(&self) -> impl Iterator<Item = Result<HintedCoin, StoreError>> {
+        let is_committed = |found: &HintedCoin| self.is_committed(&found.coin);
+        (self.coins()).filter(move |found| found.as_ref().map_or(true, is_committed))
+    }
+
+    /// How these coins differ from the last committed set.
+    pub fn backlog(&self) -> Result<Backlog, StoreError> {
+        match self.form() {
+            Form::Header => Ok(Backlog::default()),
+            Form::Coinbase if self.block == self.stored_at => {
+                self.stored.backlog(self.anchored.height)
+            }
+            Form::Coinbase => {
+                (self.chain).replay_backlog(self.anchored, self.anchor.as_ref(), self.block)
+            }
+        }
+    }
+
+    /// The coins at the last committing block. None if the chain has pruned or left it meanwhile.
+    pub fn at_commitment(self) -> Result<Option<Self>, StoreError> {
+        match self.anchored == self.block {
+            true => Ok(Some(self)),
+            false => self.chain.view_at(self.anchored.hash),
+        }
     }
 
     pub fn coin(&self, outpoint: OutPoint) -> Result<Option<HintedCoin>, StoreError> {

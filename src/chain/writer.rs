@@ -69,6 +69,10 @@ impl Intact {
         self.block.header.prev_blockhash
     }
 
+    pub fn commits(&self) -> bool {
+        self.block.block.commits()
+    }
+
     /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
     pub fn with_hints(self, hints: Hints) -> Self {
         Self { hints, ..self }
@@ -120,6 +124,7 @@ impl<'a> Writer<'a> {
         let body = Body {
             segment,
             transactions: block.txids.len() as u32,
+            is_plain: !block.block.commits(),
             block: self.chain.store.append(FileId::Blocks(segment), bytes)?,
             undo: None,
         };
@@ -159,6 +164,7 @@ impl<'a> Writer<'a> {
             let body = Body {
                 segment,
                 transactions: block.txids.len() as u32,
+                is_plain: !block.block.commits(),
                 block: location,
                 undo: None,
             };
@@ -296,10 +302,12 @@ impl<'a> Writer<'a> {
     pub fn apply(&mut self, trial: &Trial) -> Result<(), StoreError> {
         let mut update = Update::default();
         trial.write_coins(&mut update);
+        let mut state = trial.state.clone();
+        (trial.backlog).write(&self.chain.store, &mut state, &mut update)?;
         let (mut live, mut staged) = self.states();
         match trial.slot {
-            Slot::Live => live = trial.state.clone(),
-            Slot::Staged => staged = Some(trial.state.clone()),
+            Slot::Live => live = state,
+            Slot::Staged => staged = Some(state),
         }
         self.commit_states(update, live, staged)
     }

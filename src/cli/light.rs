@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use bitcoin::OutPoint;
-use secureprune_bitcoin::coinproof::CoinProof;
+use secureprune_bitcoin::form::{CoinProof, Form};
 
 use crate::config;
 use crate::tools::light::{self, Client, Wanted, proof_file};
@@ -26,6 +26,11 @@ pub struct Args {
     /// Keep headers and coins in DIR/light [default: ~/.secureprune]
     #[arg(long, value_name = "DIR", global = true)]
     datadir: Option<PathBuf>,
+    /// The chain's form, header or coinbase [default: the directory's, or its first peer's]
+    ///
+    /// In the coinbase form a proof holds only if most of the hash power enforces the commitment.
+    #[arg(long, value_name = "FORM", global = true)]
+    commitment: Option<Form>,
     /// Give up on a peer whose answer takes longer than this
     #[arg(long, value_name = "SECONDS", global = true, default_value_t = 60)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
@@ -113,7 +118,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .context("there is no home directory: give --datadir")?;
     let open = |more: &[String]| {
         let peers = distinct(args.peers.iter().chain(more).cloned());
-        Client::open(&datadir, peers, Duration::from_secs(args.timeout.into()))
+        let timeout = Duration::from_secs(args.timeout.into());
+        Client::open(&datadir, peers, timeout, args.commitment)
     };
     let (report, common) = match args.command {
         None => return light::follow(open(&[])?).map(|()| ExitCode::SUCCESS),

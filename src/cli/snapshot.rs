@@ -1,13 +1,14 @@
 //! `secureprune snapshot`: work with snapshot files, with no node running.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish};
-use secureprune_bitcoin::snapshot::{FileError, FileHead, Summary};
+use secureprune_bitcoin::form::{FileHead, Form};
+use secureprune_bitcoin::snapshot::{FileError, Summary};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,16 +30,24 @@ enum Command {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let Command::Verify { file } = args.command;
-    let summary = verify(&file).with_context(|| format!("cannot verify {}", file.display()))?;
+    let (form, summary) =
+        verify(&file).with_context(|| format!("cannot verify {}", file.display()))?;
+    let (coins, caveat) = match form {
+        Form::Header => ("the block's header commits to", ""),
+        Form::Coinbase => (
+            "the block's coinbase commits to",
+            "\nIn the coinbase form, that shows the coins true only if most hash power enforces the rule.",
+        ),
+    };
     writeln!(
         io::stdout(),
-        "Valid snapshot: these are exactly the coins that the block's header commits to.\n\
+        "Valid snapshot: these are exactly the coins that {coins}.\n\
          block hash      {}\n\
          claimed height  {}\n\
          coins           {}\n\
          supply          {:.8}\n\
          manifest hash   {}\n\
-         Only a header chain can show that this block is confirmed, and at this height.",
+         Only a header chain can show that this block is confirmed, and at this height.{caveat}",
         summary.block_hash,
         summary.height,
         summary.coins,
@@ -48,10 +57,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn verify(path: &Path) -> Result<Summary, FileError> {
-    let mut file = File::open(path)?;
-    let head = FileHead::read(&mut file)?;
+fn verify(path: &Path) -> Result<(Form, Summary), FileError> {
+    let mut file = BufReader::new(File::open(path)?);
+    let head = FileHead::read_any(&mut file)?;
     // It draws only on a terminal.
     let bar = ProgressBar::new(head.manifest.total_bytes()).with_finish(ProgressFinish::AndClear);
-    head.verify(file, |bytes| bar.inc(bytes))
+    let summary = head.verify(file, |bytes| bar.inc(bytes))?;
+    Ok((head.manifest.header.form(), summary))
 }

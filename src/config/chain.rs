@@ -10,6 +10,8 @@ use super::settings::Settings;
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
     ("mocktime=<seconds>", "Start with the clock held at this time"),
+    ("commitment=<form>", "header (default), or coinbase: Bitcoin's own blocks, where a joiner trusts that most hash power enforces the commitment"),
+    ("commitinterval=<n>", "With -commitment=coinbase, commit in every nth block mined and at snapshot heights; 0: never (default: 1)"),
     ("prune=<n>", "0: keep every block; 1: prune on request; a size: prune by snapshot (default)"),
     ("snapshotinterval=<n>", "Blocks between snapshots (default: 1000)"),
     ("snapshotconfirmations=<n>", "Blocks that confirm a snapshot (default: 500)"),

@@ -64,6 +64,8 @@ pub enum ConfigError {
          (it is {origin})."
     )]
     OutsideSection { name: &'static str, origin: Origin },
+    #[error("-commitinterval needs -commitment=coinbase: in the header form every block commits")]
+    CommitInterval,
     #[error("-{name} is not supported, and is not safe to ignore: {reason} (it is {origin})")]
     Unsupported {
         origin: Origin,

@@ -23,6 +23,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use bitcoin::Work;
+use secureprune_bitcoin::form::Form;
 
 pub use address::subnet;
 pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, StorageConfig};
@@ -46,6 +47,9 @@ pub use zmq::{Publication, Topic};
 pub struct Config {
     /// `<datadir>/regtest`, absolute. It need not exist yet.
     pub chain_dir: PathBuf,
+    /// The form that is asked for. A data directory has its own.
+    pub commitment: Option<Form>,
+    pub commit_interval: u32,
     pub prune: Prune,
     /// Δs.
     pub snapshot_interval: NonZeroU32,
@@ -90,6 +94,14 @@ impl Config {
         now.saturating_sub(time.into()) <= self.max_tip_age && work >= self.net.minimum_chain_work
     }
 
+    /// Refuses the settings that a chain of this `form` cannot have.
+    pub fn check_form(&self, form: Form) -> Result<(), ConfigError> {
+        match (form, self.commit_interval) {
+            (Form::Header, 0 | 2..) => Err(ConfigError::CommitInterval),
+            _ => Ok(()),
+        }
+    }
+
     /// Reads the flags in `args`, those in `SECUREPRUNE_ARGS`, and the configuration files that they
     /// lead to. Writes nothing.
     pub fn load(args: &[OsString]) -> Result<Self, ConfigError> {
@@ -122,6 +134,8 @@ impl Config {
         Ok(Self {
             chain_dir: settings.chain_dir(),
             prune: chain::read_prune(&settings, indexes.transactions, &mut notes)?,
+            commitment: settings.read("commitment", "header or coinbase", |it| it.parse().ok())?,
+            commit_interval: settings.number("commitinterval")?.unwrap_or(1),
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),

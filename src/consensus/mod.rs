@@ -4,7 +4,6 @@
 //! string that Core gives for the same fault.
 
 pub mod block;
-mod commitment;
 pub mod deployments;
 mod error;
 pub mod header;
@@ -23,11 +22,11 @@ mod tree;
 #[cfg(test)]
 mod tree_tests;
 
-pub use commitment::{Anchor, Block, Form};
 pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
 pub use height::Height;
 pub use hints::Hints;
 pub use params::{Deployment, Params, Start};
+pub use secureprune_bitcoin::form::{Anchor, Block, Form};
 pub use tree::{BlockId, Entry, HeaderRefusal, HeaderTree};
 
 /// The most that a block may weigh (BIP141).

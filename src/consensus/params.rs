@@ -4,7 +4,6 @@ use bitcoin::block::Header;
 use bitcoin::constants::genesis_block;
 use bitcoin::p2p::Magic;
 use bitcoin::{Amount, CompactTarget, Network, Target};
-use secureprune_bitcoin::message::MAGIC;
 
 use super::{Form, Height};
 
@@ -89,10 +88,15 @@ const TAPROOT: Deployment = Deployment {
 impl Params {
     /// Bitcoin's regtest (Core's `CRegTestParams`), with the accumulator in the header.
     pub fn regtest() -> Self {
+        Self::regtest_in(Form::Header)
+    }
+
+    /// The same, with the accumulator where `form` has it.
+    pub fn regtest_in(form: Form) -> Self {
         Self {
-            magic: Magic::from_bytes(MAGIC),
+            magic: form.magic(),
             genesis: genesis_block(Network::Regtest),
-            form: Form::Header,
+            form,
             activation: Activation {
                 bip34: Height::new(1),
                 bip66: Height::new(1),

@@ -1,7 +1,7 @@
 //! The search for new coins' primes, done once for each coin.
 
 use secureprune_accumulator::{Prime, to_primes};
-use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::{Coin, HintedCoin};
 
 use super::recent::Recent;
 use crate::base::Shutdown;
@@ -38,6 +38,15 @@ impl PrimeCache {
     /// Like [`Self::find`], for the coins of a block, which are unlikely to come again.
     pub fn find_once<'a>(&self, coins: impl IntoIterator<Item = &'a Coin>) -> Vec<Prime> {
         self.search(coins, |_, _| ())
+    }
+
+    /// `coins` with their hints, by [`Self::find_once`].
+    pub fn hinted(&self, coins: Vec<Coin>) -> Vec<HintedCoin> {
+        let hints = self.find_once(&coins).into_iter().map(|it| it.hint());
+        let hinted = coins.into_iter().zip(hints);
+        hinted
+            .map(|(coin, hint)| HintedCoin { coin, hint })
+            .collect()
     }
 
     /// [`Self::find_once`] for so many coins that a stop must not wait for them all.

@@ -82,7 +82,7 @@ impl Engine {
         if self.chain.read().would_overtake(block.parent()) {
             self.prepare_reorg(block.parent());
         }
-        let mut writer = self.chain.writer();
+        let (commits, mut writer) = (block.commits(), self.chain.writer());
         let Received { id, is_new } = match self
             .shutdown
             .check(writer.receive(block, self.clock.now()))?
@@ -90,11 +90,14 @@ impl Engine {
             Ok(received) => received,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
+        let (retention, anchored) = (self.settings.retention, self.chain.read().live().anchored());
+        // Plain blocks put a snapshot off until the next commitment.
+        let is_due = |due| due == id.height.to_u32() || due > anchored.height.to_u32();
         if is_new
-            && self
-                .settings
-                .retention
-                .is_snapshot_height(id.height.to_u32())
+            && commits
+            && retention
+                .latest_height(id.height.to_u32())
+                .is_some_and(is_due)
         {
             self.snapshots.note_mined(id.hash);
         }

@@ -1,4 +1,4 @@
-//! Makes coin proofs at the tip.
+//! Makes coin proofs at the last committing block, which in the header form is the tip.
 //!
 //! Each works on a view of the coins and in a task of the proving pool, so it holds no lock and delays
 //! no block. The tip may have moved by the time that it is done.
@@ -7,7 +7,8 @@ use std::collections::HashSet;
 
 use bitcoin::OutPoint;
 use secureprune_accumulator::{Product, ProveError, Prover};
-use secureprune_bitcoin::coinproof::{CoinProof, MAX_COINS, Request};
+use secureprune_bitcoin::coinproof::{AbsenceProof, MAX_COINS, Request, UnspentProof};
+use secureprune_bitcoin::form::CoinProof;
 use secureprune_bitcoin::message::{MAX_PAYLOAD_SIZE, Message};
 use secureprune_bitcoin::{Coin, HintedCoin};
 
@@ -15,7 +16,7 @@ use super::Engine;
 use crate::base::disk::StoreError;
 use crate::base::pools::Pool;
 use crate::chain::CoinsView;
-use crate::consensus::BlockId;
+use crate::consensus::{Anchor, BlockId};
 
 /// Why there is no proof. All but a fault of the store are found before any arithmetic.
 #[derive(Debug, thiserror::Error)]
@@ -30,18 +31,23 @@ pub enum Error {
     Present(OutPoint),
     #[error("The genesis block has no coin proofs")]
     Genesis,
+    #[error("No block has a commitment yet, so there are no coin proofs")]
+    Unanchored,
+    #[error("The last commitment does not cover what became of coin {0}; a later one will")]
+    Uncommitted(OutPoint),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
 
-/// Proves `request` at the active tip, and returns that block too. It costs a pass over the coins.
+/// Proves `request` at the last committing block, and returns that block too. What it proves is also
+/// true at the tip. It costs a pass over the coins.
 pub fn prove(engine: &Engine, request: &Request) -> Result<(BlockId, CoinProof), Error> {
     let view = engine.chain.view();
     let proof = match request {
         Request::Unspent(outpoints) => prove_unspent(engine, &view, outpoints)?,
         Request::Absent(coin) => prove_absent(engine, &view, coin.clone())?,
     };
-    Ok((view.block, proof))
+    Ok((view.anchored, proof))
 }
 
 /// The answer to a peer's `getcoinproof`. A provisional state is served to nobody.
@@ -57,7 +63,9 @@ pub fn answer(engine: &Engine, request: &Request) -> Message {
         }
         Err(_) => None,
     };
-    Message::CoinProof(proof.map(Box::new))
+    proof.map_or(Message::CoinProof(None), |it| {
+        Message::AnyCoinProof(it.into())
+    })
 }
 
 fn prove_unspent(
@@ -74,15 +82,22 @@ fn prove_unspent(
     }
     let find = |&outpoint| view.coin(outpoint)?.ok_or(Error::Missing(outpoint));
     let found: Vec<_> = outpoints.iter().map(find).collect::<Result<_, _>>()?;
-    let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
+    let header = anchor(view)?;
+    if let Some(new) = found.iter().find(|it| !view.is_committed(&it.coin)) {
+        return Err(Error::Uncommitted(new.coin.outpoint));
+    }
 
     let primes: Vec<_> = found.iter().map(HintedCoin::prime).collect();
-    let accumulator = anchor.accumulator();
+    let accumulator = header.accumulator();
     let membership = with_product(engine, view, move |prover, set| {
         prover.prove_membership(set, &accumulator, &primes)
     })?;
     let coins = found.into_iter().map(|hinted| hinted.coin).collect();
-    Ok(anchor.unspent_proof(membership, coins))
+    Ok(CoinProof::Unspent(UnspentProof {
+        header,
+        membership,
+        coins,
+    }))
 }
 
 fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<CoinProof, Error> {
@@ -92,12 +107,28 @@ fn prove_absent(engine: &Engine, view: &CoinsView<'_>, coin: Coin) -> Result<Coi
     {
         return Err(Error::Present(coin.outpoint));
     }
-    let anchor = view.anchor.as_ref().ok_or(Error::Genesis)?;
-    let prime = coin.prime();
+    let (header, prime) = (anchor(view)?, coin.prime());
+    let is_spent_since = view.backlog()?.iter().any(|(spent, _)| spent == prime);
+    if is_spent_since || header.uncommitted_txid() == Some(coin.outpoint.txid) {
+        return Err(Error::Uncommitted(coin.outpoint));
+    }
     let absence = with_product(engine, view, move |prover, set| {
         prover.prove_absence(set, &prime)
     })?;
-    Ok(anchor.absence_proof(absence, coin))
+    Ok(CoinProof::Absent(AbsenceProof {
+        header,
+        absence,
+        coin,
+    }))
+}
+
+fn anchor(view: &CoinsView<'_>) -> Result<Anchor, Error> {
+    view.anchor
+        .clone()
+        .ok_or(match view.block == view.anchored {
+            true => Error::Genesis,
+            false => Error::Unanchored,
+        })
 }
 
 fn with_product<T: Send + 'static>(

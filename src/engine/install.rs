@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::HintedCoin;
-use secureprune_bitcoin::snapshot::{ChunkError, FileError, Manifest, ManifestHash, SnapshotError};
+use secureprune_bitcoin::form::Manifest;
+use secureprune_bitcoin::snapshot::{ChunkError, FileError, ManifestHash, SnapshotError};
 use tracing::info;
 
 use super::snapshots::own_fault;
@@ -53,6 +54,10 @@ pub enum LoadError {
 pub enum DumpError {
     #[error("the genesis block has no snapshot; mine a block first")]
     Genesis,
+    #[error("no block has a commitment yet, so there is no snapshot; mine one here first")]
+    Uncommitted,
+    #[error("the chain has moved on; try again")]
+    Moved,
     #[error("{} already exists. If you are sure this is what you want, move it out of the way first", .0.display())]
     Exists(PathBuf),
     #[error(transparent)]
@@ -100,13 +105,20 @@ impl Engine {
         Ok(file.manifest)
     }
 
-    /// `dumptxoutset`: writes the snapshot of the active tip, with its proof, to a new file.
+    /// `dumptxoutset`: writes the snapshot of the last committing block, with its proof, to a new file.
     pub fn dump_snapshot(&self, path: &Path) -> Result<Manifest, DumpError> {
         if path.symlink_metadata().is_ok() {
             return Err(DumpError::Exists(path.to_owned()));
         }
         let view = self.chain.view();
-        let anchor = view.anchor.as_ref().ok_or(DumpError::Genesis)?;
+        let anchor = &view
+            .anchor
+            .clone()
+            .ok_or(match view.block == view.anchored {
+                true => DumpError::Genesis,
+                false => DumpError::Uncommitted,
+            })?;
+        let view = view.at_commitment()?.ok_or(DumpError::Moved)?;
         let [incomplete, scratch] = [".incomplete", ".chunks.incomplete"].map(|ending| {
             let mut name = path.as_os_str().to_owned();
             name.push(ending);

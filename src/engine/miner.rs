@@ -5,21 +5,30 @@ use bitcoin::block::Version;
 use bitcoin::hashes::Hash;
 use bitcoin::opcodes::OP_0;
 use bitcoin::{
-    Amount, BlockHash, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxMerkleNode, TxOut,
+    Amount, BlockHash, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxMerkleNode, TxOut, Txid,
     Witness, WitnessMerkleNode, Wtxid, merkle_tree, transaction,
 };
-use secureprune_accumulator::Product;
-use secureprune_bitcoin::Coin;
+use secureprune_accumulator::{Element, Product, Transition};
+use secureprune_bitcoin::{self as extended, Coin, coinbase};
 use tracing::info;
 
-use super::{Engine, Submitted};
+use super::{Engine, Settings, Submitted};
 use crate::base::disk::StoreError;
 use crate::chain::{CoinsView, Proved, Refusal};
-use crate::consensus::{self, Block, BlockError, HeaderError, Height};
+use crate::consensus::{self, Block, BlockError, Form, HeaderError, Height};
 use crate::mempool::{Entry, Mempool};
 
 /// No header and coinbase weigh more than this, beside the script that the reward goes to.
 const OVERHEAD_WEIGHT: u64 = 1_000;
+/// The weight of the output with the accumulator: a value, a length and the script.
+const ACCUMULATOR_WEIGHT: u64 = 4 * (8 + 3 + coinbase::SCRIPT_SIZE as u64);
+/// Keeps the commitment's place in a block that is not proved yet.
+const UNPROVED: Transition = Transition {
+    intermediate: Element::GENERATOR,
+    accumulator: Element::GENERATOR,
+    delete_proof: Element::GENERATOR,
+    add_proof: Element::GENERATOR,
+};
 /// BIP141: OP_RETURN, a push of 36 bytes, and the commitment's tag.
 pub const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 const WITNESS_NONCE: [u8; 32] = [0; 32];
@@ -67,6 +76,16 @@ pub struct Assembled {
     product: Option<Product>,
 }
 
+impl Settings {
+    /// Whether the coinbase of our block at `height` gets an output with the accumulator.
+    fn commits_in_coinbase(&self, height: Height) -> bool {
+        let (height, interval) = (height.to_u32(), self.commit_interval);
+        self.params.form == Form::Coinbase
+            && interval > 0
+            && (height % interval == 0 || self.retention.is_snapshot_height(height))
+    }
+}
+
 /// Makes the next block and connects it. It goes through full validation before any peer hears of it.
 pub fn mine(engine: &Engine, contents: &BlockContents) -> Result<BlockHash, MineError> {
     let _mining = engine.mining.lock();
@@ -101,7 +120,7 @@ pub fn mine(engine: &Engine, contents: &BlockContents) -> Result<BlockHash, Mine
 /// Makes a block on the current tip. No lock is held while it is proved.
 pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, MineError> {
     engine.shutdown.check_running()?;
-    let (view, transactions) = gather(engine, contents)?;
+    let (view, mut transactions, is_in_coinbase) = gather(engine, contents)?;
     let min_time = {
         let index = engine.chain.read();
         let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
@@ -114,17 +133,26 @@ pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, 
             min_time.max(engine.clock.now().try_into().unwrap_or(u32::MAX)),
         ),
     };
-    let draft = engine
+    let mut draft = engine
         .chain
         .draft_but_scripts(&view, &transactions, stamp().1)??;
     let (chain, shutdown) = (&engine.chain, &engine.shutdown);
     let check_scripts = || chain.check_scripts(&draft, &transactions, shutdown);
-    let Proved {
-        transition,
-        product,
-        meanwhile: scripts,
-    } = (engine.prover).transition(&view, &draft, chain.primes(), shutdown, check_scripts)?;
-    scripts??;
+    let (transition, product) = if is_in_coinbase || view.form() == Form::Header {
+        let Proved {
+            transition,
+            product,
+            meanwhile: scripts,
+        } = (engine.prover).transition(&view, &draft, chain.primes(), shutdown, check_scripts)?;
+        scripts??;
+        (Some(transition), product)
+    } else {
+        check_scripts()??;
+        (None, None)
+    };
+    if let Some(transition) = transition.filter(|_| is_in_coinbase) {
+        draft.txids[0] = fill_commitment(&mut transactions[0], &transition);
+    }
 
     let index = engine.chain.read();
     let parent = index.headers.get(view.block.hash).unwrap_or(index.tip());
@@ -147,7 +175,20 @@ pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, 
         // `-blockversion` may be outdated.
         consensus::header::check(chain.params(), &header, &context)?;
     }
-    let mut block = (engine.chain.params().form).seal(header, transactions, transition);
+    let mut block = match transition.filter(|_| !is_in_coinbase) {
+        Some(transition) => Block::Header(extended::Block {
+            header: extended::Header {
+                base: header,
+                accumulator: transition.accumulator,
+            },
+            proofs: transition.into(),
+            transactions,
+        }),
+        None => Block::Coinbase(bitcoin::Block {
+            header,
+            txdata: transactions,
+        }),
+    };
     // Half of all hashes meet regtest's target. The same contents may have been mined before and
     // then invalidated, and that hash would be refused.
     let mut work = block.header();
@@ -166,11 +207,20 @@ pub fn assemble(engine: &Engine, contents: &BlockContents) -> Result<Assembled, 
     })
 }
 
-/// The coins to build on, and the transactions to put on them.
+/// Puts `transition` in the last output of `coinbase`, and returns the new txid.
+fn fill_commitment(coinbase: &mut Transaction, transition: &Transition) -> Txid {
+    if let Some(output) = coinbase.output.last_mut() {
+        output.script_pubkey = coinbase::script(transition);
+    }
+    coinbase.compute_txid()
+}
+
+/// The coins to build on, the transactions to put on them, and whether the coinbase's last output
+/// waits for the accumulator.
 fn gather<'a>(
     engine: &'a Engine,
     contents: &BlockContents,
-) -> Result<(CoinsView<'a>, Vec<Transaction>), MineError> {
+) -> Result<(CoinsView<'a>, Vec<Transaction>, bool), MineError> {
     let mempool = engine.mempool.lock();
     let view = {
         let index = engine.chain.read();
@@ -185,11 +235,15 @@ fn gather<'a>(
         }
         engine.chain.view()
     };
+    let height = view.block.height + 1;
+    let commits = engine.settings.commits_in_coinbase(height);
     let (script, fees, mut transactions) = match contents {
-        BlockContents::Exact { transactions, .. } => return Ok((view, transactions.clone())),
+        BlockContents::Exact { transactions, .. } => {
+            return Ok((view, transactions.clone(), false));
+        }
         BlockContents::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
         BlockContents::Mempool(script) => {
-            let entries = select(&mempool, script);
+            let entries = select(&mempool, script, commits);
             let transactions = entries.iter().map(|entry| (*entry.tx).clone()).collect();
             (
                 script,
@@ -199,19 +253,25 @@ fn gather<'a>(
         }
     };
     drop(mempool);
-    let height = view.block.height + 1;
     let reward = TxOut {
         value: (engine.chain.params().subsidy)(height) + fees,
         script_pubkey: script.clone(),
     };
-    transactions.insert(0, coinbase(height, reward, &transactions));
-    Ok((view, transactions))
+    let mut coinbase = coinbase(height, reward, &transactions);
+    coinbase.output.extend(commits.then(|| TxOut {
+        value: Amount::ZERO,
+        script_pubkey: coinbase::script(&UNPROVED),
+    }));
+    transactions.insert(0, coinbase);
+    Ok((view, transactions, commits))
 }
 
 /// The best of `mempool` that fits in a block whose reward goes to `script`.
-fn select(mempool: &Mempool, script: &ScriptBuf) -> Vec<Entry> {
+fn select(mempool: &Mempool, script: &ScriptBuf, commits: bool) -> Vec<Entry> {
     let policy = mempool.policy();
     let reserved = (policy.block_reserved_weight).max(OVERHEAD_WEIGHT + 4 * script.len() as u64);
+    // What is reserved is for an outside miner's own coinbase.
+    let reserved = reserved + if commits { ACCUMULATOR_WEIGHT } else { 0 };
     // As in Core, the sum stays below the limit.
     let entries = mempool.select(policy.block_max_weight.saturating_sub(reserved + 1));
     if policy.log_selection {

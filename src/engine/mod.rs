@@ -34,7 +34,7 @@ use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
 use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex};
-use crate::consensus::{Height, Params};
+use crate::consensus::{Form, Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
 use crate::store::{Layout, Salvage};
@@ -44,6 +44,9 @@ pub struct Settings {
     pub params: Params,
     pub retention: Retention,
     pub prune: Prune,
+    /// In the coinbase form, our blocks commit at the multiples of this and at snapshot heights. With 0,
+    /// none does.
+    pub commit_interval: u32,
     /// A join may skip the buried blocks of its tail.
     pub assume_valid: bool,
     pub indexes: IndexConfig,
@@ -57,14 +60,15 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn from_config(config: &Config) -> anyhow::Result<Self> {
+    pub fn from_config(config: &Config, form: Form) -> anyhow::Result<Self> {
         Ok(Self {
-            params: Params::regtest(),
+            params: Params::regtest_in(form),
             retention: Retention::new(
                 config.snapshot_interval.get(),
                 config.snapshot_confirmations.get(),
             )?,
             prune: config.prune,
+            commit_interval: config.commit_interval,
             assume_valid: config.assume_valid,
             indexes: config.indexes,
             mempool: (&config.mempool).into(),
@@ -117,6 +121,8 @@ pub struct Engine {
     installing: Mutex<()>,
     /// Held while a step of snapshot work runs.
     snapshot_work: Mutex<()>,
+    /// What the log last said of a snapshot that lacks its commitment.
+    logged_missing: Mutex<Option<String>>,
     /// The height that the chain had before a repair which could not get back to it.
     repair_goal: Option<Height>,
 }
@@ -175,6 +181,7 @@ impl Engine {
             mining: Mutex::default(),
             installing: Mutex::default(),
             snapshot_work: Mutex::default(),
+            logged_missing: Mutex::default(),
             repair_goal: None,
             settings: settings.clone(),
         };

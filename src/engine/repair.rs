@@ -42,7 +42,13 @@ impl Surroundings for Aid {
             found.extend(coins.into_iter().flatten());
             Ok(())
         };
-        self.snapshots.of(block)?.fold(pick, take).ok()?;
+        let snapshot = self.snapshots.of(block)?;
+        snapshot.fold(pick, take).ok()?;
+        let deferred = snapshot.anchor().uncommitted_coins(block.height.to_u32());
+        let deferred = deferred
+            .into_iter()
+            .filter(|it| wanted.contains(&it.outpoint));
+        found.extend(deferred.map(HintedCoin::new));
         Some(found)
     }
 }
@@ -93,7 +99,7 @@ impl Engine {
         drop(index);
         let snapshots = engine.snapshots.held().into_iter();
         let goal = match old {
-            Some(old) => old.tip_height,
+            Some(old) => old.tip_height(),
             None => snapshots.map(|it| it.block.height).fold(best, Height::max),
         };
         engine.repair_goal = (reached < goal).then_some(goal);
@@ -223,7 +229,12 @@ impl Engine {
         {
             return Ok(());
         }
-        let blocks = index.headers.path(fork.height, index.tip_of(live));
+        // Undoing a commitment reads the plain blocks before it.
+        let from = match live.anchored().height > fork.height {
+            true => index.last_commitment(live, fork),
+            false => fork,
+        };
+        let blocks = index.headers.path(from.height, index.tip_of(live));
         drop(index);
         for BlockId { hash, height } in blocks {
             if !self.chain.check_block(hash, true)? {
@@ -262,6 +273,7 @@ impl Engine {
                 "Damage has cut the chain short: it needs a peer to get back to height {goal}"
             ));
         }
+        warnings.extend(self.missing_commitment(&index));
         let mut damaged = self.chain.damaged_blocks();
         damaged.retain(|block| index.is_active(*block));
         if let Some(first) = damaged.first() {

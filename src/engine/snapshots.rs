@@ -233,10 +233,33 @@ impl Engine {
         {
             self.prove_snapshot(snapshot)?;
         } else {
+            self.log_missing_commitment();
             self.chain.reclaim(SLACK)?;
             return self.discard_overtaken_downloads().map(|()| false);
         }
         Ok(true)
+    }
+
+    /// Why nothing more is pruned, if a snapshot would be confirmed by now had any block committed.
+    pub(super) fn missing_commitment(&self, index: &BlockIndex) -> Option<String> {
+        let (live, retention) = (index.live(), self.settings.retention);
+        let due = retention.confirmed_height(live.tip().height.to_u32())?;
+        let first = retention.latest_height(live.anchored().height.to_u32());
+        let first = first.unwrap_or(0).checked_add(retention.interval())?;
+        (self.settings.prune != Prune::Archive && first <= due).then(|| {
+            format!(
+                "No block from height {first} on has a commitment, so there is no snapshot to prune \
+                 up to. A block mined by a securePrune node with -commitinterval=1 gives one"
+            )
+        })
+    }
+
+    fn log_missing_commitment(&self) {
+        let now = self.missing_commitment(&self.chain.read());
+        let before = std::mem::replace(&mut *self.logged_missing.lock(), now.clone());
+        if let Some(text) = now.filter(|text| before.as_ref() != Some(text)) {
+            warn!("{text}");
+        }
     }
 
     fn overview(&self, index: &BlockIndex) -> Overview {
@@ -277,7 +300,12 @@ impl Engine {
                 0
             }
         };
-        let plan = prune::plan(position, &held, tail_bytes);
+        let plan = prune::plan(
+            position,
+            index.snapshot_schedule(position.retention),
+            &held,
+            tail_bytes,
+        );
         Overview {
             position,
             plan,

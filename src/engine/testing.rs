@@ -23,6 +23,7 @@ impl Settings {
             params: Params::regtest(),
             retention,
             prune,
+            commit_interval: 1,
             assume_valid: true,
             indexes: Default::default(),
             mempool: Default::default(),

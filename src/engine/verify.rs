@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use bitcoin::BlockHash;
 use secureprune_accumulator::Prover;
+use secureprune_bitcoin::coinbase::{Backlog, Side};
 use tracing::info;
 
 use super::Engine;
@@ -11,6 +12,7 @@ use crate::base::disk::StoreError;
 use crate::base::pools::Pool;
 use crate::chain::CoinsView;
 use crate::config::{ChainCheck, CheckDepth};
+use crate::consensus::Form;
 
 impl Engine {
     /// Runs `check`, and says whether all is sound now. Damaged blocks are mended or asked for. Wrong
@@ -44,21 +46,39 @@ impl Engine {
         held.take_while(is_within).map(|(hash, _)| hash).collect()
     }
 
-    /// Checks that the coins of `view`, read from the disk, are those that its block commits to. This
-    /// takes as long as mining a block that spends.
+    /// Checks that the coins of `view`, read from the disk, are those of its last commitment and its
+    /// backlog. This takes as long as mining a block that spends.
     pub(super) fn check_coins(&self, view: &CoinsView<'_>) -> Result<(), StoreError> {
         let started = Instant::now();
         let product = view.product(Pool::Proving, &self.shutdown)?;
         let coins = product.len();
         let accumulate = move |prover: &Prover| prover.accumulate(&product);
         let accumulator = (self.prover).compute(Pool::Proving, &self.shutdown, accumulate)?;
-        let height = view.block.height;
-        if accumulator != view.accumulator() {
+        let height = view.anchored.height;
+        if accumulator != view.accumulator() || !self.has_true_backlog(view)? {
             let why = format!("it does not match the accumulator of block {height}");
             return Err(StoreError::damaged("the coin set", why));
         }
         let time = started.elapsed();
         info!("The {coins} coins match the accumulator of block {height}; checked in {time:.1?}");
         Ok(())
+    }
+
+    /// Whether the backlog adds exactly those coins that the last commitment does not cover.
+    fn has_true_backlog(&self, view: &CoinsView<'_>) -> Result<bool, StoreError> {
+        let mut backlog = view.backlog()?;
+        let added = |it: &Backlog| it.iter().filter(|(_, side)| *side == Side::Added).count();
+        let (listed, mut found) = (added(&backlog), 0);
+        if view.form() == Form::Coinbase {
+            for coin in view.coins() {
+                self.shutdown.check_running()?;
+                let coin = coin?;
+                if !view.is_committed(&coin.coin) {
+                    backlog.record(Side::Spent, [coin.prime()]);
+                    found += 1;
+                }
+            }
+        }
+        Ok(found == listed && added(&backlog) == 0)
     }
 }

@@ -8,8 +8,9 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{BlockHash, Transaction, Txid};
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::coinproof;
+use secureprune_bitcoin::form::{FileHead, Manifest};
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
-use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
+use secureprune_bitcoin::snapshot::ManifestHash;
 
 use super::logic::{FilterRequest, filter_reply_size};
 use super::{PeerId, limits};
@@ -362,8 +363,8 @@ pub fn reply_size(message: &Message) -> usize {
         Message::Hints { hints, .. } => 2 * hints.len(),
         Message::Headers(headers) => 81 * headers.len(),
         Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
-        Message::Manifest { manifest, .. } => manifest.head_size() as usize,
-        Message::CoinProof(Some(proof)) => proof.to_bytes().len(),
+        Message::AnyManifest(head) => head.manifest.head_size() as usize,
+        Message::AnyCoinProof(proof) => proof.to_bytes().len(),
         Message::Filters(reply) => filter_reply_size(reply),
         Message::SnapList(list) => 76 * list.offers.len(),
         _ => 0,
@@ -409,10 +410,7 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Mes
             Wanted::Manifest(hash) => {
                 let reply = engine.served_snapshot(hash).and_then(|snapshot| {
                     let (manifest, proof) = (snapshot.manifest.clone(), snapshot.proof()?);
-                    Some(Message::Manifest {
-                        manifest: manifest.into(),
-                        proof: proof.into(),
-                    })
+                    Some(Message::AnyManifest(FileHead { manifest, proof }.into()))
                 });
                 replies.push(reply.unwrap_or(Message::NoSnapshot(hash)));
             }

@@ -41,7 +41,7 @@ impl Node {
     ) -> anyhow::Result<Self> {
         let engine = Arc::new(Engine::open(
             datadir.path(),
-            Settings::from_config(&config)?,
+            Settings::from_config(&config, datadir.form)?,
         )?);
         engine.clock.set_mock(config.mock_time.unwrap_or(0));
         if config.mempool.persist {

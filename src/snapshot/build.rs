@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use secureprune_bitcoin::form::Manifest;
 use secureprune_bitcoin::snapshot::{ChunkEncoder, ChunkInfo};
 
 use super::SnapshotFile;
@@ -13,7 +14,7 @@ use crate::base::{Shutdown, failpoint};
 use crate::chain::CoinsView;
 use crate::consensus::Anchor;
 
-/// Writes the coins of `view`, whose anchor is `anchor`, to `path`, without a proof. The chunks pass
+/// Writes the set that the block of `view` commits to by `anchor` to `path`, without a proof. The chunks pass
 /// through the file `scratch`, since the manifest comes before them and is known only after.
 /// After an error, the caller must remove `path`.
 pub fn build(
@@ -39,13 +40,18 @@ pub fn build(
         })
     };
     let mut encoder = ChunkEncoder::new();
-    for coin in view.coins() {
+    for coin in view.committed_coins() {
         keep(encoder.push(&coin?).map_err(damaged)?)?;
     }
     let coins = encoder.coins();
     keep(encoder.finish().map_err(damaged)?)?;
 
-    let manifest = anchor.manifest(view.block.height, coins, chunks);
+    let manifest = Manifest {
+        header: anchor.clone(),
+        height: view.block.height.to_u32(),
+        coins,
+        chunks,
+    };
     let file = SnapshotFile::create(path, manifest)?;
     let (mut chunk, mut offset) = (Vec::new(), 0);
     for (listed, index) in file.manifest.chunks.iter().zip(0..) {

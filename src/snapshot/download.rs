@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use secureprune_bitcoin::snapshot::{Manifest, ManifestHash, SnapshotError};
+use secureprune_bitcoin::form::Manifest;
+use secureprune_bitcoin::snapshot::{ManifestHash, SnapshotError};
 
 use super::SnapshotFile;
 use crate::base::disk::{self, At, StoreError};

@@ -8,9 +8,8 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::CoinRef;
-use secureprune_bitcoin::snapshot::{
-    FileError, FileHead, Folded, Manifest, ManifestHash, SnapshotError, Verifier,
-};
+use secureprune_bitcoin::form::{FileHead, Manifest};
+use secureprune_bitcoin::snapshot::{FileError, Folded, ManifestHash, SnapshotError, Verifier};
 
 use crate::base::disk::{At, StoreError};
 use crate::base::pools::in_background;
@@ -74,7 +73,7 @@ impl SnapshotFile {
         Self {
             hash: manifest.hash(),
             block: BlockId {
-                hash: Anchor::of_manifest(&manifest).block_hash(),
+                hash: manifest.header.block_hash(),
                 height: Height::new(manifest.height),
             },
             offsets: manifest.chunk_offsets().collect(),
@@ -91,7 +90,7 @@ impl SnapshotFile {
     }
 
     pub fn anchor(&self) -> Anchor {
-        Anchor::of_manifest(&self.manifest)
+        self.manifest.header.clone()
     }
 
     pub fn chunk_count(&self) -> u32 {

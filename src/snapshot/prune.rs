@@ -1,6 +1,6 @@
 //! What to delete, what to build next, and when that is safe, as pure functions.
 
-use secureprune_bitcoin::retention::Retention;
+use secureprune_bitcoin::retention::{Retention, Schedule};
 
 use crate::consensus::Height;
 
@@ -59,7 +59,12 @@ impl Position {
 }
 
 /// Decides for `held`, which ascends by height. `tail_bytes(a, b)` sizes the blocks from a to b.
-pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(Height, Height) -> u64) -> Plan {
+pub fn plan(
+    at: Position,
+    schedule: Schedule,
+    held: &[Held],
+    tail_bytes: impl Fn(Height, Height) -> u64,
+) -> Plan {
     let deep_enough = || {
         held.iter()
             .filter(|s| s.height >= at.base && at.is_confirmed(s.height))
@@ -67,8 +72,7 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(Height, Height) -> 
     let confirmed = deep_enough().rfind(|s| s.is_proved).map(|s| s.height);
     // A build that has started is finished, even if newer snapshots are confirmed meanwhile.
     let newest = deep_enough().next_back();
-    let upcoming = at.retention.unconfirmed_heights(at.tip.to_u32());
-    let upcoming = upcoming.into_iter().map(Height::new);
+    let upcoming = schedule.unconfirmed.into_iter().map(Height::new);
     let upcoming: Vec<Height> = upcoming.filter(|height| *height > at.base).collect();
     let is_wanted = |height| {
         Some(height) == confirmed
@@ -98,10 +102,7 @@ pub fn plan(at: Position, held: &[Held], tail_bytes: impl Fn(Height, Height) -> 
     }
 
     let find = |height: &Height| held.iter().find(|s| s.height == *height);
-    let due = at
-        .retention
-        .confirmed_height(at.tip.to_u32())
-        .map_or(at.base, |height| Height::new(height).max(at.base));
+    let due = (schedule.confirmed).map_or(at.base, |height| Height::new(height).max(at.base));
     let job = if let Some(snapshot) = newest.filter(|s| !s.is_proved) {
         Some(Job::Prove(snapshot.height))
     } else if due > confirmed.unwrap_or_default() {
@@ -169,8 +170,15 @@ mod tests {
         }
     }
 
+    fn schedule(at: Position) -> Schedule {
+        Schedule {
+            confirmed: at.retention.confirmed_height(at.tip.to_u32()),
+            unconfirmed: at.retention.unconfirmed_heights(at.tip.to_u32()),
+        }
+    }
+
     fn decide(at: Position, held: &[Held]) -> Plan {
-        plan(at, held, |_, _| 0)
+        plan(at, schedule(at), held, |_, _| 0)
     }
 
     #[test]
@@ -234,7 +242,7 @@ mod tests {
     #[test]
     fn a_lease_ends_at_the_disk_cap() {
         let held = [leased(10), leased(20), proved(30)];
-        let plan = plan(at(35, 10), &held, |from, to| {
+        let plan = plan(at(35, 10), schedule(at(35, 10)), &held, |from, to| {
             u64::from(to - from) * (LEASED_BYTES / 15)
         });
         assert_eq!((plan.first_needed, plan.surplus), (h(20), vec![h(10)]));

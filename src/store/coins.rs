@@ -1,6 +1,7 @@
 //! Reading coin sets, and loading a whole one beside the others.
 
 use std::fs;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
@@ -84,7 +85,7 @@ fn decode(
 /// A coin set at one moment.
 pub struct Frozen<'a> {
     snapshot: Snapshot<'a>,
-    set: SetId,
+    pub(super) set: SetId,
 }
 
 impl Frozen<'_> {
@@ -92,18 +93,32 @@ impl Frozen<'_> {
         decode(outpoint, self.snapshot.get(key::coin(self.set, outpoint))?)
     }
 
-    /// Adds every coin to `digest`, and counts them.
+    /// Adds every coin and the backlog to `digest`, and counts the coins.
     pub fn digest(&self, mut digest: CoinDigest) -> Result<(CoinDigest, u64), StoreError> {
-        let options = database::scan(key::coins(self.set));
-        let (mut rows, mut coins) = (self.snapshot.raw_iterator_opt(options), 0);
+        let mut add = |key: &[u8], value: &[u8]| {
+            digest.insert_row(key, value);
+            Ok(())
+        };
+        self.each_row(key::backlogs(self.set), &mut add)?;
+        let coins = self.each_row(key::coins(self.set), &mut add)?;
+        Ok((digest, coins))
+    }
+
+    /// Lends the rows of `keys` to `visit`, and counts them.
+    pub(super) fn each_row(
+        &self,
+        keys: Range<Vec<u8>>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), StoreError>,
+    ) -> Result<u64, StoreError> {
+        let (mut rows, mut count) = (self.snapshot.raw_iterator_opt(database::scan(keys)), 0);
         rows.seek_to_first();
         while let Some((key, value)) = rows.item() {
-            digest.insert_row(key, value);
-            coins += 1;
+            visit(key, value)?;
+            count += 1;
             rows.next();
         }
         rows.status()?;
-        Ok((digest, coins))
+        Ok(count)
     }
 
     /// Every coin, by txid bytes and then by output index.

@@ -1,15 +1,18 @@
-//! The data directory as a whole: its format version and its lock.
+//! The data directory as a whole: its format version, its commitment form and its lock.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use crate::base::disk::{At, Durability, StoreError};
+use crate::consensus::Form;
 
 /// The version of everything under `docs/architecture.md`, "Data directory".
 const VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "secureprune data directory ";
+/// Follows the version in the coinbase form.
+const COINBASE_SUFFIX: &str = " coinbase";
 
 /// Why a data directory cannot be used. It has been left as it was.
 #[derive(Debug, thiserror::Error)]
@@ -33,10 +36,21 @@ pub enum DataDirError {
     Foreign { path: PathBuf, entry: String },
     #[error(
         "{} is missing or damaged: it does not name a securePrune data format. If no later \
-         securePrune has used this directory, write this line in it: {FORMAT_PREFIX}{VERSION}",
+         securePrune has used this directory, write this line in it: {FORMAT_PREFIX}{VERSION}\n\
+         If its node ran with -commitment=coinbase, write: {FORMAT_PREFIX}{VERSION}{COINBASE_SUFFIX}",
         .0.display()
     )]
     UnknownFormat(PathBuf),
+    #[error(
+        "{} holds a chain with -commitment={found}, and the two forms have different blocks. Start \
+         without -commitment={asked}, or choose another -datadir.",
+        path.display()
+    )]
+    OtherForm {
+        path: PathBuf,
+        found: Form,
+        asked: Form,
+    },
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -44,13 +58,26 @@ pub enum DataDirError {
 /// A data directory that is ours, locked until this value is dropped.
 pub struct DataDir {
     path: PathBuf,
+    pub form: Form,
     _lock: File,
 }
 
 impl DataDir {
+    /// The form to open `path` in: its own, or for a new one that which is `asked`. Writes nothing.
+    pub fn form_of(path: &Path, asked: Option<Form>) -> Result<Form, DataDirError> {
+        match (stored_form(path)?, asked) {
+            (Some(found), Some(asked)) if found != asked => Err(DataDirError::OtherForm {
+                path: path.to_owned(),
+                found,
+                asked,
+            }),
+            (found, _) => Ok(found.or(asked).unwrap_or_default()),
+        }
+    }
+
     /// Checks and locks `path`, which is `<datadir>/regtest`, and makes it if it is not there.
-    pub fn lock(path: &Path) -> Result<Self, DataDirError> {
-        is_formatted(path)?;
+    pub fn lock(path: &Path, form: Form) -> Result<Self, DataDirError> {
+        Self::form_of(path, Some(form))?;
         fs::create_dir_all(path).at(path)?;
         let lock_path = path.join(".lock");
         let lock = File::options().append(true).create(true).open(&lock_path);
@@ -60,15 +87,22 @@ impl DataDir {
             Err(TryLockError::WouldBlock) => return Err(DataDirError::InUse(path.to_owned())),
             Err(TryLockError::Error(error)) => Err(error).at(&lock_path)?,
         }
-        if !is_formatted(path)? {
+        // Another node may have come and gone meanwhile.
+        Self::form_of(path, Some(form))?;
+        if stored_form(path)?.is_none() {
+            let suffix = match form {
+                Form::Header => "",
+                Form::Coinbase => COINBASE_SUFFIX,
+            };
             let new = path.join(FORMAT_FILE).with_extension("new");
-            let written =
-                File::create(&new).and_then(|mut f| writeln!(f, "{FORMAT_PREFIX}{VERSION}"));
+            let written = File::create(&new)
+                .and_then(|mut f| writeln!(f, "{FORMAT_PREFIX}{VERSION}{suffix}"));
             written.at(&new)?;
             Durability::Synced.publish(&new, &path.join(FORMAT_FILE))?;
         }
         Ok(Self {
             path: path.to_owned(),
+            form,
             _lock: lock,
         })
     }
@@ -78,21 +112,25 @@ impl DataDir {
     }
 }
 
-/// Whether `path` is in our format (true) or free to be taken (false).
-fn is_formatted(path: &Path) -> Result<bool, DataDirError> {
+/// The form of `path`, if it is in our format. None if it is free to be taken.
+fn stored_form(path: &Path) -> Result<Option<Form>, DataDirError> {
     let file = path.join(FORMAT_FILE);
     let text = match fs::read(&file) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return match path.join("headers.dat").exists() {
                 true => Err(DataDirError::UnknownFormat(file)),
-                false => check_unused(path).map(|()| false),
+                false => check_unused(path).map(|()| None),
             };
         }
         other => other.at(&file)?,
     };
     let text = String::from_utf8_lossy(&text);
-    match text.trim().strip_prefix(FORMAT_PREFIX).map(str::parse) {
-        Some(Ok(VERSION)) => Ok(true),
+    let (line, form) = match text.trim().strip_suffix(COINBASE_SUFFIX) {
+        Some(line) => (line, Form::Coinbase),
+        None => (text.trim(), Form::Header),
+    };
+    match line.strip_prefix(FORMAT_PREFIX).map(str::parse) {
+        Some(Ok(VERSION)) => Ok(Some(form)),
         Some(Ok(found)) if found > VERSION => Err(DataDirError::LaterFormat {
             path: path.to_owned(),
             found,

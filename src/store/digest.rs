@@ -40,9 +40,13 @@ impl CoinDigest {
         self.combine(self.of_coin(coin), u128::wrapping_sub);
     }
 
-    /// [`Self::insert`], for a coin as it is stored.
+    /// [`Self::insert`], for a coin or an entry of the backlog as it is stored.
     pub(super) fn insert_row(&mut self, key: &[u8], value: &[u8]) {
         self.combine(self.of_row(key, value), u128::wrapping_add);
+    }
+
+    pub(super) fn remove_row(&mut self, key: &[u8], value: &[u8]) {
+        self.combine(self.of_row(key, value), u128::wrapping_sub);
     }
 
     fn of_coin(&self, coin: &HintedCoin) -> [u128; 2] {

@@ -4,6 +4,7 @@
 //! once. RocksDB holds the coins and says which bytes of those files count. One [`Update`] changes
 //! both together; `docs/architecture.md` has the argument for power loss.
 
+mod backlog;
 mod coins;
 mod database;
 mod datadir;

@@ -5,11 +5,12 @@ use std::num::NonZeroU32;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint};
+use secureprune_bitcoin::coinbase::Side;
 use secureprune_bitcoin::{HintedCoin, compact};
 use sha2::{Digest, Sha256};
 
 use crate::base::disk::StoreError;
-use crate::consensus::{Anchor, Form, Height, Hints};
+use crate::consensus::{Anchor, BlockId, Form, Height, Hints};
 
 /// Stored bytes that are not a record of the kind named.
 #[derive(Debug, PartialEq, Eq)]
@@ -27,7 +28,9 @@ pub mod key {
     use bitcoin::hashes::Hash;
     use bitcoin::{BlockHash, OutPoint, Txid};
 
-    use super::{BadRecord, SetId, Take, decode};
+    use secureprune_accumulator::Prime;
+
+    use super::{BacklogId, BadRecord, SetId, Take, decode};
 
     /// The last block in the spender index.
     pub const SPENDERS_TIP: u8 = b'I';
@@ -55,6 +58,9 @@ pub mod key {
     pub const STATES: u8 = b's';
     /// Then a txid. The value is a [`super::Pointer`].
     pub const TRANSACTION: u8 = b't';
+    /// Then a set, the big-endian height of its last committing block, and a prime. The value is a
+    /// [`super::Side`]. With the height, a scan never meets the deleted rows of earlier backlogs.
+    const BACKLOG: u8 = b'w';
     /// Then the hash of a block that is marked invalid.
     pub const FAILED: u8 = b'x';
 
@@ -94,6 +100,28 @@ pub mod key {
         })
     }
 
+    pub fn backlog(id: BacklogId, prime: Prime) -> Vec<u8> {
+        [&backlog_of(id).start[..], prime.as_bytes()].concat()
+    }
+
+    pub fn backlog_of(BacklogId { set, since }: BacklogId) -> Range<Vec<u8>> {
+        let start = |height: u32| [&[BACKLOG, set.0][..], &height.to_be_bytes()].concat();
+        start(since.to_u32())..start(since.to_u32().saturating_add(1))
+    }
+
+    /// The backlog of `set`, at whatever height.
+    pub fn backlogs(set: SetId) -> Range<Vec<u8>> {
+        vec![BACKLOG, set.0]..vec![BACKLOG, set.0 + 1]
+    }
+
+    pub fn prime_of(key: &[u8]) -> Result<Prime, BadRecord> {
+        decode("backlog key", key, |input| {
+            input.array::<6>()?;
+            let bytes @ [.., high, low] = input.array::<32>()?;
+            Some(Prime::from_hint(&bytes, u16::from_be_bytes([high, low])))
+        })
+    }
+
     pub fn journal(row: u64) -> Vec<u8> {
         [&[JOURNAL][..], &row.to_be_bytes()].concat()
     }
@@ -105,6 +133,13 @@ pub struct SetId(u8);
 
 impl SetId {
     pub const ALL: [Self; 3] = [Self(0), Self(1), Self(2)];
+}
+
+/// Names a backlog: that of `set`, whose last committing block is at `since`.
+#[derive(Debug, Clone, Copy)]
+pub struct BacklogId {
+    pub set: SetId,
+    pub since: Height,
 }
 
 /// A flat file. A segment is named after the lowest height that it may hold.
@@ -174,6 +209,8 @@ impl Location {
 pub struct Body {
     pub segment: u32,
     pub transactions: u32,
+    /// It has no commitment. Stored as the top bit of `transactions`.
+    pub is_plain: bool,
     pub block: Location,
     /// There once the block has been validated.
     pub undo: Option<Location>,
@@ -189,7 +226,8 @@ impl Body {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = [self.segment.to_le_bytes(), self.transactions.to_le_bytes()].concat();
+        let transactions = self.transactions | u32::from(self.is_plain) << 31;
+        let mut out = [self.segment.to_le_bytes(), transactions.to_le_bytes()].concat();
         self.records()
             .for_each(|(_, location)| location.write(&mut out));
         out
@@ -197,9 +235,11 @@ impl Body {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, BadRecord> {
         decode("block entry", bytes, |input| {
+            let (segment, transactions) = (input.u32()?, input.u32()?);
             Some(Self {
-                segment: input.u32()?,
-                transactions: input.u32()?,
+                segment,
+                transactions: transactions & u32::MAX >> 1,
+                is_plain: transactions >> 31 == 1,
                 block: Location::read(input)?,
                 undo: input.optional(Location::read)?,
             })
@@ -301,8 +341,11 @@ pub struct StateRecord {
     pub first_held: Height,
     pub base_height: Height,
     pub base: Option<Anchor>,
-    pub tip_height: Height,
-    pub tip: Option<Anchor>,
+    /// The last committing block.
+    pub anchor_height: Height,
+    pub anchor: Option<Anchor>,
+    /// The tip, if plain blocks follow that one.
+    pub plain_tip: Option<BlockId>,
 }
 
 impl StateRecord {
@@ -313,39 +356,67 @@ impl StateRecord {
         first_held: Height::GENESIS,
         base_height: Height::GENESIS,
         base: None,
-        tip_height: Height::GENESIS,
-        tip: None,
+        anchor_height: Height::GENESIS,
+        anchor: None,
+        plain_tip: None,
     };
 
+    pub fn tip_height(&self) -> Height {
+        self.plain_tip.map_or(self.anchor_height, |tip| tip.height)
+    }
+
+    /// None at genesis.
+    pub fn tip_hash(&self) -> Option<BlockHash> {
+        let anchored = || self.anchor.as_ref().map(Anchor::block_hash);
+        self.plain_tip.map(|tip| tip.hash).or_else(anchored)
+    }
+
     fn write(&self, out: &mut Vec<u8>) {
-        out.extend([self.set.0, self.shown.into()]);
+        let flags = u8::from(self.shown) | u8::from(self.plain_tip.is_some()) << 1;
+        out.extend([self.set.0, flags]);
         out.extend(self.coins.to_le_bytes());
         out.extend(self.first_held.to_u32().to_le_bytes());
-        for (height, anchor) in [(self.base_height, &self.base), (self.tip_height, &self.tip)] {
+        for (height, anchor) in [
+            (self.base_height, &self.base),
+            (self.anchor_height, &self.anchor),
+        ] {
             out.extend(height.to_u32().to_le_bytes());
             out.extend(anchor.iter().flat_map(Anchor::to_bytes));
+        }
+        if let Some(BlockId { hash, height }) = self.plain_tip {
+            out.extend(height.to_u32().to_le_bytes());
+            out.extend(hash.as_byte_array());
         }
     }
 
     fn read(form: Form, input: &mut &[u8]) -> Option<Self> {
-        let [set, shown @ (0 | 1)] = input.array()? else {
+        let [set, flags @ 0..4] = input.array()? else {
             return None;
         };
         let (coins, first_held) = (input.u64()?, Height::new(input.u32()?));
         let mut block = || match Height::new(input.u32()?) {
             Height::GENESIS => Some((Height::GENESIS, None)),
-            height => Some((height, Some(form.read_anchor(input)?))),
+            height => Some((height, Some(form.read_anchor(input).ok()?))),
         };
-        let ((base_height, base), (tip_height, tip)) = (block()?, block()?);
-        (base_height <= tip_height).then_some(Self {
+        let ((base_height, base), (anchor_height, anchor)) = (block()?, block()?);
+        let plain_tip = match (flags >> 1, form) {
+            (0, _) => None,
+            (_, Form::Header) => return None,
+            (_, Form::Coinbase) => Some(BlockId {
+                height: Some(Height::new(input.u32()?)).filter(|it| *it > anchor_height)?,
+                hash: BlockHash::from_byte_array(input.array()?),
+            }),
+        };
+        (base_height <= anchor_height).then_some(Self {
             set: *SetId::ALL.get(usize::from(set))?,
-            shown: shown == 1,
+            shown: flags & 1 == 1,
             coins,
             first_held,
             base_height,
             base,
-            tip_height,
-            tip,
+            anchor_height,
+            anchor,
+            plain_tip,
         })
     }
 }
@@ -363,8 +434,9 @@ impl States {
     }
 
     /// Of each base and tip other than genesis.
-    pub fn anchors(&self) -> impl Iterator<Item = &Anchor> {
-        (self.records()).flat_map(|record| record.base.iter().chain(&record.tip))
+    pub fn blocks(&self) -> impl Iterator<Item = BlockHash> {
+        let ends = |it: &StateRecord| [it.base.as_ref().map(Anchor::block_hash), it.tip_hash()];
+        self.records().flat_map(ends).flatten()
     }
 
     pub fn sets(&self) -> impl Iterator<Item = SetId> {
@@ -428,6 +500,18 @@ pub fn decode_hints(bytes: &[u8]) -> Result<Hints, BadRecord> {
         let hints = std::iter::from_fn(|| input.array().map(u16::from_le_bytes));
         Some(Hints::from_raw(hints.collect()))
     })
+}
+
+pub fn encode_side(side: Side) -> [u8; 1] {
+    [(side == Side::Added).into()]
+}
+
+pub fn decode_side(bytes: &[u8]) -> Result<Side, BadRecord> {
+    match bytes {
+        [0] => Ok(Side::Spent),
+        [1] => Ok(Side::Added),
+        _ => Err(BadRecord("backlog entry")),
+    }
 }
 
 pub fn decode_hash(bytes: &[u8]) -> Result<BlockHash, BadRecord> {

@@ -53,8 +53,17 @@ impl Salvage {
 }
 
 fn states(db: &DB, form: Form) -> Result<Option<States>, StoreError> {
-    let value = db.get([key::STATES])?;
-    Ok(value.map(|v| States::decode(form, &v)).transpose()?)
+    let Some(value) = db.get([key::STATES])? else {
+        return Ok(None);
+    };
+    States::decode(form, &value).map(Some).map_err(|error| {
+        // A repair in the wrong form would throw every block away.
+        let fits = |other: &Form| States::decode(*other, &value).is_ok();
+        match Form::ALL.into_iter().find(fits) {
+            Some(other) => StoreError::WrongForm(other.name()),
+            None => error.into(),
+        }
+    })
 }
 
 fn bodies(db: &DB) -> impl Iterator<Item = Result<(BlockHash, Body), StoreError>> {

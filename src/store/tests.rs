@@ -6,13 +6,15 @@ use bitcoin::block::Header;
 use bitcoin::constants::genesis_block;
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, Network, OutPoint, ScriptBuf, TxOut, Txid, WPubkeyHash};
-use secureprune_accumulator::Element;
+use secureprune_accumulator::{Element, Prime};
+use secureprune_bitcoin::coinbase::Side;
 use secureprune_bitcoin::{Coin, HintedCoin};
 use tempfile::{TempDir, tempdir};
 
+use super::records::BacklogId;
 use super::records::{Body, SetId, StateRecord, States};
 use super::*;
-use crate::consensus::{Anchor, Height};
+use crate::consensus::{Anchor, BlockId, Height};
 
 const BLOCKS: FileId = FileId::Blocks(10);
 
@@ -55,6 +57,7 @@ fn commit_block(store: &Store, bytes: Vec<u8>) -> Body {
     let body = Body {
         segment: 10,
         transactions: 1,
+        is_plain: false,
         block: store.append(BLOCKS, bytes).unwrap(),
         undo: None,
     };
@@ -68,7 +71,7 @@ fn commit_block(store: &Store, bytes: Vec<u8>) -> Body {
 #[test]
 fn the_bytes_of_format_1_are_pinned() {
     let directory = tempdir().unwrap();
-    drop(DataDir::lock(directory.path()).unwrap());
+    drop(DataDir::lock(directory.path(), Form::Header).unwrap());
     let (store, _) = open(&directory);
     let mut body = commit_block(&store, b"abc".to_vec());
     body.undo = Some(
@@ -90,8 +93,9 @@ fn the_bytes_of_format_1_are_pinned() {
             first_held: Height::new(4),
             base_height: Height::new(3),
             base: header.map(Anchor::Header),
-            tip_height: Height::new(5),
-            tip: header.map(Anchor::Header),
+            anchor_height: Height::new(5),
+            anchor: header.map(Anchor::Header),
+            plain_tip: None,
         }),
     };
     let mut update = Update::default();
@@ -293,4 +297,69 @@ fn the_running_digest_is_that_of_the_stored_coins() {
 
     put(7, Some(&HintedCoin { hint: 3, ..coin(7) }));
     assert_ne!(stored(digest).0, digest);
+}
+
+#[test]
+fn the_bytes_of_the_coinbase_form_are_pinned() {
+    let directory = tempdir().unwrap();
+    drop(DataDir::lock(directory.path(), Form::Coinbase).unwrap());
+    let format = fs::read(directory.path().join("FORMAT")).unwrap();
+    assert_eq!(format, b"secureprune data directory 1 coinbase\n");
+
+    let open = |form| Store::open(layout(&directory), form, Durability::Synced);
+    let (store, _) = open(Form::Coinbase).unwrap();
+    let hash = BlockHash::from_byte_array([0x33; 32]);
+    let body = Body {
+        is_plain: true,
+        ..commit_block(&store, b"abc".to_vec())
+    };
+    let height = Height::new(7);
+    let states = States {
+        live: StateRecord {
+            plain_tip: Some(BlockId { hash, height }),
+            ..StateRecord::GENESIS
+        },
+        staged: None,
+    };
+    let (set, since) = (SetId::ALL[0], Height::new(258));
+    let entries = [(0x88, Side::Spent), (0x99, Side::Added)];
+    let entries = entries.map(|(byte, side)| (Prime::from_hint(&[byte; 32], 0x0103), side));
+    let (mut update, mut digest) = (Update::default(), CoinDigest::new());
+    update.set_body(hash, Some(&body));
+    update.set_states(&states);
+    for entry in entries {
+        update.add_to_backlog(BacklogId { set, since }, entry, &mut digest);
+    }
+    commit(&store, update);
+
+    let block = "33".repeat(32);
+    let expected = [
+        format!("62{block} 0a000000 01000080 0000000000000000 03000000 ba7816bf"),
+        format!("73 0002 {} 07000000 {block}", "00".repeat(20)),
+        format!("7700 00000102 {}0103 00", "88".repeat(30)),
+        format!("7700 00000102 {}0103 01", "99".repeat(30)),
+    ];
+    let rows = store
+        .db
+        .iterator(rocksdb::IteratorMode::Start)
+        .map(Result::unwrap);
+    let rows = rows.filter(|(key, _)| b"bsw".contains(&key[0]));
+    let rows = Vec::from_iter(rows.map(|(key, value)| hex::encode([key, value].concat())));
+    assert_eq!(rows, expected.map(|row| row.replace(' ', "")));
+    assert!(store.freeze(set).backlog(since).unwrap().iter().eq(entries));
+    assert_eq!(
+        store.freeze(set).digest(digest.emptied()).unwrap(),
+        (digest, 0)
+    );
+
+    drop(store);
+    assert!(matches!(
+        open(Form::Header),
+        Err(StoreError::WrongForm("coinbase"))
+    ));
+    let (_, contents) = open(Form::Coinbase).unwrap();
+    assert_eq!(
+        (contents.states, contents.bodies[&hash]),
+        (Some(states), body)
+    );
 }

@@ -36,10 +36,11 @@ impl Update {
         self.set(&key, coin.map(records::encode_coin));
     }
 
-    /// Takes away every coin of a set.
+    /// Takes away every coin of a set, and its backlog.
     pub fn clear_set(&mut self, set: SetId) {
-        let keys = key::coins(set);
-        self.batch.delete_range(keys.start, keys.end);
+        for keys in [key::coins(set), key::backlogs(set)] {
+            self.batch.delete_range(keys.start, keys.end);
+        }
         self.batch.delete(key::digest(set));
         self.clears_a_set = true;
     }

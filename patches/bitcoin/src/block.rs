@@ -164,7 +164,7 @@ impl Block {
     }
 }
 
-fn read_transactions(input: &mut &[u8]) -> Result<Vec<Transaction>, DecodeError> {
+pub(crate) fn read_transactions(input: &mut &[u8]) -> Result<Vec<Transaction>, DecodeError> {
     input.list(
         "the number of transactions",
         MAX_TRANSACTIONS,

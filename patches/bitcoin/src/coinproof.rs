@@ -10,13 +10,16 @@ use secureprune_accumulator::{Absence, Membership};
 
 use crate::coin::Coin;
 use crate::encoding::{DecodeError, Input, Output, read_all};
-use crate::header::Header;
+use crate::form::{Anchor, Form};
+use crate::header::{Header, has_valid_work};
 
 /// The most coins in a request, and so in a proof.
 pub const MAX_COINS: usize = 1_000;
 
 const UNSPENT: u8 = 0;
 const ABSENT: u8 = 1;
+/// Added to the kind of a proof in the coinbase form.
+const COINBASE: u8 = 2;
 
 /// What a prover is asked to show.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -61,9 +64,9 @@ impl Request {
 
 /// Shows that some coins are in the set after a block.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct UnspentProof {
-    /// The block's header.
-    pub header: Header,
+pub struct UnspentProof<A = Header> {
+    /// The block's header, or its anchor.
+    pub header: A,
     /// The same 512 bytes for any number of coins.
     pub membership: Membership,
     /// The coins: at least one, and distinct.
@@ -75,17 +78,17 @@ pub struct UnspentProof {
 /// A coin is also absent before it is made, and after a reorganisation gives it another height. It
 /// is *spent* only if it was unspent at an ancestor of this block.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct AbsenceProof {
-    /// The block's header.
-    pub header: Header,
+pub struct AbsenceProof<A = Header> {
+    /// The block's header, or its anchor.
+    pub header: A,
     /// Shows that the coin's prime is no factor of the accumulator's exponent.
     pub absence: Absence,
     /// The coin.
     pub coin: Coin,
 }
 
-impl UnspentProof {
-    fn verify(&self) -> Result<(), ProofError> {
+impl<A> UnspentProof<A> {
+    fn verify(&self, anchor: &Anchor) -> Result<(), ProofError> {
         if self.coins.is_empty() {
             return Err(ProofError::NoCoins);
         }
@@ -95,29 +98,34 @@ impl UnspentProof {
         }
         let holds = self
             .membership
-            .verify(&self.header.accumulator, &Coin::primes(&self.coins));
+            .verify(&anchor.accumulator(), &Coin::primes(&self.coins));
         holds.then_some(()).ok_or(ProofError::NotMembers)
     }
 }
 
-impl AbsenceProof {
-    fn verify(&self) -> Result<(), ProofError> {
+impl<A> AbsenceProof<A> {
+    fn verify(&self, anchor: &Anchor) -> Result<(), ProofError> {
+        if anchor.uncommitted_txid() == Some(self.coin.outpoint.txid) {
+            return Err(ProofError::OwnReward);
+        }
         let prime = self.coin.prime();
         if self.absence.exponent >= *prime.as_bytes() {
             return Err(ProofError::ExponentRange);
         }
-        let holds = self.absence.verify(&self.header.accumulator, &prime);
+        let holds = self.absence.verify(&anchor.accumulator(), &prime);
         holds.then_some(()).ok_or(ProofError::NotAbsent)
     }
 }
 
 /// Either kind of proof.
+///
+/// As it stands it is of the header form. [`form::CoinProof`](crate::form::CoinProof) is of either.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum CoinProof {
+pub enum CoinProof<A = Header> {
     /// The coins are unspent.
-    Unspent(UnspentProof),
+    Unspent(UnspentProof<A>),
     /// The coin is absent.
-    Absent(AbsenceProof),
+    Absent(AbsenceProof<A>),
 }
 
 /// Why a proof shows nothing.
@@ -139,11 +147,20 @@ pub enum ProofError {
     /// The coin is not shown to be missing from the header's accumulator.
     #[error("the proof does not show that the coin is absent from the header's accumulator")]
     NotAbsent,
+    /// The coin is of the anchor's own coinbase, so it is outside the accumulator even while unspent.
+    #[error("the coin is a reward of the proof's own block, which its commitment does not cover")]
+    OwnReward,
+    /// The header in a coinbase anchor does not meet its target.
+    #[error("the header's proof of work is not valid")]
+    ProofOfWork,
+    /// It is of this form, and the chain has the other.
+    #[error("the proof is of a chain with -commitment={0}")]
+    Form(Form),
 }
 
-impl CoinProof {
-    /// The header that the proof speaks of.
-    pub fn header(&self) -> &Header {
+impl<A: Clone + Into<Anchor>> CoinProof<A> {
+    /// The header, or the anchor, that the proof speaks of.
+    pub fn header(&self) -> &A {
         match self {
             Self::Unspent(proof) => &proof.header,
             Self::Absent(proof) => &proof.header,
@@ -176,36 +193,73 @@ impl CoinProof {
     /// # Errors
     /// If the proof does not hold.
     pub fn verify(&self) -> Result<BlockHash, ProofError> {
-        match self {
-            Self::Unspent(proof) => proof.verify()?,
-            Self::Absent(proof) => proof.verify()?,
+        let anchor: Anchor = self.header().clone().into();
+        if anchor.form() == Form::Coinbase && !has_valid_work(&anchor.pow_header()) {
+            return Err(ProofError::ProofOfWork);
         }
-        Ok(self.header().block_hash())
+        match self {
+            Self::Unspent(proof) => proof.verify(&anchor)?,
+            Self::Absent(proof) => proof.verify(&anchor)?,
+        }
+        Ok(anchor.block_hash())
     }
 
     /// The wire bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+        let anchor: Anchor = self.header().clone().into();
+        let form = match anchor.form() {
+            Form::Header => 0,
+            Form::Coinbase => COINBASE,
+        };
+        let start = |kind: u8| [vec![form + kind], anchor.to_bytes()].concat();
         match self {
             Self::Unspent(proof) => {
-                out.push(UNSPENT);
-                out.put(&proof.header);
+                let mut out = start(UNSPENT);
                 out.extend(proof.membership.witness.as_bytes());
                 out.extend(proof.membership.proof.as_bytes());
                 out.put_list(&proof.coins, Output::put);
+                out
             }
             Self::Absent(proof) => {
-                out.push(ABSENT);
-                out.put(&proof.header);
+                let mut out = start(ABSENT);
                 out.extend(proof.absence.exponent);
                 out.extend(proof.absence.witness.as_bytes());
                 out.put(&proof.coin);
+                out
             }
         }
-        out
     }
 
-    /// Decodes exactly `bytes`. It does not verify the proof.
+    /// Reads what follows the first byte of a proof of this `kind`.
+    fn read_kind(
+        kind: u8,
+        input: &mut &[u8],
+        read_anchor: impl FnOnce(&mut &[u8]) -> Result<A, DecodeError>,
+    ) -> Result<Self, DecodeError> {
+        match kind {
+            UNSPENT => Ok(Self::Unspent(UnspentProof {
+                header: read_anchor(input)?,
+                membership: Membership {
+                    witness: input.element("the witness W")?,
+                    proof: input.element("the proof Q")?,
+                },
+                coins: input.list("the coin count", MAX_COINS, Input::decode)?,
+            })),
+            ABSENT => Ok(Self::Absent(AbsenceProof {
+                header: read_anchor(input)?,
+                absence: Absence {
+                    exponent: input.array()?,
+                    witness: input.element("the witness B")?,
+                },
+                coin: input.decode()?,
+            })),
+            _ => Err(DecodeError::Malformed("unknown kind of coin proof")),
+        }
+    }
+}
+
+impl CoinProof {
+    /// Decodes exactly `bytes`, as a proof of the header form. It does not verify the proof.
     ///
     /// # Errors
     /// If they are not a proof, or it lists more than [`MAX_COINS`] coins.
@@ -214,24 +268,35 @@ impl CoinProof {
     }
 
     pub(crate) fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
-        match input.stock()? {
-            UNSPENT => Ok(Self::Unspent(UnspentProof {
-                header: input.decode()?,
-                membership: Membership {
-                    witness: input.element("the witness W")?,
-                    proof: input.element("the proof Q")?,
-                },
-                coins: input.list("the coin count", MAX_COINS, Input::decode)?,
-            })),
-            ABSENT => Ok(Self::Absent(AbsenceProof {
-                header: input.decode()?,
-                absence: Absence {
-                    exponent: input.array()?,
-                    witness: input.element("the witness B")?,
-                },
-                coin: input.decode()?,
-            })),
-            _ => Err(DecodeError::Malformed("unknown kind of coin proof")),
+        Self::read_kind(input.stock()?, input, |input| input.decode())
+    }
+}
+
+impl CoinProof<Anchor> {
+    /// [`CoinProof::from_bytes`], for a proof of either form.
+    ///
+    /// # Errors
+    /// Also if its anchor's parts do not fit together.
+    pub fn from_any_bytes(bytes: &[u8]) -> Result<Self, DecodeError> {
+        read_all(bytes, Self::read_any)
+    }
+
+    pub(crate) fn read_any(input: &mut &[u8]) -> Result<Self, DecodeError> {
+        let (form, kind) = match input.stock()? {
+            kind @ COINBASE.. => (Form::Coinbase, kind - COINBASE),
+            kind => (Form::Header, kind),
+        };
+        Self::read_kind(kind, input, |input| form.read_anchor(input))
+    }
+
+    /// [`CoinProof::verify`], for a chain of this `form`.
+    ///
+    /// # Errors
+    /// Also if the proof is of the other form.
+    pub fn verify_in(&self, form: Form) -> Result<BlockHash, ProofError> {
+        match self.header().form() {
+            own if own == form => self.verify(),
+            other => Err(ProofError::Form(other)),
         }
     }
 }

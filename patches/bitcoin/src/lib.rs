@@ -2,9 +2,11 @@
 
 mod block;
 mod coin;
+pub mod coinbase;
 pub mod coinproof;
 pub mod compact;
 mod encoding;
+pub mod form;
 mod header;
 pub mod message;
 mod mutation;

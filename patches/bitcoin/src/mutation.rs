@@ -129,10 +129,7 @@ impl MerkleTree {
                 .0
                 .iter()
                 .any(|[left, right]| left == right);
-            level = level
-                .chunks(2)
-                .map(|pair| parent(&pair[0], &pair[pair.len() - 1]))
-                .collect();
+            level = next_level(&level);
         }
         Self {
             root: level.pop().unwrap_or_default(),
@@ -141,7 +138,13 @@ impl MerkleTree {
     }
 }
 
-fn parent(left: &[u8; 32], right: &[u8; 32]) -> [u8; 32] {
+/// The nodes above `level` in a merkle tree.
+pub(crate) fn next_level(level: &[[u8; 32]]) -> Vec<[u8; 32]> {
+    let pairs = level.chunks(2);
+    Vec::from_iter(pairs.map(|pair| parent(&pair[0], &pair[pair.len() - 1])))
+}
+
+pub(crate) fn parent(left: &[u8; 32], right: &[u8; 32]) -> [u8; 32] {
     Sha256::digest(
         Sha256::new()
             .chain_update(left)

@@ -92,6 +92,22 @@ impl Retention {
         }
     }
 
+    /// Where the snapshots lie at `tip`, on a chain in which only some blocks commit. The one for each
+    /// multiple of Δs is at the first committing block from there on.
+    pub fn schedule(self, tip: u32, chain: &impl Commitments) -> Schedule {
+        let reached = |top: u32| self.latest_height(chain.last_up_to(top)?);
+        let confirmed = tip.checked_sub(self.confirmations).and_then(reached);
+        let next = confirmed.unwrap_or(0).checked_add(self.interval);
+        let waiting = next.zip(reached(tip)).filter(|(next, last)| next <= last);
+        let waiting = waiting.into_iter().flat_map(|(next, last)| [next, last]);
+        let mut unconfirmed: Vec<u32> = waiting.filter_map(|it| chain.first_from(it)).collect();
+        unconfirmed.dedup();
+        Schedule {
+            confirmed: confirmed.and_then(|height| chain.first_from(height)),
+            unconfirmed,
+        }
+    }
+
     /// The first block to hold at `tip`, once the confirmed snapshot is verified and durable.
     pub fn first_block(self, tip: u32) -> u32 {
         self.confirmed_height(tip).unwrap_or(0)
@@ -103,8 +119,28 @@ impl Retention {
     }
 }
 
+/// Which blocks of a chain commit, by height.
+pub trait Commitments {
+    /// The first committing block at or above `height`.
+    fn first_from(&self, height: u32) -> Option<u32>;
+
+    /// The last committing block at or below `height`.
+    fn last_up_to(&self, height: u32) -> Option<u32>;
+}
+
+/// The heights of the snapshots to keep.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Schedule {
+    /// As [`Retention::confirmed_height`].
+    pub confirmed: Option<u32>,
+    /// As [`Retention::unconfirmed_heights`].
+    pub unconfirmed: Vec<u32>,
+}
+
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use proptest::prelude::*;
 
     use super::*;
@@ -129,7 +165,38 @@ mod tests {
         assert!(rule.unconfirmed_heights(u32::MAX).is_empty());
     }
 
+    impl Commitments for BTreeSet<u32> {
+        fn first_from(&self, height: u32) -> Option<u32> {
+            self.range(height..).next().copied()
+        }
+
+        fn last_up_to(&self, height: u32) -> Option<u32> {
+            self.range(..=height).next_back().copied()
+        }
+    }
+
     proptest! {
+        #[test]
+        fn a_snapshot_waits_for_a_committing_block(
+            interval in 1..12u32, k in 1..40u32, tip in 0..120u32,
+            mut chain in prop::collection::btree_set(1..120u32, 0..60),
+        ) {
+            let rule = Retention::new(interval, k).unwrap();
+            chain.retain(|height| *height <= tip);
+            let all = (1..=tip).filter_map(|c| chain.first_from(c * interval));
+            let (confirmed, mut unconfirmed): (Vec<_>, Vec<_>) =
+                BTreeSet::from_iter(all).into_iter().partition(|it| rule.is_confirmed(*it, tip));
+            if unconfirmed.len() > 2 {
+                unconfirmed.drain(1..unconfirmed.len() - 1);
+            }
+            let confirmed = confirmed.last().copied();
+            prop_assert_eq!(rule.schedule(tip, &chain), Schedule { confirmed, unconfirmed });
+
+            let (confirmed, unconfirmed) = (rule.confirmed_height(tip), rule.unconfirmed_heights(tip));
+            let full = BTreeSet::from_iter(1..=tip);
+            prop_assert_eq!(rule.schedule(tip, &full), Schedule { confirmed, unconfirmed });
+        }
+
         #[test]
         fn agrees_with_listing_every_height(interval in 1..12u32, k in 1..40u32, tip in 0..120u32) {
             let rule = Retention::new(interval, k).unwrap();

@@ -69,7 +69,9 @@ pub fn run(Args { mut flags }: Args) -> anyhow::Result<ExitCode> {
 fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     let signals = signals::catch()?;
     // Nothing is written before this: a directory that is refused stays as it was.
-    let datadir = DataDir::lock(&config.chain_dir)?;
+    let form = DataDir::form_of(&config.chain_dir, config.commitment)?;
+    config.check_form(form)?;
+    let datadir = DataDir::lock(&config.chain_dir, form)?;
     let log = Log::start(&config.process)?;
     info!(
         "securePrune {} in {}",
@@ -77,6 +79,7 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
         config.chain_dir.display()
     );
     info!("Using the {} arithmetic back end", backend_name());
+    info!("The commitment is in the {form}");
     config.notes.iter().for_each(|note| info!("{note}"));
     let stop =
         StopSignal::watch(signals, log.clone()).context("cannot start the thread for signals")?;

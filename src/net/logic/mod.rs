@@ -293,10 +293,10 @@ impl Logic {
             }
 
             Message::SnapList(list) => offers.received_snaplist(id, list, join.offer()),
-            Message::Manifest { manifest, proof } => {
-                let is_for_join = offers.received_manifest(cx, id, &manifest, *proof)?;
+            Message::AnyManifest(head) => {
+                let is_for_join = offers.received_manifest(cx, id, &head.manifest, head.proof)?;
                 if is_for_join {
-                    join.received_manifest(cx, id, manifest, *proof, offers);
+                    join.received_manifest(cx, id, head.manifest.into(), head.proof, offers);
                 }
             }
             Message::Chunk {

@@ -4,15 +4,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use secureprune_accumulator::Element;
+use secureprune_bitcoin::form::Manifest;
 use secureprune_bitcoin::message::{MAX_OFFERS, Message, Offer, SnapList};
-use secureprune_bitcoin::snapshot::{MAX_CHUNK_SIZE, MAX_CHUNKS, Manifest, ManifestHash};
+use secureprune_bitcoin::snapshot::{MAX_CHUNK_SIZE, MAX_CHUNKS, ManifestHash};
 
 use super::DisconnectReason;
 use super::context::Context;
 use super::in_flight::Item;
 use super::services;
 use crate::chain::BlockIndex;
-use crate::consensus::{Anchor, BlockId, Height};
+use crate::consensus::{BlockId, Height};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
 
@@ -121,7 +122,7 @@ impl OfferManager {
         }
         manifest.check().map_err(DisconnectReason::FalseSnapshot)?;
         let stated = (
-            Anchor::of_manifest(manifest).block_hash(),
+            manifest.header.block_hash(),
             manifest.height,
             manifest.total_bytes(),
         );

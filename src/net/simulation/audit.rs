@@ -4,12 +4,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::fs::File;
+use std::io::BufReader;
 
 use bitcoin::Work;
 use secureprune_bitcoin::snapshot::verify_file;
 
 use crate::config::Prune;
-use crate::consensus::{BlockId, Height};
+use crate::consensus::{BlockId, Form, Height};
 use crate::engine::Engine;
 
 /// Things that the seeds must bring about between them, or passing would mean little.
@@ -132,27 +133,51 @@ impl Audit {
             return false;
         };
         if self.verified.insert(block) {
-            let summary = verify_file(file).unwrap_or_else(|error| panic!("{name}: {error}"));
+            let summary =
+                verify_file(BufReader::new(file)).unwrap_or_else(|error| panic!("{name}: {error}"));
             assert_eq!(summary.block_hash, block.hash);
         }
         true
     }
 }
 
-/// For a node with no snapshot work left: only a lease lets it hold more than Δs + k blocks.
+/// For a node with no snapshot work left: only a lease lets it hold more than Δs + k blocks, or
+/// a snapshot that waits for a committing block.
 pub fn check_bound(engine: &Engine, tally: &mut Tally) {
     let retention = engine.settings.retention;
     let (held, bound) = (
         blocks_held(engine),
         retention.interval() + retention.confirmations(),
     );
-    if held > bound && engine.settings.prune == Prune::Automatic {
+    let is_overdue = match engine.chain.params().form {
+        Form::Header => held > bound,
+        Form::Coinbase => has_later_snapshot_block(engine),
+    };
+    if is_overdue && engine.settings.prune == Prune::Automatic {
         assert!(
             has_lease(engine),
             "{held} blocks are held with no build or lease, and the bound is {bound}"
         );
         tally.count(Case::LeaseHeldBlocks);
     }
+}
+
+/// Whether k blocks follow a committing one, at or after a snapshot height above the first block held.
+fn has_later_snapshot_block(engine: &Engine) -> bool {
+    let (index, retention) = (engine.chain.read(), engine.settings.retention);
+    let chain = index.headers.ancestors(index.tip_of(index.live()));
+    let first = index.live().first_held().to_u32();
+    (chain.skip(retention.confirmations() as usize))
+        .take_while(|entry| retention.latest_height(entry.height.to_u32()) > Some(first))
+        .any(|entry| {
+            engine
+                .chain
+                .block(entry.hash)
+                .unwrap()
+                .unwrap()
+                .block
+                .commits()
+        })
 }
 
 pub fn has_lease(engine: &Engine) -> bool {

@@ -12,6 +12,7 @@ use secureprune_bitcoin::retention::Retention;
 use super::audit::Audit;
 use super::liar::{Liar, Lie};
 use crate::config::{NetConfig, Prune};
+use crate::consensus::{Form, Params};
 use crate::engine;
 use crate::engine::Engine;
 use crate::net::bans::Bans;
@@ -22,6 +23,8 @@ use crate::net::logic::{self, Input, Logic};
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Host {
+    pub form: Form,
+    pub commit_interval: u32,
     pub retention: Retention,
     pub prune: Prune,
     /// The hosts that it keeps a connection to.
@@ -63,7 +66,11 @@ impl Host {
     }
 
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
-        let settings = engine::Settings::for_tests(self.retention, self.prune);
+        let settings = engine::Settings {
+            params: Params::regtest_in(self.form),
+            commit_interval: self.commit_interval,
+            ..engine::Settings::for_tests(self.retention, self.prune)
+        };
         let engine = Arc::new(Engine::open(&directory, settings).expect("the node starts"));
         let (sender, events) = mpsc::channel();
         engine.events.subscribe(move |event| {

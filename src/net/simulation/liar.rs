@@ -6,14 +6,14 @@ use std::time::Duration;
 use bitcoin::block::Header;
 use bitcoin::hashes::Hash;
 use bitcoin::p2p::message_blockdata::Inventory;
-use bitcoin::{Amount, BlockHash, ScriptBuf, TxMerkleNode};
-use secureprune_accumulator::Element;
-use secureprune_bitcoin::Block;
+use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxMerkleNode, TxOut};
+use secureprune_accumulator::{Element, Transition};
+use secureprune_bitcoin::coinbase;
+use secureprune_bitcoin::form::{Block, FileHead, Manifest};
 use secureprune_bitcoin::message::{Message, Offer, SnapList};
-use secureprune_bitcoin::snapshot::{ChunkInfo, Manifest, ManifestHash};
+use secureprune_bitcoin::snapshot::{ChunkInfo, ManifestHash};
 
 use super::host::PEER_TIMEOUT;
-use crate::consensus;
 use crate::engine::Engine;
 use crate::engine::miner::{self, BlockContents};
 
@@ -128,10 +128,10 @@ impl Liar {
                 };
                 Some(vec![Message::Block(bad_block(items.first()?)?)])
             }
-            Message::GetManifest(hash) => Some(vec![Message::Manifest {
-                manifest: self.forgeries.get(hash)?.manifest.clone().into(),
-                proof: Element::GENERATOR.into(),
-            }]),
+            Message::GetManifest(hash) => Some(vec![Message::AnyManifest(Box::new(FileHead {
+                manifest: self.forgeries.get(hash)?.manifest.clone(),
+                proof: Element::GENERATOR,
+            }))]),
             &Message::GetChunk { manifest, index } => {
                 let forgery = self.forgeries.get(&manifest)?;
                 if self.tells(Lie::EndlessManifests) {
@@ -164,23 +164,27 @@ impl Liar {
         ]
         .iter()
         .any(|lie| self.tells(*lie));
+        let form = engine.chain.params().form;
         match &mut message {
             Message::Block(_) | Message::NotFound(_) if self.tells(Lie::WithheldBlocks) => {
                 return None;
             }
             Message::Block(bytes) if self.tells(Lie::DeniedBlocks) => {
-                let item = Inventory::WitnessBlock(Block::peek_hash(bytes)?);
+                let item = Inventory::WitnessBlock(form.peek_header(bytes)?.block_hash());
                 return Some(Message::NotFound(vec![item]));
             }
             Message::Block(bytes) if self.tells(Lie::SpoiledProofs) => {
-                let mut block = Block::from_bytes(bytes).ok()?;
-                block.proofs.intermediate = Element::ONE;
+                let mut block = form.decode_block(bytes).ok()?;
+                match &mut block {
+                    Block::Header(block) => block.proofs.intermediate = Element::ONE,
+                    Block::Coinbase(block) => falsify_commitment(&mut block.txdata[0]),
+                }
                 *bytes = block.to_bytes();
             }
             // The last byte is part of a lock time.
             Message::Block(bytes) if self.tells(Lie::MutatedBlocks) => *bytes.last_mut()? ^= 1,
-            Message::Manifest { proof, .. } if self.tells(Lie::JunkProof) => {
-                **proof = Element::GENERATOR;
+            Message::AnyManifest(head) if self.tells(Lie::JunkProof) => {
+                head.proof = Element::GENERATOR;
             }
             Message::Hints { hints, .. } if self.tells(Lie::FalseHints) => *hints.last_mut()? ^= 2,
             Message::Chunk { bytes, .. } if self.tells(Lie::WrongChunks) => bytes[0] ^= 1,
@@ -279,19 +283,40 @@ impl Liar {
             return None;
         }
         let contents = BlockContents::Given(ScriptBuf::new(), Vec::new());
-        let consensus::Block::Header(mut block) = miner::assemble(engine, &contents).ok()?.block;
+        let mut block = miner::assemble(engine, &contents).ok()?.block;
         if is_invalid {
-            block.transactions[0].output[0].value += Amount::ONE_SAT;
-            block.header.base.merkle_root = block.transactions[0].compute_txid().into();
-        } else {
-            block.header.accumulator = Element::GENERATOR;
+            block.coinbase_mut()?.output[0].value += Amount::ONE_SAT;
         }
-        let mut header = block.header.pow_header();
+        match &mut block {
+            Block::Header(block) if is_invalid => {
+                block.header.base.merkle_root = block.transactions[0].compute_txid().into();
+            }
+            Block::Header(block) => block.header.accumulator = Element::GENERATOR,
+            Block::Coinbase(block) => {
+                falsify_commitment(&mut block.txdata[0]);
+                block.header.merkle_root = block.txdata[0].compute_txid().into();
+            }
+        }
+        let mut header = block.header();
         grind(&mut header);
-        block.header.base.nonce = header.nonce;
-        self.bad_blocks.insert(block.block_hash(), block.to_bytes());
+        block.set_nonce(header.nonce);
+        self.bad_blocks
+            .insert(header.block_hash(), block.to_bytes());
         Some(header)
     }
+}
+
+fn falsify_commitment(coinbase: &mut Transaction) {
+    let script_pubkey = coinbase::script(&Transition {
+        intermediate: Element::ONE,
+        accumulator: Element::ONE,
+        delete_proof: Element::ONE,
+        add_proof: Element::ONE,
+    });
+    coinbase.output.push(TxOut {
+        value: Amount::ZERO,
+        script_pubkey,
+    });
 }
 
 fn grind(header: &mut Header) {

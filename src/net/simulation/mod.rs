@@ -17,6 +17,7 @@ use std::thread;
 use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
 
+use crate::consensus::Form;
 use audit::Tally;
 
 const SEEDS_VARIABLE: &str = "SECUREPRUNE_SEEDS";
@@ -36,7 +37,7 @@ fn chosen_seeds() -> Option<Range<u64>> {
 }
 
 /// Runs `seeds` on all cores, and returns what happened in them.
-fn run_all(seeds: Range<u64>) -> Tally {
+fn run_all(seeds: Range<u64>, form: Form) -> Tally {
     let level = match seeds.end.saturating_sub(seeds.start) {
         1 => LevelFilter::DEBUG,
         _ => LevelFilter::OFF,
@@ -48,7 +49,7 @@ fn run_all(seeds: Range<u64>) -> Tally {
         let log = log.without_time().with_target(false).with_test_writer();
         let _logging = tracing::subscriber::set_default(log.finish());
         while let Some(seed) = { seeds.lock().next() } {
-            match catch_unwind(|| scenario::run(seed)) {
+            match catch_unwind(|| scenario::run(seed, form)) {
                 Ok(tally) => total.lock().absorb(tally),
                 Err(_) => {
                     eprintln!("Seed {seed} failed; see its log with {SEEDS_VARIABLE}={seed}");
@@ -68,9 +69,18 @@ fn run_all(seeds: Range<u64>) -> Tally {
 }
 
 #[test]
-fn every_network_converges_and_prunes_safely() {
+fn every_network_of_the_header_form_converges_and_prunes_safely() {
+    converge_and_prune(Form::Header);
+}
+
+#[test]
+fn every_network_of_the_coinbase_form_converges_and_prunes_safely() {
+    converge_and_prune(Form::Coinbase);
+}
+
+fn converge_and_prune(form: Form) {
     let chosen = chosen_seeds();
-    let tally = run_all(chosen.clone().unwrap_or(SEEDS));
+    let tally = run_all(chosen.clone().unwrap_or(SEEDS), form);
     println!("{tally}");
     if chosen.is_none() {
         tally.assert_all_happened();
@@ -79,5 +89,7 @@ fn every_network_converges_and_prunes_safely() {
 
 #[test]
 fn a_seed_runs_the_same_way_twice() {
-    assert_eq!(run_all(1..3), run_all(1..3));
+    for form in Form::ALL {
+        assert_eq!(run_all(1..3, form), run_all(1..3, form));
+    }
 }

@@ -19,7 +19,7 @@ use super::host::Host;
 use super::liar::{Liar, Lie};
 use super::world::World;
 use crate::config::Prune;
-use crate::consensus::{BlockId, Height};
+use crate::consensus::{BlockId, Form, Height};
 use crate::engine::Engine;
 use crate::engine::miner::{self, BlockContents, MineError};
 use crate::mempool::AcceptOptions;
@@ -53,8 +53,8 @@ struct Scenario {
 }
 
 /// Panics if anything goes wrong.
-pub fn run(seed: u64) -> Tally {
-    let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed));
+pub fn run(seed: u64, form: Form) -> Tally {
+    let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed), form);
     scenario.inject_faults();
     scenario.converge();
     scenario.check_relay();
@@ -76,8 +76,13 @@ fn random_retention(rng: &mut impl Rng) -> Retention {
 }
 
 /// A pruning, honest host with no peers.
-fn random_host(rng: &mut impl Rng, retention: Retention) -> Host {
+fn random_host(rng: &mut impl Rng, form: Form, retention: Retention) -> Host {
     Host {
+        form,
+        commit_interval: match form {
+            Form::Header => 1,
+            Form::Coinbase => pick(rng, &[0, 1, 1, 1, 2, 7]),
+        },
         retention,
         prune: Prune::Automatic,
         dials: Vec::new(),
@@ -113,27 +118,27 @@ fn coins(engine: &Engine) -> Vec<Coin> {
 }
 
 impl Scenario {
-    fn new(mut rng: ChaCha8Rng) -> Self {
+    fn new(mut rng: ChaCha8Rng, form: Form) -> Self {
         let (shared, is_mixed) = (random_retention(&mut rng), rng.gen_bool(0.2));
         let pruners = pick(&mut rng, &[2, 3, 3, 4, 4, 5, 6, 12]);
         let mut hosts = Vec::new();
         // Each dials an earlier one, so the honest nodes are connected without the others.
         for number in 0..pruners {
             let own = random_retention(&mut rng);
-            let mut host = random_host(&mut rng, if is_mixed { own } else { shared });
+            let mut host = random_host(&mut rng, form, if is_mixed { own } else { shared });
             let count = rng.gen_range(1..=2);
             host.dials = (0..number).choose_multiple(&mut rng, count);
             hosts.push(host);
         }
         for _ in 0..pick(&mut rng, &[0, 1, 1, 2, 3]) {
-            let mut host = random_host(&mut rng, shared);
+            let mut host = random_host(&mut rng, form, shared);
             host.liar = Some(random_liar(&mut rng));
             host.dials = (0..pruners).choose_multiple(&mut rng, 3);
             hosts.push(host);
         }
         let archive = rng.gen_bool(0.2).then_some(hosts.len());
         if archive.is_some() {
-            let mut host = random_host(&mut rng, shared);
+            let mut host = random_host(&mut rng, form, shared);
             (host.prune, host.dials) = (Prune::Archive, (0..pruners).collect());
             hosts.push(host);
         }
@@ -275,6 +280,12 @@ impl Scenario {
         for host in (0..pruners).chain(archive) {
             let engine = self.world.engine(host).clone();
             assert!(coins(&engine) == expected, "host {host} has other coins");
+            let backlog = |engine: &Engine| engine.chain.view().backlog().expect("the disk works");
+            assert_eq!(
+                backlog(&engine),
+                backlog(self.world.engine(0)),
+                "host {host}"
+            );
             audit::check_bound(&engine, &mut self.world.tally);
         }
     }
@@ -391,9 +402,18 @@ fn has_caught_up(world: &World, archive: usize, pruners: usize) -> bool {
 /// A step that waited for the clock would slow every join down.
 #[test]
 fn joining_and_following_wait_for_no_timer() {
+    Form::ALL
+        .into_iter()
+        .for_each(join_and_follow_without_ticks);
+}
+
+fn join_and_follow_without_ticks(form: Form) {
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let retention = Retention::new(40, 70).expect("neither is zero");
-    let mut hosts: Vec<_> = (0..3).map(|_| random_host(&mut rng, retention)).collect();
+    let mut hosts: Vec<_> = (0..3)
+        .map(|_| random_host(&mut rng, form, retention))
+        .collect();
+    hosts[0].commit_interval = 1;
     (hosts[1].dials, hosts[2].dials) = (vec![0], vec![1]);
     let mut scenario = Scenario {
         world: World::new(hosts, rng),

@@ -16,6 +16,7 @@ use std::time::Duration;
 use bip324::{OutboundCipher, PacketType};
 use bitcoin::p2p::Magic;
 use parking_lot::Mutex;
+use secureprune_bitcoin::form::Form;
 use secureprune_bitcoin::message::Message;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::tcp::WriteHalf;
@@ -44,6 +45,7 @@ pub struct Transport {
     /// For its clock.
     engine: Arc<Engine>,
     magic: Magic,
+    form: Form,
     /// The latest framing that an inbound peer may use.
     framing: Framing,
     connector: Connector,
@@ -108,6 +110,7 @@ impl Transport {
         let sockets = config.max_connections.saturating_add(limits::SPARE_SOCKETS);
         let transport = Arc::new(Self {
             magic: engine.chain.params().magic,
+            form: engine.chain.params().form,
             engine,
             framing: Framing::latest(config.v2_transport),
             connector: Connector::new(config.reach.clone()),
@@ -325,6 +328,7 @@ impl Transport {
         let reader = Reader {
             socket: start.as_slice().chain(reader),
             magic: self.magic,
+            form: self.form,
             cipher: inbound,
         };
         tokio::select! {

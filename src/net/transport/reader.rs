@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 
 use bip324::{InboundCipher, NUM_LENGTH_BYTES};
 use bitcoin::p2p::Magic;
+use secureprune_bitcoin::form::Form;
 use secureprune_bitcoin::message::{FrameError, FrameHead, MAX_PAYLOAD_SIZE, Message};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
@@ -15,6 +16,7 @@ use crate::net::logic::DisconnectReason;
 pub struct Reader<R> {
     pub socket: R,
     pub magic: Magic,
+    pub form: Form,
     /// `None` in v1.
     pub cipher: Option<InboundCipher>,
 }
@@ -76,7 +78,7 @@ impl<R: AsyncRead + Unpin> Reader<R> {
     /// `contents` is the payload of a frame, or the contents of a packet.
     fn decode(&self, head: &Head, contents: &[u8]) -> Result<Option<Message>, FrameError> {
         if let Some(frame) = &head.frame {
-            return frame.decode(contents).map(Some);
+            return frame.decode_in(self.form, contents).map(Some);
         }
         let Some((command, payload)) = packet::split(contents) else {
             return Ok(None);
@@ -84,7 +86,7 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         if payload.len() > MAX_PAYLOAD_SIZE {
             return Err(FrameError::TooLarge(payload.len() as u32));
         }
-        Message::from_payload(command, payload)
+        Message::from_payload_in(self.form, command, payload)
             .map(Some)
             .map_err(|reason| FrameError::Payload {
                 command: command.into(),

@@ -16,6 +16,7 @@ use bitcoin::BlockHash;
 pub use self::access::Access;
 pub use self::source::Source;
 use crate::config::{Config, Prune, Reindex};
+use crate::consensus::Form;
 use crate::consensus::Height;
 use crate::consensus::header::is_too_early;
 use crate::engine::miner::{self, BlockContents};
@@ -45,12 +46,18 @@ pub fn import(source: &Source, datadir: &Path, progress: impl FnMut(u32)) -> Res
     std::fs::create_dir_all(datadir)
         .with_context(|| format!("cannot create {}", datadir.display()))?;
     let config = Config::load(&regtest_flags(datadir))?;
-    let directory = DataDir::lock(&config.chain_dir)?;
+    let form = DataDir::form_of(&config.chain_dir, config.commitment)?;
+    ensure!(
+        form == Form::Header,
+        "with -commitment=coinbase there is nothing to import: Bitcoin Core's blocks are valid as \
+         they are. Start the node with -connect=<Core's peer address>"
+    );
+    let directory = DataDir::lock(&config.chain_dir, form)?;
     // Nothing is pruned here, so the node's first run may still choose to be an archive.
     let settings = Settings {
         prune: Prune::Manual,
         reindex: Reindex::No,
-        ..Settings::from_config(&config)?
+        ..Settings::from_config(&config, form)?
     };
     let engine = Engine::open(directory.path(), settings)?;
     let outcome = copy(source, &engine, progress);

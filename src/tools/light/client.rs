@@ -2,17 +2,20 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
 use bitcoin::OutPoint;
 use parking_lot::Mutex;
-use secureprune_bitcoin::coinproof::{CoinProof, MAX_COINS, Request};
+use secureprune_bitcoin::coinproof::{MAX_COINS, Request};
+use secureprune_bitcoin::form::{CoinProof, Form};
 
 use super::directory::Directory;
+use super::form::KeptForm;
 use super::headers::Headers;
-use super::peer::{Peer, PeerError};
+use super::peer::{Dialler, Peer, PeerError};
 use super::report::{Finding, Report};
 use super::statement::{self, Rejection, Statement, Status};
 use super::watch_list::WatchList;
@@ -32,11 +35,11 @@ pub struct Wanted {
 type Results = HashMap<OutPoint, Result<Statement, Rejection>>;
 
 pub struct Client {
-    directory: Directory,
-    headers: Mutex<Headers>,
+    pub(super) directory: Directory,
+    pub(super) headers: Mutex<Headers>,
+    pub(super) dialler: Arc<Dialler>,
     watch_list: WatchList,
-    addresses: Vec<String>,
-    timeout: Duration,
+    pub(super) addresses: Vec<String>,
     /// The peers that have not failed in this run.
     peers: Vec<Peer>,
     is_fresh: bool,
@@ -44,9 +47,15 @@ pub struct Client {
 
 impl Client {
     /// Opens the data under `datadir`. With no `peers`, those that last worked are used.
-    pub fn open(datadir: &Path, peers: Vec<String>, timeout: Duration) -> anyhow::Result<Self> {
+    pub fn open(
+        datadir: &Path,
+        peers: Vec<String>,
+        timeout: Duration,
+        form: Option<Form>,
+    ) -> anyhow::Result<Self> {
         let directory = Directory::open(datadir)?;
-        let headers = Mutex::new(Headers::open(&directory)?);
+        let headers = Headers::open(&directory)?;
+        let form = KeptForm::open(&directory, &headers, form)?;
         let watch_list = WatchList::load(&directory)?;
         let addresses = if peers.is_empty() {
             watch_list.peers.clone()
@@ -55,21 +64,13 @@ impl Client {
         };
         Ok(Self {
             directory,
-            headers,
+            headers: Mutex::new(headers),
             watch_list,
             addresses,
-            timeout,
+            dialler: Arc::new(Dialler { form, timeout }),
             peers: Vec::new(),
             is_fresh: false,
         })
-    }
-
-    /// The peers' addresses, the time allowed for an answer, the headers and their directory.
-    pub(super) fn into_parts(
-        self,
-    ) -> anyhow::Result<(Vec<String>, Duration, Mutex<Headers>, Directory)> {
-        self.require_addresses()?;
-        Ok((self.addresses, self.timeout, self.headers, self.directory))
     }
 
     /// Brings the headers up to date.
@@ -112,7 +113,7 @@ impl Client {
         }
     }
 
-    fn require_addresses(&self) -> anyhow::Result<()> {
+    pub(super) fn require_addresses(&self) -> anyhow::Result<()> {
         ensure!(
             !self.addresses.is_empty(),
             "no peer is known: name one with --peer HOST:PORT"
@@ -150,9 +151,9 @@ impl Client {
     }
 
     fn connect(&mut self) -> anyhow::Result<()> {
-        let (addresses, timeout) = (self.addresses.clone(), self.timeout);
+        let (addresses, dialler) = (self.addresses.clone(), Arc::clone(&self.dialler));
         self.sync_all(addresses, |address| {
-            Peer::connect(&address, timeout).map_err(|error| (address, error))
+            dialler.connect(&address).map_err(|error| (address, error))
         })?;
         if self.is_fresh {
             WatchList::keep_peers(&self.directory, &self.addresses)?;
@@ -227,7 +228,9 @@ impl Client {
     /// Judges a proof, and remembers the coins that it shows unspent.
     fn accept(&mut self, proof: &CoinProof) -> anyhow::Result<Result<Vec<Statement>, Rejection>> {
         let tree = &self.headers.get_mut().tree;
-        let judged = statement::judge(proof, tree, &self.watch_list);
+        // With no form there are no headers either, so no proof passes.
+        let form = self.dialler.form.get().unwrap_or(proof.header().form());
+        let judged = statement::judge(proof, form, tree, &self.watch_list);
         if let (Ok(statements), CoinProof::Unspent(_)) = (&judged, proof) {
             self.watch_list = WatchList::update(&self.directory, |watch_list| {
                 for statement in statements {

@@ -13,7 +13,7 @@ use signal_hook::iterator::Signals;
 
 use super::Client;
 use super::headers::Headers;
-use super::peer::{Peer, PeerError};
+use super::peer::{Dialler, PeerError};
 use super::watch_list::WatchList;
 use crate::consensus::{BlockId, HeaderTree};
 
@@ -29,13 +29,20 @@ enum Event {
 
 /// Stores and prints each new best header, until SIGINT or SIGTERM.
 pub fn follow(client: Client) -> anyhow::Result<()> {
-    let (addresses, timeout, headers, directory) = client.into_parts()?;
+    client.require_addresses()?;
+    let Client {
+        addresses,
+        dialler,
+        headers,
+        directory,
+        ..
+    } = client;
     let headers = Arc::new(headers);
     let (events, inbox) = mpsc::sync_channel(1);
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     for address in addresses.clone() {
-        let (headers, events) = (headers.clone(), events.clone());
-        thread::spawn(move || stay_connected(&address, timeout, &headers, &events));
+        let (dialler, headers, events) = (dialler.clone(), headers.clone(), events.clone());
+        thread::spawn(move || stay_connected(&address, &dialler, &headers, &events));
     }
     thread::spawn(move || {
         signals
@@ -80,13 +87,13 @@ fn show_change(tree: &HeaderTree, shown: Option<BlockId>) -> io::Result<BlockId>
 
 fn stay_connected(
     address: &str,
-    timeout: Duration,
+    dialler: &Dialler,
     headers: &Mutex<Headers>,
     events: &SyncSender<Event>,
 ) {
     let mut retry = FIRST_RETRY;
     loop {
-        let Err(error) = session(address, timeout, headers, || {
+        let Err(error) = session(address, dialler, headers, || {
             retry = FIRST_RETRY;
             // If the queue is full, a save is on its way already.
             let _ = events.try_send(Event::Synced);
@@ -99,11 +106,11 @@ fn stay_connected(
 
 fn session(
     address: &str,
-    timeout: Duration,
+    dialler: &Dialler,
     headers: &Mutex<Headers>,
     mut synced: impl FnMut(),
 ) -> Result<Infallible, PeerError> {
-    let mut peer = Peer::connect(address, timeout)?;
+    let mut peer = dialler.connect(address)?;
     loop {
         peer.sync(headers)?;
         synced();

@@ -16,8 +16,8 @@ use bitcoin::consensus::{deserialize, serialize};
 use super::directory::Directory;
 use crate::consensus::{BlockId, HeaderRefusal, HeaderTree, Params};
 
-/// The chain that the light client follows.
-pub static PARAMS: LazyLock<Arc<Params>> = LazyLock::new(|| Params::regtest().into());
+/// The headers of both forms follow the same rules.
+static PARAMS: LazyLock<Arc<Params>> = LazyLock::new(|| Params::regtest().into());
 
 const FILE: &str = "headers.dat";
 const SIGNATURE: &[u8; 4] = b"splh";

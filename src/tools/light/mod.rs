@@ -6,6 +6,7 @@
 mod client;
 mod directory;
 mod follow;
+mod form;
 mod headers;
 mod peer;
 pub mod proof_file;

@@ -10,11 +10,16 @@ use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, ServiceFlags};
 use parking_lot::Mutex;
-use secureprune_bitcoin::coinproof::{CoinProof, ProofError, Request};
-use secureprune_bitcoin::message::{FrameError, FrameHead, MAX_HEADERS, Message, PROTOCOL_VERSION};
+use secureprune_bitcoin::coinproof::{ProofError, Request};
+use secureprune_bitcoin::form::{CoinProof, Form};
+use secureprune_bitcoin::message::{
+    FrameError, FrameHead, MAX_HEADERS, Message, PROTOCOL_VERSION, SECUREPRUNE_SERVICE,
+};
 
-use super::headers::{Headers, PARAMS, Refusal};
+use super::form::KeptForm;
+use super::headers::{Headers, Refusal};
 use crate::base::Clock;
+use crate::base::disk::StoreError;
 use crate::consensus::{BlockId, HeaderRefusal};
 
 const USER_AGENT: &str = concat!("/securePrune-light:", env!("CARGO_PKG_VERSION"), "/");
@@ -40,10 +45,46 @@ pub enum PeerError {
     WrongProof,
     #[error("it sent a false proof: {0}")]
     FalseProof(ProofError),
+    #[error("its chain has the {0} form, and this directory's has not: choose another --datadir")]
+    OtherForm(Form),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// What it takes to reach a peer.
+pub struct Dialler {
+    pub form: KeptForm,
+    /// How long an answer may take.
+    pub timeout: Duration,
+}
+
+impl Dialler {
+    /// Connects and shakes hands. A node hangs up on the other form's magic, so that is tried next.
+    pub fn connect(&self, address: &str) -> Result<Peer, PeerError> {
+        let [first, second] = match self.form.get().unwrap_or_default() {
+            Form::Header => [Form::Header, Form::Coinbase],
+            Form::Coinbase => [Form::Coinbase, Form::Header],
+        };
+        let connect = |form| Peer::connect(address, form, self.timeout);
+        let peer = connect(first).or_else(|error| match &error {
+            PeerError::Closed => connect(second).map_err(|_| error),
+            PeerError::Io(cause) if cause.kind() == ErrorKind::ConnectionReset => {
+                connect(second).map_err(|_| error)
+            }
+            _ => Err(error),
+        })?;
+        match self.form.keep(peer.form)? == peer.form {
+            true => Ok(peer),
+            false => Err(PeerError::OtherForm(peer.form)),
+        }
+    }
 }
 
 pub struct Peer {
     pub address: String,
+    form: Form,
+    /// It is a node such as Bitcoin Core, which has headers and no proofs.
+    is_stock: bool,
     stream: TcpStream,
     /// What has arrived of the next messages.
     inbox: Vec<u8>,
@@ -54,8 +95,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Connects and shakes hands.
-    pub fn connect(address: &str, timeout: Duration) -> Result<Self, PeerError> {
+    fn connect(address: &str, form: Form, timeout: Duration) -> Result<Self, PeerError> {
         let stream = dial(address, timeout)?;
         stream.set_nodelay(true)?;
         stream.set_write_timeout(Some(timeout))?;
@@ -72,14 +112,18 @@ impl Peer {
         };
         let mut peer = Self {
             address: address.into(),
+            form,
+            is_stock: false,
             stream,
             inbox: Vec::new(),
             timeout,
             has_news: false,
         };
-        peer.ask(&Message::Version(version), |reply| {
-            matches!(reply, Message::Version(_)).then_some(())
+        let services = peer.ask(&Message::Version(version), |reply| match reply {
+            Message::Version(version) => Some(version.services),
+            _ => None,
         })?;
+        peer.is_stock = form == Form::Coinbase && !services.has(SECUREPRUNE_SERVICE.into());
         peer.ask(&Message::Verack, |reply| {
             matches!(reply, Message::Verack).then_some(())
         })?;
@@ -127,10 +171,14 @@ impl Peer {
 
     /// Asks for a proof. It is unchecked, but speaks of what was asked.
     pub fn prove(&mut self, request: &Request) -> Result<Option<Box<CoinProof>>, PeerError> {
+        if self.is_stock {
+            return Ok(None);
+        }
         let proof = self.ask(
             &Message::GetCoinProof(request.clone()),
             |reply| match reply {
-                Message::CoinProof(proof) => Some(proof),
+                Message::AnyCoinProof(proof) => Some(Some(proof)),
+                Message::CoinProof(_) => Some(None),
                 _ => None,
             },
         )?;
@@ -153,7 +201,8 @@ impl Peer {
         request: &Message,
         pick: impl Fn(Message) -> Option<T>,
     ) -> Result<T, PeerError> {
-        self.stream.write_all(&request.to_frame_for(PARAMS.magic))?;
+        self.stream
+            .write_all(&request.to_frame_for(self.form.magic()))?;
         let deadline = Instant::now() + self.timeout;
         loop {
             let message = self
@@ -180,7 +229,7 @@ impl Peer {
         match &message {
             Message::Ping(nonce) => self
                 .stream
-                .write_all(&Message::Pong(*nonce).to_frame_for(PARAMS.magic))?,
+                .write_all(&Message::Pong(*nonce).to_frame_for(self.form.magic()))?,
             Message::Inv(items) => self.has_news |= items.iter().any(is_block),
             _ => {}
         }
@@ -194,11 +243,11 @@ impl Peer {
         let Some((head, rest)) = self.inbox.split_first_chunk() else {
             return Ok(None);
         };
-        let head = FrameHead::parse_for(PARAMS.magic, head)?;
+        let head = FrameHead::parse_for(self.form.magic(), head)?;
         let Some(payload) = rest.get(..head.payload_len()) else {
             return Ok(None);
         };
-        let message = head.decode(payload)?;
+        let message = head.decode_in(self.form, payload)?;
         self.inbox.drain(..FrameHead::SIZE + head.payload_len());
         Ok(Some(message))
     }

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use anyhow::{Context, ensure};
-use secureprune_bitcoin::coinproof::CoinProof;
+use secureprune_bitcoin::form::CoinProof;
 
 use crate::config::decode_text;
 
@@ -28,12 +28,12 @@ pub fn read(source: impl Read) -> anyhow::Result<CoinProof> {
         bytes = unhex(decode_text(&bytes).trim())?;
     }
     ensure!(!bytes.is_empty(), "it is empty");
-    Ok(CoinProof::from_bytes(&bytes)?)
+    Ok(CoinProof::from_any_bytes(&bytes)?)
 }
 
-/// A proof starts with 0 or 1. So does UTF-16 text, but there every second byte is zero.
+/// A proof starts with 0 to 3. So may UTF-16 text, but there every second byte is zero.
 fn is_raw(bytes: &[u8]) -> bool {
-    matches!(bytes, [0 | 1, ..]) && bytes.iter().step_by(2).any(|&byte| byte != 0)
+    matches!(bytes, [0..=3, ..]) && bytes.iter().step_by(2).any(|&byte| byte != 0)
 }
 
 fn unhex(text: &str) -> anyhow::Result<Vec<u8>> {

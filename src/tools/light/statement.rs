@@ -2,7 +2,8 @@
 
 use bitcoin::BlockHash;
 use secureprune_bitcoin::Coin;
-use secureprune_bitcoin::coinproof::{CoinProof, ProofError};
+use secureprune_bitcoin::coinproof::ProofError;
+use secureprune_bitcoin::form::{CoinProof, Form};
 
 use super::watch_list::WatchList;
 use crate::consensus::{BlockId, HeaderTree};
@@ -46,13 +47,14 @@ pub fn confirmations(tree: &HeaderTree, block: BlockId) -> Result<u32, Rejection
     count.ok_or(Rejection::OffChain(block.hash))
 }
 
-/// Checks `proof` against the best chain, and gives a statement for each of its coins.
+/// Checks `proof` against the best chain, which has this `form`, and gives a statement for each of its coins.
 pub fn judge(
     proof: &CoinProof,
+    form: Form,
     tree: &HeaderTree,
     watch_list: &WatchList,
 ) -> Result<Vec<Statement>, Rejection> {
-    let hash = proof.verify()?;
+    let hash = proof.verify_in(form)?;
     let block = tree.get(hash).ok_or(Rejection::UnknownBlock(hash))?.id();
     confirmations(tree, block)?;
     let status = match proof {

@@ -9,7 +9,8 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, Txid};
 use secureprune_accumulator::{Element, Product, Prover};
 use secureprune_bitcoin::Coin;
-use secureprune_bitcoin::coinproof::{AbsenceProof, CoinProof};
+use secureprune_bitcoin::coinproof::AbsenceProof;
+use secureprune_bitcoin::form::{CoinProof, Form};
 use tempfile::TempDir;
 
 use super::directory::Directory;
@@ -79,7 +80,7 @@ fn absent(header: secureprune_bitcoin::Header, coin: Coin) -> CoinProof {
         .prove_absence(&Product::new(), &coin.prime())
         .unwrap();
     CoinProof::Absent(AbsenceProof {
-        header,
+        header: header.into(),
         absence,
         coin,
     })
@@ -102,8 +103,13 @@ fn absence_reads_as_spent_only_after_a_sighting_of_that_coin_on_that_chain() {
     let mut headers = Headers::open(&directory).unwrap();
     store(&mut headers, &MAIN);
     let status = |headers: &Headers, watch_list: &WatchList, header, coin| {
-        judge(&absent(header, coin), &headers.tree, watch_list)
-            .map(|statements| statements[0].status)
+        judge(
+            &absent(header, coin),
+            Form::Header,
+            &headers.tree,
+            watch_list,
+        )
+        .map(|statements| statements[0].status)
     };
     let mut watch_list = WatchList::default();
     assert_eq!(

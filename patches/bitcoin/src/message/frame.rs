@@ -5,6 +5,7 @@ use bitcoin::p2p::Magic;
 
 use super::{MAGIC, MAX_PAYLOAD_SIZE, Message};
 use crate::DecodeError;
+use crate::form::Form;
 
 const COMMAND_SIZE: usize = 12;
 
@@ -100,10 +101,28 @@ impl FrameHead {
     /// # Errors
     /// If it fails the checksum or does not decode.
     pub fn decode(&self, payload: &[u8]) -> Result<Message, FrameError> {
+        self.decode_with(payload, Message::from_payload)
+    }
+
+    /// [`Self::decode`], by [`Message::from_payload_in`].
+    ///
+    /// # Errors
+    /// As [`Self::decode`].
+    pub fn decode_in(&self, form: Form, payload: &[u8]) -> Result<Message, FrameError> {
+        self.decode_with(payload, |command, payload| {
+            Message::from_payload_in(form, command, payload)
+        })
+    }
+
+    fn decode_with(
+        &self,
+        payload: &[u8],
+        decode: impl FnOnce(&str, &[u8]) -> Result<Message, DecodeError>,
+    ) -> Result<Message, FrameError> {
         if payload.len() != self.payload_len() || checksum(payload) != self.checksum {
             return Err(FrameError::Checksum);
         }
-        Message::from_payload(&self.command, payload).map_err(|reason| FrameError::Payload {
+        decode(&self.command, payload).map_err(|reason| FrameError::Payload {
             command: self.command.clone(),
             reason,
         })

@@ -16,6 +16,7 @@ pub use self::filters::{
 };
 pub use self::frame::{FrameError, FrameHead};
 use crate::coinproof::{CoinProof, Request};
+use crate::form;
 use crate::snapshot::{Manifest, ManifestHash};
 
 /// The network's magic, `spRT`.
@@ -148,6 +149,10 @@ pub enum Message {
     },
     /// One of the messages for block filters.
     Filters(FilterMessage),
+    /// `manifest` in either form. [`Message::from_payload_in`] gives this, never [`Message::Manifest`].
+    AnyManifest(Box<form::FileHead>),
+    /// `coinproof` in either form. [`Message::from_payload_in`] gives this for one that is not empty.
+    AnyCoinProof(Box<form::CoinProof>),
     /// Any other command. Receivers ignore it.
     Unknown {
         /// The command: up to 12 ASCII characters.
@@ -197,12 +202,12 @@ impl Message {
             Self::GetSnapList => "getsnaplist",
             Self::SnapList(_) => "snaplist",
             Self::GetManifest(_) => "getmanifest",
-            Self::Manifest { .. } => "manifest",
+            Self::Manifest { .. } | Self::AnyManifest(_) => "manifest",
             Self::GetChunk { .. } => "getchunk",
             Self::Chunk { .. } => "chunk",
             Self::NoSnapshot(_) => "nosnapshot",
             Self::GetCoinProof(_) => "getcoinproof",
-            Self::CoinProof(_) => "coinproof",
+            Self::CoinProof(_) | Self::AnyCoinProof(_) => "coinproof",
             Self::GetHints(_) => "gethints",
             Self::Hints { .. } => "hints",
             Self::Filters(message) => message.command(),

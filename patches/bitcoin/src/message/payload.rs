@@ -10,6 +10,7 @@ use super::{
 };
 use crate::coinproof::{CoinProof, Request};
 use crate::encoding::{DecodeError, Input, Output, read_all};
+use crate::form::Form;
 use crate::snapshot::{FileHead, MAX_CHUNK_SIZE, ManifestHash};
 
 impl Message {
@@ -19,6 +20,23 @@ impl Message {
     /// If the command is known and the payload is malformed, or a count is over its limit.
     pub fn from_payload(command: &str, payload: &[u8]) -> Result<Self, DecodeError> {
         read_all(payload, |input| Self::read(command, input))
+    }
+
+    /// [`Self::from_payload`], on a network of this `form`.
+    ///
+    /// # Errors
+    /// As [`Self::from_payload`].
+    pub fn from_payload_in(form: Form, command: &str, payload: &[u8]) -> Result<Self, DecodeError> {
+        read_all(payload, |input| match command {
+            "manifest" => {
+                let head = FileHead::read_after(form.read_anchor(input)?, input)?;
+                Ok(Self::AnyManifest(head.into()))
+            }
+            "coinproof" if !input.is_empty() => {
+                Ok(Self::AnyCoinProof(CoinProof::read_any(input)?.into()))
+            }
+            _ => Self::read(command, input),
+        })
     }
 
     fn read(command: &str, input: &mut &[u8]) -> Result<Self, DecodeError> {
@@ -52,7 +70,7 @@ impl Message {
             }),
             "getmanifest" => Self::GetManifest(ManifestHash(input.array()?)),
             "manifest" => {
-                let FileHead { manifest, proof } = FileHead::read_body(input)?;
+                let FileHead { manifest, proof } = FileHead::read_after(input.decode()?, input)?;
                 Self::Manifest {
                     manifest: manifest.into(),
                     proof: proof.into(),
@@ -121,6 +139,11 @@ impl Message {
                 out.extend(manifest.to_bytes());
                 out.extend(proof.as_bytes());
             }
+            Self::AnyManifest(head) => {
+                out.extend(head.manifest.to_bytes());
+                out.extend(head.proof.as_bytes());
+            }
+            Self::AnyCoinProof(proof) => out.extend(proof.to_bytes()),
             Self::GetChunk { manifest, index } => write_chunk_name(out, manifest, *index),
             Self::Chunk {
                 manifest,

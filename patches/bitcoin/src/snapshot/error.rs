@@ -52,6 +52,9 @@ pub enum ChunkError {
         /// The snapshot's height.
         limit: u32,
     },
+    /// This coin claims to be of the coinbase of the snapshot's block, which the coinbase form leaves out.
+    #[error("coin {0} is a reward of the snapshot's own block, which its commitment cannot cover")]
+    OwnReward(OutPoint),
     /// This output can never be spent, so it is no coin.
     #[error("output {0} has an unspendable script, so it is no coin")]
     Unspendable(OutPoint),
@@ -133,6 +136,9 @@ pub enum FileError {
     /// It belongs to the network with this magic.
     #[error("the snapshot is for another network (magic {0})")]
     Network(bitcoin::p2p::Magic),
+    /// It is of this form, and the other was wanted.
+    #[error("the snapshot is of a chain with -commitment={0}")]
+    Form(crate::form::Form),
     /// The manifest or the proof does not decode.
     #[error(transparent)]
     Head(#[from] DecodeError),

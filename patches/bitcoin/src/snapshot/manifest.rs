@@ -9,7 +9,8 @@ use sha2::{Digest, Sha256};
 
 use super::file::PREAMBLE_SIZE;
 use super::{CHUNK_TARGET_SIZE, ChunkError, SnapshotError};
-use crate::encoding::{DecodeError, Input, Output, at_most, read_all};
+use crate::encoding::{DecodeError, Input, at_most, read_all};
+use crate::form::Anchor;
 use crate::header::{Header, has_valid_work};
 
 /// The most chunks in a snapshot.
@@ -17,8 +18,8 @@ pub const MAX_CHUNKS: usize = 100_000;
 /// The most bytes in a chunk.
 pub const MAX_CHUNK_SIZE: usize = 4_000_000;
 
-/// Bytes before the chunk list; the last four hold its length.
-pub(super) const FIXED_SIZE: usize = Header::SIZE + 4 + 8 + 4;
+/// Bytes between the anchor and the chunk list; the last four hold its length.
+pub(super) const FIXED_SIZE: usize = 4 + 8 + 4;
 /// Bytes in an entry of the chunk list.
 pub(super) const ENTRY_SIZE: usize = 4 + 32;
 
@@ -65,10 +66,12 @@ impl ChunkInfo {
 }
 
 /// Names a snapshot's block and commits to every byte of its coins.
+///
+/// As it stands it is of the header form. [`form::Manifest`](crate::form::Manifest) is of either.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Manifest {
-    /// The header of the block after which the coins were taken.
-    pub header: Header,
+pub struct Manifest<A = Header> {
+    /// The header, or the anchor, of the block after which the coins were taken.
+    pub header: A,
     /// That block's height. It is a claim until a header chain confirms it.
     pub height: u32,
     /// The number of coins.
@@ -77,7 +80,11 @@ pub struct Manifest {
     pub chunks: Vec<ChunkInfo>,
 }
 
-impl Manifest {
+impl<A: Clone + Into<Anchor>> Manifest<A> {
+    pub(super) fn anchor(&self) -> Anchor {
+        self.header.clone().into()
+    }
+
     /// The manifest hash. It does not cover the proof.
     pub fn hash(&self) -> ManifestHash {
         ManifestHash(Sha256::digest(self.to_bytes()).into())
@@ -88,7 +95,7 @@ impl Manifest {
     pub fn prove(&self, prover: &Prover, coins: &Product) -> Element {
         prover.prove_set(
             coins,
-            &self.header.accumulator,
+            &self.anchor().accumulator(),
             Tag::Snapshot,
             &self.hash().0,
         )
@@ -101,7 +108,7 @@ impl Manifest {
         coins: &Product,
         stop: impl Fn() -> bool + Sync,
     ) -> Option<Element> {
-        let (result, digest) = (&self.header.accumulator, &self.hash().0);
+        let (result, digest) = (&self.anchor().accumulator(), &self.hash().0);
         prover.prove_set_unless(coins, result, Tag::Snapshot, digest, stop)
     }
 
@@ -115,7 +122,8 @@ impl Manifest {
 
     /// Where the proof's 256 bytes lie in the snapshot's file.
     pub fn proof_offset(&self) -> u64 {
-        (PREAMBLE_SIZE + FIXED_SIZE + ENTRY_SIZE * self.chunks.len()) as u64
+        let anchor = self.anchor().to_bytes().len();
+        (PREAMBLE_SIZE + anchor + FIXED_SIZE + ENTRY_SIZE * self.chunks.len()) as u64
     }
 
     /// The bytes before the first chunk in the snapshot's file.
@@ -142,7 +150,7 @@ impl Manifest {
     /// # Errors
     /// If the header's work, the height, or the number or sizes of the chunks cannot be right.
     pub fn check(&self) -> Result<(), SnapshotError> {
-        if !has_valid_work(&self.header.pow_header()) {
+        if !has_valid_work(&self.anchor().pow_header()) {
             return Err(SnapshotError::ProofOfWork);
         }
         if self.height == 0 {
@@ -166,8 +174,8 @@ impl Manifest {
 
     /// The wire bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(FIXED_SIZE + ENTRY_SIZE * self.chunks.len());
-        out.put(&self.header);
+        let mut out = self.anchor().to_bytes();
+        out.reserve(FIXED_SIZE + ENTRY_SIZE * self.chunks.len());
         out.extend(self.height.to_le_bytes());
         out.extend(self.coins.to_le_bytes());
         out.extend((self.chunks.len() as u32).to_le_bytes());
@@ -178,16 +186,9 @@ impl Manifest {
         out
     }
 
-    /// Decodes exactly `bytes`. See also [`Manifest::check`].
-    ///
-    /// # Errors
-    /// If they are not a manifest, or list more than [`MAX_CHUNKS`] chunks.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self, DecodeError> {
-        read_all(bytes, Self::read)
-    }
-
-    pub(crate) fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
-        let (header, height, coins) = (input.decode()?, input.stock()?, input.stock()?);
+    /// Reads what follows the anchor.
+    pub(super) fn read_after(header: A, input: &mut &[u8]) -> Result<Self, DecodeError> {
+        let (height, coins) = (input.stock()?, input.stock()?);
         let chunks = (0..read_chunk_count(input)?)
             .map(|_| {
                 Ok(ChunkInfo {
@@ -202,6 +203,16 @@ impl Manifest {
             coins,
             chunks,
         })
+    }
+}
+
+impl Manifest {
+    /// Decodes exactly `bytes`. See also [`Manifest::check`].
+    ///
+    /// # Errors
+    /// If they are not a manifest, or list more than [`MAX_CHUNKS`] chunks.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, DecodeError> {
+        read_all(bytes, |input| Self::read_after(input.decode()?, input))
     }
 }
 

@@ -11,6 +11,8 @@ use secureprune_accumulator::{Element, poe};
 use super::chunk::{Span, walk};
 use super::{ChunkError, Manifest, ManifestHash, SnapshotError};
 use crate::coin::{CoinRef, HintedCoin};
+use crate::form::{Anchor, Form};
+use crate::header::Header;
 use crate::subsidy::total_subsidy;
 
 /// Verifies the chunks of one manifest, in any order.
@@ -19,14 +21,16 @@ use crate::subsidy::total_subsidy;
 /// [`Verifier::add`] is cheap. The coins that it hands out are not to be trusted until
 /// [`Folded::verify`] passes.
 #[derive(Debug)]
-pub struct Verifier {
-    manifest: Manifest,
+pub struct Verifier<A = Header> {
+    manifest: Manifest<A>,
+    form: Form,
     hash: ManifestHash,
     proof: poe::Verifier,
     fold: poe::Fold,
     /// The txids covered by each chunk that has been added.
     spans: Vec<Option<Span>>,
     coins: u64,
+    /// With the coins of the anchor's coinbase, where the chunks leave those out.
     supply: Amount,
 }
 
@@ -43,18 +47,22 @@ pub struct CheckedChunk {
     fold: poe::Fold,
 }
 
-impl Verifier {
+impl<A: Clone + Into<Anchor>> Verifier<A> {
     /// Starts on `manifest`.
     ///
     /// # Errors
-    /// As [`Manifest::check`].
-    pub fn new(manifest: Manifest) -> Result<Self, SnapshotError> {
+    /// As [`Manifest::check`], or if the anchor's own coins exceed the money supply.
+    pub fn new(manifest: Manifest<A>) -> Result<Self, SnapshotError> {
         manifest.check()?;
-        let (hash, accumulator) = (manifest.hash(), &manifest.header.accumulator);
+        let (hash, anchor) = (manifest.hash(), manifest.anchor());
+        let reward = anchor.uncommitted_coins(manifest.height);
+        let mut values = reward.iter().map(|coin| coin.output.value);
+        let add = |sum, value| add_supply(sum, value, manifest.height);
+        let supply = values.try_fold(Amount::ZERO, add)?;
         let proof = poe::Verifier::new(
             poe::Tag::Snapshot,
             &Element::GENERATOR,
-            accumulator,
+            &anchor.accumulator(),
             &hash.0,
         );
         Ok(Self {
@@ -63,13 +71,14 @@ impl Verifier {
             proof,
             spans: vec![None; manifest.chunks.len()],
             coins: 0,
-            supply: Amount::ZERO,
+            supply,
+            form: anchor.form(),
             manifest,
         })
     }
 
     /// The manifest being verified.
-    pub fn manifest(&self) -> &Manifest {
+    pub fn manifest(&self) -> &Manifest<A> {
         &self.manifest
     }
 
@@ -104,6 +113,9 @@ impl Verifier {
                     height,
                     limit,
                 });
+            }
+            if self.form == Form::Coinbase && coin.is_coinbase && height == limit {
+                return Err(ChunkError::OwnReward(outpoint));
             }
             coins += 1;
             value = value.saturating_add(coin.value.to_sat());
@@ -148,10 +160,8 @@ impl Verifier {
                 found,
             });
         }
-        let issued = total_subsidy(self.manifest.height);
-        self.supply = (self.supply.checked_add(Amount::from_sat(chunk.value)))
-            .filter(|&supply| supply <= issued)
-            .ok_or(SnapshotError::Supply(issued))?;
+        let value = Amount::from_sat(chunk.value);
+        self.supply = add_supply(self.supply, value, self.manifest.height)?;
         self.coins = found;
         self.spans[at] = Some(chunk.span);
         self.fold.merge(&chunk.fold);
@@ -176,19 +186,15 @@ impl Verifier {
         if let Some(index) = self.spans.iter().position(Option::is_none) {
             return Err(SnapshotError::MissingChunk(index as u32));
         }
-        let Manifest {
-            header,
-            height,
-            coins,
-            ..
-        } = self.manifest;
+        let Manifest { height, coins, .. } = self.manifest;
         if self.coins != coins {
             return Err(SnapshotError::CoinCount {
                 claimed: coins,
                 found: self.coins,
             });
         }
-        let (block_hash, manifest, supply) = (header.block_hash(), self.hash, self.supply);
+        let block_hash = self.manifest.anchor().block_hash();
+        let (manifest, supply) = (self.hash, self.supply);
         let summary = Summary {
             block_hash,
             height,
@@ -202,6 +208,12 @@ impl Verifier {
             fold: self.fold,
         })
     }
+}
+
+fn add_supply(sum: Amount, value: Amount, height: u32) -> Result<Amount, SnapshotError> {
+    let issued = total_subsidy(height);
+    let supply = sum.checked_add(value).filter(|&supply| supply <= issued);
+    supply.ok_or(SnapshotError::Supply(issued))
 }
 
 fn check_seam(before: Span, after: Span, index: u32) -> Result<(), SnapshotError> {
@@ -244,8 +256,8 @@ pub struct Summary {
     pub height: u32,
     /// The manifest hash.
     pub manifest: ManifestHash,
-    /// The number of coins.
+    /// The number of coins in the chunks.
     pub coins: u64,
-    /// Their value.
+    /// Their value, with that of the anchor's [uncommitted coins](Anchor::uncommitted_coins).
     pub supply: Amount,
 }

@@ -4,6 +4,7 @@ mod blocks;
 mod coin_proofs;
 mod messages;
 mod snapshots;
+mod soft_fork;
 
 use std::collections::BTreeMap;
 use std::path::Path;

@@ -84,7 +84,8 @@ impl HeaderInfo {
             previousblockhash: (height > Height::GENESIS).then_some(header.prev_blockhash),
             nextblockhash: next.map(|next| next.hash),
             txroot: held.map(|held| held.block.transaction_root()),
-            accumulator: held.map(|held| Hex::of(held.block.anchor().accumulator().as_bytes())),
+            accumulator: (held.and_then(|held| held.block.transition()))
+                .map(|it| Hex::of(it.accumulator.as_bytes())),
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::chain::BlockIndex;
 use crate::config::{ChainCheck, CheckDepth, Prune};
-use crate::consensus::{BlockId, Entry};
+use crate::consensus::{BlockId, Entry, Form};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -116,6 +116,8 @@ fn getbestblockhash(ctx: &Context, _: Params) -> RpcResult<BlockHash> {
 struct BlockchainInfo {
     #[serde(with = "bitcoin::network::as_core_arg")]
     chain: Network,
+    #[serde(serialize_with = "as_text")]
+    commitment: Form,
     blocks: Height,
     headers: Height,
     bestblockhash: BlockHash,
@@ -147,6 +149,7 @@ fn getblockchaininfo(ctx: &Context, _: Params) -> RpcResult<BlockchainInfo> {
     let is_automatic = ctx.node.config.prune == Prune::Automatic;
     Ok(BlockchainInfo {
         chain: Network::Regtest,
+        commitment: ctx.engine.chain.params().form,
         blocks: tip.height,
         headers,
         bestblockhash: tip.hash,

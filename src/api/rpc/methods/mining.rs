@@ -13,7 +13,7 @@ use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::base::disk::StoreError;
 use crate::chain::{BlockIndex, Refusal};
-use crate::consensus::{Block, Entry, HeaderRefusal};
+use crate::consensus::{Block, Entry, Form, HeaderRefusal};
 use crate::engine::Submitted;
 use crate::engine::miner::{self, BlockContents, COMMITMENT_PREFIX, MineError};
 use crate::formats::descriptor;
@@ -77,8 +77,9 @@ pub const METHODS: &[Method] = &[
             required("hexdata", Kind::String),
             optional("dummy", Kind::String),
         ],
-        about: "Takes a block in the form of getextendedblock. The answer is null, or the reason \
-                why the block did not become part of the chain.",
+        about: "Takes a block in the form of getextendedblock, which with -commitment=coinbase is \
+                Bitcoin's own. The answer is null, or the reason why \
+                the block did not become part of the chain.",
         run: &submitblock,
     },
     Method {
@@ -180,7 +181,7 @@ fn pooled_or_decoded(ctx: &Context, text: &str) -> RpcResult<Transaction> {
     })
 }
 
-/// A block in extended form. A proof that is no group element is a verdict, and not an error.
+/// A block in the chain's form. A proof that is no group element is a verdict, and not an error.
 pub fn decode_block(ctx: &Context, text: &str) -> RpcResult<Result<Block, Refusal>> {
     let undecodable = |why: &dyn std::fmt::Display| {
         Err(Code::Deserialization.with(format!("Block decode failed: {why}")))
@@ -191,11 +192,13 @@ pub fn decode_block(ctx: &Context, text: &str) -> RpcResult<Result<Block, Refusa
     let form = ctx.engine.chain.params().form;
     match form.decode_block(&bytes) {
         Ok(block) => Ok(Ok(block)),
-        Err(_) if form.lacks_commitment(&bytes) => undecodable(
-            &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
+        Err(_) if form == Form::Header && secureprune_bitcoin::Block::is_stock_form(&bytes) => {
+            undecodable(
+                &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
               the proofs that validation needs. Submit the extended form, from getextendedblock, \
               generateblock or getblocktemplate",
-        ),
+            )
+        }
         Err(why @ DecodeError::Element(_)) => Ok(Err(Refusal::Undecodable(why))),
         Err(why) => undecodable(&why),
     }

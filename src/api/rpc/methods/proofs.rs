@@ -2,7 +2,8 @@
 
 use bitcoin::BlockHash;
 use secureprune_bitcoin::Coin;
-use secureprune_bitcoin::coinproof::{CoinProof, Request};
+use secureprune_bitcoin::coinproof::Request;
+use secureprune_bitcoin::form::CoinProof;
 
 use crate::api::rpc::prelude::*;
 use crate::engine::coinproof::{self, Error};
@@ -13,14 +14,16 @@ pub const METHODS: &[Method] = &[
         name: "getutxoproof",
         params: &[required("outputs", Kind::Array)],
         about: "Proves that up to 1,000 outputs, each given as {\"txid\", \"vout\"}, are unspent at the \
-                tip. Anyone with the header chain can check the proof. It costs a pass over the coin set.",
+                last committing block. Anyone with the header chain can check the proof. It \
+                costs a pass over the coin set.",
         run: &getutxoproof,
     },
     Method {
         name: "getabsenceproof",
         params: &[required("coin", Kind::String)],
         about: "Proves that exactly this coin, in hex as verifyutxoproof shows it, is not in the coin set \
-                at the tip. That means spent only if it was there at an earlier block of this chain.",
+                at the last committing block. That means spent only if it was there at an earlier \
+                block of this chain.",
         run: &getabsenceproof,
     },
     Method {
@@ -54,7 +57,7 @@ fn prove(ctx: &Context, request: &Request) -> RpcResult<Proved> {
     let (block, proof) = coinproof::prove(&ctx.engine, request).map_err(|error| match error {
         Error::Count(_) | Error::Repeated(_) => Code::InvalidParameter.with(error),
         Error::Missing(_) | Error::Present(_) => Code::InvalidAddressOrKey.with(error),
-        Error::Genesis => Code::Misc.with(error),
+        Error::Genesis | Error::Unanchored | Error::Uncommitted(_) => Code::Misc.with(error),
         Error::Store(fault) => fault.into(),
     })?;
     Ok(Proved {
@@ -82,11 +85,11 @@ enum ProofType {
 
 fn verifyutxoproof(ctx: &Context, params: Params) -> RpcResult<Verified> {
     let Hex(bytes) = params.get("proof")?;
-    let proof = CoinProof::from_bytes(&bytes).map_err(|error| {
+    let proof = CoinProof::from_any_bytes(&bytes).map_err(|error| {
         Code::Deserialization.with(format_args!("Proof decode failed: {error}"))
     })?;
     let hash = proof
-        .verify()
+        .verify_in(ctx.engine.chain.params().form)
         .map_err(|error| Code::Verify.with(format_args!("Invalid proof: {error}")))?;
 
     let index = ctx.engine.chain.read();

@@ -2,7 +2,6 @@
 
 use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
-use secureprune_accumulator::poe;
 
 use super::mining::{BlockVerdict, decode_block};
 use crate::api::rpc::prelude::*;
@@ -29,16 +28,8 @@ pub fn judge(ctx: &Context, request: &Map<String, Value>) -> RpcResult<BlockVerd
         return Ok(refusal.into());
     }
     let (chain, shutdown) = (&ctx.engine.chain, &ctx.engine.shutdown);
-    let draft = match chain.draft(&view, block.transactions(), header.time, shutdown)? {
-        Ok(draft) => draft,
-        Err(error) => return Ok(Refusal::from(error).into()),
-    };
-    let added = chain.primes().find_many(&draft.created, shutdown)?;
-    let claims = block.claims(&view.accumulator(), &draft.spent, &added);
-    Ok(match poe::verify_all(&claims).contains(&false) {
-        true => Refusal::Proof.into(),
-        false => BlockVerdict::Valid,
-    })
+    let verdict = chain.check_proposal(&view, &block, shutdown)?;
+    Ok(verdict.map_or_else(BlockVerdict::from, |()| BlockVerdict::Valid))
 }
 
 /// The verdict on a block that the node knows already.

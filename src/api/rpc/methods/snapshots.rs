@@ -12,7 +12,6 @@ use crate::api::rpc::prelude::*;
 use crate::base::disk::{self, StoreError};
 use crate::chain::BlockIndex;
 use crate::config::Prune;
-use crate::consensus::Anchor;
 use crate::engine::{DumpError, InstallError, LoadError, SnapshotStatus};
 use crate::net::Progress;
 
@@ -29,8 +28,9 @@ pub const METHODS: &[Method] = &[
             optional("type", Kind::String),
             optional("options", Kind::Options(&["rollback", "in_memory"])),
         ],
-        about: "Writes the snapshot of the tip, with its proof, to a new file. type must be \
-                \"latest\"; rollback is refused. A relative path starts in the chain's directory.",
+        about: "Writes the snapshot of the last committing block, which in the header form is the \
+                tip, with its proof to a new file. type must be \"latest\"; rollback is refused. A \
+                relative path starts in the chain's directory.",
         run: &dumptxoutset,
     },
     Method {
@@ -149,10 +149,12 @@ fn dumptxoutset(ctx: &Context, params: Params) -> RpcResult<Dumped> {
         .dump_snapshot(&path)
         .map_err(|error| match error {
             DumpError::Store(stop @ StoreError::Interrupted) => stop.into(),
-            DumpError::Genesis => Code::Misc.with(error),
+            DumpError::Genesis | DumpError::Uncommitted | DumpError::Moved => {
+                Code::Misc.with(error)
+            }
             DumpError::Exists(_) | DumpError::Store(_) => Code::InvalidParameter.with(error),
         })?;
-    let hash = Anchor::of_manifest(&manifest).block_hash();
+    let hash = manifest.header.block_hash();
     // Null only if the chain has pruned past that block meanwhile.
     let coins_hash = ctx
         .engine
@@ -209,7 +211,7 @@ fn loadtxoutset(ctx: &Context, params: Params) -> RpcResult<Loaded> {
         })?;
     Ok(Loaded {
         coins_loaded: manifest.coins,
-        tip_hash: Anchor::of_manifest(&manifest).block_hash(),
+        tip_hash: manifest.header.block_hash(),
         base_height: Height::new(manifest.height),
         path: path.to_string_lossy().into(),
     })

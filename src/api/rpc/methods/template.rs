@@ -1,5 +1,6 @@
-//! `getblocktemplate`. The accumulator covers the coinbase's outputs, so the template fixes every
-//! transaction and leaves the miner the time and the nonce.
+//! `getblocktemplate`. In the header form the accumulator covers the coinbase's outputs, so the
+//! template fixes every transaction and leaves the miner the time and the nonce. In the coinbase form
+//! it is Bitcoin Core's, with one more script that the miner may put in its coinbase.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -9,11 +10,13 @@ use bitcoin::opcodes::OP_TRUE;
 use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxMerkleNode, Txid, Wtxid};
 use bitcoin_consensus_encoding::encode_to_vec;
 
+use secureprune_bitcoin::coinbase;
+
 use super::mining::{BlockVerdict, output_script};
 use super::proposal;
 use crate::api::rpc::json::{self, TargetInfo};
 use crate::api::rpc::prelude::*;
-use crate::consensus::{MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
+use crate::consensus::{Block, MAX_BLOCK_SIGOPS_COST, MAX_BLOCK_WEIGHT, sigops};
 use crate::engine::miner::{self, Assembled, BlockContents};
 
 const FIRST_MEMPOOL_CHECK: Duration = Duration::from_secs(60);
@@ -22,10 +25,10 @@ const LATER_MEMPOOL_CHECKS: Duration = Duration::from_secs(10);
 pub const METHODS: &[Method] = &[Method {
     name: "getblocktemplate",
     params: &[required("template_request", Kind::Object)],
-    about: "The next block for an outside miner, with its coinbase, accumulator and proofs. The \
+    about: "The next block for an outside miner, with its accumulator and proofs. The \
             request needs \"rules\": [\"segwit\"], and may have \"longpollid\" and \
             \"coinbaseaddress\": an address or descriptor, without which anyone can spend the reward. \
-            With \"mode\": \"proposal\" it judges the extended block in \"data\" instead.",
+            With \"mode\": \"proposal\" it judges the block in \"data\" instead.",
     run: &getblocktemplate,
 }];
 
@@ -36,7 +39,7 @@ enum TemplateOrVerdict {
     Verdict(BlockVerdict),
 }
 
-/// The fields of BIP22, BIP23, BIP9 and BIP145, then from `txroot` on our own.
+/// The fields of BIP22, BIP23, BIP9 and BIP145, then our own.
 #[derive(Serialize)]
 struct Template {
     capabilities: &'static [&'static str],
@@ -49,7 +52,8 @@ struct Template {
     coinbaseaux: EmptyObject,
     #[serde(with = "bitcoin::amount::serde::as_sat")]
     coinbasevalue: Amount,
-    coinbasetxn: TemplateTx,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    coinbasetxn: Option<TemplateTx>,
     longpollid: String,
     target: Hex,
     mintime: u32,
@@ -62,6 +66,16 @@ struct Template {
     bits: Hex,
     height: Height,
     default_witness_commitment: Option<ScriptBuf>,
+    /// It holds only for exactly these transactions, but for any coinbase.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    default_accumulator_commitment: Option<ScriptBuf>,
+    #[serde(flatten)]
+    extension: Option<Extension>,
+}
+
+/// What a block of the header form has besides.
+#[derive(Serialize)]
+struct Extension {
     txroot: TxMerkleNode,
     merkleroot: TxMerkleNode,
     accumulator: Hex,
@@ -99,8 +113,9 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
             r#"getblocktemplate must be called with the segwit rule set (call with {"rules": ["segwit"]})"#,
         );
     }
-    let script = match field::<Option<String>>(&request, "coinbaseaddress")? {
-        Some(text) => output_script(&text)?,
+    let payee = field::<Option<String>>(&request, "coinbaseaddress")?;
+    let script = match &payee {
+        Some(text) => output_script(text)?,
         None => ScriptBuf::builder().push_opcode(OP_TRUE).into_script(),
     };
     if let Some(id) = field::<Option<String>>(&request, "longpollid")? {
@@ -108,7 +123,7 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
     }
     let sequence = ctx.engine.mempool.lock().sequence();
     let assembled = miner::assemble(&ctx.engine, &BlockContents::Mempool(script))?;
-    let template = describe(&assembled, sequence);
+    let template = describe(&assembled, sequence, payee.is_some());
     Ok(TemplateOrVerdict::Template(Box::new(template)))
 }
 
@@ -157,14 +172,27 @@ fn describe_transactions(assembled: &Assembled) -> Vec<TemplateTx> {
     described.collect()
 }
 
-fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
+fn describe(assembled: &Assembled, mempool_sequence: u64, has_payee: bool) -> Template {
     let block = &assembled.block;
     let (header, coinbase) = (&block.header(), &block.transactions()[0]);
     let mut transactions = describe_transactions(assembled);
     let coinbasetxn = transactions.remove(0);
     let TargetInfo { bits, target, .. } = TargetInfo::of(header);
+    let extension = match block {
+        Block::Header(extended) => Some(Extension {
+            txroot: block.transaction_root(),
+            merkleroot: header.merkle_root,
+            accumulator: Hex::of(extended.header.accumulator.as_bytes()),
+            proofs: Hex(encode_to_vec(&extended.proofs)),
+        }),
+        Block::Coinbase(_) => None,
+    };
+    let is_fixed = extension.is_some();
     Template {
-        capabilities: &["coinbasetxn", "longpoll", "proposal"],
+        capabilities: match is_fixed {
+            true => &["coinbasetxn", "longpoll", "proposal"],
+            false => &["proposal"],
+        },
         version: header.version,
         rules: &["csv", "!segwit", "taproot"],
         vbavailable: EmptyObject {},
@@ -173,11 +201,15 @@ fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
         transactions,
         coinbaseaux: EmptyObject {},
         coinbasevalue: value_out(coinbase),
-        coinbasetxn,
+        // A stock miner would use it in place of its own, and so pay anyone.
+        coinbasetxn: (is_fixed || has_payee).then_some(coinbasetxn),
         longpollid: format!("{}{mempool_sequence}", header.prev_blockhash),
         target,
         mintime: assembled.min_time,
-        mutable: &["time"],
+        mutable: match is_fixed {
+            true => &["time"],
+            false => &["time", "transactions", "prevblock"],
+        },
         noncerange: "00000000ffffffff",
         sigoplimit: MAX_BLOCK_SIGOPS_COST,
         sizelimit: MAX_BLOCK_WEIGHT,
@@ -187,11 +219,11 @@ fn describe(assembled: &Assembled, mempool_sequence: u64) -> Template {
         height: assembled.height,
         default_witness_commitment: coinbase
             .output
-            .last()
+            .get(1)
             .map(|output| output.script_pubkey.clone()),
-        txroot: block.transaction_root(),
-        merkleroot: header.merkle_root,
-        accumulator: Hex::of(block.anchor().accumulator().as_bytes()),
-        proofs: Hex(encode_to_vec(block.proofs())),
+        default_accumulator_commitment: (coinbase::find(coinbase))
+            .filter(|_| !is_fixed)
+            .map(ToOwned::to_owned),
+        extension,
     }
 }

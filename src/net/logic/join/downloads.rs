@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use secureprune_accumulator::Element;
+use secureprune_bitcoin::form::Manifest;
 use secureprune_bitcoin::message::Message;
-use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
+use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::warn;
 
 use crate::engine::Engine;

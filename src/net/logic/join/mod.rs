@@ -15,8 +15,9 @@ use std::time::Duration;
 
 use bitcoin::BlockHash;
 use secureprune_accumulator::Element;
+use secureprune_bitcoin::form::Manifest;
 use secureprune_bitcoin::message::Offer;
-use secureprune_bitcoin::snapshot::{Manifest, ManifestHash};
+use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::warn;
 
 use super::DisconnectReason;
