@@ -1,6 +1,8 @@
 //! The node without its threads and sockets. Every method blocks, so a simulation can run it too.
 
 #[cfg(test)]
+mod backlog_tests;
+#[cfg(test)]
 mod block_tests;
 mod blocks;
 pub mod coinproof;

@@ -50,6 +50,50 @@ fn a_later_format_is_refused() {
 }
 
 #[test]
+fn a_directory_opens_in_its_own_form_and_refuses_the_other() {
+    for (own, other) in [("header", "coinbase"), ("coinbase", "header")] {
+        let mut node = common::node()
+            .flag(format!("-commitment={own}"))
+            .start()
+            .unwrap();
+        mine(&node, 3);
+        node.remove_flag("-commitment");
+        node.restart().unwrap();
+        let info = call(&node, "getblockchaininfo", json!([]));
+        assert_eq!(
+            (&info["commitment"], &info["blocks"]),
+            (&json!(own), &json!(3))
+        );
+        node.stop().unwrap();
+
+        fs::write(
+            node.datadir().join("bitcoin.conf"),
+            format!("commitment={other}"),
+        )
+        .unwrap();
+        let error = refusal(node.datadir());
+        assert!(
+            error.contains(&format!("holds a chain with -commitment={own}")),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_form_or_an_interval_that_cannot_be_is_refused() {
+    for (line, cause) in [
+        ("commitment=witness", "header or coinbase"),
+        ("commitinterval=10", "needs -commitment=coinbase"),
+        ("commitment=coinbase\ncommitinterval=-1", "commitinterval"),
+    ] {
+        let datadir = tempfile::tempdir().unwrap();
+        fs::write(datadir.path().join("bitcoin.conf"), line).unwrap();
+        let error = refusal(datadir.path());
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn another_programs_directory_is_refused() {
     for file in ["regtest/blocks/blk00000.dat", "chainstate/CURRENT"] {
         let datadir = tempfile::tempdir().unwrap();

@@ -7,6 +7,7 @@ mod datadir;
 mod pruning;
 mod reorgs;
 mod snapshot_files;
+mod soft_fork;
 mod vectors;
 
 use bitcoin::BlockHash;

@@ -7,7 +7,7 @@ use secureprune_regtest::{Node, NodeBuilder, Value, json};
 
 use crate::{call, common, settled_snapshots};
 
-fn data(name: &str) -> PathBuf {
+pub fn data(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("patches/bitcoin/tests/data")
         .join(name)
@@ -15,7 +15,12 @@ fn data(name: &str) -> PathBuf {
 
 /// A node at block 108, and the vectors.
 fn replay(node: NodeBuilder) -> (Node, Value) {
-    let vectors: Value = serde_json::from_slice(&fs::read(data("chain.json")).unwrap()).unwrap();
+    replay_file(node, "chain.json")
+}
+
+/// A node that has the blocks of the vectors in `file`, and those vectors.
+pub fn replay_file(node: NodeBuilder, file: &str) -> (Node, Value) {
+    let vectors: Value = serde_json::from_slice(&fs::read(data(file)).unwrap()).unwrap();
     let node = node.start().unwrap();
     for block in vectors["blocks"].as_array().unwrap() {
         assert_eq!(

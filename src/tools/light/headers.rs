@@ -17,7 +17,7 @@ use super::directory::Directory;
 use crate::consensus::{BlockId, HeaderRefusal, HeaderTree, Params};
 
 /// The headers of both forms follow the same rules.
-static PARAMS: LazyLock<Arc<Params>> = LazyLock::new(|| Params::regtest().into());
+pub(super) static PARAMS: LazyLock<Arc<Params>> = LazyLock::new(|| Params::regtest().into());
 
 const FILE: &str = "headers.dat";
 const SIGNATURE: &[u8; 4] = b"splh";
