@@ -45,7 +45,7 @@ const IGNORED: &str = "\
     peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb rest \
     rpcdoccheck rpcserialversion signer signetchallenge signetseednode swapbdbendian test \
     torcontrol torpassword txreconciliation unsafesqlitesync upnp \
-    walletcrosschain zmqpubsequence zmqpubsequencehwm";
+    walletcrosschain";
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.
 pub const REFUSED: &[(&str, &str)] = &[

@@ -477,7 +477,7 @@ fn a_lightning_developers_file_is_taken() {
     assert!(config.process.daemon && config.process.debug);
     assert!(matches!(&config.rpc.login, Login::Password { password, .. } if password == "a=b"));
     assert!(
-        matches!(&config.zmq[..], [p] if p.topic == Topic::RawTx && p.endpoint == "ipc:///tmp/tx")
+        matches!(&config.zmq[..], [p, _] if p.topic == Topic::RawTx && p.endpoint == "ipc:///tmp/tx")
     );
     assert_eq!(config.wallet.load, ["miner"]);
     assert_eq!(config.mempool.min_relay_fee, Some(Amount::ZERO));
@@ -550,12 +550,13 @@ const ONCE_IGNORED: &str = "\
     loglevelalways logratelimit logsourcelocations logthreadnames logtimemicros logtimestamps \
     maxapsfee maxorphantx maxreceivebuffer maxsendbuffer maxtipage maxuploadtarget \
     mempoolfullrbf mempoolreplacement minimumchainwork mintxfee onion onlynet paytxfee \
-    peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan rpcservertimeout \
+    peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan \
+    rpcservertimeout \
     rpcthreads rpcworkqueue seednode server settings spendzeroconfchange stopafterblockimport \
     timeout txconfirmtarget v2transport \
     walletdir walletnotify walletrbf walletrejectlongchains whitelist \
     whitelistforcerelay whitelistrelay zmqpubhashblockhwm zmqpubhashtxhwm zmqpubrawblockhwm \
-    zmqpubrawtxhwm";
+    zmqpubrawtxhwm zmqpubsequence zmqpubsequencehwm";
 
 #[test]
 fn a_flag_that_was_ignored_still_takes_any_value() {

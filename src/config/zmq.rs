@@ -13,10 +13,12 @@ pub(super) const FLAGS: &[Flag] = &[
     ("zmqpubrawblock=<endpoint>", "Publish each block that is connected, in stock form"),
     ("zmqpubhashtx=<endpoint>", "Publish transaction ids"),
     ("zmqpubrawtx=<endpoint>", "Publish transactions"),
+    ("zmqpubsequence=<endpoint>", "Publish each change to the chain and the mempool, in order"),
     ("zmqpubhashblockhwm=<n>", "Messages to queue for a slow subscriber (default: 1000; 0: all)"),
     ("zmqpubrawblockhwm=<n>", "The same for -zmqpubrawblock"),
     ("zmqpubhashtxhwm=<n>", "The same for -zmqpubhashtx"),
     ("zmqpubrawtxhwm=<n>", "The same for -zmqpubrawtx"),
+    ("zmqpubsequencehwm=<n>", "The same for -zmqpubsequence"),
 ];
 
 /// What a ZMQ endpoint can publish.
@@ -26,6 +28,7 @@ pub enum Topic {
     HashTx,
     RawBlock,
     RawTx,
+    Sequence,
 }
 
 impl Topic {
@@ -35,6 +38,7 @@ impl Topic {
             Self::HashTx => "hashtx",
             Self::RawBlock => "rawblock",
             Self::RawTx => "rawtx",
+            Self::Sequence => "sequence",
         }
     }
 }
@@ -53,7 +57,7 @@ impl Publication {
     pub(super) fn read(settings: &Settings) -> Result<Vec<Self>, ConfigError> {
         use Topic::*;
         let mut all = Vec::new();
-        for topic in [HashBlock, HashTx, RawBlock, RawTx] {
+        for topic in [HashBlock, HashTx, RawBlock, RawTx, Sequence] {
             let flag = format!("zmqpub{}", topic.name());
             let mark = settings.lenient(|settings| {
                 settings.read(&format!("{flag}hwm"), "a number of messages", |text| {
@@ -61,16 +65,24 @@ impl Publication {
                 })
             });
             let expected = "tcp://address:port or ipc://path";
-            all.extend(settings.read_all(&flag, expected, |text| {
-                let endpoint = text
-                    .strip_prefix("unix:")
-                    .map_or(text.into(), |path| format!("ipc://{path}"));
-                (endpoint.starts_with("tcp://") || endpoint.starts_with("ipc://")).then_some(Self {
-                    topic,
-                    endpoint,
-                    high_water_mark: mark.unwrap_or(DEFAULT_HIGH_WATER_MARK),
+            let read = |settings: &Settings| {
+                settings.read_all(&flag, expected, |text| {
+                    let endpoint = text
+                        .strip_prefix("unix:")
+                        .map_or(text.into(), |path| format!("ipc://{path}"));
+                    (endpoint.starts_with("tcp://") || endpoint.starts_with("ipc://")).then_some(
+                        Self {
+                            topic,
+                            endpoint,
+                            high_water_mark: mark.unwrap_or(DEFAULT_HIGH_WATER_MARK),
+                        },
+                    )
                 })
-            })?);
+            };
+            all.extend(match topic {
+                Sequence => settings.lenient(read),
+                _ => read(settings)?,
+            });
         }
         Ok(all)
     }

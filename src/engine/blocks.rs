@@ -309,22 +309,6 @@ impl Engine {
                 _ => (&[][..], &[][..]),
             };
 
-            for step in connected {
-                let block = self.chain.needed_block(step.id)?;
-                mempool.block_connected(block.block.transactions(), &block.txids, step.id.height);
-                self.prover.follow(step);
-            }
-            if is_replaced && was_provisional {
-                mempool.forget_fee_history();
-            }
-            let mut returned = Vec::new();
-            if is_replaced || !disconnected.is_empty() {
-                let blocks = self.returning_blocks(disconnected)?;
-                let transactions = (blocks.iter())
-                    .flat_map(|full| full.block.transactions().iter().skip(1).cloned());
-                returned = mempool.reorganised(transactions, &self.chain, self.clock.now());
-            }
-
             if is_replaced {
                 self.events.publish(&Event::StateReplaced);
             }
@@ -332,11 +316,32 @@ impl Engine {
                 let block = self.chain.needed_block(*id)?;
                 self.events.publish(&Event::BlockDisconnected { block });
             }
-            for id in connected.iter().map(|step| step.id) {
-                let block = self.chain.needed_block(id)?;
-                self.events.publish(&Event::BlockConnected { block });
+            // As in Bitcoin Core, a block is told of after its effects on the mempool. In a reorg
+            // those are known only once all the blocks are in.
+            let is_reorg = is_replaced || !disconnected.is_empty();
+            for step in connected {
+                let block = self.chain.needed_block(step.id)?;
+                mempool.block_connected(block.block.transactions(), &block.txids, step.id.height);
+                self.prover.follow(step);
+                if !is_reorg {
+                    self.announce(&mut mempool);
+                    self.events.publish(&Event::BlockConnected { block });
+                }
             }
-            returned.into_iter().for_each(|entry| self.announce(entry));
+            if is_replaced && was_provisional {
+                mempool.forget_fee_history();
+            }
+            if is_reorg {
+                let blocks = self.returning_blocks(disconnected)?;
+                let transactions = (blocks.iter())
+                    .flat_map(|full| full.block.transactions().iter().skip(1).cloned());
+                mempool.reorganised(transactions, &self.chain, self.clock.now());
+                self.announce(&mut mempool);
+                for step in connected {
+                    let block = self.chain.needed_block(step.id)?;
+                    self.events.publish(&Event::BlockConnected { block });
+                }
+            }
             if has_moved {
                 log_tip(
                     after.tip(),

@@ -35,6 +35,8 @@ pub enum Event {
     FalseHints(BlockHash),
     /// It has entered the mempool, for the first time or after a reorg.
     TransactionAccepted(mempool::Entry),
+    /// Follows each of those, and also tells of what has left the mempool without a block.
+    MempoolChanged(mempool::Change),
     /// The user or a wallet has submitted one that the mempool had.
     TransactionResubmitted(Txid),
     /// The snapshots held, their proofs or the first block held have changed.

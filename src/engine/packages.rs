@@ -1,6 +1,6 @@
 //! The way of a package into the mempool: a child with its parents, for which it may pay.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use bitcoin::{Transaction, Txid, Wtxid};
@@ -75,7 +75,7 @@ impl Engine {
         }
 
         // Only now, or a cheap parent could be evicted before its child has come.
-        let dropped = self.mempool.lock().limit(self.clock.now());
+        let dropped = self.limit_mempool();
         for outcome in &mut submission.outcomes {
             if let Outcome::Added { entry, .. } | Outcome::Known(entry) = outcome
                 && dropped.contains(&entry.txid)
@@ -85,6 +85,14 @@ impl Engine {
             }
         }
         Ok(submission)
+    }
+
+    /// Returns what had to go.
+    fn limit_mempool(&self) -> HashSet<Txid> {
+        let mut mempool = self.mempool.lock();
+        let dropped = mempool.limit(self.clock.now());
+        self.announce(&mut mempool);
+        dropped
     }
 
     fn submit_alone(
@@ -115,7 +123,7 @@ impl Engine {
         let pairs = self.mempool.lock().pair_up(tx, refusal);
         for pair in pairs {
             if let Ok(group) = self.add_together(&pair, None)? {
-                let dropped = self.mempool.lock().limit(self.clock.now());
+                let dropped = self.limit_mempool();
                 let own = group.into_iter().find(|added| added.entry.txid == txid);
                 return Ok(own.filter(|_| !dropped.contains(&txid)));
             }
@@ -137,9 +145,7 @@ impl Engine {
             checked.check_scripts(chain)?;
             let mut mempool = self.mempool.lock();
             let group = mempool.accept_package(group, chain, now, max_fee_rate)?;
-            for accepted in &group {
-                self.announce(accepted.entry.clone());
-            }
+            self.announce(&mut mempool);
             Ok(group)
         };
         match add() {

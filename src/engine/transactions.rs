@@ -12,7 +12,9 @@ use crate::base::failpoint;
 use crate::chain::indexes::Notice;
 use crate::chain::{Chain, FullBlock};
 use crate::consensus::{BlockId, Height, ScriptFailure};
-use crate::mempool::{AcceptOptions, Accepted, ChainView, Entry, FeeRate, PackageVerdict, Reject};
+use crate::mempool::{
+    AcceptOptions, Accepted, ChainView, Change, FeeRate, Mempool, PackageVerdict, Reject,
+};
 
 /// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
 const RETURNED_BYTES: usize = 20_000_000;
@@ -51,9 +53,10 @@ impl Engine {
         chain.check_standard_scripts(&tx, &spent)?;
 
         let mut mempool = self.mempool.lock();
-        let accepted = mempool.accept(tx, chain, self.clock.now(), options)?;
-        self.announce(accepted.entry.clone());
-        Ok(accepted)
+        let accepted = mempool.accept(tx, chain, self.clock.now(), options);
+        // One that is refused as evicted may have taken others with it.
+        self.announce(&mut mempool);
+        accepted
     }
 
     /// `testmempoolaccept`: says whether `package` would be accepted, and keeps nothing.
@@ -66,14 +69,19 @@ impl Engine {
         trial.finish(&self.chain, max_fee_rate)
     }
 
-    /// Tells of a new entry. The caller holds the mempool, which keeps this in order with blocks.
-    pub(super) fn announce(&self, entry: Entry) {
-        self.chain.subscribers.notify(Notice::Transaction {
-            txid: entry.txid,
-            tx: Arc::clone(&entry.tx),
-            time: entry.time,
-        });
-        self.events.publish(&Event::TransactionAccepted(entry));
+    /// Tells of the mempool's changes. The caller holds it, which keeps them in order with blocks.
+    pub(super) fn announce(&self, mempool: &mut Mempool) {
+        for change in mempool.take_changes() {
+            if let Change::Added(entry, _) = &change {
+                self.chain.subscribers.notify(Notice::Transaction {
+                    txid: entry.txid,
+                    tx: Arc::clone(&entry.tx),
+                    time: entry.time,
+                });
+                (self.events).publish(&Event::TransactionAccepted((**entry).clone()));
+            }
+            self.events.publish(&Event::MempoolChanged(change));
+        }
     }
 
     /// Those of `disconnected`, which is tip first, whose transactions may go back to the mempool.

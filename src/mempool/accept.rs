@@ -83,6 +83,8 @@ impl Mempool {
         if !self.contains(&accepted.entry.txid) {
             return Err(Reject::evicted());
         }
+        // As in Core, what it has evicted is told first.
+        self.journal.added(accepted.entry.clone());
         Ok(accepted)
     }
 
@@ -93,20 +95,20 @@ impl Mempool {
         chain: &impl ChainView,
         now: u64,
         previous: Option<&Entry>,
-    ) -> Option<Txid> {
+    ) -> Option<Entry> {
         let mut accepted = self.check(tx, chain, now, Origin::Reorg).ok()?;
         let entry = &mut accepted.entry;
         entry.informs_estimates = false;
         if let Some(previous) = previous {
             (entry.time, entry.height) = (previous.time, previous.height);
         }
-        let txid = entry.txid;
-        self.commit(accepted);
-        Some(txid)
+        self.commit(accepted.clone());
+        Some(accepted.entry)
     }
 
+    /// The caller adds the entry to the journal, if it is news.
     pub(super) fn commit(&mut self, accepted: Accepted) {
-        self.graph.remove(&accepted.replaced);
+        self.discard(&accepted.replaced);
         self.graph.insert(accepted.entry);
     }
 
@@ -182,7 +184,7 @@ impl Mempool {
             height: chain.height(),
             charged_weight: weight.max(sigops * self.policy.bytes_per_sigop),
             informs_estimates: parents.is_empty(),
-            arrival: self.sequence() + earlier.len() as u64,
+            arrival: self.graph.next_arrival() + earlier.len() as u64,
             parents,
             tx,
         };

@@ -48,12 +48,15 @@ impl Mempool {
             accepted.entry.time = time;
             accepted.entry.informs_estimates = false;
             let txid = accepted.entry.txid;
-            self.commit(accepted);
+            self.commit(accepted.clone());
+            self.journal.added(accepted.entry);
             if unbroadcast {
                 self.graph.mark_unbroadcast(txid);
             }
         }
         self.limit(now);
+        // Nobody listens yet.
+        self.journal.take();
         Ok(self.len().saturating_sub(before))
     }
 }

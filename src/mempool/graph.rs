@@ -28,7 +28,7 @@ pub struct Entry {
     pub(super) charged_weight: u64,
     /// Whether its wait says something about its own fee rate.
     pub(super) informs_estimates: bool,
-    /// The pool's sequence when it came.
+    /// Its place in the order of arrival.
     pub(super) arrival: u64,
     pub(super) parents: BTreeSet<Txid>,
 }
@@ -99,7 +99,7 @@ pub(super) struct Graph {
     unbroadcast: HashSet<Txid>,
     totals: Totals,
     usage: u64,
-    changes: u64,
+    arrivals: u64,
 }
 
 impl Graph {
@@ -139,8 +139,8 @@ impl Graph {
         self.usage
     }
 
-    pub fn sequence(&self) -> u64 {
-        self.changes + 1
+    pub fn next_arrival(&self) -> u64 {
+        self.arrivals + 1
     }
 
     pub fn unbroadcast(&self) -> &HashSet<Txid> {
@@ -245,8 +245,8 @@ impl Graph {
     /// Adds an entry that conflicts with nothing and whose cluster stays within the limits.
     pub fn insert(&mut self, mut entry: Entry) {
         let txid = entry.txid;
-        entry.arrival = self.sequence();
-        self.changes += 1;
+        entry.arrival = self.next_arrival();
+        self.arrivals += 1;
         self.totals += entry.totals();
         self.usage += entry.usage();
         self.by_wtxid.insert(entry.wtxid, txid);
@@ -293,7 +293,7 @@ impl Graph {
 
     pub fn clear(&mut self) {
         *self = Self {
-            changes: self.changes + self.totals.count,
+            arrivals: self.arrivals,
             ..Self::default()
         };
     }
@@ -304,7 +304,6 @@ impl Graph {
             entry, children, ..
         }: &Node,
     ) {
-        self.changes += 1;
         self.totals -= entry.totals();
         self.usage -= entry.usage();
         self.by_wtxid.remove(&entry.wtxid);

@@ -11,6 +11,7 @@ mod estimate;
 mod file;
 mod format;
 mod graph;
+mod journal;
 mod package;
 mod pairing;
 mod partition;
@@ -33,6 +34,7 @@ pub use cluster::Totals;
 pub use error::Reject;
 pub use estimate::Estimate;
 pub use graph::{Entry, Relatives};
+pub use journal::Change;
 pub use package::{PackageFault, PackageVerdict, check_shape, is_child_with_parents};
 pub use policy::{FeeRate, MAX_CLUSTER_COUNT, Policy};
 
@@ -40,6 +42,7 @@ use crate::base::disk::StoreError;
 use crate::consensus::{MAX_BLOCK_SIGOPS_COST, ScriptFailure};
 use estimate::Estimator;
 use graph::Graph;
+use journal::Journal;
 use pairing::Unpaired;
 use policy::FeeFloor;
 
@@ -71,6 +74,7 @@ pub trait ChainView {
 pub struct Mempool {
     policy: Policy,
     graph: Graph,
+    journal: Journal,
     floor: FeeFloor,
     estimator: Estimator,
     unpaired: Unpaired,
@@ -82,6 +86,7 @@ impl Mempool {
         Self {
             policy,
             graph: Graph::default(),
+            journal: Journal::default(),
             floor: FeeFloor::default(),
             estimator: Estimator::default(),
             unpaired: Unpaired::default(),
@@ -157,9 +162,15 @@ impl Mempool {
         self.graph.usage()
     }
 
-    /// A counter that grows whenever a transaction comes or goes.
+    /// A counter that grows by one whenever a transaction comes or goes.
     pub fn sequence(&self) -> u64 {
-        self.graph.sequence()
+        self.journal.sequence()
+    }
+
+    /// What has changed since the last call, in order. Whoever changes the pool calls this before
+    /// unlocking it.
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        self.journal.take()
     }
 
     /// The least that a new transaction must pay now: the relay fee, or more after evictions.
@@ -234,42 +245,61 @@ impl Mempool {
         if self.is_empty() {
             return;
         }
+        let were_here: Vec<bool> = txids.iter().map(|txid| self.contains(txid)).collect();
         self.graph.remove(txids);
-        let inputs = transactions.iter().flat_map(|tx| &tx.input);
-        let conflicts = inputs.filter_map(|input| self.spender(&input.previous_output));
-        let doomed = self.graph.with_descendants(conflicts);
-        self.graph.remove(&doomed);
+        for (tx, was_here) in transactions.iter().zip(were_here) {
+            if was_here {
+                self.journal.mined();
+            } else {
+                let conflicts =
+                    (tx.input.iter()).filter_map(|it| self.spender(&it.previous_output));
+                self.discard(&self.graph.with_descendants(conflicts));
+            }
+        }
     }
 
     /// Takes back the transactions of disconnected blocks, oldest first, and checks every entry
-    /// against the new chain. Returns those of the disconnected that are in the pool now.
+    /// against the new chain.
     pub fn reorganised(
         &mut self,
         disconnected: impl IntoIterator<Item = Transaction>,
         chain: &impl ChainView,
         now: u64,
-    ) -> Vec<Entry> {
+    ) {
         let previous: Vec<Entry> = self.entries().cloned().collect();
         let unbroadcast = self.unbroadcast().clone();
         self.graph.clear();
 
-        let returned: Vec<Txid> = disconnected
-            .into_iter()
-            .filter_map(|tx| self.readmit(Arc::new(tx), chain, now, None))
-            .collect();
+        for tx in disconnected {
+            if let Some(entry) = self.readmit(Arc::new(tx), chain, now, None) {
+                self.journal.added(entry);
+            }
+        }
         for entry in &previous {
             let kept = self.readmit(Arc::clone(&entry.tx), chain, now, Some(entry));
-            if let Some(txid) = kept.filter(|txid| unbroadcast.contains(txid)) {
-                self.graph.mark_unbroadcast(txid);
+            if kept.is_none() {
+                self.journal.removed(entry.txid);
+            } else if unbroadcast.contains(&entry.txid) {
+                self.graph.mark_unbroadcast(entry.txid);
             }
         }
         self.limit(now);
-        self.graph.entries_of(&returned).cloned().collect()
     }
 
     /// Forgets the fee rates seen so far, as when the coins that paid them may have been false.
     pub fn forget_fee_history(&mut self) {
         (self.floor, self.estimator) = Default::default();
+    }
+
+    /// Removes entries that no block has taken. The journal has parents before their children.
+    fn discard<'a>(&mut self, txids: impl IntoIterator<Item = &'a Txid>) {
+        let entries = self.graph.entries_of(txids);
+        let mut doomed: Vec<_> = entries.map(|entry| (entry.arrival, entry.txid)).collect();
+        doomed.sort_unstable();
+        self.graph.remove(doomed.iter().map(|(_, txid)| txid));
+        for (_, txid) in doomed {
+            self.journal.removed(txid);
+        }
     }
 
     fn eviction_floor(&self, now: u64) -> FeeRate {
@@ -282,7 +312,7 @@ impl Mempool {
             .graph
             .older_than(now.saturating_sub(self.policy.expiry));
         let mut dropped = self.graph.with_descendants(expired);
-        self.graph.remove(&dropped);
+        self.discard(&dropped);
 
         while self.usage() > self.policy.max_usage
             && let Some(worst) = self.graph.worst_chunk().cloned()
@@ -290,7 +320,7 @@ impl Mempool {
             let evicted = FeeRate::of(worst.totals.fee, worst.totals.vsize);
             let floor = (evicted + self.policy.incremental_fee).max(self.eviction_floor(now));
             self.floor.raise(floor, now);
-            self.graph.remove(&worst.members);
+            self.discard(&worst.members);
             dropped.extend(worst.members);
         }
         dropped

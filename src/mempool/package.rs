@@ -98,6 +98,7 @@ impl Mempool {
             let replaced = std::mem::take(&mut checked.replaced);
             let accepted = Accepted { entry, replaced };
             self.commit(accepted.clone());
+            self.journal.added(accepted.entry.clone());
             accepted
         };
         Ok(checked.members.into_iter().map(add).collect())

@@ -389,14 +389,17 @@ fn a_reorg_returns_what_is_still_valid() {
     let fork = bench.chain.coins.clone();
     let undone = [spend(&[a], 1, 500), spend(&[b], 1, 500)];
     bench.mine(&undone);
-    let [kept, _] = [0, 1].map(|i| bench.add(&[out(&undone[i], 0)], 1, 500));
+    let [kept, lost] = [0, 1].map(|i| bench.add(&[out(&undone[i], 0)], 1, 500));
 
     (bench.chain.coins, bench.chain.height) = (fork, 200);
     bench.mine(&[spend(&[b], 2, 700)]);
-    let returned = bench
-        .pool
-        .reorganised(undone.clone(), &bench.chain, NOW + 5);
-    assert_eq!(returned.len(), 1);
+    bench.pool.take_changes();
+    (bench.pool).reorganised(undone.clone(), &bench.chain, NOW + 5);
+    let changes = bench.pool.take_changes();
+    assert!(
+        matches!(&changes[..], [Change::Added(back, 3), Change::Removed(gone, 4)]
+        if *back.tx == undone[0] && *gone == lost.compute_txid())
+    );
     assert_eq!(bench.order(), txids([&undone[0], &kept]));
     assert_eq!(bench.pool.get(&kept.compute_txid()).unwrap().time, NOW);
 }

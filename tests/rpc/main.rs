@@ -15,6 +15,7 @@ mod limits;
 mod log;
 mod notify;
 mod process;
+mod sequence;
 mod zmq;
 
 use std::process::Command;

@@ -7,6 +7,7 @@ mod frames;
 mod listen;
 mod outlet;
 mod relay;
+mod topics;
 
 use std::collections::BTreeMap;
 use std::io;

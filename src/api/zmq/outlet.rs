@@ -5,14 +5,12 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use bitcoin::Transaction;
-use bitcoin::consensus::serialize;
-use bitcoin::hashes::Hash;
 use tokio::sync::watch;
 use tracing::warn;
 
 use super::LINGER;
 use super::frames::MAX_FRAME_BYTES;
+use super::topics::bodies;
 use crate::config::Topic;
 use crate::engine::Event;
 
@@ -180,30 +178,4 @@ fn retry(call: impl Fn() -> zmq::Result<()>) -> zmq::Result<()> {
             outcome => return outcome,
         }
     }
-}
-
-/// What `event` has to say, each body with the position of its topic. Transactions come first.
-fn bodies(event: &Event, topics: &[Topic]) -> Vec<(usize, Vec<u8>)> {
-    let (transactions, connected): (&[Transaction], _) = match event {
-        Event::TransactionAccepted(entry) => (std::slice::from_ref(&entry.tx), None),
-        Event::BlockDisconnected { block, .. } => (block.block.transactions(), None),
-        Event::BlockConnected { block, .. } => (block.block.transactions(), Some(block)),
-        _ => return Vec::new(),
-    };
-    // Hashes go out in the order in which they are printed.
-    let reversed = |hash: [u8; 32]| hash.into_iter().rev().collect();
-    let numbered = || topics.iter().enumerate();
-    let of_transactions = transactions.iter().flat_map(|tx| {
-        numbered().filter_map(move |(position, topic)| match topic {
-            Topic::HashTx => Some((position, reversed(tx.compute_txid().to_byte_array()))),
-            Topic::RawTx => Some((position, serialize(tx))),
-            Topic::HashBlock | Topic::RawBlock => None,
-        })
-    });
-    let of_block = numbered().filter_map(|(position, topic)| match topic {
-        Topic::HashBlock => Some((position, reversed(connected?.hash.to_byte_array()))),
-        Topic::RawBlock => Some((position, serialize(&connected?.block.to_stock()))),
-        Topic::HashTx | Topic::RawTx => None,
-    });
-    of_transactions.chain(of_block).collect()
 }

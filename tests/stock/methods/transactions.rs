@@ -313,3 +313,27 @@ fn steady_fees_give_the_same_estimate() {
         json!([[1], [2], [6, "conservative"], [1008]]),
     );
 }
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn the_mempools_sequence_counts_the_same_changes() {
+    let pair = &mut Pair::funded(&[], 3);
+    let sequence = |pair: &mut Pair| pair.same("getrawmempool", json!([false, true]));
+    let coins = [(); 3].map(|()| pair.coin());
+    let [first, second, bystander] = coins.map(|coin| spend(&[coin], 1, 1_000));
+    let child = spend(&[output(&first, 0)], 1, 2_000);
+    let rival = spend(&coins[..1], 1, 9_000);
+    for tx in [&first, &child, &second, &bystander, &rival] {
+        pair.send(tx);
+        sequence(pair);
+    }
+    let block = pair.include(&[first, second]);
+    pair.send(&child);
+    for method in ["invalidateblock", "reconsiderblock"] {
+        sequence(pair);
+        pair.same(method, json!([block]));
+    }
+    assert_eq!(sequence(pair)["mempool_sequence"], 15);
+    pair.restart();
+    sequence(pair);
+}
