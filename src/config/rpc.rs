@@ -25,6 +25,7 @@ const DEFAULT_TIMEOUT_SECONDS: i64 = 30;
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
     ("server", "Serve JSON-RPC (default: on)"),
+    ("rest", "Serve REST on the same port, with no login (default: off)"),
     ("rpcport=<port>", "The port for JSON-RPC (default: 18443)"),
     ("rpcbind=<address[:port]>", "Where to serve JSON-RPC; needs -rpcallowip; may repeat"),
     ("rpcallowip=<subnet>", "Who may call, besides loopback; may repeat"),
@@ -92,6 +93,7 @@ impl Login {
 #[derive(Clone, Debug)]
 pub struct RpcConfig {
     pub enabled: bool,
+    pub rest: bool,
     pub port: u16,
     /// Empty for loopback at `port`.
     pub binds: Vec<Endpoint>,
@@ -139,6 +141,7 @@ impl RpcConfig {
         let seconds = integer("rpcservertimeout").unwrap_or(DEFAULT_TIMEOUT_SECONDS);
         Ok(Self {
             enabled: settings.lenient_switch("server").unwrap_or(true),
+            rest: settings.lenient_switch("rest").unwrap_or(false),
             port,
             binds,
             allowed,

@@ -550,7 +550,7 @@ const ONCE_IGNORED: &str = "\
     loglevelalways logratelimit logsourcelocations logthreadnames logtimemicros logtimestamps \
     maxapsfee maxorphantx maxreceivebuffer maxsendbuffer maxtipage maxuploadtarget \
     mempoolfullrbf mempoolreplacement minimumchainwork mintxfee onion onlynet paytxfee \
-    peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan \
+    peertimeout printpriority proxyrandomize reindex reindex-chainstate rescan rest \
     rpcservertimeout \
     rpcthreads rpcworkqueue seednode server settings spendzeroconfchange stopafterblockimport \
     timeout txconfirmtarget v2transport \

@@ -4,11 +4,13 @@
 //! that one program leaves unused raise no warning.
 
 use std::ffi::OsStr;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use secureprune_regtest::bitcoin::Address;
-use secureprune_regtest::{Network, NetworkBuilder, Node, NodeBuilder, Workload};
+use secureprune_regtest::{Network, NetworkBuilder, Node, NodeBuilder, PATIENCE, Workload};
 
 /// The binary under test.
 pub const SECUREPRUNE: &str = env!("CARGO_BIN_EXE_secureprune");
@@ -72,6 +74,47 @@ pub fn funded(node: &Node, seed: u64) -> Workload {
     let mut workload = Workload::new(seed);
     workload.mine(node.rpc(), 101).expect("the node mines");
     workload
+}
+
+/// An HTTP response.
+pub struct Fetched {
+    /// The status code.
+    pub status: u16,
+    /// Empty if the response names none.
+    pub content_type: String,
+    /// The body's bytes.
+    pub body: Vec<u8>,
+}
+
+impl Fetched {
+    /// The body as text.
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+}
+
+/// Sends one request to the node's RPC port, with no login.
+pub fn fetch(node: &Node, method: &str, target: &str, body: &[u8]) -> Fetched {
+    let mut stream = TcpStream::connect(node.rpc_addr()).expect("the node listens");
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let head = format!(
+        "{method} {target} HTTP/1.1\r\nHost: node\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
+        body.len()
+    );
+    stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+    let mut bytes = Vec::new();
+    stream.read_to_end(&mut bytes).expect("the node answers");
+    let end = bytes.windows(4).position(|four| four == b"\r\n\r\n");
+    let body = bytes.split_off(end.expect("a whole head") + 4);
+    let head = String::from_utf8(bytes).unwrap();
+    let content_type = head
+        .lines()
+        .find_map(|it| it.strip_prefix("Content-Type: "));
+    Fetched {
+        status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+        content_type: content_type.unwrap_or_default().into(),
+        body,
+    }
 }
 
 /// Runs a command that must succeed, and returns its standard output.

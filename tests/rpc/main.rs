@@ -15,6 +15,7 @@ mod limits;
 mod log;
 mod notify;
 mod process;
+mod rest;
 mod sequence;
 mod zmq;
 

@@ -9,5 +9,6 @@ mod encryption;
 mod import;
 mod methods;
 mod pair;
+mod rest;
 mod verdicts;
 mod wallet;

@@ -15,6 +15,9 @@ use crate::consensus::BlockId;
 use crate::engine::{Engine, Event};
 use crate::node::Node;
 
+/// What a caller is told while there is no [`Context`] yet.
+pub(super) const STARTING: &str = "Loading the chain and the wallets…";
+
 #[derive(Clone)]
 pub struct Context {
     pub node: Arc<Node>,

@@ -1,4 +1,4 @@
-//! JSON-RPC over HTTP, as Bitcoin Core does it.
+//! JSON-RPC and REST over HTTP, as Bitcoin Core does it.
 
 mod auth;
 mod context;
@@ -10,6 +10,7 @@ pub mod json;
 mod listen;
 mod method;
 pub mod methods;
+mod rest;
 mod survey;
 mod value;
 

@@ -99,7 +99,7 @@ impl Server {
             quick_start_ends: Instant::now() + QUICK_START,
             stopping: stopping.subscribe(),
         });
-        let router = request::router(shared.clone());
+        let router = request::router(shared.clone(), config.rest);
         for listener in listeners {
             let (shared, router) = (shared.clone(), router.clone());
             tokio::spawn(async move {

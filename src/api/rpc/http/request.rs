@@ -20,8 +20,9 @@ use tracing::warn;
 
 use super::Shared;
 use super::wire::Wire;
+use crate::api::rpc::context::STARTING;
 use crate::api::rpc::error::Code;
-use crate::api::rpc::{Context, envelope};
+use crate::api::rpc::{Context, envelope, rest};
 use crate::base::places;
 
 /// The same limits as Core's.
@@ -32,8 +33,12 @@ const WRONG_PASSWORD_DELAY: Duration = Duration::from_millis(250);
 /// How long a refusal waits for the request's body, so that the connection can be used again.
 const DISCARD_TIME: Duration = Duration::from_secs(1);
 
-pub fn router(shared: Arc<Shared>) -> Router {
-    Router::new()
+pub fn router(shared: Arc<Shared>, has_rest: bool) -> Router {
+    let router = match has_rest {
+        true => Router::new().route("/rest/{*path}", any(rest)),
+        false => Router::new(),
+    };
+    router
         .route("/", any(json_rpc))
         .route("/wallet/", any(json_rpc))
         .route("/wallet/{*name}", any(json_rpc))
@@ -145,9 +150,35 @@ async fn json_rpc(
 
     let unnamed_wallet = (request.uri().path() == "/wallet/").then(String::new);
     let wallet = wallet.map(|Path(name)| name).or(unnamed_wallet);
+    serve(shared, &wire, wallet, request, MAX_BODY_BYTES, run).await
+}
+
+async fn rest(
+    State(shared): State<Arc<Shared>>,
+    Extension(wire): Extension<Arc<Wire>>,
+    request: Request,
+) -> Response {
+    if ![Method::GET, Method::HEAD, Method::POST, Method::PUT].contains(request.method()) {
+        return refuse(request, StatusCode::METHOD_NOT_ALLOWED).await;
+    }
+    let uri = request.uri().clone();
+    let run = move |context: Option<&Context>, body: &[u8]| rest::answer(context, &uri, body);
+    serve(shared, &wire, None, request, rest::BODY_BYTES, run).await
+}
+
+/// Reads a request that is admitted, and gives the first `room` bytes of its body to `run`, in its turn.
+async fn serve(
+    shared: Arc<Shared>,
+    wire: &Wire,
+    wallet: Option<String>,
+    request: Request,
+    room: usize,
+    run: impl FnOnce(Option<&Context>, &[u8]) -> Response + Send + 'static,
+) -> Response {
     wire.place.set(places::State::Receiving);
     let mut body = Vec::new();
-    if let Err(refusal) = read(request.into_body(), |bytes| body.extend_from_slice(bytes)).await {
+    let keep = |bytes: &[u8]| body.extend_from_slice(&bytes[..bytes.len().min(room - body.len())]);
+    if let Err(refusal) = read(request.into_body(), keep).await {
         return closing(refusal);
     }
     wire.place.set(places::State::Busy);
@@ -172,7 +203,7 @@ async fn json_rpc(
 fn run(context: Option<&Context>, body: &[u8]) -> Response {
     let (status, replies) = envelope::answer(body, |method, params| match context {
         Some(context) => context.call(method, params),
-        None => Err(Code::InWarmup.with("Loading the chain and the wallets…")),
+        None => Err(Code::InWarmup.with(STARTING)),
     });
     let json = [(header::CONTENT_TYPE, "application/json")];
     match replies.as_ref().map(serde_json::to_string) {

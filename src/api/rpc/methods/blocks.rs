@@ -53,7 +53,7 @@ pub fn known_header(ctx: &Context, hash: BlockHash) -> RpcResult<Entry> {
     entry.ok_or_else(|| Code::InvalidAddressOrKey.with("Block not found"))
 }
 
-fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
+pub fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
     if entry.height == Height::GENESIS {
         // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.
         let holds_all = ctx.engine.chain.read().active().first_held() == Height::GENESIS;
@@ -67,13 +67,15 @@ pub fn held_body(ctx: &Context, entry: &Entry) -> RpcResult<Body> {
     body(ctx, entry)?.ok_or_else(|| not_held(ctx, entry))
 }
 
+pub fn why_not_held(ctx: &Context, entry: &Entry) -> &'static str {
+    match entry.height < ctx.engine.chain.read().active().first_held() {
+        true => "pruned data",
+        false => "not fully downloaded",
+    }
+}
+
 fn not_held(ctx: &Context, entry: &Entry) -> RpcError {
-    let is_pruned = entry.height < ctx.engine.chain.read().active().first_held();
-    let why = if is_pruned {
-        "pruned data"
-    } else {
-        "not fully downloaded"
-    };
+    let why = why_not_held(ctx, entry);
     Code::Misc.with(format!("Block not available ({why})"))
 }
 
@@ -100,16 +102,23 @@ fn getblockheader(ctx: &Context, params: Params) -> RpcResult<HexOr<HeaderInfo>>
     if !params.get_or("verbose", true)? {
         return Ok(HexOr::Hex(Hex(serialize(&entry.header))));
     }
+    describe_header(ctx, &entry).map(HexOr::Verbose)
+}
+
+pub fn describe_header(ctx: &Context, entry: &Entry) -> RpcResult<HeaderInfo> {
     let held = match ctx.engine.chain.block(entry.hash) {
         Err(StoreError::Unreadable(_)) => None,
         other => other?,
     };
-    let header = HeaderInfo::of(&ctx.engine.chain.read(), &entry, held.as_deref());
-    Ok(HexOr::Verbose(header))
+    Ok(HeaderInfo::of(
+        &ctx.engine.chain.read(),
+        entry,
+        held.as_deref(),
+    ))
 }
 
 #[derive(Serialize)]
-struct BlockInfo {
+pub struct BlockInfo {
     #[serde(flatten)]
     header: HeaderInfo,
     #[serde(flatten)]
@@ -131,21 +140,31 @@ fn getblock(ctx: &Context, params: Params) -> RpcResult<HexOr<BlockInfo>> {
     if verbosity <= 0 {
         return Ok(HexOr::Hex(Hex(body.stock_bytes())));
     }
+    describe_block(ctx, &entry, &body, verbosity).map(HexOr::Verbose)
+}
+
+/// `verbosity` is that of `getblock`, and at least 1.
+pub fn describe_block(
+    ctx: &Context,
+    entry: &Entry,
+    body: &Body,
+    verbosity: i32,
+) -> RpcResult<BlockInfo> {
     let transactions = body.transactions();
-    let header = HeaderInfo::of(&ctx.engine.chain.read(), &entry, body.held());
+    let header = HeaderInfo::of(&ctx.engine.chain.read(), entry, body.held());
     let tx = if verbosity == 1 {
         Transactions::Txids(transactions.iter().map(Transaction::compute_txid).collect())
     } else {
-        let prevouts = prevouts(ctx, &entry, &body)?;
+        let prevouts = prevouts(ctx, entry, body)?;
         let describe = |tx| prevouts.describe(tx, verbosity > 2);
         Transactions::Whole(transactions.iter().map(describe).collect())
     };
     let summary = BlockSummary::of(transactions);
-    Ok(HexOr::Verbose(BlockInfo {
+    Ok(BlockInfo {
         header,
         summary,
         tx,
-    }))
+    })
 }
 
 fn getextendedblock(ctx: &Context, params: Params) -> RpcResult<Hex> {
@@ -248,7 +267,8 @@ fn find_in_block(ctx: &Context, txid: Txid, hash: BlockHash) -> RpcResult<Found>
     Ok((body.transactions()[position].clone(), Some((entry, body))))
 }
 
-fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
+/// Looks in the mempool and in `-txindex`.
+pub fn find_anywhere(ctx: &Context, txid: Txid) -> RpcResult<Found> {
     if let Some(entry) = ctx.engine.mempool.lock().get(&txid) {
         return Ok((Transaction::clone(&entry.tx), None));
     }

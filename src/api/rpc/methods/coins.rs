@@ -9,6 +9,7 @@ use secureprune_bitcoin::Coin;
 use crate::api::rpc::prelude::*;
 use crate::base::disk::disk_usage;
 use crate::chain::CoinsView;
+use crate::consensus::BlockId;
 use crate::formats::muhash::{MuHash, MuHashDigest};
 use crate::formats::script::ScriptInfo;
 use crate::mempool::UNCONFIRMED_HEIGHT;
@@ -40,6 +41,22 @@ pub const METHODS: &[Method] = &[
     },
 ];
 
+/// The tip, and the coin at each of `outpoints` that is unspent there.
+pub fn unspent(
+    ctx: &Context,
+    outpoints: &[OutPoint],
+    with_mempool: bool,
+) -> RpcResult<(BlockId, Vec<Option<Coin>>)> {
+    let mempool = with_mempool.then(|| ctx.engine.mempool.lock());
+    let index = ctx.engine.chain.read();
+    let coins = outpoints.iter().map(|outpoint| match &mempool {
+        Some(mempool) if mempool.spender(outpoint).is_some() => Ok(None),
+        Some(mempool) if mempool.contains(&outpoint.txid) => Ok(mempool.coin(outpoint)),
+        _ => ctx.engine.chain.coin(*outpoint),
+    });
+    Ok((index.tip().id(), coins.collect::<Result<_, _>>()?))
+}
+
 #[derive(Serialize)]
 struct TxOutInfo {
     bestblock: BlockHash,
@@ -55,17 +72,8 @@ fn gettxout(ctx: &Context, params: Params) -> RpcResult<Option<TxOutInfo>> {
         txid: params.get("txid")?,
         vout: params.get("n")?,
     };
-    let mempool = params
-        .get_or("include_mempool", true)?
-        .then(|| ctx.engine.mempool.lock());
-    let index = ctx.engine.chain.read();
-    let coin = match &mempool {
-        Some(mempool) if mempool.spender(&outpoint).is_some() => None,
-        Some(mempool) if mempool.contains(&outpoint.txid) => mempool.coin(&outpoint),
-        _ => ctx.engine.chain.coin(outpoint)?,
-    };
-    let tip = index.tip();
-    Ok(coin.map(|coin| {
+    let (tip, mut coins) = unspent(ctx, &[outpoint], params.get_or("include_mempool", true)?)?;
+    Ok(coins.pop().flatten().map(|coin| {
         let is_confirmed = coin.height != UNCONFIRMED_HEIGHT;
         TxOutInfo {
             bestblock: tip.hash,

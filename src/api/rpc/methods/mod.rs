@@ -6,9 +6,9 @@
 mod accept;
 mod address;
 mod bans;
-mod blocks;
+pub(super) mod blocks;
 mod chain;
-mod coins;
+pub(super) mod coins;
 mod control;
 mod deployments;
 pub mod descriptors;
