@@ -6,7 +6,8 @@ use secureprune_bitcoin::message::{FrameHead, Message};
 
 const COMMANDS: &str = "version verack ping pong addr getaddr inv getdata notfound getheaders \
     headers sendheaders mempool tx block getsnaplist snaplist getmanifest manifest getchunk chunk \
-    nosnapshot getcoinproof coinproof gethints hints \
+    nosnapshot getcoinproof coinproof gethints hints wtxidrelay sendaddrv2 addrv2 feefilter \
+    getblocks sendcmpct cmpctblock getblocktxn blocktxn \
     getcfilters cfilter getcfheaders cfheaders getcfcheckpt cfcheckpt unknown";
 
 fn unframe(frame: &[u8]) -> Option<Message> {

@@ -38,8 +38,8 @@ pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 /// Core's options that have nothing to act on here. Each is accepted, and named in the log.
 const IGNORED: &str = "\
     acceptstalefeeestimates allowignoredconf asmap banscore \
-    blockreconstructionextratxn blocksxor checkaddrman checkblockindex checkmempool checkpoints \
-    coinstatsindex dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune feefilter \
+    blocksxor checkaddrman checkblockindex checkmempool checkpoints \
+    coinstatsindex dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune \
     fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind limitancestorsize \
     limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
     peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb \

@@ -124,6 +124,11 @@ impl Mempool {
         chunks.flat_map(|(_, chunk)| self.graph.entries_of(&chunk.members))
     }
 
+    /// Every entry, in no order, which is quicker.
+    pub fn unordered(&self) -> impl Iterator<Item = &Entry> {
+        self.graph.iter()
+    }
+
     /// How `txid` is linked to the rest of the pool.
     pub fn relatives(&self, txid: &Txid) -> Option<Relatives> {
         self.graph.relatives(txid)

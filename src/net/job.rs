@@ -4,21 +4,24 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bitcoin::bip152::BlockTransactionsRequest;
 use bitcoin::p2p::message_blockdata::Inventory;
-use bitcoin::{BlockHash, Transaction, Txid};
+use bitcoin::{BlockHash, Transaction, Txid, Wtxid};
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::coinproof;
 use secureprune_bitcoin::form::{FileHead, Manifest};
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
 use secureprune_bitcoin::snapshot::ManifestHash;
 
+use super::items::{self, is_served, readable};
 use super::logic::{FilterRequest, filter_reply_size};
+use super::rebuild::{PartialBlock, Rebuilt};
 use super::{PeerId, limits};
 use crate::base::disk::{self, StoreError};
 use crate::chain::{Received, Refusal};
 use crate::consensus::Hints;
 use crate::engine::{Engine, ExpectedBlocks, InstallError};
-use crate::mempool::{AcceptOptions, Reject};
+use crate::mempool::{AcceptOptions, Entry, Reject};
 use crate::snapshot::{Download, DownloadError};
 
 pub enum Job {
@@ -33,6 +36,12 @@ pub enum Job {
         peer: PeerId,
         hash: BlockHash,
         bytes: Vec<u8>,
+    },
+    /// Fills a compact block from the mempool and from `extra`, and checks it if it is whole.
+    Rebuild {
+        peer: PeerId,
+        block: Box<PartialBlock>,
+        extra: Vec<(Wtxid, Arc<Transaction>)>,
     },
     Advance(ExpectedBlocks),
     Settle(BlockHash),
@@ -62,8 +71,7 @@ pub enum Job {
     },
     AcceptTransaction {
         peer: PeerId,
-        txid: Txid,
-        transaction: Transaction,
+        transaction: Relayed,
     },
     /// Answers `items` until the answers come to `bytes`.
     Serve {
@@ -80,8 +88,10 @@ pub enum Job {
 /// Something that a peer has asked for, and that takes a job to find.
 pub enum Wanted {
     Item(Inventory),
+    Compact { block: BlockHash, nonce: u64 },
+    Transactions(BlockTransactionsRequest),
     Hints(BlockHash),
-    Mempool,
+    Mempool { by_wtxid: bool },
     Manifest(ManifestHash),
     Chunk(ManifestHash, u32),
     Filters(FilterRequest),
@@ -98,6 +108,11 @@ pub enum Outcome {
         peer: PeerId,
         hash: BlockHash,
         is_mended: bool,
+    },
+    Rebuilt {
+        peer: PeerId,
+        hash: BlockHash,
+        result: Rebuilt,
     },
     /// After `Advance`, `Settle`, `DropStaged` or `DiscardBlocks`.
     Advanced,
@@ -125,7 +140,7 @@ pub enum Outcome {
     },
     TransactionChecked {
         peer: PeerId,
-        txid: Txid,
+        transaction: Relayed,
         verdict: TransactionVerdict,
     },
     Served {
@@ -135,11 +150,36 @@ pub enum Outcome {
     },
 }
 
+/// A transaction from a peer, with its two names.
+#[derive(Clone)]
+pub struct Relayed {
+    pub txid: Txid,
+    pub wtxid: Wtxid,
+    pub tx: Arc<Transaction>,
+}
+
+impl From<Transaction> for Relayed {
+    fn from(tx: Transaction) -> Self {
+        Self {
+            txid: tx.compute_txid(),
+            wtxid: tx.compute_wtxid(),
+            tx: Arc::new(tx),
+        }
+    }
+}
+
 pub enum TransactionVerdict {
-    Accepted,
-    Refused,
+    /// It has pushed out those that spent the same coins.
+    Accepted {
+        replaced: Vec<Relayed>,
+    },
+    /// The mempool has it.
+    Known,
+    Refused {
+        tip: BlockHash,
+    },
     /// It spends from these, which are not known.
-    Orphan(Transaction, Vec<Txid>),
+    Orphan(Vec<Txid>),
 }
 
 /// A thread that runs jobs. One worker's jobs run in order; those of different workers may overlap.
@@ -170,6 +210,7 @@ impl Job {
             // All need the chain's writer. On two workers they would take it in turns, and validate
             // one block at a time; on one, blocks queue up and are validated in runs.
             Self::StoreBlock { .. } | Self::MendBlock { .. } | Self::Advance(_) => Worker::Blocks,
+            Self::Rebuild { .. } => Worker::Blocks,
             Self::Settle(_) | Self::DropStaged | Self::DiscardBlocks(_) => Worker::Chain,
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
@@ -203,6 +244,11 @@ impl Job {
                     is_mended,
                 }
             }
+            Self::Rebuild { peer, block, extra } => Outcome::Rebuilt {
+                peer,
+                hash: block.hash(),
+                result: rebuild(engine, block, &extra),
+            },
             Self::Advance(expected) => engine.advance_with(expected).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
             Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,
@@ -252,14 +298,10 @@ impl Job {
                 manifest,
                 is_right: engine.offer_proof(manifest, *proof)?,
             },
-            Self::AcceptTransaction {
+            Self::AcceptTransaction { peer, transaction } => Outcome::TransactionChecked {
                 peer,
-                txid,
+                verdict: check_transaction(engine, &transaction)?,
                 transaction,
-            } => Outcome::TransactionChecked {
-                peer,
-                txid,
-                verdict: check_transaction(engine, transaction)?,
             },
             Self::Serve {
                 peer,
@@ -337,22 +379,45 @@ fn displaced(mut others: Vec<Unfinished>, mut room: u64) -> Vec<ManifestHash> {
     others.iter().map(|other| other.manifest).collect()
 }
 
-fn check_transaction(
-    engine: &Engine,
-    transaction: Transaction,
-) -> Result<TransactionVerdict, StoreError> {
-    match engine.accept_transaction(transaction.clone(), AcceptOptions::default()) {
-        Ok(_) => Ok(TransactionVerdict::Accepted),
+fn check_transaction(engine: &Engine, relayed: &Relayed) -> Result<TransactionVerdict, StoreError> {
+    let tip = engine.chain.read().tip().hash;
+    let replaced = {
+        let pool = engine.mempool.lock();
+        let inputs = relayed.tx.input.iter();
+        let rivals = inputs.filter_map(|input| pool.get(&pool.spender(&input.previous_output)?));
+        let relayed = |rival: &Entry| Relayed {
+            txid: rival.txid,
+            wtxid: rival.wtxid,
+            tx: Arc::clone(&rival.tx),
+        };
+        rivals.map(relayed).collect()
+    };
+    match engine.accept_transaction(Arc::clone(&relayed.tx), AcceptOptions::default()) {
+        Ok(_) => Ok(TransactionVerdict::Accepted { replaced }),
         Err(Reject::Store(fault)) => Err(fault),
+        Err(Reject::InMempool { same_witness: true }) => Ok(TransactionVerdict::Known),
         Err(Reject::MissingInputs(inputs)) => {
             let mut parents: Vec<_> = inputs.iter().map(|input| input.txid).collect();
             parents.sort_unstable();
             parents.dedup();
-            Ok(TransactionVerdict::Orphan(transaction, parents))
+            Ok(TransactionVerdict::Orphan(parents))
         }
         // Many refusals depend on the tip, which honest peers need not share. So none is an offence.
-        Err(_) => Ok(TransactionVerdict::Refused),
+        Err(_) => Ok(TransactionVerdict::Refused { tip }),
     }
+}
+
+fn rebuild(
+    engine: &Engine,
+    mut block: Box<PartialBlock>,
+    extra: &[(Wtxid, Arc<Transaction>)],
+) -> Rebuilt {
+    if block.missing().next().is_some() {
+        let pool = engine.mempool.lock();
+        let entries = pool.unordered().map(|entry| (entry.wtxid, &entry.tx));
+        block.pick(entries.chain(extra.iter().map(|(wtxid, tx)| (*wtxid, tx))));
+    }
+    block.finish(engine.chain.params().form)
 }
 
 /// Roughly the bytes that a reply takes on the wire.
@@ -360,6 +425,11 @@ pub fn reply_size(message: &Message) -> usize {
     64 + match message {
         Message::Block(bytes) | Message::Chunk { bytes, .. } => bytes.len(),
         Message::Tx(transaction) => transaction.total_size(),
+        Message::CmpctBlock(block) => {
+            let prefilled = block.prefilled_txs.iter().map(|it| it.tx.total_size());
+            6 * block.short_ids.len() + prefilled.sum::<usize>()
+        }
+        Message::BlockTxn(answer) => answer.transactions.iter().map(|it| it.total_size()).sum(),
         Message::Hints { hints, .. } => 2 * hints.len(),
         Message::Headers(headers) => 81 * headers.len(),
         Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
@@ -372,18 +442,23 @@ pub fn reply_size(message: &Message) -> usize {
 }
 
 /// What cannot be read is answered as if it were not held.
-fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Message> {
+fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec<Message> {
     let (mut replies, mut bytes) = (Vec::new(), 0);
     while bytes < limit
-        && let Some(item) = items.pop_front()
+        && let Some(item) = queue.pop_front()
     {
         let start = replies.len();
         match item {
-            Wanted::Item(item) => match (find_item(engine, item), replies.last_mut()) {
-                (Some(reply), _) => replies.push(reply),
-                (None, Some(Message::NotFound(missing))) => missing.push(item),
-                (None, _) => replies.push(Message::NotFound(vec![item])),
-            },
+            Wanted::Item(item) => answer(&mut replies, item, items::find(engine, item)),
+            Wanted::Compact { block, nonce } => {
+                let found = items::compact_block(engine, block, nonce);
+                answer(&mut replies, Inventory::CompactBlock(block), found);
+            }
+            Wanted::Transactions(request) => {
+                let found = items::block_transactions(engine, &request);
+                let item = Inventory::WitnessBlock(request.block_hash);
+                answer(&mut replies, item, found);
+            }
             Wanted::Hints(block) => {
                 let hints = is_served(engine, block).then(|| engine.chain.hints(block));
                 let hints = hints.and_then(readable).unwrap_or_default().into_raw();
@@ -392,14 +467,14 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Mes
             Wanted::Filters(request) => {
                 if let Some((reply, rest)) = request.answer(engine) {
                     replies.push(Message::Filters(reply));
-                    (rest.into_iter()).for_each(|rest| items.push_front(Wanted::Filters(rest)));
+                    (rest.into_iter()).for_each(|rest| queue.push_front(Wanted::Filters(rest)));
                 }
             }
-            Wanted::Mempool => {
+            Wanted::Mempool { by_wtxid } => {
                 let pool = engine.mempool.lock();
                 let txids = pool
                     .entries()
-                    .map(|entry| Inventory::Transaction(entry.txid));
+                    .map(|entry| items::announcement(entry, by_wtxid));
                 let txids: Vec<_> = txids.take(4 * MAX_INVENTORY).collect();
                 replies.extend(
                     txids
@@ -430,35 +505,13 @@ fn serve(engine: &Engine, items: &mut VecDeque<Wanted>, limit: usize) -> Vec<Mes
     replies
 }
 
-fn find_item(engine: &Engine, item: Inventory) -> Option<Message> {
-    match item {
-        Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(engine, hash) => {
-            readable(engine.chain.raw_block(hash))?.map(Message::Block)
-        }
-        Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
-            let mut pool = engine.mempool.lock();
-            pool.mark_broadcast(&txid);
-            (pool.get(&txid)).map(|entry| Message::Tx(Transaction::clone(&entry.tx)))
-        }
-        Inventory::WTx(wtxid) => {
-            let txid = engine.mempool.lock().get_by_wtxid(&wtxid)?.txid;
-            find_item(engine, Inventory::WitnessTransaction(txid))
-        }
-        _ => None,
+/// Denials in a row share one message.
+fn answer(replies: &mut Vec<Message>, item: Inventory, found: Option<Message>) {
+    match (found, replies.last_mut()) {
+        (Some(reply), _) => replies.push(reply),
+        (None, Some(Message::NotFound(missing))) => missing.push(item),
+        (None, _) => replies.push(Message::NotFound(vec![item])),
     }
-}
-
-/// The chain logs damage itself, and once. A peer can ask again and again.
-fn readable<T>(read: Result<T, StoreError>) -> Option<T> {
-    read.inspect_err(|fault| tracing::debug!("Cannot serve a peer: {fault}"))
-        .ok()
-}
-
-/// We serve no block that is not validated, or only on a provisional snapshot.
-fn is_served(engine: &Engine, hash: BlockHash) -> bool {
-    let index = engine.chain.read();
-    let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));
-    entry.is_some_and(|entry| !index.rests_on_staged(entry.id()))
 }
 
 #[cfg(test)]

@@ -23,6 +23,8 @@ pub const QUEUED_ITEMS: usize = 50_000;
 pub const QUEUED_REQUESTS: usize = 1_024;
 /// The same for coin proofs.
 pub const QUEUED_COIN_PROOFS: usize = 16;
+/// The same for `getblocktxn`, which can be large.
+pub const QUEUED_BLOCK_PARTS: usize = 64;
 
 /// Blocks asked of one peer, counted from the oldest that it has not sent.
 pub const BLOCKS_IN_FLIGHT: usize = 64;
@@ -36,6 +38,10 @@ pub const FIRST_WASTE_PAUSE: Duration = Duration::from_secs(1);
 pub const LONGEST_WASTE_PAUSE: Duration = Duration::from_secs(60);
 /// Bytes of blocks that wait in memory for the rest of their branch.
 pub const WAITING_BYTES: usize = 32_000_000;
+/// Compact blocks of one peer that are being rebuilt.
+pub const COMPACT_BLOCKS: usize = 3;
+/// The largest transaction that is kept for that outside the mempool.
+pub const EXTRA_TRANSACTION_BYTES: usize = 100_000;
 /// Chunks asked of one peer.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 /// Unfinished snapshots kept on disk.
@@ -55,6 +61,8 @@ pub const ANNOUNCED_TRANSACTIONS: usize = 25_000;
 pub const TRANSACTIONS_IN_FLIGHT: usize = 500;
 /// The bytes of the transactions that wait for a parent.
 pub const ORPHAN_BYTES: usize = 5_000_000;
+/// Refused transactions that are not fetched again.
+pub const REJECTS: usize = 120_000;
 /// How often an orphan is tried again.
 pub const ORPHAN_TRIES: u32 = 25;
 
@@ -177,6 +185,10 @@ mod tests {
                 QUEUED_ITEMS,
             ),
             ("Coin proofs that a peer awaits", QUEUED_COIN_PROOFS),
+            (
+                "Answers to `getblocktxn` that a peer awaits",
+                QUEUED_BLOCK_PARTS,
+            ),
             ("Other answers that a peer awaits", QUEUED_REQUESTS),
             ("Coin proofs at once", COIN_PROOF_BURST as usize),
             ("Coin proofs a second", COIN_PROOFS_PER_SECOND as usize),
@@ -198,6 +210,13 @@ mod tests {
             ("Transactions that wait for a parent", config.max_orphans),
             ("Their size", ORPHAN_BYTES),
             ("Tries for each", ORPHAN_TRIES as usize),
+            ("Refused transactions that are remembered", REJECTS),
+            ("Compact blocks of a peer being rebuilt", COMPACT_BLOCKS),
+            (
+                "Refused or replaced transactions kept for that",
+                config.extra_transactions,
+            ),
+            ("The size of each", EXTRA_TRANSACTION_BYTES),
             ("Answer", seconds(timeouts.answer())),
             ("Grace", seconds(timeouts.grace())),
             ("Stall", seconds(timeouts.stall())),

@@ -7,9 +7,11 @@ mod bans;
 mod capture;
 mod driver;
 mod handle;
+mod items;
 mod job;
 mod limits;
 mod logic;
+mod rebuild;
 mod report;
 #[cfg(test)]
 mod simulation;

@@ -78,6 +78,8 @@ pub struct PeerInfo {
     pub fee_filter: u64,
     /// It has asked for compact blocks with no announcement first.
     pub wants_compact_blocks: bool,
+    /// We have asked the same of it.
+    pub pushes_compact_blocks: bool,
     /// The height of its best header.
     pub synced_headers: Option<Height>,
     /// The height of the last block that its chain and ours share.

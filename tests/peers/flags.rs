@@ -96,13 +96,12 @@ fn getpeerinfo_follows_what_a_peer_asks_for_and_is_told() {
     let (node, [cheap, dear]) = with_payments(patient());
     let peer = Peer::connect(&node, Script::default());
     let before = peer_info(&node).remove(0);
-    let unknown = |command: &str, payload: &[u8]| Message::Unknown {
-        command: command.into(),
-        payload: payload.into(),
-    };
     peer.send_all([
-        unknown("feefilter", &100_000_u64.to_le_bytes()),
-        unknown("sendcmpct", &[1, 2, 0, 0, 0, 0, 0, 0, 0]),
+        Message::FeeFilter(100_000),
+        Message::SendCmpct {
+            is_high_bandwidth: true,
+            version: 2,
+        },
         Message::GetAddr,
     ]);
     peer.sync();

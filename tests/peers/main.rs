@@ -21,6 +21,7 @@ mod flags;
 mod forks;
 mod joining;
 mod limits;
+mod options;
 mod proofs;
 mod provisional;
 mod relay;

@@ -163,6 +163,11 @@ impl<'a> Peer<'a> {
         self.wait_for(command, |it| (it.command() == command).then(|| it.clone()))
     }
 
+    #[track_caller]
+    pub fn wait_for_exactly(&self, message: &Message) {
+        self.wait_for(message.command(), |it| (it == message).then_some(()));
+    }
+
     /// What `pick` makes of the first message that suits it.
     #[track_caller]
     pub fn wait_for<T>(&self, what: &str, pick: impl Fn(&Message) -> Option<T>) -> T {

@@ -35,7 +35,7 @@ fn the_handshake_says_whether_every_block_is_held() {
 fn unknown_commands_and_requests_before_the_handshake_are_ignored() {
     let node = patient().start().unwrap();
     let unknown = Message::Unknown {
-        command: "sendcmpct".into(),
+        command: "sendtxrcncl".into(),
         payload: vec![7; 9],
     };
     let peer = Peer::open(&node).play(Script::default());

@@ -48,6 +48,8 @@ pub(super) const FLAGS: &[Flag] = &[
     ("peertimeout=<seconds>", "How long a handshake may take (default: 30 times -peerpatience)"),
     ("blocksonly", "Take no transactions from peers (default: off)"),
     ("maxorphantx=<n>", "The most transactions that wait for a parent (default: 500)"),
+    ("feefilter", "Tell peers the least fee rate that the mempool takes (default: on)"),
+    ("blockreconstructionextratxn=<n>", "Refused and replaced transactions kept for compact blocks (default: 100)"),
     ("maxuploadtarget=<MiB>", "Stop serving old blocks near this many a day (default: 0, no limit)"),
     ("maxreceivebuffer=<kB>", "The most to read ahead from a peer (default: 4100)"),
     ("maxsendbuffer=<kB>", "Unread answers at which a peer gets no more (default: 524)"),
@@ -87,6 +89,9 @@ pub struct NetConfig {
     pub handshake_timeout: Option<Duration>,
     pub blocks_only: bool,
     pub max_orphans: usize,
+    pub fee_filter: bool,
+    /// `-blockreconstructionextratxn`.
+    pub extra_transactions: usize,
     /// Bytes a day; 0 for no limit.
     pub upload_target: u64,
     /// In bytes, for each peer. Neither is 0.
@@ -125,6 +130,8 @@ impl Default for NetConfig {
             handshake_timeout: None,
             blocks_only: false,
             max_orphans: 500,
+            fee_filter: true,
+            extra_transactions: 100,
             upload_target: 0,
             receive_buffer: 4_100_000,
             send_buffer: 512 * 1_024,
@@ -216,6 +223,9 @@ impl NetConfig {
                 .map(Duration::from_secs),
             blocks_only,
             max_orphans: number(settings, "maxorphantx").unwrap_or(default.max_orphans),
+            fee_filter: (settings.lenient_switch("feefilter")).unwrap_or(default.fee_filter),
+            extra_transactions: number(settings, "blockreconstructionextratxn")
+                .unwrap_or(default.extra_transactions),
             upload_target: upload_target.unwrap_or(default.upload_target),
             receive_buffer: buffer("maxreceivebuffer").unwrap_or(default.receive_buffer),
             send_buffer: buffer("maxsendbuffer").unwrap_or(default.send_buffer),

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use bitcoin::p2p::address::{AddrV2, AddrV2Message};
 use bitcoin::p2p::{Address, ServiceFlags};
 use rand::seq::IteratorRandom;
 use secureprune_bitcoin::message::{MAX_ADDRESSES, Message};
@@ -17,7 +18,7 @@ use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::own_addresses::OwnAddresses;
 use super::services::local_services;
-use crate::config::{NetConfig, Permissions, Reach};
+use crate::config::{NetConfig, Network, Permissions, Reach};
 use crate::net::{Framing, LocalAddress, Origin, PeerId, PeerInfo, limits};
 
 /// An address is forgotten once this many dials in a row have failed.
@@ -106,6 +107,32 @@ impl AddressManager {
     }
 
     pub fn received_addr(&mut self, cx: &mut Context, id: PeerId, entries: &[(u32, Address)]) {
+        let read = |(_, entry): &(u32, Address)| Some((entry.socket_addr().ok()?, entry.services));
+        self.heard(cx, id, &Vec::from_iter(entries.iter().map(read)));
+    }
+
+    pub fn received_addrv2(&mut self, cx: &mut Context, id: PeerId, entries: &[AddrV2Message]) {
+        let read = |entry: &AddrV2Message| {
+            let (host, network) = match entry.addr {
+                AddrV2::Ipv4(host) => (host.into(), Network::Ipv4),
+                AddrV2::Ipv6(host) => (host.into(), Network::Ipv6),
+                AddrV2::Cjdns(host) => (host.into(), Network::Cjdns),
+                _ => return None,
+            };
+            // BIP155 forbids an address of one network in the guise of another.
+            (self.reach.network_of(host) == network)
+                .then_some((SocketAddr::new(host, entry.port), entry.services))
+        };
+        self.heard(cx, id, &Vec::from_iter(entries.iter().map(read)));
+    }
+
+    /// An entry is `None` if it is in a network whose addresses the node does not keep.
+    fn heard(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        entries: &[Option<(SocketAddr, ServiceFlags)>],
+    ) {
         self.begin_exchange(cx, id);
         let (Some(peer), Some(state)) = (cx.peers.get(id), self.peers.get_mut(&id)) else {
             return;
@@ -117,11 +144,9 @@ impl AddressManager {
         state.processed += taken;
         state.refused += entries.len() - taken;
         let (source, origin) = (peer.link().address.ip(), peer.origin());
-        for (_, entry) in &entries[..taken] {
-            if let Ok(address) = entry.socket_addr()
-                && self.admits(address, source)
-            {
-                self.learn(cx, address, entry.services);
+        for &(address, services) in entries[..taken].iter().flatten() {
+            if self.admits(address, source) {
+                self.learn(cx, address, services);
             }
         }
         // A single address may be the peer's own, sent ahead of its answer.
@@ -142,10 +167,9 @@ impl AddressManager {
         let useful = self.known.iter().filter(|(address, known)| {
             known.due <= cx.now && (is_local || !address.ip().is_loopback())
         });
-        let entries =
-            useful.map(|(address, known)| (known.seen, Address::new(address, known.services)));
+        let entries = useful.map(|(address, known)| (known.seen, *address, known.services));
         let entries = entries.take(MAX_ADDRESSES).collect();
-        cx.outbox.send(id, Message::Addr(entries));
+        self.tell(cx, id, entries);
     }
 
     /// Drops the seed nodes that have had time to answer.
@@ -208,10 +232,29 @@ impl AddressManager {
         };
         state.since = Some(cx.now);
         if let Some(own) = self.own.for_peer(peer.link()) {
-            let own = Address::new(&own, local_services(cx));
-            let entry = (cx.engine.clock.now() as u32, own);
-            cx.outbox.send(id, Message::Addr(vec![entry]));
+            let entry = (cx.engine.clock.now() as u32, own, local_services(cx));
+            self.tell(cx, id, vec![entry]);
         }
+    }
+
+    /// Sends addresses, each with the time when it was seen, in the form that the peer has asked for.
+    fn tell(&self, cx: &mut Context, id: PeerId, entries: Vec<(u32, SocketAddr, ServiceFlags)>) {
+        let old = |(time, address, services)| (time, Address::new(&address, services));
+        let new = |(time, address, services): (_, SocketAddr, _)| AddrV2Message {
+            time,
+            services,
+            addr: match (address.ip(), self.reach.network_of(address.ip())) {
+                (IpAddr::V4(host), _) => AddrV2::Ipv4(host),
+                (IpAddr::V6(host), Network::Cjdns) => AddrV2::Cjdns(host),
+                (IpAddr::V6(host), _) => AddrV2::Ipv6(host),
+            },
+            port: address.port(),
+        };
+        let message = match cx.peers.options(id).wants_addrv2 {
+            true => Message::AddrV2(entries.into_iter().map(new).collect()),
+            false => Message::Addr(entries.into_iter().map(old).collect()),
+        };
+        cx.outbox.send(id, message);
     }
 
     /// Whether `address`, named by a peer at `source`, may be dialled. A remote peer cannot point

@@ -10,6 +10,7 @@ use super::in_flight::Item;
 use super::serving::filters::BadFilterRequest;
 use crate::chain::Refusal;
 use crate::consensus::{HeaderRefusal, Height};
+use crate::net::rebuild::CompactError;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum DisconnectReason {
@@ -40,6 +41,8 @@ pub enum DisconnectReason {
     Obsolete(u32),
     #[error("it has not finished the handshake")]
     NoHandshake,
+    #[error("it sent `{0}` after the handshake")]
+    LateOption(String),
     #[error("it does not answer pings")]
     NoPong,
     #[error("it does not read what it is sent")]
@@ -69,6 +72,8 @@ pub enum DisconnectReason {
     NoHeader,
     #[error("it sent a bad copy of block {0}: {1}")]
     BadBlock(BlockHash, Refusal),
+    #[error(transparent)]
+    BadCompactBlock(#[from] CompactError),
     #[error("its hints for block {0} are false")]
     FalseHints(BlockHash),
     #[error("its offer of a snapshot at height {0} is false: {1}")]
@@ -118,6 +123,7 @@ impl DisconnectReason {
             Self::Ourselves
             | Self::Obsolete(_)
             | Self::NoHandshake
+            | Self::LateOption(_)
             | Self::NoPong
             | Self::NotReading
             | Self::UploadTarget
@@ -133,6 +139,7 @@ impl DisconnectReason {
             Self::BadHeader(_)
             | Self::NoHeader
             | Self::BadBlock(..)
+            | Self::BadCompactBlock(_)
             | Self::FalseHints(_)
             | Self::FalseOffer(..)
             | Self::WrongManifest

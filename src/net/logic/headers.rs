@@ -13,6 +13,8 @@ use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
 use super::offers::{OfferManager, block_of};
+use super::services::is_stock_network;
+use super::serving::Request;
 use crate::chain::BlockIndex;
 use crate::config::{NetConfig, Permissions};
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
@@ -148,7 +150,6 @@ impl HeaderManager {
             self.request(cx, id);
         }
         self.trim(cx, offers, in_use);
-        self.announce_tip(cx);
     }
 
     /// Asks for what follows the peer's best header, or our tip.
@@ -205,19 +206,17 @@ impl HeaderManager {
     /// The answer to a peer's `getheaders`, from the live chain.
     pub fn answer(&mut self, cx: &Context, id: PeerId, request: &GetHeadersMessage) -> Vec<Header> {
         let index = &*cx.engine.chain.read();
-        let on_chain = |hash: &BlockHash| {
-            let entry = index.headers.get(*hash);
-            entry.filter(|entry| index.depth(index.live(), entry.id()).is_some())
-        };
-        let (tip, stop) = (index.tip_of(index.live()), on_chain(&request.stop_hash));
+        let (tip, stop) = (
+            index.tip_of(index.live()),
+            on_chain(index, request.stop_hash),
+        );
         if tip.work < self.minimum_work && !cx.peers.permits(id, Permissions::DOWNLOAD) {
             return Vec::new();
         }
         if request.locator_hashes.is_empty() {
             return stop.map(|entry| entry.header).into_iter().collect();
         }
-        let start = request.locator_hashes.iter().find_map(on_chain);
-        let start = start.map_or(Height::GENESIS, |entry| entry.height);
+        let start = last_shared(index, &request.locator_hashes);
         let end = stop.filter(|stop| stop.height > start).unwrap_or(tip);
         let end = end.height.min(start + MAX_HEADERS as u32);
         let last = index.headers.ancestor(tip, end).unwrap_or(tip);
@@ -381,13 +380,17 @@ impl HeaderManager {
     }
 
     /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.
-    fn announce_tip(&mut self, cx: &mut Context) {
+    ///
+    /// A compact block takes a job. So all news for a peer that wants those is returned instead, to
+    /// go through its queue, where it stays in order.
+    pub fn announce_tip(&mut self, cx: &mut Context) -> Vec<(PeerId, Request)> {
+        let mut queued = Vec::new();
         let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
         if std::mem::replace(&mut self.announced, tip.id()) == tip.id()
             || tip.work < self.minimum_work
         {
-            return;
+            return queued;
         }
         for id in cx.peers.ready() {
             let Some(state) = self.peers.get_mut(&id) else {
@@ -397,16 +400,38 @@ impl HeaderManager {
             let known = known.filter_map(|hash| index.headers.get(hash));
             let shared = known.map(|entry| index.headers.fork(entry, tip).height);
             let shared = shared.max().unwrap_or(Height::GENESIS);
+            let is_pushed =
+                cx.peers.options(id).wants_compact_blocks && is_stock_network(&cx.engine);
             let message = match tip.height - shared {
+                1 if is_pushed => {
+                    state.last_sent = Some(tip.hash);
+                    queued.push((id, Request::compact_block(tip.hash, &mut cx.rng)));
+                    continue;
+                }
                 1..=ANNOUNCED_HEADERS if state.wants_headers => {
                     state.last_sent = Some(tip.hash);
                     Message::Headers(headers_above(&index, shared, tip))
                 }
                 _ => Message::Inv(vec![Inventory::Block(tip.hash)]),
             };
-            cx.outbox.send(id, message);
+            match is_pushed {
+                true => queued.push((id, Request::News(message.into()))),
+                false => cx.outbox.send(id, message),
+            }
         }
+        queued
     }
+}
+
+fn on_chain(index: &BlockIndex, hash: BlockHash) -> Option<&Entry> {
+    let entry = index.headers.get(hash);
+    entry.filter(|entry| index.depth(index.live(), entry.id()).is_some())
+}
+
+/// The height of the first block in a peer's `locator` that is on the live chain.
+pub fn last_shared(index: &BlockIndex, locator: &[BlockHash]) -> Height {
+    let shared = locator.iter().find_map(|hash| on_chain(index, *hash));
+    shared.map_or(Height::GENESIS, |entry| entry.height)
 }
 
 /// The highest block of `tip`'s chain that `passes`, found by bisection. The block at `height` must

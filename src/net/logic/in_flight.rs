@@ -161,6 +161,10 @@ impl InFlight {
         open.map(|request| request.item)
     }
 
+    pub fn contains(&self, item: Item) -> bool {
+        self.items().any(|open| open == item)
+    }
+
     /// Another peer has sent `item`.
     pub fn overtake(&mut self, item: Item) {
         for request in &mut self.requests {

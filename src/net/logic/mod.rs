@@ -13,6 +13,7 @@
 mod addresses;
 mod availability;
 mod blocks;
+mod compact;
 mod connections;
 mod context;
 mod disconnect;
@@ -32,9 +33,9 @@ mod transactions;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bitcoin::BlockHash;
 use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_blockdata::Inventory;
-use bitcoin::{BlockHash, Txid};
 use secureprune_bitcoin::message::Message;
 
 #[cfg(test)]
@@ -42,6 +43,7 @@ pub use disconnect::Blame;
 pub use disconnect::DisconnectReason;
 pub use io::{Action, Dial, Input};
 pub use peers::Link;
+pub use services::is_stock_network;
 
 use super::bans::Bans;
 use super::job::{Outcome, Wanted};
@@ -53,6 +55,7 @@ use crate::engine::Engine;
 use addresses::AddressManager;
 use availability::Availability;
 use blocks::BlockManager;
+use compact::CompactManager;
 use connections::{ConnectionManager, Dialler};
 use context::Context;
 use feeding::FeedManager;
@@ -62,7 +65,7 @@ use offers::{OfferManager, block_of};
 use repair::RepairManager;
 pub use serving::filters::{FilterRequest, filter_reply_size};
 use serving::{Request, ServingManager};
-use transactions::TransactionManager;
+use transactions::{Name, TransactionManager};
 
 use crate::consensus::Hints;
 
@@ -79,6 +82,7 @@ pub struct Logic {
     feeding: FeedManager,
     offers: OfferManager,
     blocks: BlockManager,
+    compact: CompactManager,
     repair: RepairManager,
     join: JoinManager,
     transactions: TransactionManager,
@@ -95,9 +99,10 @@ impl Logic {
             feeding: FeedManager::default(),
             offers: OfferManager::default(),
             blocks: BlockManager::new(&engine),
+            compact: CompactManager::new(&net),
             repair: RepairManager::default(),
             join: JoinManager::new(&engine, rejoin),
-            transactions: TransactionManager::new(net.max_orphans),
+            transactions: TransactionManager::new(&net),
             serving: ServingManager::new(&net),
             cx: Context::new(engine, &net, seed),
         }
@@ -160,6 +165,11 @@ impl Logic {
         self.connections.dial(&mut self.cx, chosen);
         let in_use = self.join.header_in_use();
         self.headers.tick(&mut self.cx, &self.offers, in_use);
+        for (id, news) in self.headers.announce_tip(&mut self.cx) {
+            if let Err(reason) = self.serving.queue(id, [news]) {
+                self.cx.disconnect(id, reason);
+            }
+        }
         self.feeding.tick(&mut self.cx, &self.headers);
         self.report_disconnects();
 
@@ -178,11 +188,16 @@ impl Logic {
             expects_peers,
             is_connecting,
         );
+        self.compact.tick(cx, &self.blocks);
         self.repair.tick(cx, available);
         self.blocks.validate(cx, self.join.expected());
         self.transactions
             .tick(cx, headers, |id| self.serving.is_backed_up(id));
-        let has_jobs = |id| self.blocks.has_jobs_for(id) || self.transactions.has_jobs_for(id);
+        let has_jobs = |id| {
+            self.blocks.has_jobs_for(id)
+                || self.compact.has_jobs_for(id)
+                || self.transactions.has_jobs_for(id)
+        };
         (self.serving).tick(cx, &mut self.headers, &self.offers, has_jobs);
         self.report_disconnects();
     }
@@ -208,6 +223,7 @@ impl Logic {
     fn handshake_done(&mut self, id: PeerId) {
         let cx = &mut self.cx;
         cx.outbox.send(id, Message::SendHeaders);
+        self.compact.handshake_done(cx, id);
         // Asked in this order, what the peer holds is known by the time that its headers are.
         self.offers.handshake_done(cx, id);
         self.headers.request(cx, id);
@@ -227,6 +243,7 @@ impl Logic {
             self.headers.peer_disconnected(&gone);
             self.feeding.peer_disconnected(id);
             self.offers.peer_disconnected(id);
+            self.compact.peer_disconnected(id);
             self.join.peer_disconnected(id);
             self.transactions.peer_disconnected(id);
             self.serving.peer_disconnected(cx, id);
@@ -242,6 +259,7 @@ impl Logic {
             headers,
             offers,
             blocks,
+            compact,
             repair,
             join,
             transactions,
@@ -260,6 +278,13 @@ impl Logic {
                 }
             }
             Message::SendHeaders => headers.received_sendheaders(id),
+            Message::SendCmpct {
+                is_high_bandwidth,
+                version,
+            } => compact.received_sendcmpct(cx, id, is_high_bandwidth, version),
+            Message::WtxidRelay | Message::SendAddrV2 => {
+                connections.received_option(cx, id, &message)?;
+            }
             _ if !is_ready => {}
             _ if cx.peers.is_stock(id) && message.is_extension() => {}
             _ if relays_transaction(&message) && !connections.takes_transactions(cx, id) => {
@@ -267,6 +292,7 @@ impl Logic {
             }
             Message::Pong(nonce) => connections.received_pong(cx, id, nonce),
             Message::Addr(entries) => addresses.received_addr(cx, id, &entries),
+            Message::AddrV2(entries) => addresses.received_addrv2(cx, id, &entries),
             Message::GetAddr => addresses.received_getaddr(cx, id),
             Message::Headers(list) => {
                 headers.received_headers(cx, id, &list, offers, join.header_in_use())?;
@@ -277,16 +303,21 @@ impl Logic {
                     blocks.received_block(cx, id, bytes, headers, joining)?;
                 }
             }
+            Message::CmpctBlock(block) => {
+                compact.received_cmpctblock(cx, id, block, headers, blocks)?;
+            }
+            Message::BlockTxn(answer) => compact.received_blocktxn(cx, id, answer)?,
             Message::Hints { block, hints } => {
                 blocks.received_hints(cx, id, block, Hints::from_raw(hints))
             }
-            Message::Tx(transaction) => transactions.received_tx(cx, id, transaction),
+            Message::Tx(transaction) => transactions.received_tx(cx, id, transaction.into()),
+            Message::FeeFilter(rate) => transactions.received_feefilter(cx, id, rate),
             Message::Inv(items) => {
-                transactions.received_inv(id, items.iter().filter_map(txid));
+                transactions.received_inv(cx, id, &items);
                 headers.received_inv(id, items.iter().filter_map(block_hash));
             }
             Message::NotFound(items) => {
-                transactions.received_notfound(id, items.iter().filter_map(txid));
+                transactions.received_notfound(id, &items);
                 let hashes = items.iter().filter_map(block_hash);
                 repair.received_notfound(cx, id, hashes.clone());
                 blocks.received_notfound(cx, id, hashes, Availability::new(headers, offers))?;
@@ -315,20 +346,20 @@ impl Logic {
                 serving.queue(id, request.map(Wanted::Filters))?;
             }
             Message::GetHeaders(request) => serving.queue(id, [Request::Headers(request)])?,
-            Message::GetData(items) => serving.queue(id, items.into_iter().map(Wanted::Item))?,
+            Message::GetData(items) => serving.received_getdata(cx, id, items)?,
+            Message::GetBlocks(request) => serving.queue(id, [Request::Blocks(request)])?,
+            Message::GetBlockTxn(request) => serving.received_getblocktxn(cx, id, request)?,
             Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,
             Message::GetSnapList => serving.queue(id, [Request::SnapList])?,
             Message::GetCoinProof(request) => serving.queue(id, [Request::CoinProof(request)])?,
-            Message::Mempool => serving.queue(id, [Wanted::Mempool])?,
+            Message::Mempool => {
+                let by_wtxid = cx.peers.options(id).relays_by_wtxid;
+                serving.queue(id, [Wanted::Mempool { by_wtxid }])?;
+            }
             Message::GetManifest(hash) => serving.received_getmanifest(cx, id, hash, headers)?,
             Message::GetChunk { manifest, index } => {
                 serving.received_getchunk(cx, id, manifest, index)?;
             }
-            Message::Unknown { command, payload } => match command.as_str() {
-                "feefilter" => transactions.received_feefilter(id, &payload),
-                "sendcmpct" => connections.received_sendcmpct(id, &payload),
-                _ => {}
-            },
             _ => {}
         }
         Ok(())
@@ -350,6 +381,15 @@ impl Logic {
                 self.repair.copy_tried(cx, peer, hash, is_mended);
                 // A reorg may have been waiting for it.
                 self.blocks.validate_soon();
+            }
+            Outcome::Rebuilt { peer, hash, result } => {
+                let (blocks, joining) = (&mut self.blocks, self.join.offer());
+                if let Some(bytes) = self.compact.rebuilt(cx, peer, hash, result, blocks) {
+                    blocks.excuse(peer, hash);
+                    let joining = joining.as_ref().map(block_of);
+                    let taken = blocks.received_block(cx, peer, bytes, &mut self.headers, joining);
+                    taken.unwrap_or_else(|reason| cx.disconnect(peer, reason));
+                }
             }
             Outcome::Advanced => self.blocks.chain_job_done(),
             Outcome::DownloadOpened { manifest, room } => {
@@ -374,21 +414,21 @@ impl Logic {
             } => offers.proof_tried(cx, peer, manifest, is_right),
             Outcome::TransactionChecked {
                 peer,
-                txid,
+                transaction,
                 verdict,
-            } => self.transactions.checked(cx, peer, txid, verdict),
+            } => {
+                if is_stock_network(&cx.engine) {
+                    self.compact.transaction_checked(&transaction, &verdict);
+                }
+                self.transactions.checked(cx, peer, transaction, verdict);
+            }
             Outcome::Served {
                 peer,
                 replies,
                 rest,
             } => {
-                let form = cx.engine.chain.params().form;
-                let blocks = replies.iter().filter_map(|reply| match reply {
-                    Message::Block(bytes) => form.peek_header(bytes),
-                    _ => None,
-                });
-                for header in blocks {
-                    (self.feeding).served(cx, peer, header.block_hash(), &self.headers);
+                for block in replies.iter().filter_map(|it| serving::block_in(cx, it)) {
+                    self.feeding.served(cx, peer, block, &self.headers);
                 }
                 self.serving.served(cx, peer, replies, rest, offers);
             }
@@ -416,6 +456,7 @@ impl Logic {
             self.addresses.describe(&mut info);
             self.headers.describe(&mut info, &index);
             self.blocks.describe(&mut info);
+            self.compact.describe(&mut info);
             self.transactions.describe(&mut info);
             info
         });
@@ -486,24 +527,18 @@ impl Logic {
 }
 
 fn relays_transaction(message: &Message) -> bool {
-    let is_transaction = |item| txid(item).is_some() || matches!(item, &Inventory::WTx(_));
     match message {
         Message::Tx(_) => true,
-        Message::Inv(items) => items.iter().any(is_transaction),
+        Message::Inv(items) => items.iter().any(|item| Name::of(item).is_some()),
         _ => false,
-    }
-}
-
-fn txid(item: &Inventory) -> Option<Txid> {
-    match item {
-        Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => Some(*txid),
-        _ => None,
     }
 }
 
 fn block_hash(item: &Inventory) -> Option<BlockHash> {
     match item {
-        Inventory::Block(hash) | Inventory::WitnessBlock(hash) => Some(*hash),
+        Inventory::Block(hash) | Inventory::WitnessBlock(hash) | Inventory::CompactBlock(hash) => {
+            Some(*hash)
+        }
         _ => None,
     }
 }

@@ -51,8 +51,21 @@ pub struct Peer {
     /// What our `version` claimed. The peer cannot be told of a change.
     our_services: ServiceFlags,
     is_ready: bool,
+    pub options: Options,
     /// One queue for blocks, manifests and chunks, since a peer answers all its requests in order.
     pub in_flight: InFlight,
+}
+
+/// The optional parts of the protocol that a peer has asked for.
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    /// Both sides announce transactions by wtxid (BIP339).
+    pub relays_by_wtxid: bool,
+    pub wants_addrv2: bool,
+    /// It wants new blocks as compact blocks, with no announcement first.
+    pub wants_compact_blocks: bool,
+    /// It has compact blocks, and we can use them.
+    pub supplies_compact_blocks: bool,
 }
 
 impl Peers {
@@ -67,6 +80,7 @@ impl Peers {
             is_stock: false,
             our_services: ServiceFlags::NONE,
             is_ready: false,
+            options: Options::default(),
             in_flight: InFlight::new(failures.max().unwrap_or(0)),
         };
         self.0.insert(id, peer);
@@ -93,6 +107,16 @@ impl Peers {
     pub fn permits(&self, id: PeerId, permissions: Permissions) -> bool {
         self.get(id)
             .is_some_and(|peer| peer.permissions.has(permissions))
+    }
+
+    /// The peer's protocol version, or 0 until it has said.
+    pub fn version(&self, id: PeerId) -> u32 {
+        let version = self.get(id).and_then(|peer| peer.version.as_ref());
+        version.map_or(0, |version| version.version)
+    }
+
+    pub fn options(&self, id: PeerId) -> Options {
+        self.get(id).map(|peer| peer.options).unwrap_or_default()
     }
 
     pub fn is_stock(&self, id: PeerId) -> bool {
@@ -228,7 +252,8 @@ impl Peer {
             unannounced: 0,
             announced_sequence: 0,
             fee_filter: 0,
-            wants_compact_blocks: false,
+            wants_compact_blocks: self.options.wants_compact_blocks,
+            pushes_compact_blocks: false,
             relays_addresses: false,
             synced_headers: None,
             synced_blocks: None,

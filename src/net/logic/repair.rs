@@ -46,8 +46,7 @@ impl RepairManager {
         let header = cx.engine.chain.params().form.peek_header(&bytes);
         let key = header.and_then(|header| key(cx, header.block_hash()));
         let is_in_flight = |hash| {
-            (cx.peers.get(id))
-                .is_some_and(|peer| peer.in_flight.items().any(|it| it == Item::Block(hash)))
+            (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.contains(Item::Block(hash)))
         };
         match key.filter(|key| self.blocks.contains_key(key) && !is_in_flight(key.1)) {
             Some((_, hash)) => cx.outbox.run(Job::MendBlock {

@@ -401,10 +401,9 @@ fn count_command(traffic: &Mutex<Traffic>, command: &str, bytes: usize) {
 }
 
 fn counted_as(message: &Message) -> &str {
-    match (message, message.command()) {
-        (_, read @ ("feefilter" | "sendcmpct")) => read,
-        (Message::Unknown { .. }, _) => OTHER_COMMAND,
-        (_, known) => known,
+    match message {
+        Message::Unknown { .. } => OTHER_COMMAND,
+        known => known.command(),
     }
 }
 

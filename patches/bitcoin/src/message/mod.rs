@@ -3,10 +3,13 @@
 mod filters;
 mod frame;
 mod payload;
+mod stock;
 
+use bitcoin::bip152::{BlockTransactions, BlockTransactionsRequest, HeaderAndShortIds};
 use bitcoin::block::Header as StockHeader;
 use bitcoin::p2p::Address;
-use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::p2p::address::AddrV2Message;
+use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory};
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::{BlockHash, Transaction};
 use secureprune_accumulator::Element;
@@ -31,10 +34,14 @@ pub const MAX_PAYLOAD_SIZE: usize = 4_100_000;
 pub const MAX_INVENTORY: usize = 50_000;
 /// The most headers in `headers`.
 pub const MAX_HEADERS: usize = 2_000;
-/// The most hashes in the locator of `getheaders`.
+/// The most hashes in the locator of `getheaders` and `getblocks`.
 pub const MAX_LOCATOR: usize = 101;
-/// The most entries in `addr`.
+/// The most entries in `addr` and `addrv2`.
 pub const MAX_ADDRESSES: usize = 1_000;
+/// The version of compact blocks whose short ids come from wtxids (BIP152).
+pub const COMPACT_BLOCKS_VERSION: u64 = 2;
+/// The most transactions in `cmpctblock`, `getblocktxn` and `blocktxn`.
+pub const MAX_COMPACT_TRANSACTIONS: usize = 65_535;
 /// The most bytes in a user agent.
 pub const MAX_USER_AGENT: usize = 256;
 /// The most offers in `snaplist`.
@@ -101,6 +108,29 @@ pub enum Message {
     /// An encoded [`Block`](crate::Block). It stays in bytes so that a server need not decode it,
     /// and a receiver can name the block even if its body is spoiled.
     Block(Vec<u8>),
+    /// Asks that transactions be announced by wtxid (BIP339). It comes before `verack`.
+    WtxidRelay,
+    /// Asks for `addrv2` in place of `addr` (BIP155). It comes before `verack`.
+    SendAddrV2,
+    /// Addresses of nodes in any network.
+    AddrV2(Vec<AddrV2Message>),
+    /// Asks to hear of no transaction that pays less than this, in satoshis for 1,000 vbytes (BIP133).
+    FeeFilter(u64),
+    /// Asks for an `inv` of the blocks after a locator.
+    GetBlocks(GetBlocksMessage),
+    /// The sender knows compact blocks (BIP152).
+    SendCmpct {
+        /// It wants new blocks at once, with no announcement first.
+        is_high_bandwidth: bool,
+        /// See [`COMPACT_BLOCKS_VERSION`].
+        version: u64,
+    },
+    /// A block with short ids in place of its transactions.
+    CmpctBlock(HeaderAndShortIds),
+    /// Asks for some of a block's transactions. Their indexes must ascend.
+    GetBlockTxn(BlockTransactionsRequest),
+    /// Answers `getblocktxn`.
+    BlockTxn(BlockTransactions),
     /// Asks for `snaplist`.
     GetSnapList,
     /// The sender's blocks and snapshots.
@@ -199,6 +229,15 @@ impl Message {
             Self::Mempool => "mempool",
             Self::Tx(_) => "tx",
             Self::Block(_) => "block",
+            Self::WtxidRelay => "wtxidrelay",
+            Self::SendAddrV2 => "sendaddrv2",
+            Self::AddrV2(_) => "addrv2",
+            Self::FeeFilter(_) => "feefilter",
+            Self::GetBlocks(_) => "getblocks",
+            Self::SendCmpct { .. } => "sendcmpct",
+            Self::CmpctBlock(_) => "cmpctblock",
+            Self::GetBlockTxn(_) => "getblocktxn",
+            Self::BlockTxn(_) => "blocktxn",
             Self::GetSnapList => "getsnaplist",
             Self::SnapList(_) => "snaplist",
             Self::GetManifest(_) => "getmanifest",

@@ -1,12 +1,12 @@
 //! The bytes of each message's payload.
 
 use bitcoin::block::Header as StockHeader;
-use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory};
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::{
     MAX_ADDRESSES, MAX_HEADERS, MAX_HINT_REQUESTS, MAX_HINTS, MAX_INVENTORY, MAX_LOCATOR,
-    MAX_OFFERS, MAX_USER_AGENT, Message, Offer, SnapList,
+    MAX_OFFERS, MAX_USER_AGENT, Message, Offer, SnapList, stock,
 };
 use crate::coinproof::{CoinProof, Request};
 use crate::encoding::{DecodeError, Input, Output, read_all};
@@ -63,6 +63,21 @@ impl Message {
             "mempool" => Self::Mempool,
             "tx" => Self::Tx(input.transaction()?),
             "block" => Self::Block(std::mem::take(input).to_vec()),
+            "wtxidrelay" => Self::WtxidRelay,
+            "sendaddrv2" => Self::SendAddrV2,
+            "addrv2" => {
+                Self::AddrV2(input.list("the address count", MAX_ADDRESSES, stock::read_address)?)
+            }
+            "feefilter" => Self::FeeFilter(input.stock()?),
+            "getblocks" => Self::GetBlocks(GetBlocksMessage {
+                version: input.stock()?,
+                locator_hashes: input.list("the locator's length", MAX_LOCATOR, Input::stock)?,
+                stop_hash: input.stock()?,
+            }),
+            "sendcmpct" => stock::read_sendcmpct(input)?,
+            "cmpctblock" => Self::CmpctBlock(stock::read_cmpctblock(input)?),
+            "getblocktxn" => Self::GetBlockTxn(stock::read_getblocktxn(input)?),
+            "blocktxn" => Self::BlockTxn(stock::read_blocktxn(input)?),
             "getsnaplist" => Self::GetSnapList,
             "snaplist" => Self::SnapList(SnapList {
                 first_block: input.stock()?,
@@ -129,6 +144,20 @@ impl Message {
                 out.put_count(0);
             }),
             Self::Tx(transaction) => out.put(transaction),
+            Self::WtxidRelay | Self::SendAddrV2 => {}
+            Self::AddrV2(addresses) => out.put_list(addresses, Output::put),
+            Self::FeeFilter(rate) => out.extend(rate.to_le_bytes()),
+            Self::GetBlocks(request) => out.put(request),
+            Self::SendCmpct {
+                is_high_bandwidth,
+                version,
+            } => {
+                out.push((*is_high_bandwidth).into());
+                out.extend(version.to_le_bytes());
+            }
+            Self::CmpctBlock(block) => out.put(block),
+            Self::GetBlockTxn(request) => out.put(request),
+            Self::BlockTxn(answer) => out.put(answer),
             Self::Block(payload) | Self::Unknown { payload, .. } => out.extend(payload),
             Self::SnapList(list) => {
                 out.extend(list.first_block.to_le_bytes());

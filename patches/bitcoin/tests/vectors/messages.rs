@@ -1,9 +1,12 @@
 //! Peer messages and their frames.
 
+use bitcoin::bip152::{BlockTransactions, BlockTransactionsRequest, HeaderAndShortIds};
 use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
+use bitcoin::p2p::address::{AddrV2, AddrV2Message};
 use bitcoin::p2p::message::{NetworkMessage, RawNetworkMessage};
-use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory};
+use bitcoin::p2p::message_compact_blocks::{BlockTxn, CmpctBlock, GetBlockTxn, SendCmpct};
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, Magic, ServiceFlags};
 use bitcoin::{BlockHash, OutPoint, VarInt};
@@ -47,6 +50,32 @@ fn bitcoins_messages_have_bitcoins_bytes() {
     ];
     let locator = GetHeadersMessage::new(vec![hash; 2], BlockHash::all_zeros());
     let headers = vec![block.header.pow_header(); 2];
+    let blocks = GetBlocksMessage::new(vec![hash; 2], BlockHash::all_zeros());
+    let addresses = Vec::from(
+        [
+            AddrV2::Ipv4([127, 0, 0, 1].into()),
+            AddrV2::Ipv6([1; 16].into()),
+            AddrV2::TorV3([2; 32]),
+            AddrV2::I2p([3; 32]),
+            AddrV2::Cjdns([0xfc; 16].into()),
+            AddrV2::Unknown(99, vec![4; 512]),
+        ]
+        .map(|addr| AddrV2Message {
+            time: 9,
+            services: u64::MAX.into(),
+            addr,
+            port: 18444,
+        }),
+    );
+    let compact_block = HeaderAndShortIds::from_block(&block.to_stock(), 7, 2, &[]).unwrap();
+    let txs_request = BlockTransactionsRequest {
+        block_hash: hash,
+        indexes: vec![0, 1, 300, 65_535],
+    };
+    let transactions = BlockTransactions {
+        block_hash: hash,
+        transactions: block.transactions.clone(),
+    };
     for (ours, stock) in [
         (Ours::Version(version()), Stock::Version(version())),
         (Ours::Verack, Stock::Verack),
@@ -68,12 +97,39 @@ fn bitcoins_messages_have_bitcoins_bytes() {
         (Ours::SendHeaders, Stock::SendHeaders),
         (Ours::Mempool, Stock::MemPool),
         (Ours::Tx(tx.clone()), Stock::Tx(tx)),
+        (Ours::WtxidRelay, Stock::WtxidRelay),
+        (Ours::SendAddrV2, Stock::SendAddrV2),
+        (Ours::AddrV2(addresses.clone()), Stock::AddrV2(addresses)),
+        (Ours::FeeFilter(100), Stock::FeeFilter(100)),
+        (Ours::GetBlocks(blocks.clone()), Stock::GetBlocks(blocks)),
+        (
+            Ours::SendCmpct {
+                is_high_bandwidth: true,
+                version: 2,
+            },
+            Stock::SendCmpct(SendCmpct {
+                send_compact: true,
+                version: 2,
+            }),
+        ),
+        (
+            Ours::CmpctBlock(compact_block.clone()),
+            Stock::CmpctBlock(CmpctBlock { compact_block }),
+        ),
+        (
+            Ours::GetBlockTxn(txs_request.clone()),
+            Stock::GetBlockTxn(GetBlockTxn { txs_request }),
+        ),
+        (
+            Ours::BlockTxn(transactions.clone()),
+            Stock::BlockTxn(BlockTxn { transactions }),
+        ),
         (
             Ours::Unknown {
-                command: "wtxidrelay".into(),
+                command: "filterclear".into(),
                 payload: vec![],
             },
-            Stock::WtxidRelay,
+            Stock::FilterClear,
         ),
     ] {
         let frame = serialize(&RawNetworkMessage::new(Magic::from_bytes(MAGIC), stock));
@@ -184,6 +240,12 @@ fn our_messages_have_the_specified_bytes() {
 fn a_count_over_its_limit_is_refused_before_any_item() {
     for (command, prefix, limit) in [
         ("addr", 0, 1_000),
+        ("addrv2", 0, 1_000),
+        ("getblocks", 4, 101),
+        ("cmpctblock", 88, 65_535),
+        ("cmpctblock", 89, 65_535),
+        ("getblocktxn", 32, 65_535),
+        ("blocktxn", 32, 65_535),
         ("inv", 0, 50_000),
         ("getheaders", 4, 101),
         ("headers", 0, 2_000),
@@ -210,6 +272,35 @@ fn a_count_over_its_limit_is_refused_before_any_item() {
         Message::from_payload("inv", &[0xfd, 0, 0]),
         Err(DecodeError::NonMinimalInteger)
     );
+}
+
+#[test]
+fn addresses_modes_and_indexes_are_refused_where_bitcoin_core_refuses_them() {
+    let address = |network, length: u64| {
+        let bytes = vec![0; length as usize + 2];
+        [
+            vec![1, 0, 0, 0, 0, 0, network],
+            serialize(&VarInt(length)),
+            bytes,
+        ]
+        .concat()
+    };
+    let indexes = |steps: &[u8]| [&[0; 32][..], &[2], steps].concat();
+    for (command, payload, is_sound) in [
+        ("addrv2", address(1, 4), true),
+        ("addrv2", address(1, 5), false),
+        // Core skips these two, and keeps the rest of the message.
+        ("addrv2", address(3, 7), true),
+        ("addrv2", address(6, 16), true),
+        ("addrv2", address(99, 513), false),
+        ("sendcmpct", vec![1; 9], true),
+        ("sendcmpct", vec![2; 9], false),
+        ("getblocktxn", indexes(&[0xfd, 0xfe, 0xff, 0]), true),
+        ("getblocktxn", indexes(&[0xfd, 0xff, 0xff, 0]), false),
+    ] {
+        let encoded = Message::from_payload(command, &payload).map(|it| it.to_payload());
+        assert_eq!(encoded.ok(), is_sound.then_some(payload), "{command}");
+    }
 }
 
 #[test]

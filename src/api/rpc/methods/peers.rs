@@ -157,8 +157,8 @@ fn describe_peer(peer: PeerInfo, reach: &Reach) -> Peer {
         minfeefilter: Amount::from_sat(peer.fee_filter).into(),
         transport_protocol_type,
         session_id,
-        // The node asks nobody for compact blocks, and has no first pass over headers.
-        bip152_hb_to: false,
+        bip152_hb_to: peer.pushes_compact_blocks,
+        // The node has no first pass over headers.
         presynced_headers: -1,
     }
 }

@@ -5,7 +5,7 @@
 mod waiting;
 mod waste;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,6 +55,8 @@ struct PeerState {
     jobs: usize,
     /// The time of day when it last sent a block that was new to us.
     last_block: u64,
+    /// Its last blocks that came as compact blocks, oldest first.
+    rebuilt: VecDeque<BlockHash>,
 }
 
 /// What a state lacks of a chain.
@@ -141,6 +143,17 @@ impl BlockManager {
         Ok(())
     }
 
+    /// The block that comes next from this peer was rebuilt from a compact block. BIP152 lets a peer
+    /// pass those on before it has validated them.
+    pub fn excuse(&mut self, id: PeerId, hash: BlockHash) {
+        if let Some(state) = self.peers.get_mut(&id) {
+            if state.rebuilt.len() >= limits::BLOCKS_IN_FLIGHT {
+                state.rebuilt.pop_front();
+            }
+            state.rebuilt.push_back(hash);
+        }
+    }
+
     /// A peer that has pruned a block says so first. One that still claims it is passed over.
     pub fn received_notfound(
         &mut self,
@@ -199,7 +212,9 @@ impl BlockManager {
         let Some(id) = self.senders.remove(&hash) else {
             return;
         };
+        let is_rebuilt = (self.peers.get(&id)).is_some_and(|state| state.rebuilt.contains(&hash));
         match refusal {
+            Refusal::Invalid(_) if is_rebuilt => {}
             // Our clock has gone back. Asking again at once would spin.
             Refusal::Header(HeaderRefusal::TooEarly) => {
                 if let Some(in_flight) = cx.peers.in_flight(id) {
@@ -286,6 +301,11 @@ impl BlockManager {
             true => hinted + 1,
             false => Height::GENESIS,
         };
+        // The mempool is likely to have the transactions of a lone new tip.
+        let is_news = expected.is_empty() && last.header.prev_blockhash == index.live().tip().hash;
+        let suppliers = (cx.peers.ready())
+            .filter(|id| is_news && cx.peers.options(*id).supplies_compact_blocks);
+        let suppliers: Vec<_> = suppliers.collect();
         for (id, in_flight) in cx.peers.by_reliability() {
             let room = in_flight.room_for_blocks(cx.now);
             let Some(best) = available
@@ -315,7 +335,11 @@ impl BlockManager {
                 for block in &new {
                     in_flight.add(Item::Block(block.hash), cx.now, cx.timeouts);
                 }
-                let items = new.iter().map(|block| Inventory::WitnessBlock(block.hash));
+                let kind = match suppliers.contains(&id) && best.hash == last.hash {
+                    true => Inventory::CompactBlock,
+                    false => Inventory::WitnessBlock,
+                };
+                let items = new.iter().map(|block| kind(block.hash));
                 cx.outbox.send(id, Message::GetData(items.collect()));
             }
         }
@@ -391,6 +415,24 @@ impl BlockManager {
     /// Whether verdicts are still to come on blocks that have arrived.
     pub fn is_busy(&self) -> bool {
         self.has_chain_job || self.needs_validation || !self.storing.is_empty()
+    }
+
+    /// Whether a copy of the block is here, or on its way to the disk.
+    pub fn has_come(&self, cx: &Context, hash: BlockHash) -> bool {
+        self.storing.contains(&hash)
+            || self.waiting.contains(hash)
+            || cx.engine.chain.read().has_body(hash)
+    }
+
+    /// Whether the peer may be asked for another block now.
+    pub fn may_ask(&self, cx: &Context, id: PeerId) -> bool {
+        !self.waste.is_paused(cx, id)
+            && (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.room_for_blocks(cx.now) > 0)
+    }
+
+    /// Who sent a block that has just been validated.
+    pub fn sender(&self, hash: BlockHash) -> Option<PeerId> {
+        self.senders.get(&hash).copied()
     }
 
     /// Whether a block from this peer is being stored.

@@ -30,6 +30,8 @@ use time_offsets::TimeOffsets;
 
 /// The first version with `sendheaders`.
 const OLDEST_VERSION: u32 = 70012;
+/// The first that expects `wtxidrelay` and `sendaddrv2` in the handshake.
+const OPTIONS_VERSION: u32 = 70016;
 
 pub struct ConnectionManager {
     is_active: bool,
@@ -62,8 +64,6 @@ struct Connection {
     /// The nonce in our `version`.
     nonce: u64,
     ping: Ping,
-    /// What its last `sendcmpct` said, for reports.
-    wants_compact_blocks: bool,
 }
 
 /// In the form of BIP14.
@@ -136,7 +136,6 @@ impl ConnectionManager {
             time_offset: 0,
             nonce: cx.rng.r#gen(),
             ping: Ping::default(),
-            wants_compact_blocks: false,
         };
         self.peers.insert(id, connection);
         cx.peers.insert(id, link, origin, permissions);
@@ -210,6 +209,10 @@ impl ConnectionManager {
         } else {
             self.time_offsets.add(connection.time_offset);
         }
+        if cx.peers.version(id) >= OPTIONS_VERSION {
+            cx.outbox.send(id, Message::WtxidRelay);
+            cx.outbox.send(id, Message::SendAddrV2);
+        }
         cx.outbox.send(id, Message::Verack);
         Ok(())
     }
@@ -241,13 +244,25 @@ impl ConnectionManager {
         }
     }
 
-    /// The node has no compact blocks, so it only notes the wish (BIP152, version 2).
-    pub fn received_sendcmpct(&mut self, id: PeerId, payload: &[u8]) {
-        if let (Some(connection), [is_wanted, 2, 0, 0, 0, 0, 0, 0, 0]) =
-            (self.peers.get_mut(&id), payload)
-        {
-            connection.wants_compact_blocks = *is_wanted != 0;
+    /// `wtxidrelay` or `sendaddrv2`, which must come between `version` and `verack`.
+    pub fn received_option(
+        &self,
+        cx: &mut Context,
+        id: PeerId,
+        message: &Message,
+    ) -> Result<(), DisconnectReason> {
+        let version = cx.peers.version(id);
+        let Some(peer) = cx.peers.get_mut(id).filter(|peer| peer.has_version()) else {
+            return Ok(());
+        };
+        match message {
+            _ if peer.is_ready() => {
+                return Err(DisconnectReason::LateOption(message.command().into()));
+            }
+            Message::WtxidRelay => peer.options.relays_by_wtxid = version >= OPTIONS_VERSION,
+            _ => peer.options.wants_addrv2 = true,
         }
+        Ok(())
     }
 
     /// Drops the peers whose time is up, and pings those that are due.
@@ -400,7 +415,6 @@ impl ConnectionManager {
             .is_some_and(|bind| self.onion_binds.contains(&bind));
         if let Some(connection) = self.peers.get(&info.id) {
             info.connected_at = connection.connected_at;
-            info.wants_compact_blocks = connection.wants_compact_blocks;
             info.time_offset = connection.time_offset;
             connection.ping.describe(info, now);
         }

@@ -1,6 +1,7 @@
 //! Answering a peer's requests: in order, and no faster than it reads.
 
 pub mod filters;
+mod inventory;
 mod leases;
 mod proof_limiter;
 mod queue;
@@ -9,6 +10,8 @@ mod upload;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use bitcoin::BlockHash;
+use bitcoin::bip152::BlockTransactionsRequest;
 use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
@@ -18,11 +21,14 @@ pub use queue::Request;
 use super::context::Context;
 use super::headers::HeaderManager;
 use super::offers::OfferManager;
+use super::services::is_stock_network;
 use super::{Action, DisconnectReason, block_hash};
 use crate::config::{NetConfig, Permissions};
 use crate::consensus::Height;
 use crate::net::job::{self, Job, Wanted};
+use crate::net::rebuild::CompactError;
 use crate::net::{PeerId, UploadTarget, limits};
+use inventory::Lister;
 use leases::Leases;
 use proof_limiter::ProofLimiter;
 use queue::Queue;
@@ -52,6 +58,7 @@ struct PeerState {
     flushing_since: Option<Duration>,
     /// Pongs wait for the peer's earlier blocks and transactions, so a ping serves as a barrier.
     pongs: Vec<u64>,
+    lister: Lister,
     /// The first pruned block that a stock node was denied, and when.
     denied: Option<(Height, Duration)>,
 }
@@ -115,6 +122,42 @@ impl ServingManager {
         Ok(())
     }
 
+    pub fn received_getdata(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        items: Vec<Inventory>,
+    ) -> Result<(), DisconnectReason> {
+        let request = |item| match item {
+            Inventory::CompactBlock(hash) if is_stock_network(&cx.engine) => {
+                Request::compact_block(hash, &mut cx.rng)
+            }
+            _ => Wanted::Item(item).into(),
+        };
+        self.queue(id, items.into_iter().map(request))
+    }
+
+    pub fn received_getblocktxn(
+        &mut self,
+        cx: &Context,
+        id: PeerId,
+        request: BlockTransactionsRequest,
+    ) -> Result<(), DisconnectReason> {
+        let count = cx.engine.chain.read().transaction_count(request.block_hash);
+        match (count, request.indexes.last()) {
+            _ if !is_stock_network(&cx.engine) => Ok(()),
+            (Some(count), Some(last)) if *last >= u64::from(count) => {
+                Err(CompactError::Index.into())
+            }
+            // Only the indexes of a held block are bounded, and no others are needed.
+            (None, _) => self.queue(
+                id,
+                [Wanted::Item(Inventory::WitnessBlock(request.block_hash))],
+            ),
+            _ => self.queue(id, [Wanted::Transactions(request)]),
+        }
+    }
+
     pub fn received_getmanifest(
         &mut self,
         cx: &Context,
@@ -168,7 +211,11 @@ impl ServingManager {
                 state.denied = awaited_in_vain(cx, id, items).map(|height| (height, cx.now));
             }
             self.leases.renew(cx, id, &reply);
-            state.reply(cx, id, reply);
+            let prompt = block_in(cx, &reply)
+                .and_then(|block| state.lister.prompt(&cx.engine.chain.read(), block));
+            for message in [reply].into_iter().chain(prompt) {
+                state.reply(cx, id, message);
+            }
         }
     }
 
@@ -199,6 +246,11 @@ impl ServingManager {
                         let answer = headers.answer(cx, id, &request);
                         state.reply(cx, id, Message::Headers(answer));
                     }
+                    Request::Blocks(request) => {
+                        let answer = state.lister.answer(&cx.engine.chain.read(), &request);
+                        answer.into_iter().for_each(|it| state.reply(cx, id, it));
+                    }
+                    Request::News(message) => state.reply(cx, id, *message),
                     Request::CoinProof(_) if !self.serves_coin_proofs => {
                         state.reply(cx, id, Message::CoinProof(None));
                     }
@@ -258,6 +310,16 @@ impl ServingManager {
             (state.flushing_since).is_some_and(|since| cx.now > since + allowed)
         })
     }
+}
+
+/// The block that `reply` holds, whole or compact.
+pub fn block_in(cx: &Context, reply: &Message) -> Option<BlockHash> {
+    let header = match reply {
+        Message::Block(bytes) => cx.engine.chain.params().form.peek_header(bytes)?,
+        Message::CmpctBlock(block) => block.header,
+        _ => return None,
+    };
+    Some(header.block_hash())
 }
 
 /// The height of a pruned block among the `denied`, if the peer is a stock node. Bitcoin Core ignores

@@ -2,8 +2,11 @@
 
 use std::collections::VecDeque;
 
-use bitcoin::p2p::message_blockdata::GetHeadersMessage;
+use bitcoin::BlockHash;
+use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage};
+use rand::Rng;
 use secureprune_bitcoin::coinproof;
+use secureprune_bitcoin::message::Message;
 
 use crate::net::job::Wanted;
 use crate::net::limits;
@@ -15,6 +18,9 @@ pub enum Request {
     Ping(u64),
     SnapList,
     Headers(GetHeadersMessage),
+    Blocks(GetBlocksMessage),
+    /// An announcement that must not overtake a compact block.
+    News(Box<Message>),
     CoinProof(coinproof::Request),
     Stored(Wanted),
 }
@@ -26,11 +32,18 @@ impl From<Wanted> for Request {
 }
 
 impl Request {
+    pub fn compact_block(block: BlockHash, rng: &mut impl Rng) -> Self {
+        let nonce = rng.r#gen();
+        Self::Stored(Wanted::Compact { block, nonce })
+    }
+
     /// Which of [`Queue::counts`] it goes under, and the limit of that.
     fn class(&self) -> (usize, usize) {
         match self {
-            Self::Stored(Wanted::Item(_) | Wanted::Hints(_)) => (0, limits::QUEUED_ITEMS),
+            Self::Stored(Wanted::Item(_) | Wanted::Compact { .. } | Wanted::Hints(_))
+            | Self::News(_) => (0, limits::QUEUED_ITEMS),
             Self::CoinProof(_) => (1, limits::QUEUED_COIN_PROOFS),
+            Self::Stored(Wanted::Transactions(_)) => (3, limits::QUEUED_BLOCK_PARTS),
             _ => (2, limits::QUEUED_REQUESTS),
         }
     }
@@ -39,7 +52,7 @@ impl Request {
 #[derive(Default)]
 pub struct Queue {
     requests: VecDeque<Request>,
-    counts: [usize; 3],
+    counts: [usize; 4],
 }
 
 impl Queue {

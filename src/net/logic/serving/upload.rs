@@ -68,12 +68,14 @@ impl UploadMeter {
         }
         let permits = |permissions| cx.peers.permits(id, permissions);
         let block = match wanted {
-            Wanted::Mempool => {
+            Wanted::Mempool { .. } => {
                 return !status.target_reached
                     || permits(Permissions::MEMPOOL)
                     || permits(Permissions::NO_BAN);
             }
             Wanted::Item(Inventory::Block(hash) | Inventory::WitnessBlock(hash)) => Some(*hash),
+            Wanted::Compact { block, .. } => Some(*block),
+            Wanted::Transactions(request) => Some(request.block_hash),
             Wanted::Chunk(manifest, _) => {
                 (cx.engine.served_snapshot(*manifest)).map(|it| it.block.hash)
             }

@@ -1,42 +1,78 @@
 //! Transaction relay. Announcements go out at once: on regtest a user is waiting for them.
 //! Only those for a peer that is behind with its reading are kept back.
 
+mod fee_filter;
 mod orphans;
+mod rejects;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
 use bitcoin::p2p::message_blockdata::Inventory;
-use bitcoin::{Amount, BlockHash, Transaction, Txid};
+use bitcoin::{Amount, BlockHash, Txid, Wtxid};
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
 
 use super::context::Context;
 use super::headers::HeaderManager;
 use super::peers::Peer;
-use crate::config::Permissions;
+use crate::config::{NetConfig, Permissions};
 use crate::mempool::Mempool;
-use crate::net::job::{Job, TransactionVerdict};
-use crate::net::{PeerId, PeerInfo, limits};
+use crate::net::job::{Job, Relayed, TransactionVerdict};
+use crate::net::{PeerId, PeerInfo, items, limits};
+use fee_filter::FeeFilter;
 use orphans::Orphans;
+use rejects::Rejects;
 
 pub struct TransactionManager {
     /// Who has been asked for each.
-    requested: HashMap<Txid, PeerId>,
-    /// Who sent each that the mempool is checking.
-    checking: HashMap<Txid, PeerId>,
+    requested: HashMap<Name, PeerId>,
+    /// Who sent each that the mempool is checking, under both its names.
+    checking: HashMap<Name, PeerId>,
     orphans: Orphans,
+    rejects: Rejects,
+    fee_filter: FeeFilter,
     /// The tip at which the orphans were last tried.
     tip: Option<BlockHash>,
     peers: BTreeMap<PeerId, PeerState>,
 }
 
+/// How a transaction is asked for. The parent of an orphan goes by txid even under BIP339.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Name {
+    Txid(Txid),
+    Wtxid(Wtxid),
+}
+
+impl Name {
+    pub fn of(item: &Inventory) -> Option<Self> {
+        match *item {
+            Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
+                Some(Self::Txid(txid))
+            }
+            Inventory::WTx(wtxid) => Some(Self::Wtxid(wtxid)),
+            _ => None,
+        }
+    }
+
+    fn both(transaction: &Relayed) -> [Self; 2] {
+        [Self::Txid(transaction.txid), Self::Wtxid(transaction.wtxid)]
+    }
+
+    fn request(self) -> Inventory {
+        match self {
+            Self::Txid(txid) => Inventory::WitnessTransaction(txid),
+            Self::Wtxid(wtxid) => Inventory::WTx(wtxid),
+        }
+    }
+}
+
 #[derive(Default)]
 struct PeerState {
-    announced: VecDeque<Txid>,
+    announced: VecDeque<Name>,
     /// Announced, but on their way from another peer, who may yet fail.
-    deferred: Vec<Txid>,
+    deferred: Vec<Name>,
     /// When each was asked of this peer.
-    requested: BTreeMap<Txid, Duration>,
+    requested: BTreeMap<Name, Duration>,
     /// When those two are next looked at.
     next_retry: Duration,
     /// Its transactions that the mempool is checking.
@@ -52,24 +88,37 @@ struct PeerState {
 }
 
 impl PeerState {
+    /// Has it told of the transactions submitted here that no peer has fetched.
+    fn offer_unbroadcast(&mut self, pool: &Mempool) {
+        if let Some(unannounced) = &mut self.unannounced
+            && !pool.unbroadcast().is_empty()
+        {
+            unannounced.retain(|txid| !pool.unbroadcast().contains(txid));
+            let txids = pool.entries().map(|entry| entry.txid);
+            unannounced.extend(txids.filter(|txid| pool.unbroadcast().contains(txid)));
+        }
+    }
+
     /// Takes those of its unannounced transactions that are still in `pool`, and pay enough.
-    fn take_announcements(&mut self, pool: &Mempool) -> Vec<Inventory> {
+    fn take_announcements(&mut self, pool: &Mempool, by_wtxid: bool) -> Vec<Inventory> {
         self.announced_sequence = pool.sequence();
         let txids = self.unannounced.iter_mut().flat_map(std::mem::take);
         let entries = txids.filter_map(|txid| pool.get(&txid));
         let wanted = entries.filter(|entry| entry.fee_rate().per_kvb().to_sat() >= self.fee_filter);
         wanted
-            .map(|entry| Inventory::Transaction(entry.txid))
+            .map(|entry| items::announcement(entry, by_wtxid))
             .collect()
     }
 }
 
 impl TransactionManager {
-    pub fn new(max_orphans: usize) -> Self {
+    pub fn new(config: &NetConfig) -> Self {
         Self {
             requested: HashMap::new(),
             checking: HashMap::new(),
-            orphans: Orphans::new(max_orphans),
+            orphans: Orphans::new(config.max_orphans),
+            rejects: Rejects::default(),
+            fee_filter: FeeFilter::new(config),
             tip: None,
             peers: BTreeMap::new(),
         }
@@ -79,74 +128,88 @@ impl TransactionManager {
         self.peers.insert(id, PeerState::default());
     }
 
-    /// Tells a new peer of the transactions submitted here that no peer has fetched.
-    pub fn handshake_done(&mut self, cx: &Context, id: PeerId) {
+    pub fn handshake_done(&mut self, cx: &mut Context, id: PeerId) {
+        self.fee_filter.tell(cx, id);
         let relays = cx.peers.get(id).is_some_and(Peer::relays_transactions);
         let Some(state) = self.peers.get_mut(&id).filter(|_| relays) else {
             return;
         };
         let pool = cx.engine.mempool.lock();
         state.announced_sequence = pool.sequence();
-        let unannounced = state.unannounced.insert(Vec::new());
-        if !pool.unbroadcast().is_empty() {
-            let txids = pool.entries().map(|entry| entry.txid);
-            unannounced.extend(txids.filter(|txid| pool.unbroadcast().contains(txid)));
-        }
+        state.unannounced = Some(Vec::new());
+        state.offer_unbroadcast(&pool);
     }
 
     pub fn peer_disconnected(&mut self, id: PeerId) {
-        for txid in self.peers.remove(&id).unwrap_or_default().requested.keys() {
-            release(&mut self.requested, id, txid);
+        for name in self.peers.remove(&id).unwrap_or_default().requested.keys() {
+            release(&mut self.requested, id, name);
         }
         self.orphans.forget_peer(id);
     }
 
-    pub fn received_inv(&mut self, id: PeerId, txids: impl Iterator<Item = Txid>) {
-        if let Some(state) = self.peers.get_mut(&id) {
-            let room =
-                limits::ANNOUNCED_TRANSACTIONS - state.announced.len() - state.deferred.len();
-            state.announced.extend(txids.take(room));
-        }
+    /// As in Bitcoin Core, those of the kind that was not agreed on are ignored.
+    pub fn received_inv(&mut self, cx: &Context, id: PeerId, items: &[Inventory]) {
+        let by_wtxid = cx.peers.options(id).relays_by_wtxid;
+        let names = items.iter().filter_map(Name::of);
+        self.want(
+            id,
+            names.filter(|name| matches!(name, Name::Wtxid(_)) == by_wtxid),
+        );
     }
 
     /// One that is no amount of money is ignored.
-    pub fn received_feefilter(&mut self, id: PeerId, payload: &[u8]) {
-        let rate = payload.try_into().map(u64::from_le_bytes).ok();
-        let rate = rate.filter(|rate| *rate <= Amount::MAX_MONEY.to_sat());
-        if let (Some(state), Some(rate)) = (self.peers.get_mut(&id), rate) {
-            state.fee_filter = rate;
+    pub fn received_feefilter(&mut self, cx: &Context, id: PeerId, rate: u64) {
+        if let Some(state) = self.peers.get_mut(&id)
+            && rate <= Amount::MAX_MONEY.to_sat()
+            // Bitcoin Core filters out everything until it has caught up, as the first block makes it.
+            && rate < std::mem::replace(&mut state.fee_filter, rate)
+        {
+            state.offer_unbroadcast(&cx.engine.mempool.lock());
         }
     }
 
-    pub fn received_notfound(&mut self, id: PeerId, txids: impl Iterator<Item = Txid>) {
-        txids.for_each(|txid| self.answered(id, &txid));
+    pub fn received_notfound(&mut self, id: PeerId, items: &[Inventory]) {
+        (items.iter().filter_map(Name::of)).for_each(|name| self.answered(id, &name));
     }
 
-    pub fn received_tx(&mut self, cx: &mut Context, id: PeerId, transaction: Transaction) {
-        let txid = transaction.compute_txid();
-        self.answered(id, &txid);
-        self.check(cx, id, txid, transaction);
+    pub fn received_tx(&mut self, cx: &mut Context, id: PeerId, transaction: Relayed) {
+        for name in Name::both(&transaction) {
+            self.answered(id, &name);
+        }
+        self.check(cx, id, transaction);
     }
 
     /// The mempool has given its verdict on a peer's transaction.
-    pub fn checked(&mut self, cx: &Context, id: PeerId, txid: Txid, verdict: TransactionVerdict) {
-        self.checking.remove(&txid);
+    pub fn checked(
+        &mut self,
+        cx: &Context,
+        id: PeerId,
+        transaction: Relayed,
+        verdict: TransactionVerdict,
+    ) {
+        let Relayed { txid, wtxid, .. } = transaction;
+        for name in Name::both(&transaction) {
+            self.checking.remove(&name);
+        }
+        if let TransactionVerdict::Refused { tip } = verdict {
+            self.rejects.insert(wtxid, tip);
+        }
         let Some(state) = self.peers.get_mut(&id) else {
             return;
         };
         state.jobs -= 1;
         match verdict {
-            TransactionVerdict::Accepted => state.last_transaction = cx.engine.clock.now(),
-            TransactionVerdict::Refused => {
-                self.orphans.remove(&txid);
+            TransactionVerdict::Accepted { .. } => state.last_transaction = cx.engine.clock.now(),
+            TransactionVerdict::Known | TransactionVerdict::Refused { .. } => {
+                self.orphans.remove(&wtxid);
                 // If the mempool had it, it goes out again. Any other is left out when its turn comes.
                 if cx.peers.permits(id, Permissions::FORCE_RELAY) {
                     self.relay(txid, Some(id));
                 }
             }
-            TransactionVerdict::Orphan(transaction, parents) => {
-                let is_new = !self.orphans.contains(&txid);
-                self.orphans.add(txid, transaction, parents.clone(), id);
+            TransactionVerdict::Orphan(parents) => {
+                let is_new = !self.orphans.contains(&wtxid);
+                self.orphans.add(transaction, parents.clone(), id);
                 // A parent may have come while the verdict was on its way.
                 let pool = cx.engine.mempool.lock();
                 let (here, missing): (Vec<_>, Vec<_>) =
@@ -155,15 +218,15 @@ impl TransactionManager {
                 for parent in here {
                     self.orphans.on_parent(parent);
                 }
-                self.received_inv(id, missing.into_iter().filter(|_| is_new));
+                self.want(id, missing.into_iter().filter(|_| is_new).map(Name::Txid));
             }
         }
     }
 
     /// A transaction has entered the mempool, from a peer or from this node's user.
     pub fn accepted(&mut self, txid: Txid) {
-        self.relay(txid, self.checking.get(&txid).copied());
-        self.orphans.remove(&txid);
+        self.relay(txid, self.checking.get(&Name::Txid(txid)).copied());
+        self.orphans.remove_txid(txid);
         self.orphans.on_parent(txid);
     }
 
@@ -174,6 +237,7 @@ impl TransactionManager {
         headers: &HeaderManager,
         is_backed_up: impl Fn(PeerId) -> bool,
     ) {
+        self.fee_filter.tick(cx);
         self.announce(cx, is_backed_up);
         self.retry_orphans(cx);
         self.retry_requests(cx);
@@ -200,23 +264,28 @@ impl TransactionManager {
         }
     }
 
-    /// The peer has answered for `txid`, one way or the other.
-    fn answered(&mut self, id: PeerId, txid: &Txid) {
+    /// The peer has these.
+    fn want(&mut self, id: PeerId, names: impl Iterator<Item = Name>) {
         if let Some(state) = self.peers.get_mut(&id) {
-            state.requested.remove(txid);
-            release(&mut self.requested, id, txid);
+            let room =
+                limits::ANNOUNCED_TRANSACTIONS - state.announced.len() - state.deferred.len();
+            state.announced.extend(names.take(room));
         }
     }
 
-    fn check(&mut self, cx: &mut Context, id: PeerId, txid: Txid, transaction: Transaction) {
+    /// The peer has answered for `name`, one way or the other.
+    fn answered(&mut self, id: PeerId, name: &Name) {
         if let Some(state) = self.peers.get_mut(&id) {
+            state.requested.remove(name);
+            release(&mut self.requested, id, name);
+        }
+    }
+
+    fn check(&mut self, cx: &mut Context, peer: PeerId, transaction: Relayed) {
+        if let Some(state) = self.peers.get_mut(&peer) {
             state.jobs += 1;
-            self.checking.insert(txid, id);
-            cx.outbox.run(Job::AcceptTransaction {
-                peer: id,
-                txid,
-                transaction,
-            });
+            (self.checking).extend(Name::both(&transaction).map(|name| (name, peer)));
+            cx.outbox.run(Job::AcceptTransaction { peer, transaction });
         }
     }
 
@@ -232,7 +301,8 @@ impl TransactionManager {
         for (&id, state) in &mut self.peers {
             let count = state.unannounced.as_ref().map_or(0, Vec::len);
             if count >= MAX_INVENTORY || count > 0 && !is_backed_up(id) {
-                let items = state.take_announcements(&cx.engine.mempool.lock());
+                let by_wtxid = cx.peers.options(id).relays_by_wtxid;
+                let items = state.take_announcements(&cx.engine.mempool.lock(), by_wtxid);
                 for part in items.chunks(MAX_INVENTORY) {
                     cx.outbox.send(id, Message::Inv(part.to_vec()));
                 }
@@ -247,9 +317,9 @@ impl TransactionManager {
         }
         let due = self
             .orphans
-            .take_due(|txid| self.checking.contains_key(txid));
-        for (id, txid, transaction) in due {
-            self.check(cx, id, txid, transaction);
+            .take_due(|wtxid| self.checking.contains_key(&Name::Wtxid(wtxid)));
+        for (id, transaction) in due {
+            self.check(cx, id, transaction);
         }
     }
 
@@ -260,13 +330,13 @@ impl TransactionManager {
                 continue;
             }
             state.next_retry = cx.now + cx.timeouts.tick();
-            for txid in state.deferred.drain(..).rev() {
-                state.announced.push_front(txid);
+            for name in state.deferred.drain(..).rev() {
+                state.announced.push_front(name);
             }
-            state.requested.retain(|txid, asked| {
+            state.requested.retain(|name, asked| {
                 let is_late = cx.now > *asked + cx.timeouts.answer();
                 if is_late {
-                    release(&mut self.requested, *id, txid);
+                    release(&mut self.requested, *id, name);
                 }
                 !is_late
             });
@@ -278,23 +348,32 @@ impl TransactionManager {
             return;
         };
         let pool = cx.engine.mempool.lock();
+        let tip = cx.engine.chain.read().tip().hash;
+        // An orphan with a witness may be a spoiled copy, so its txid alone does not make it known.
+        let is_known = |name| match name {
+            Name::Txid(txid) => {
+                pool.contains(&txid) || self.orphans.contains(&txid.to_raw_hash().into())
+            }
+            Name::Wtxid(wtxid) => {
+                pool.get_by_wtxid(&wtxid).is_some()
+                    || self.orphans.contains(&wtxid)
+                    || self.rejects.contains(&wtxid, tip)
+            }
+        };
         let mut wanted = Vec::new();
         while state.requested.len() < limits::TRANSACTIONS_IN_FLIGHT
-            && let Some(txid) = state.announced.pop_front()
+            && let Some(name) = state.announced.pop_front()
         {
-            if pool.contains(&txid)
-                || self.orphans.contains(&txid)
-                || state.requested.contains_key(&txid)
-            {
+            if is_known(name) || state.requested.contains_key(&name) {
                 continue;
             }
-            match self.requested.get(&txid).or(self.checking.get(&txid)) {
+            match self.requested.get(&name).or(self.checking.get(&name)) {
                 Some(other) if *other == id => {}
-                Some(_) => state.deferred.push(txid),
+                Some(_) => state.deferred.push(name),
                 None => {
-                    self.requested.insert(txid, id);
-                    state.requested.insert(txid, cx.now);
-                    wanted.push(Inventory::WitnessTransaction(txid));
+                    self.requested.insert(name, id);
+                    state.requested.insert(name, cx.now);
+                    wanted.push(name.request());
                 }
             }
         }
@@ -304,9 +383,9 @@ impl TransactionManager {
     }
 }
 
-/// Lets other peers be asked for `txid`, if it was this one that had been.
-fn release(requested: &mut HashMap<Txid, PeerId>, id: PeerId, txid: &Txid) {
-    if requested.get(txid) == Some(&id) {
-        requested.remove(txid);
+/// Lets other peers be asked for `name`, if it was this one that had been.
+fn release(requested: &mut HashMap<Name, PeerId>, id: PeerId, name: &Name) {
+    if requested.get(name) == Some(&id) {
+        requested.remove(name);
     }
 }

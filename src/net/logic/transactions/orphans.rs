@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use bitcoin::{Transaction, Txid};
+use bitcoin::{Txid, Wtxid};
 
+use crate::net::job::Relayed;
 use crate::net::{PeerId, limits};
 
 pub struct Orphans {
     /// `-maxorphantx`.
     limit: usize,
-    pool: BTreeMap<Txid, Orphan>,
+    /// By wtxid, so that a copy with a spoiled witness cannot take the place of the true one.
+    pool: BTreeMap<Wtxid, Orphan>,
     arrivals: u64,
 }
 
 struct Orphan {
-    transaction: Transaction,
+    transaction: Relayed,
     parents: Vec<Txid>,
     peer: PeerId,
     size: usize,
@@ -33,24 +35,25 @@ impl Orphans {
         }
     }
 
-    pub fn contains(&self, txid: &Txid) -> bool {
-        self.pool.contains_key(txid)
+    pub fn contains(&self, wtxid: &Wtxid) -> bool {
+        self.pool.contains_key(wtxid)
     }
 
     /// Keeps a transaction that lacks `parents`. When the pool is full, the peer that takes most of
     /// it loses its oldest, so that no peer can push out another's.
-    pub fn add(&mut self, txid: Txid, transaction: Transaction, parents: Vec<Txid>, peer: PeerId) {
-        if let Some(orphan) = self.pool.get_mut(&txid) {
+    pub fn add(&mut self, transaction: Relayed, parents: Vec<Txid>, peer: PeerId) {
+        let wtxid = transaction.wtxid;
+        if let Some(orphan) = self.pool.get_mut(&wtxid) {
             orphan.parents = parents;
             if orphan.tries >= limits::ORPHAN_TRIES {
-                self.remove(&txid);
+                self.remove(&wtxid);
             }
             return;
         }
         self.arrivals += 1;
-        let (size, arrival) = (transaction.total_size(), self.arrivals);
+        let (size, arrival) = (transaction.tx.total_size(), self.arrivals);
         self.pool.insert(
-            txid,
+            wtxid,
             Orphan {
                 transaction,
                 parents,
@@ -73,14 +76,19 @@ impl Orphans {
                 .pool
                 .iter()
                 .max_by_key(|(_, o)| (shares[&o.peer], std::cmp::Reverse(o.arrival)));
-            if let Some(txid) = worst.map(|(txid, _)| *txid) {
-                self.remove(&txid);
+            if let Some(wtxid) = worst.map(|(wtxid, _)| *wtxid) {
+                self.remove(&wtxid);
             }
         }
     }
 
-    pub fn remove(&mut self, txid: &Txid) {
-        self.pool.remove(txid);
+    pub fn remove(&mut self, wtxid: &Wtxid) {
+        self.pool.remove(wtxid);
+    }
+
+    /// Removes it whatever its witness.
+    pub fn remove_txid(&mut self, txid: Txid) {
+        (self.pool).retain(|_, orphan| orphan.transaction.txid != txid);
     }
 
     pub fn forget_peer(&mut self, peer: PeerId) {
@@ -105,17 +113,14 @@ impl Orphans {
     }
 
     /// Those to try now, unless `is_busy` with them. They stay here until their verdict is in.
-    pub fn take_due(
-        &mut self,
-        is_busy: impl Fn(&Txid) -> bool,
-    ) -> Vec<(PeerId, Txid, Transaction)> {
+    pub fn take_due(&mut self, is_busy: impl Fn(Wtxid) -> bool) -> Vec<(PeerId, Relayed)> {
         let due = self
             .pool
             .iter_mut()
-            .filter(|(txid, orphan)| orphan.is_due && !is_busy(txid));
-        let take = |(txid, orphan): (&Txid, &mut Orphan)| {
+            .filter(|(wtxid, orphan)| orphan.is_due && !is_busy(**wtxid));
+        let take = |(_, orphan): (_, &mut Orphan)| {
             (orphan.is_due, orphan.tries) = (false, orphan.tries + 1);
-            (orphan.peer, *txid, orphan.transaction.clone())
+            (orphan.peer, orphan.transaction.clone())
         };
         due.map(take).collect()
     }
@@ -123,12 +128,13 @@ impl Orphans {
 
 #[cfg(test)]
 mod tests {
+    use bitcoin::Transaction;
     use bitcoin::absolute::LockTime;
     use bitcoin::transaction::Version;
 
     use super::*;
 
-    fn add(orphans: &mut Orphans, number: u32, parents: &[Txid], peer: PeerId) -> Txid {
+    fn add(orphans: &mut Orphans, number: u32, parents: &[Txid], peer: PeerId) -> Relayed {
         let lock_time = LockTime::from_consensus(number);
         let transaction = Transaction {
             version: Version::TWO,
@@ -136,17 +142,17 @@ mod tests {
             input: vec![],
             output: vec![],
         };
-        let txid = transaction.compute_txid();
-        orphans.add(txid, transaction, parents.to_vec(), peer);
-        txid
+        let transaction = Relayed::from(transaction);
+        orphans.add(transaction.clone(), parents.to_vec(), peer);
+        transaction
     }
 
     #[test]
     fn a_flood_pushes_out_only_the_flooders_own() {
         let mut orphans = Orphans::new(500);
-        let honest = add(&mut orphans, 0, &[], 1);
+        let honest = add(&mut orphans, 0, &[], 1).wtxid;
         let flood: Vec<_> = (1..=600)
-            .map(|number| add(&mut orphans, number, &[], 2))
+            .map(|number| add(&mut orphans, number, &[], 2).wtxid)
             .collect();
         assert_eq!(orphans.pool.len(), 500);
         assert!(orphans.contains(&honest) && orphans.contains(&flood[599]));
@@ -156,11 +162,11 @@ mod tests {
     #[test]
     fn an_orphan_is_due_when_its_last_parent_comes() {
         let mut orphans = Orphans::new(500);
-        let parents = [1, 2].map(|number| add(&mut Orphans::new(500), number, &[], 1));
+        let parents = [1, 2].map(|number| add(&mut Orphans::new(500), number, &[], 1).txid);
         let child = add(&mut orphans, 3, &parents, 1);
         orphans.on_parent(parents[0]);
         assert!(orphans.take_due(|_| false).is_empty());
         orphans.on_parent(parents[1]);
-        assert_eq!(orphans.take_due(|_| false)[0].1, child);
+        assert_eq!(orphans.take_due(|_| false)[0].1.txid, child.txid);
     }
 }

@@ -1,0 +1,99 @@
+//! The blocks and transactions that peers ask for, in the shape that each asks for.
+
+use bitcoin::bip152::{BlockTransactions, BlockTransactionsRequest, HeaderAndShortIds};
+use bitcoin::consensus::serialize;
+use bitcoin::p2p::message_blockdata::Inventory;
+use bitcoin::{BlockHash, Transaction};
+use secureprune_bitcoin::message::{COMPACT_BLOCKS_VERSION, MAX_COMPACT_TRANSACTIONS, Message};
+
+use super::logic::is_stock_network;
+use crate::base::disk::StoreError;
+use crate::engine::Engine;
+use crate::mempool::Entry;
+
+/// Further below the tip than these, a block is sent whole: the peer's mempool has none of it.
+const COMPACT_DEPTH: u32 = 5;
+const TRANSACTIONS_DEPTH: u32 = 10;
+
+/// How a peer hears of `entry`.
+pub fn announcement(entry: &Entry, by_wtxid: bool) -> Inventory {
+    match by_wtxid {
+        true => Inventory::WTx(entry.wtxid),
+        false => Inventory::Transaction(entry.txid),
+    }
+}
+
+/// The header form's protocol sends witnesses whether or not they are asked for.
+pub fn find(engine: &Engine, item: Inventory) -> Option<Message> {
+    match item {
+        Inventory::Block(hash) if is_stock_network(engine) => {
+            let mut block = stock_block(engine, hash)?;
+            block.txdata.iter_mut().for_each(strip);
+            Some(Message::Block(serialize(&block)))
+        }
+        Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(engine, hash) => {
+            readable(engine.chain.raw_block(hash))?.map(Message::Block)
+        }
+        Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
+            let mut pool = engine.mempool.lock();
+            pool.mark_broadcast(&txid);
+            let mut transaction = Transaction::clone(&pool.get(&txid)?.tx);
+            if matches!(item, Inventory::Transaction(_)) && is_stock_network(engine) {
+                strip(&mut transaction);
+            }
+            Some(Message::Tx(transaction))
+        }
+        Inventory::WTx(wtxid) => {
+            let txid = engine.mempool.lock().get_by_wtxid(&wtxid)?.txid;
+            find(engine, Inventory::WitnessTransaction(txid))
+        }
+        _ => None,
+    }
+}
+
+/// Only the coinbase goes with it.
+pub fn compact_block(engine: &Engine, hash: BlockHash, nonce: u64) -> Option<Message> {
+    let count = engine.chain.read().transaction_count(hash)?;
+    if !is_recent(engine, hash, COMPACT_DEPTH) || count as usize > MAX_COMPACT_TRANSACTIONS {
+        return find(engine, Inventory::WitnessBlock(hash));
+    }
+    let (block, version) = (stock_block(engine, hash)?, COMPACT_BLOCKS_VERSION as u32);
+    let compact = HeaderAndShortIds::from_block(&block, nonce, version, &[]);
+    compact.ok().map(Message::CmpctBlock)
+}
+
+pub fn block_transactions(engine: &Engine, request: &BlockTransactionsRequest) -> Option<Message> {
+    if !is_recent(engine, request.block_hash, TRANSACTIONS_DEPTH) {
+        return find(engine, Inventory::WitnessBlock(request.block_hash));
+    }
+    let answer =
+        BlockTransactions::from_request(request, &stock_block(engine, request.block_hash)?);
+    answer.ok().map(Message::BlockTxn)
+}
+
+/// The chain logs damage itself, and once. A peer can ask again and again.
+pub fn readable<T>(read: Result<T, StoreError>) -> Option<T> {
+    read.inspect_err(|fault| tracing::debug!("Cannot serve a peer: {fault}"))
+        .ok()
+}
+
+/// We serve no block that is not validated, or only on a provisional snapshot.
+pub fn is_served(engine: &Engine, hash: BlockHash) -> bool {
+    let index = engine.chain.read();
+    let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));
+    entry.is_some_and(|entry| !index.rests_on_staged(entry.id()))
+}
+
+fn is_recent(engine: &Engine, hash: BlockHash, depth: u32) -> bool {
+    let index = engine.chain.read();
+    (index.headers.get(hash)).is_some_and(|entry| index.live().tip().height - entry.height <= depth)
+}
+
+fn stock_block(engine: &Engine, hash: BlockHash) -> Option<bitcoin::Block> {
+    let full = is_served(engine, hash).then(|| readable(engine.chain.block(hash)))???;
+    Some(full.block.to_stock())
+}
+
+fn strip(transaction: &mut Transaction) {
+    (transaction.input.iter_mut()).for_each(|input| input.witness.clear());
+}

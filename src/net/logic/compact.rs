@@ -1,0 +1,291 @@
+//! Receiving compact blocks (BIP152), and choosing the peers that may send them unasked.
+//!
+//! A block that is being rebuilt is in flight like any other, so the usual timeouts cover it. It ends
+//! as bytes for [`blocks`](super::blocks), or as a request for the whole block.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bitcoin::bip152::{BlockTransactions, BlockTransactionsRequest, HeaderAndShortIds};
+use bitcoin::p2p::message_blockdata::Inventory;
+use bitcoin::{BlockHash, Transaction, Wtxid};
+use secureprune_bitcoin::message::{COMPACT_BLOCKS_VERSION, Message};
+
+use super::DisconnectReason;
+use super::blocks::BlockManager;
+use super::context::Context;
+use super::headers::HeaderManager;
+use super::in_flight::Item;
+use super::services::is_stock_network;
+use crate::config::NetConfig;
+use crate::net::job::{Job, Relayed, TransactionVerdict};
+use crate::net::rebuild::{PartialBlock, Rebuilt};
+use crate::net::{PeerId, PeerInfo, limits};
+
+/// The first protocol version with `sendcmpct`.
+const OLDEST_VERSION: u32 = 70014;
+/// The peers that send compact blocks unasked. BIP152 allows no more.
+const HIGH_BANDWIDTH_PEERS: usize = 3;
+/// Further above our tip, such a block counts only as an announcement: our mempool would not help.
+const REACH: u32 = 2;
+
+pub struct CompactManager {
+    /// With `-blocksonly` there is no mempool to rebuild from.
+    has_mempool: bool,
+    /// `-blockreconstructionextratxn`.
+    extra_limit: usize,
+    /// Transactions that the mempool has refused or replaced, which a miner may have taken. Oldest first.
+    extra: VecDeque<(Wtxid, Arc<Transaction>)>,
+    /// The one that was last to send us a new tip comes last.
+    high_bandwidth: VecDeque<PeerId>,
+    /// The tip whose sender has been rewarded.
+    tip: Option<BlockHash>,
+    rebuilds: BTreeMap<(PeerId, BlockHash), Stage>,
+}
+
+enum Stage {
+    Job,
+    /// The peer has been asked for the transactions that are missing.
+    Lacking(Box<PartialBlock>),
+    /// It has been asked for the whole block.
+    GivenUp,
+}
+
+impl CompactManager {
+    pub fn new(config: &NetConfig) -> Self {
+        Self {
+            has_mempool: !config.blocks_only,
+            extra_limit: config.extra_transactions,
+            extra: VecDeque::new(),
+            high_bandwidth: VecDeque::new(),
+            tip: None,
+            rebuilds: BTreeMap::new(),
+        }
+    }
+
+    pub fn handshake_done(&self, cx: &mut Context, id: PeerId) {
+        if is_stock_network(&cx.engine) && cx.peers.version(id) >= OLDEST_VERSION {
+            set_mode(cx, id, false);
+        }
+    }
+
+    pub fn peer_disconnected(&mut self, id: PeerId) {
+        self.high_bandwidth.retain(|other| *other != id);
+        self.rebuilds.retain(|(other, _), _| *other != id);
+    }
+
+    /// The header form only notes the wish, for `getpeerinfo`.
+    pub fn received_sendcmpct(&self, cx: &mut Context, id: PeerId, is_high: bool, version: u64) {
+        if let (Some(peer), COMPACT_BLOCKS_VERSION) = (cx.peers.get_mut(id), version) {
+            peer.options.wants_compact_blocks = is_high;
+            peer.options.supplies_compact_blocks = self.has_mempool && is_stock_network(&cx.engine);
+        }
+    }
+
+    pub fn received_cmpctblock(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        compact: HeaderAndShortIds,
+        headers: &mut HeaderManager,
+        blocks: &BlockManager,
+    ) -> Result<(), DisconnectReason> {
+        let hash = compact.header.block_hash();
+        let peer = cx.peers.get(id);
+        if !peer.is_some_and(|peer| peer.options.supplies_compact_blocks)
+            || self.rebuilds.contains_key(&(id, hash))
+        {
+            return Ok(());
+        }
+        let is_sound = headers.add(cx, id, &[compact.header])?.is_none();
+        let has_room = self.of(id).count() < limits::COMPACT_BLOCKS;
+        let is_asked = is_in_flight(cx, id, hash);
+        if !is_sound || blocks.has_come(cx, hash) {
+            end_request(cx, id, hash);
+        } else if has_room && (is_asked || self.takes_unasked(cx, id, hash, headers, blocks)) {
+            let block = PartialBlock::new(compact)?;
+            if let Some(in_flight) = cx.peers.in_flight(id).filter(|_| !is_asked) {
+                in_flight.add(Item::Block(hash), cx.now, cx.timeouts);
+            }
+            self.start_job(cx, id, block.into(), self.extra.clone().into());
+        } else if is_asked {
+            request_whole(cx, id, hash);
+        }
+        Ok(())
+    }
+
+    pub fn received_blocktxn(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        answer: BlockTransactions,
+    ) -> Result<(), DisconnectReason> {
+        let Some(stage) = self.rebuilds.get_mut(&(id, answer.block_hash)) else {
+            return Ok(());
+        };
+        match std::mem::replace(stage, Stage::GivenUp) {
+            Stage::Lacking(mut block) => {
+                block.supply(answer.transactions)?;
+                self.start_job(cx, id, block, Vec::new());
+            }
+            other => *stage = other,
+        }
+        Ok(())
+    }
+
+    /// Returns the block's bytes, if it is whole.
+    pub fn rebuilt(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        hash: BlockHash,
+        result: Rebuilt,
+        blocks: &BlockManager,
+    ) -> Option<Vec<u8>> {
+        self.rebuilds.remove(&(id, hash))?;
+        cx.peers.in_flight(id)?.store_finished();
+        let next = match result {
+            Rebuilt::Whole(bytes) => return Some(bytes),
+            _ if blocks.has_come(cx, hash) || !is_in_flight(cx, id, hash) => {
+                end_request(cx, id, hash);
+                return None;
+            }
+            Rebuilt::Lacking(block) => {
+                let request = BlockTransactionsRequest {
+                    block_hash: hash,
+                    indexes: block.missing().collect(),
+                };
+                cx.outbox.send(id, Message::GetBlockTxn(request));
+                Stage::Lacking(block)
+            }
+            Rebuilt::Failed => {
+                request_whole(cx, id, hash);
+                Stage::GivenUp
+            }
+        };
+        self.rebuilds.insert((id, hash), next);
+        None
+    }
+
+    pub fn transaction_checked(&mut self, relayed: &Relayed, verdict: &TransactionVerdict) {
+        let outside = match verdict {
+            TransactionVerdict::Accepted { replaced } => replaced.as_slice(),
+            TransactionVerdict::Known => &[],
+            _ => std::slice::from_ref(relayed),
+        };
+        for Relayed { wtxid, tx, .. } in outside {
+            let is_kept = self.extra.iter().any(|(kept, _)| kept == wtxid);
+            if !is_kept && tx.total_size() <= limits::EXTRA_TRANSACTION_BYTES {
+                self.extra.push_back((*wtxid, Arc::clone(tx)));
+            }
+        }
+        (self.extra).drain(..self.extra.len().saturating_sub(self.extra_limit));
+    }
+
+    pub fn tick(&mut self, cx: &mut Context, blocks: &BlockManager) {
+        // A peer may answer with the whole block, or with `notfound`.
+        self.rebuilds.retain(|(id, hash), stage| {
+            matches!(stage, Stage::Job) || is_in_flight(cx, *id, *hash)
+        });
+        let tip = cx.engine.chain.read().live().tip().hash;
+        if self.tip.replace(tip) != Some(tip)
+            && let Some(id) = blocks.sender(tip)
+            && (cx.peers.get(id)).is_some_and(|peer| peer.options.supplies_compact_blocks)
+            // While there is more to fetch, being first says nothing.
+            && (cx.peers.expected_items(cx.now).iter()).all(|item| *item == Item::Block(tip))
+        {
+            self.promote(cx, id);
+        }
+    }
+
+    /// Whether a block from this peer is being rebuilt.
+    pub fn has_jobs_for(&self, id: PeerId) -> bool {
+        self.of(id).any(|stage| matches!(stage, Stage::Job))
+    }
+
+    pub fn describe(&self, info: &mut PeerInfo) {
+        info.pushes_compact_blocks = self.high_bandwidth.contains(&info.id);
+    }
+
+    fn of(&self, id: PeerId) -> impl Iterator<Item = &Stage> {
+        (self.rebuilds.iter()).filter_map(move |((peer, _), stage)| (*peer == id).then_some(stage))
+    }
+
+    fn takes_unasked(
+        &self,
+        cx: &Context,
+        id: PeerId,
+        hash: BlockHash,
+        headers: &HeaderManager,
+        blocks: &BlockManager,
+    ) -> bool {
+        let index = cx.engine.chain.read();
+        let tip = index.tip_of(index.live());
+        self.high_bandwidth.contains(&id)
+            && blocks.may_ask(cx, id)
+            && index.headers.get(hash).is_some_and(|entry| {
+                entry.work > tip.work
+                    && entry.work >= headers.minimum_work()
+                    && entry.height <= tip.height + REACH
+            })
+    }
+
+    fn start_job(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        block: Box<PartialBlock>,
+        extra: Vec<(Wtxid, Arc<Transaction>)>,
+    ) {
+        if let Some(in_flight) = cx.peers.in_flight(peer) {
+            in_flight.store_started();
+            self.rebuilds.insert((peer, block.hash()), Stage::Job);
+            cx.outbox.run(Job::Rebuild { peer, block, extra });
+        }
+    }
+
+    /// As in Bitcoin Core, an inbound peer never displaces the only outbound one.
+    fn promote(&mut self, cx: &mut Context, id: PeerId) {
+        let chosen = &mut self.high_bandwidth;
+        match chosen.iter().position(|other| *other == id) {
+            Some(place) => drop(chosen.remove(place)),
+            None => set_mode(cx, id, true),
+        }
+        chosen.push_back(id);
+        if chosen.len() > HIGH_BANDWIDTH_PEERS {
+            let is_outbound = |id| {
+                cx.peers
+                    .get(id)
+                    .is_some_and(|it| it.link().dialled.is_some())
+            };
+            let is_spared =
+                is_outbound(chosen[0]) && !chosen.iter().skip(1).any(|id| is_outbound(*id));
+            if let Some(oldest) = chosen.remove(is_spared.into()) {
+                set_mode(cx, oldest, false);
+            }
+        }
+    }
+}
+
+fn set_mode(cx: &mut Context, id: PeerId, is_high_bandwidth: bool) {
+    let message = Message::SendCmpct {
+        is_high_bandwidth,
+        version: COMPACT_BLOCKS_VERSION,
+    };
+    cx.outbox.send(id, message);
+}
+
+fn is_in_flight(cx: &Context, id: PeerId, hash: BlockHash) -> bool {
+    (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.contains(Item::Block(hash)))
+}
+
+/// The peer has answered, and its answer is of no use any more.
+fn end_request(cx: &mut Context, id: PeerId, hash: BlockHash) {
+    if let Some(in_flight) = cx.peers.in_flight(id) {
+        in_flight.complete(Item::Block(hash), 0, cx.now, cx.timeouts);
+    }
+}
+
+fn request_whole(cx: &mut Context, id: PeerId, hash: BlockHash) {
+    (cx.outbox).send(id, Message::GetData(vec![Inventory::WitnessBlock(hash)]));
+}
