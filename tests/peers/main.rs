@@ -8,9 +8,11 @@ pub mod common;
 
 mod forge;
 mod peer;
+mod plain;
 mod script;
 
 mod bait;
+mod compact;
 mod connections;
 mod downloads;
 mod encryption;
@@ -26,6 +28,7 @@ mod proofs;
 mod provisional;
 mod relay;
 mod repair;
+mod services;
 mod side_chains;
 mod skipping;
 mod wire;

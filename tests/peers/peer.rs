@@ -8,6 +8,7 @@ use std::thread;
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, ServiceFlags};
 use parking_lot::Mutex;
+use secureprune_bitcoin::form::Form;
 use secureprune_bitcoin::message::{FrameHead, Message, PROTOCOL_VERSION};
 use secureprune_regtest::{Node, Value, json, wait_for, wait_until};
 
@@ -21,6 +22,7 @@ pub struct Peer<'a> {
 }
 
 struct Shared {
+    form: Form,
     /// Locked for a whole message, since the test and the script both write.
     writer: Mutex<TcpStream>,
     record: Mutex<Record>,
@@ -45,6 +47,20 @@ impl<'a> Peer<'a> {
         peer
     }
 
+    /// The same for a node in the coinbase form, where what the peer claims matters.
+    #[track_caller]
+    pub fn claiming(node: &'a Node, services: ServiceFlags, script: Script) -> Self {
+        let stream = TcpStream::connect(node.p2p_addr()).unwrap();
+        let peer = Self::on(node, stream, Form::Coinbase).play(script);
+        let version = VersionMessage {
+            services,
+            ..peer.version()
+        };
+        peer.send_all([Message::Version(version), Message::Verack]);
+        peer.wait_to_hear("getheaders");
+        peer
+    }
+
     /// Waits for the node to dial `listener`, and shakes hands.
     #[track_caller]
     pub fn accept(node: &'a Node, listener: &TcpListener) -> Self {
@@ -54,7 +70,7 @@ impl<'a> Peer<'a> {
     /// Shakes hands on a connection that the node has made.
     #[track_caller]
     pub fn answer(node: &'a Node, stream: TcpStream) -> Self {
-        let peer = Self::on(node, stream).play(Script::default());
+        let peer = Self::on(node, stream, Form::Header).play(Script::default());
         peer.send_all([Message::Version(peer.version()), Message::Verack]);
         peer.wait_to_hear("getheaders");
         peer
@@ -69,12 +85,17 @@ impl<'a> Peer<'a> {
 
     /// Sends nothing, and reads nothing.
     pub fn open(node: &'a Node) -> Self {
-        Self::on(node, TcpStream::connect(node.p2p_addr()).unwrap())
+        Self::on(
+            node,
+            TcpStream::connect(node.p2p_addr()).unwrap(),
+            Form::Header,
+        )
     }
 
-    fn on(node: &'a Node, stream: TcpStream) -> Self {
+    fn on(node: &'a Node, stream: TcpStream, form: Form) -> Self {
         stream.set_nodelay(true).unwrap();
         let shared = Shared {
+            form,
             writer: Mutex::new(stream.try_clone().unwrap()),
             record: Mutex::default(),
         };
@@ -90,9 +111,9 @@ impl<'a> Peer<'a> {
     pub fn play(self, mut script: Script) -> Self {
         let (mut stream, shared) = (self.stream.try_clone().unwrap(), self.shared.clone());
         thread::spawn(move || {
-            while let Ok(message) = read_message(&mut stream) {
+            while let Ok(message) = read_in(shared.form, &mut stream) {
                 let (answers, withheld) = script.answer(&message);
-                answers.iter().for_each(|it| shared.write(&it.to_frame()));
+                answers.iter().for_each(|it| shared.send(it));
                 let mut record = shared.record.lock();
                 record.heard.push(message);
                 record.withheld.extend(withheld);
@@ -123,7 +144,7 @@ impl<'a> Peer<'a> {
     }
 
     pub fn send(&self, message: Message) {
-        self.write(&message.to_frame());
+        self.shared.send(&message);
     }
 
     pub fn send_all(&self, messages: impl IntoIterator<Item = Message>) {
@@ -229,6 +250,10 @@ impl Drop for Peer<'_> {
 }
 
 impl Shared {
+    fn send(&self, message: &Message) {
+        self.write(&message.to_frame_for(self.form.magic()));
+    }
+
     /// A failure means that the node has hung up, which the reading thread records.
     fn write(&self, bytes: &[u8]) {
         let _ = self.writer.lock().write_all(bytes);
@@ -256,9 +281,13 @@ pub fn next_v1_stream(listener: &TcpListener) -> TcpStream {
 }
 
 pub fn read_message(stream: &mut TcpStream) -> io::Result<Message> {
+    read_in(Form::Header, stream)
+}
+
+fn read_in(form: Form, stream: &mut TcpStream) -> io::Result<Message> {
     let mut head = [0; FrameHead::SIZE];
     stream.read_exact(&mut head)?;
-    let head = FrameHead::parse(&head).unwrap();
+    let head = FrameHead::parse_for(form.magic(), &head).unwrap();
     let mut payload = vec![0; head.payload_len()];
     stream.read_exact(&mut payload)?;
     Ok(head.decode(&payload).unwrap())

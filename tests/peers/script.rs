@@ -20,6 +20,8 @@ pub struct Script {
     pub headers: Vec<Header>,
     /// From height 1. It ignores requests for the blocks of later headers.
     pub blocks: Vec<Block>,
+    /// The same, in the coinbase form.
+    plain: Vec<bitcoin::Block>,
     /// What it says that it holds.
     pub list: SnapList,
     /// What it does hold.
@@ -36,6 +38,15 @@ impl Script {
         Self {
             headers: chain.headers(),
             blocks: chain.blocks.clone(),
+            ..Self::default()
+        }
+    }
+
+    /// The same, in the coinbase form.
+    pub fn plain(blocks: &[bitcoin::Block]) -> Self {
+        Self {
+            headers: blocks.iter().map(|block| block.header).collect(),
+            plain: blocks.to_vec(),
             ..Self::default()
         }
     }
@@ -135,7 +146,8 @@ impl Script {
         if place as u32 + 1 < self.list.first_block {
             return Some(Message::NotFound(vec![item]));
         }
-        Some(Message::Block(self.blocks.get(place)?.to_bytes()))
+        let plain = self.plain.get(place).map(crate::plain::whole);
+        plain.or_else(|| Some(Message::Block(self.blocks.get(place)?.to_bytes())))
     }
 
     fn about(&self, hash: ManifestHash, answer: impl FnOnce(&Snapshot) -> Message) -> Message {

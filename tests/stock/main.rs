@@ -9,6 +9,7 @@ mod encryption;
 mod import;
 mod methods;
 mod pair;
+mod peers;
 mod rest;
 mod verdicts;
 mod wallet;

@@ -16,7 +16,7 @@ pub const FRESH_BLOCKS: u32 = 16;
 
 /// Whether blocks are Bitcoin's own, so that stock nodes and clients can be peers.
 pub fn is_stock_network(engine: &Engine) -> bool {
-    engine.chain.params().form != Form::Header
+    engine.chain.params().form == Form::Coinbase
 }
 
 /// What this node claims now.
