@@ -101,7 +101,11 @@ impl Peer {
         stream.set_write_timeout(Some(timeout))?;
         let version = VersionMessage {
             version: PROTOCOL_VERSION,
-            services: ServiceFlags::NONE,
+            // Beside stock peers, a node sends coin proofs only to one that sets this bit.
+            services: match form {
+                Form::Header => ServiceFlags::NONE,
+                Form::Coinbase => SECUREPRUNE_SERVICE.into(),
+            },
             timestamp: Clock::default().now() as i64,
             receiver: Address::new(&stream.peer_addr()?, ServiceFlags::NONE),
             sender: Address::new(&([0; 4], 0).into(), ServiceFlags::NONE),
