@@ -4,6 +4,7 @@
 //! pass for a fast one. A missed target is printed as a miss, and does not change the exit status.
 
 mod arithmetic;
+mod commitments;
 mod engine;
 mod fixture;
 mod node;
@@ -53,6 +54,8 @@ enum Part {
     Empty,
     /// The real binary's memory at a million coins
     Memory,
+    /// Mining in the coinbase form, with fewer commitments and after a run of plain blocks
+    Commitments,
 }
 
 fn main() -> Result<()> {
@@ -77,6 +80,12 @@ fn main() -> Result<()> {
             }
             Part::Sweep => engine::sweep(&fixture)?,
             Part::Empty => node::empty_blocks()?,
+            Part::Commitments => {
+                let coins = fixture.large_count();
+                commitments::interval(coins / 100)?;
+                commitments::interval(coins / 10)?;
+                commitments::plain_run(coins as u32 / 1_000)?;
+            }
             Part::Memory => node::memory(fixture.large_count())?,
         }
     }

@@ -14,7 +14,7 @@ use crate::plain;
 use crate::report::{self, Target};
 use crate::timing::{fastest, once};
 
-const SECUREPRUNE: &str = env!("CARGO_BIN_EXE_secureprune");
+pub const SECUREPRUNE: &str = env!("CARGO_BIN_EXE_secureprune");
 const EMPTY_BLOCKS: usize = 1000;
 
 /// How many of the workload's widest transactions fit in a block.
@@ -71,7 +71,7 @@ fn peak_megabytes(pid: u32) -> Option<f64> {
     Some(line.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
-fn peak_of(node: &Node) -> Result<f64> {
+pub fn peak_of(node: &Node) -> Result<f64> {
     node.pid()
         .and_then(peak_megabytes)
         .context("cannot read the node's peak memory")
@@ -107,6 +107,17 @@ fn mine_payment(node: &Node, workload: &mut Workload) -> Result<f64> {
     Ok(seconds)
 }
 
+/// Mines until a new workload has `coins` coins.
+pub fn grow_coins(node: &Node, coins: usize) -> Result<Workload> {
+    let (rpc, mut workload) = (node.rpc().with_timeout(None), Workload::new(1));
+    workload.mine(&rpc, 101)?;
+    for transactions in workload.fan_out(coins)?.chunks(FAN_OUTS_PER_BLOCK) {
+        rpc.mine_block(&workload.address(), transactions)?;
+    }
+    workload.sync(&rpc)?;
+    Ok(workload)
+}
+
 pub fn memory(coins: usize) -> Result<()> {
     if peak_megabytes(std::process::id()).is_none() {
         println!("\nPeak memory is measured only on Linux.");
@@ -114,12 +125,7 @@ pub fn memory(coins: usize) -> Result<()> {
     }
     let mut node = Node::builder(SECUREPRUNE).start()?;
     let rpc = node.rpc().with_timeout(None);
-    let mut workload = Workload::new(1);
-    workload.mine(&rpc, 101)?;
-    for transactions in workload.fan_out(coins)?.chunks(FAN_OUTS_PER_BLOCK) {
-        rpc.mine_block(&workload.address(), transactions)?;
-    }
-    workload.sync(&rpc)?;
+    let mut workload = grow_coins(&node, coins)?;
     let running = mine_payment(&node, &mut workload)?;
     let folder = tempfile::tempdir()?;
     let file = folder.path().join("snapshot.dat");

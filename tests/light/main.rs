@@ -7,6 +7,7 @@ mod client;
 mod liars;
 mod rpcs;
 mod snapshot_files;
+mod soft_fork;
 
 use std::fs::{self, File};
 use std::net::SocketAddr;

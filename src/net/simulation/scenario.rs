@@ -47,7 +47,7 @@ struct Scenario {
     pruners: usize,
     archive: Option<usize>,
     rewards: Rewards,
-    /// The nodes differ in Δs and k.
+    /// The nodes differ in Δs and k, or some mine plain blocks where a snapshot is due.
     is_mixed: bool,
     spent: HashSet<OutPoint>,
 }
@@ -154,6 +154,7 @@ impl Scenario {
             let (retention, dials) = (host.retention, &host.dials);
             info!("Host {number}: {retention:?}, dials {dials:?}, lies {lies:?}");
         }
+        let is_mixed = is_mixed || hosts.iter().any(|host| host.commit_interval == 0);
         Self {
             world: World::new(hosts, rng),
             pruners,
@@ -206,12 +207,21 @@ impl Scenario {
         }
         info!("The faults end");
         self.world.heal();
-        (0..hosts).for_each(|host| self.world.start(host));
+        for host in 0..hosts {
+            // A fork from below a node's base needs a snapshot, and so a commitment, on the other side.
+            if host < self.pruners && self.world.hosts[host].commit_interval == 0 {
+                self.world.hosts[host].commit_interval = 3;
+                if self.world.is_running(host) {
+                    self.world.crash(host);
+                }
+            }
+            self.world.start(host);
+        }
     }
 
     /// Nodes with the same settings must reach the most work with no help from new blocks, which
-    /// could hide a node that is stuck. A block then breaks any tie. Where k differs, a node may
-    /// rightly wait for more blocks, so they keep coming.
+    /// could hide a node that is stuck. A block then breaks any tie. Where k differs or a snapshot
+    /// is put off, a node may rightly wait for more blocks, so they keep coming.
     fn converge(&mut self) {
         for _ in 0..if self.is_mixed { 200 } else { 5 } {
             let pruners = self.pruners;
