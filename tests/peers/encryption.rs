@@ -198,6 +198,18 @@ fn the_node_dials_in_v2_and_stays_with_a_peer_that_has_sent_a_key() {
 }
 
 #[test]
+fn nodes_of_different_forms_part_without_waiting_for_a_timeout() {
+    let start = |form| patient().flag(format!("-commitment={form}")).flag("-debug");
+    let [dialler, listener] = ["header", "coinbase"].map(|form| start(form).start().unwrap());
+    call(&dialler, "addnode", json!([listener.p2p_addr(), "onetry"]));
+    wait_until("both to hang up", || {
+        let has_cause = (dialler.log() + &listener.log()).contains("on another network");
+        Ok(has_cause && peer_info(&dialler).is_empty() && peer_info(&listener).is_empty())
+    })
+    .unwrap();
+}
+
+#[test]
 fn an_inbound_peer_is_told_by_its_first_bytes() {
     let node = patient().start().unwrap();
     let peer = Peer::open(&node).play(Script::default());

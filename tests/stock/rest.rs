@@ -38,11 +38,15 @@ fn same_for(pair: &mut Pair, method: &str, path: &str, body: &[u8]) {
     let answers = [&pair.ours, &pair.core].map(|node| {
         let answer = fetch(node, method, &target, body);
         let kind = answer.content_type.as_str();
-        let body = match kind {
+        let mut body = match kind {
             "application/json" => serde_json::from_slice(&answer.body).unwrap(),
             "application/octet-stream" => json!(hex::encode(&answer.body)),
             _ => json!(answer.text()),
         };
+        // This Core lacks both: see `methods/deployments.rs`.
+        if let Some(Value::Object(deployments)) = body.get_mut("deployments") {
+            deployments.retain(|name, _| name != "taproot" && name != "testdummy");
+        }
         let kind = Some(kind).filter(|_| !answer.body.is_empty());
         Ok(json!([answer.status, kind, body]))
     });

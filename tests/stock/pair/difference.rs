@@ -38,6 +38,7 @@ const MASKED: &[(&str, &str)] = &[
 /// Methods, and the fields that only we give.
 const ADDED: &[(&str, &str)] = &[
     ("getblock getblockheader", "txroot accumulator"),
+    ("getblockchaininfo", "commitment"),
     // Core leaves these out on loopback, under a mock clock, and after release 31.
     ("getpeerinfo", "addrlocal pingtime startingheight"),
     (
