@@ -28,7 +28,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bitcoin::block::Header;
-use bitcoin::{BlockHash, OutPoint, Transaction};
+use bitcoin::{BlockHash, OutPoint, Transaction, Txid};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use secureprune_bitcoin::Coin;
 
@@ -137,6 +137,13 @@ impl Chain {
         let index = self.read();
         let found = self.store.coin(index.active().set(), outpoint)?;
         Ok(found.map(|hinted| hinted.coin))
+    }
+
+    /// The block of a transaction that has an unspent coin in the active state.
+    pub fn block_with_coin_of(&self, txid: Txid) -> Result<Option<BlockHash>, StoreError> {
+        let index = self.read();
+        let found = self.store.first_coin(index.active().set(), txid)?;
+        Ok(found.and_then(|hinted| Some(index.at_height(Height::of(&hinted.coin))?.hash)))
     }
 
     /// A held block. Genesis has no such form.

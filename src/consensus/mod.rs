@@ -9,6 +9,7 @@ mod error;
 pub mod header;
 mod height;
 mod hints;
+pub mod inclusion;
 pub mod locks;
 mod params;
 pub mod primes;

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use bitcoin::{BlockHash, OutPoint};
-use rocksdb::{IngestExternalFileOptions, Options, Snapshot, SstFileWriter};
+use bitcoin::{BlockHash, OutPoint, Txid};
+use rocksdb::{IngestExternalFileOptions, IteratorMode, Options, Snapshot, SstFileWriter};
 use secureprune_bitcoin::HintedCoin;
 
 use super::records::{self, SetId, key};
@@ -18,6 +18,21 @@ const LOADER_FILE: &str = "loading.tmp";
 impl Store {
     pub fn coin(&self, set: SetId, outpoint: OutPoint) -> Result<Option<HintedCoin>, StoreError> {
         decode(outpoint, self.db.get_pinned(key::coin(set, outpoint))?)
+    }
+
+    /// The first coin of a transaction that is left in `set`.
+    pub fn first_coin(&self, set: SetId, txid: Txid) -> Result<Option<HintedCoin>, StoreError> {
+        let key = |vout| key::coin(set, OutPoint { txid, vout }).to_vec();
+        let options = database::scan(key(0)..key(u32::MAX));
+        match self
+            .db
+            .iterator_opt(IteratorMode::Start, options)
+            .next()
+            .transpose()?
+        {
+            Some((key, value)) => decode(key::outpoint_of(&key)?, Some(value)),
+            None => Ok(None),
+        }
     }
 
     /// The digest that was committed for `set` at `tip`. The first release kept none.

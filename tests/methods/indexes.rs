@@ -6,10 +6,12 @@ use std::fs;
 use bitcoin::bip158::BlockFilter;
 use bitcoin::hashes::Hash;
 use bitcoin::{FilterHeader, OutPoint, ScriptBuf, Transaction};
-use secureprune_regtest::{Node, NodeBuilder, Result, Value, Workload, json};
+use secureprune_regtest::{Commitment, Node, NodeBuilder, Result, Value, Workload, json};
 
 use crate::common::{self, address};
 use crate::refusal;
+
+const FORMS: [Commitment; 2] = [Commitment::Header, Commitment::Coinbase];
 
 /// With Δs = 10 and k = 5, and no pruning until it is asked for.
 fn indexing() -> NodeBuilder {
@@ -106,7 +108,11 @@ fn assert_has_gap(node: &Node, gap: u32, first: u32) -> Result<()> {
 
 #[test]
 fn a_pruned_node_never_calls_a_spent_output_unspent() -> Result<()> {
-    let mut node = indexing().start()?;
+    FORMS.into_iter().try_for_each(spends_after_pruning)
+}
+
+fn spends_after_pruning(form: Commitment) -> Result<()> {
+    let mut node = indexing().commitment(form).start()?;
     let [old, new] = busy_chain(&node)?;
     let input = |tx: &Transaction| tx.input[1].previous_output;
     let spent_in = |node: &Node, tx: &Transaction, height| -> Result<()> {
@@ -142,7 +148,11 @@ fn a_pruned_node_never_calls_a_spent_output_unspent() -> Result<()> {
 
 #[test]
 fn filters_outlive_pruning_a_crash_a_reindex_and_the_loss_of_the_database() -> Result<()> {
-    let mut node = indexing().start()?;
+    FORMS.into_iter().try_for_each(filters_after_pruning)
+}
+
+fn filters_after_pruning(form: Commitment) -> Result<()> {
+    let mut node = indexing().commitment(form).start()?;
     busy_chain(&node)?;
     let expected = expected_filters(&node)?;
     node.kill();
@@ -204,14 +214,21 @@ fn a_damaged_filter_is_made_again_unless_its_block_is_pruned() -> Result<()> {
 
 #[test]
 fn a_node_that_joined_or_indexed_late_says_what_it_cannot_know() -> Result<()> {
-    let mut server = indexing().flag("-blockfilterindex=0").start()?;
+    FORMS.into_iter().try_for_each(late_starters)
+}
+
+fn late_starters(form: Commitment) -> Result<()> {
+    let mut server = indexing()
+        .commitment(form)
+        .flag("-blockfilterindex=0")
+        .start()?;
     let [_, new] = busy_chain(&server)?;
     prune(&mut server)?;
     server.set_flags(["-blockfilterindex=1"]);
     server.restart()?;
     assert_has_gap(&server, 1, 110)?;
 
-    let mut joiner = indexing().flag("-prune=550").start()?;
+    let mut joiner = indexing().commitment(form).flag("-prune=550").start()?;
     assert!(offers_filters(&joiner)?);
     joiner.connect(&server)?;
     joiner.wait_for_tip_of(&server)?;

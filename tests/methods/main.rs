@@ -9,6 +9,7 @@ mod mining;
 mod pruned;
 #[cfg(feature = "failpoints")]
 mod stopping;
+mod txoutproof;
 mod waiting;
 
 use secureprune_regtest::{Error, Node, Value};

@@ -11,5 +11,6 @@ mod methods;
 mod pair;
 mod peers;
 mod rest;
+mod same_blocks;
 mod verdicts;
 mod wallet;

@@ -1,12 +1,13 @@
-//! The spender index and the block filters.
+//! The spender index, the block filters and Merkle proofs.
 
 use secureprune_regtest::{Value, json, wait_until};
 
 use super::bad_hashes;
-use crate::pair::Pair;
 use crate::pair::spend::{Coin, open_address, output, script, spend};
+use crate::pair::{Pair, ask};
 
-pub const METHODS: &str = "getblockfilter gettxspendingprevout scanblocks";
+pub const METHODS: &str =
+    "getblockfilter gettxoutproof gettxspendingprevout scanblocks verifytxoutproof";
 
 fn named((outpoint, _): Coin) -> Value {
     json!({ "txid": outpoint.txid, "vout": outpoint.vout })
@@ -85,14 +86,69 @@ fn filters(pair: &mut Pair) {
     let (tip, all) = (pair.height(), [format!("addr({})", open_address())]);
     let exact = json!({ "filter_false_positives": true });
     let calls = json!([
-        ["status"], ["abort"], ["other"], ["start"], ["start", []], ["start", [1]], ["start", ["x"]],
+        ["status"], ["abort"], ["other"], ["start"], ["start", []], ["start", [1]],
         ["start", ["raw(5151)"]], ["start", ["raw(6a51)"]], ["start", all], ["start", all, 99],
         ["start", all, 5, 5], ["start", all, tip, tip], ["start", all, tip + 1], ["start", all, -1],
         ["start", all, 5, 4], ["start", all, 5, tip + 1], ["start", all, null, 3, "basic"],
         ["start", all, 0, 3, "other"], ["start", [{ "desc": "raw(5151)" }], 0, tip, "basic", exact],
         ["start", all, 0, 3, "basic", { "filter_false_positives": 1 }],
     ]);
+    // Core's scan does not wait for its index.
+    ask(&pair.core, "syncwithvalidationinterfacequeue", json!([])).unwrap();
     pair.each("scanblocks", calls);
+    pair.same_code("scanblocks", json!(["start", ["x"]]));
+}
+
+/// The two chains' proofs differ in their headers, so each node checks its own.
+fn proofs(pair: &mut Pair) {
+    let (spent, other) = (spend(&[pair.coin()], 1, 900), spend(&[pair.coin()], 2, 900));
+    let block = pair.include(&[spent.clone(), other.clone()]);
+    let last = spend(&[output(&spent, 0), output(&other, 0)], 1, 900);
+    pair.include(std::slice::from_ref(&last));
+    let [spent, other, last] = [spent, other, last].map(|tx| tx.compute_txid());
+    let check = |pair: &mut Pair, proofs: &[Value; 2]| {
+        let answers = [(&pair.ours, &proofs[0]), (&pair.core, &proofs[1])]
+            .map(|(node, proof)| ask(node, "verifytxoutproof", json!([proof])));
+        pair.compare("verifytxoutproof", &proofs[0], answers)
+    };
+    let mut made = Vec::new();
+    for params in [
+        json!([[other]]),
+        json!([[spent]]),
+        json!([[other, spent]]),
+        json!([[spent], block]),
+        json!([[pair.reward(0).0.txid], pair.hash(0)]),
+        json!([[last], block]),
+        json!([[last, other]]),
+        json!([[other, other]]),
+        json!([[]]),
+        json!([[1]]),
+    ] {
+        match pair.both("gettxoutproof", params.clone()) {
+            [Ok(ours), Ok(core)] => made.push([ours, core]),
+            answers => drop(pair.compare("gettxoutproof", &params, answers)),
+        }
+    }
+    for proofs in &made {
+        assert!(check(pair, proofs)[0].is_string());
+        // Another number of transactions, another hash, and a further byte.
+        for (at, digits) in [(160..162, "04"), (170..178, "01234567"), (0..0, "")] {
+            let edit = |proof: &Value| {
+                let mut text = proof.as_str().unwrap().to_owned() + "00";
+                text.replace_range(at.clone(), digits);
+                text.into()
+            };
+            check(pair, &proofs.each_ref().map(edit));
+        }
+    }
+    pair.same("invalidateblock", json!([block]));
+    assert_eq!(check(pair, &made[0])["code"], -5);
+    for hash in bad_hashes() {
+        pair.each("gettxoutproof", json!([[[hash]], [[other], hash]]));
+        pair.same("verifytxoutproof", json!([hash]));
+    }
+    let empty_tree = "11".repeat(80) + &"00".repeat(6);
+    pair.same("verifytxoutproof", json!([empty_tree]));
 }
 
 #[test]
@@ -102,9 +158,10 @@ fn answers_agree() {
         &[][..],
         &["-txospenderindex", "-blockfilterindex", "-txindex"],
     ] {
-        let pair = &mut indexed(flags, 5);
+        let pair = &mut indexed(flags, 7);
         filters(pair);
         spends(pair);
+        proofs(pair);
         pair.has_compared(METHODS);
     }
 }

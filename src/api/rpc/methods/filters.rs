@@ -49,11 +49,14 @@ impl From<FilterError> for RpcError {
     }
 }
 
-/// The filters that the parameter `filtertype` names.
-fn filters<'a>(ctx: &'a Context, params: &Params) -> RpcResult<&'a BlockFilters> {
-    if params.get_or("filtertype", "basic".to_owned())? != "basic" {
-        return Err(Code::InvalidAddressOrKey.with("Unknown filtertype"));
+fn check_type(params: &Params) -> RpcResult<()> {
+    match params.get_or("filtertype", "basic".to_owned())?.as_str() {
+        "basic" => Ok(()),
+        _ => Err(Code::InvalidAddressOrKey.with("Unknown filtertype")),
     }
+}
+
+fn filters(ctx: &Context) -> RpcResult<&BlockFilters> {
     let filters = ctx.engine.indexes.filters.as_ref();
     filters.ok_or_else(|| Code::Misc.with("Index is not enabled for filtertype basic"))
 }
@@ -65,7 +68,9 @@ struct FilterInfo {
 }
 
 fn getblockfilter(ctx: &Context, params: Params) -> RpcResult<FilterInfo> {
-    let (hash, filters) = (params.get("blockhash")?, filters(ctx, &params)?);
+    let hash = params.get("blockhash")?;
+    check_type(&params)?;
+    let filters = filters(ctx)?;
     let (chain, block) = (&ctx.engine.chain, known_header(ctx, hash)?.id());
     Ok(FilterInfo {
         filter: Hex(filters.filter(chain, block)?),
@@ -106,10 +111,11 @@ fn scanblocks(
 }
 
 fn run_scan(ctx: &Context, params: &Params) -> RpcResult<BlockScanResult> {
-    let (chain, filters) = (&ctx.engine.chain, filters(ctx, params)?);
+    check_type(params)?;
     let options = params.get_or("options", Map::new())?;
     let is_exact = (options.get("filter_false_positives"))
         .map_or(Ok(false), |value| bool::from_json(value, "options"))?;
+    let (chain, filters) = (&ctx.engine.chain, filters(ctx)?);
     let (first, blocks) = range(ctx, params)?;
     let wanted = scan::descriptors(&params.get::<Vec<Value>>("scanobjects")?)?;
     let scripts: HashSet<_> = scan::scripts(ctx, &wanted)?.into_keys().collect();

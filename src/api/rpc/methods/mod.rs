@@ -27,6 +27,7 @@ pub mod rawtransaction;
 mod scan;
 mod snapshots;
 mod template;
+mod txoutproof;
 mod wallet;
 
 pub(super) use self::filters::BlockScan;
@@ -48,6 +49,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             filters::METHODS,
             indexes::METHODS,
             scan::METHODS,
+            txoutproof::METHODS,
         ],
     ),
     ("Coin proofs", &[proofs::METHODS]),
