@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 const RUN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/run");
 /// The real programs that the script and the mocks may use.
-const REAL: &str = "bash cp dirname env ln mkdir readlink script sed sh";
+const REAL: &str = "bash cmp cp dirname env ln mkdir readlink script sed sh";
 
 /// A home folder, which also holds the only folder on the `PATH`.
 struct System(TempDir);
@@ -73,11 +73,47 @@ impl System {
 
     /// Runs `./run build`; with an `answer`, on a terminal where that is typed.
     fn build(&self, answer: Option<&str>) -> Outcome {
-        let mut command = Command::new(self.path("bin/sh"));
         let line = match answer {
             Some(_) => r#"script -qec '"$RUN" build' /dev/null"#,
             None => r#""$RUN" build 2>&1"#,
         };
+        self.shell(line, answer)
+    }
+
+    /// Runs a command of `./run` that needs Bitcoin Core. Cargo prints what it was given.
+    fn test(&self, command: &str) -> Outcome {
+        self.rust("bin", "1.100");
+        let tools = "<$SECUREPRUNE_TOOLS_PYTHON> <$ELECTRUM_EXE> <$ELECTRS_EXE> <$LDK_NODE_EXE>";
+        self.mock("bin/cargo", &format!(r#"echo "cargo $* with {tools}""#));
+        self.mock("bin/bitcoind", "");
+        let line =
+            format!(r#"BITCOIND_EXE=bitcoind SECUREPRUNE_CACHE=cache "$RUN" {command} 2>&1"#);
+        self.shell(&line, None)
+    }
+
+    /// A Python 3 of this `minor` version, whose pip fails for the tools unless `has_wheels`.
+    fn python(&self, minor: u32, has_wheels: bool) {
+        let python = format!(
+            r#"case $* in
+            *"version_info < (3, "*) wanted=${{2#*, }}; [ {minor} -ge ${{wanted%%)*}} ] ;;
+            "-m venv"*) mkdir -p $4/bin; cp $0 $4/bin/python ;;
+            *tools/requirements.txt) {has_wheels} ;;
+            esac"#
+        );
+        self.mock("bin/python3", &python);
+    }
+
+    /// An apt that offers every package in this version.
+    fn apt(&self, version: &str) {
+        self.mock("bin/id", "echo 0");
+        self.mock("bin/uname", "echo x86_64");
+        self.mock("bin/apt-cache", &format!("echo '  Candidate: {version}'"));
+        self.mock("bin/apt-get", "");
+    }
+
+    fn shell(&self, line: &str, answer: Option<&str>) -> Outcome {
+        let mut command = Command::new(self.path("bin/sh"));
+        command.current_dir(self.path(""));
         command.args(["-c", line]).env_clear().env("RUN", RUN);
         command.envs([("HOME", self.path("")), ("PATH", self.path("bin"))]);
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -214,4 +250,54 @@ fn a_missing_tool_is_named_with_the_command_that_installs_it() {
     system
         .build(None)
         .is(false, "m4 is missing. First: sudo pacman -S");
+}
+
+#[test]
+fn the_tools_are_installed_and_named_to_the_tests() {
+    for (minor, compiles_plyvel) in [(11, false), (13, true)] {
+        let system = System::new();
+        system.python(minor, true);
+        system.apt("4.3.4+dfsg1-1");
+        let outcome = system.test("test-stock");
+        outcome.is(true, "installing electrum");
+        outcome.is(true, "--skip=tools::electrs:: --skip=tools::ldk::");
+        outcome.is(true, "python-tools/bin/python> </usr/bin/electrum> <> <>");
+        assert_eq!(outcome.text.contains("libleveldb-dev"), compiles_plyvel);
+        assert!(!system.test("test-stock").text.contains("Python packages"));
+    }
+}
+
+#[test]
+fn tools_that_cannot_be_installed_are_skipped() {
+    for (minor, has_wheels, reason) in [(9, true, "older than 3.10"), (11, false, "failed, so")] {
+        let system = System::new();
+        system.python(minor, has_wheels);
+        let outcome = system.test("test-stock");
+        outcome.is(true, reason);
+        outcome.is(true, "apt has no Electrum");
+        outcome.is(true, "with <> <> <> <>");
+    }
+
+    let system = System::new();
+    system.python(11, true);
+    system.apt("4.0.9-1");
+    system.test("test-stock").is(true, "python> <> <> <>");
+}
+
+#[test]
+fn a_failed_install_on_debian_is_no_reason_to_skip() {
+    let system = System::new();
+    system.python(11, false);
+    system.apt("4.3.4");
+    system
+        .test("test-stock")
+        .is(false, "requirements.txt failed");
+}
+
+#[test]
+fn the_slow_tools_are_pinned_and_built_in_the_cache() {
+    let outcome = System::new().test("test-slow-tools");
+    outcome.is(true, "--root cache/slow-tools electrs@0.");
+    outcome.is(true, "cargo build --locked");
+    outcome.is(true, "<cache/slow-tools/bin/electrs> <cache/slow-tools/");
 }
