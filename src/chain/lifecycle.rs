@@ -58,6 +58,11 @@ impl BlockIndex {
         }
     }
 
+    /// Whether the staged state has no snapshot, and is validating a chain again from genesis.
+    pub fn is_replaying(&self) -> bool {
+        (self.staged()).is_some_and(|staged| staged.base().height == Height::GENESIS)
+    }
+
     /// Whether `block` follows the staged state's snapshot, and is not on the live chain.
     pub fn rests_on_staged(&self, block: BlockId) -> bool {
         let follows = |base: BlockId| {
@@ -81,7 +86,8 @@ impl BlockIndex {
     /// Whether the staged state stands on an invalid block, or the live one has overtaken it.
     pub fn is_staged_useless(&self) -> bool {
         self.staged().is_some_and(|staged| {
-            let overtaken = self.depth(&self.live, staged.base()).is_some()
+            let overtaken = !self.is_replaying()
+                && self.depth(&self.live, staged.base()).is_some()
                 && self.tip_of(&self.live).work >= self.tip_of(staged).work;
             overtaken || self.pinned(staged.base().hash).failed
         })
@@ -172,6 +178,17 @@ impl Writer<'_> {
         self.commit_states(update, live, Some(staged)).map(Ok)
     }
 
+    /// Makes genesis the staged state, unless there is one. `empty` is a set with no coins.
+    pub fn stage_genesis(&mut self, empty: LoadedSet) -> Result<(), StoreError> {
+        let (live, None) = self.states() else {
+            return Ok(());
+        };
+        let genesis = self.chain.params.genesis.block_hash();
+        let mut staged = State::new(StateRecord::GENESIS, empty.digest, genesis);
+        staged.record.set = empty.set;
+        self.commit_states(Update::default(), live, Some(staged))
+    }
+
     /// Gives the staged state up.
     pub fn drop_staged(&mut self) -> Result<(), StoreError> {
         let (live, Some(staged)) = self.states() else {
@@ -179,7 +196,11 @@ impl Writer<'_> {
         };
         let mut update = Update::default();
         self.give_up(&staged, &mut update);
-        self.commit_states(update, live, None)
+        match staged.base().height {
+            // It has fetched blocks that were pruned.
+            Height::GENESIS => self.commit_pruned(update, live, None),
+            _ => self.commit_states(update, live, None),
+        }
     }
 
     /// Drops the staged state's coins, and all that was learnt from them: its blocks stay, but no

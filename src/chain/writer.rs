@@ -109,7 +109,8 @@ impl<'a> Writer<'a> {
         };
         let is_held = {
             let index = self.chain.read();
-            index.has_body(id.hash) || index.depth(&index.live, id).is_some()
+            let is_pruned = index.depth(&index.live, id).is_some() && !index.is_replaying();
+            index.has_body(id.hash) || is_pruned
         };
         if is_held {
             self.chain.mend_block(id.hash, &bytes)?;

@@ -10,7 +10,7 @@ use crate::chain::{
     Attempt, BlockIndex, Intact, InvalidateError, ProofVerdict, Received, Refusal, SkipRule, Stuck,
     Trial, Writer,
 };
-use crate::consensus::{BlockId, Entry, HeaderRefusal, Hints};
+use crate::consensus::{BlockId, Entry, HeaderRefusal, Height, Hints};
 
 /// What came of [`Engine::submit_block`].
 #[derive(Debug)]
@@ -368,7 +368,12 @@ fn log_join(index: &BlockIndex) {
         );
     }
     let (base, tip) = (index.live().base().height, index.live().tip().height);
-    info!("Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}");
+    match base {
+        Height::GENESIS => info!("Joined: validated the chain from genesis up to {tip}"),
+        _ => info!(
+            "Joined: the snapshot at height {base} is confirmed by validated blocks up to {tip}"
+        ),
+    }
 }
 
 /// A line for every block would grow the log faster than the headers, on a node that is meant to

@@ -76,6 +76,16 @@ impl Engine {
         self.install(&download, proofs, false)
     }
 
+    /// Stages genesis, for a chain that forks below the live state's base and has no snapshot.
+    pub fn start_replay(&self) -> Result<(), StoreError> {
+        let _installing = self.installing.lock();
+        let empty = self.chain.load_set().and_then(|loader| loader.finish());
+        let empty = self.shutdown.check(empty)?;
+        self.transact(&mut self.chain.writer(), None, |writer| {
+            writer.stage_genesis(empty)
+        })
+    }
+
     /// `loadtxoutset`: stages the snapshot in the file at `path`, which is only read.
     pub fn load_snapshot(&self, path: &Path) -> Result<Manifest, LoadError> {
         if self.settings.prune == Prune::Archive {

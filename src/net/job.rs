@@ -45,6 +45,7 @@ pub enum Job {
     },
     Advance(ExpectedBlocks),
     Settle(BlockHash),
+    StartReplay,
     DropStaged,
     DiscardBlocks(Vec<BlockHash>),
     OpenDownload {
@@ -114,7 +115,7 @@ pub enum Outcome {
         hash: BlockHash,
         result: Rebuilt,
     },
-    /// After `Advance`, `Settle`, `DropStaged` or `DiscardBlocks`.
+    /// After `Advance`, `Settle`, `StartReplay`, `DropStaged` or `DiscardBlocks`.
     Advanced,
     /// The error says why there is no room for it.
     DownloadOpened {
@@ -211,7 +212,9 @@ impl Job {
             // one block at a time; on one, blocks queue up and are validated in runs.
             Self::StoreBlock { .. } | Self::MendBlock { .. } | Self::Advance(_) => Worker::Blocks,
             Self::Rebuild { .. } => Worker::Blocks,
-            Self::Settle(_) | Self::DropStaged | Self::DiscardBlocks(_) => Worker::Chain,
+            Self::Settle(_) | Self::StartReplay | Self::DropStaged | Self::DiscardBlocks(_) => {
+                Worker::Chain
+            }
             Self::OpenDownload { .. }
             | Self::StoreChunk { .. }
             | Self::DiscardDownloads(_)
@@ -251,6 +254,7 @@ impl Job {
             },
             Self::Advance(expected) => engine.advance_with(expected).map(|()| Outcome::Advanced)?,
             Self::Settle(hash) => engine.settle(hash).map(|()| Outcome::Advanced)?,
+            Self::StartReplay => engine.start_replay().map(|()| Outcome::Advanced)?,
             Self::DropStaged => engine.drop_staged().map(|()| Outcome::Advanced)?,
             Self::DiscardBlocks(blocks) => {
                 (engine.chain.writer().discard(&blocks)).map(|()| Outcome::Advanced)?

@@ -1,6 +1,6 @@
 //! Rival chains between honest nodes: reorgs across a snapshot, and joining again.
 
-use secureprune_regtest::{Node, NodeBuilder, json, wait_until};
+use secureprune_regtest::{Commitment, Node, NodeBuilder, json, wait_until};
 
 use crate::{
     HONEST, HONEST_STATE, State, assert_dropped_nobody, assert_reaches, assert_waits_for, call,
@@ -143,4 +143,34 @@ fn a_node_that_was_away_for_several_intervals_joins_again() {
     );
     assert_takes_snapshot_of(&node, &miner);
     assert_dropped_nobody(&[&node, &miner]);
+}
+
+#[test]
+fn a_deep_fork_of_plain_blocks_is_validated_from_genesis() {
+    let node = || {
+        common::node()
+            .commitment(Commitment::Coinbase)
+            .snapshots(10, 5)
+    };
+    let mut pruner = node().start().unwrap();
+    let plain = node().archive().flag("-commitinterval=0").start().unwrap();
+    pruner.connect(&plain).unwrap();
+    mine(&pruner, 7, 1);
+    plain.wait_for_tip_of(&pruner).unwrap();
+    pruner.disconnect(&plain).unwrap();
+    mine(&pruner, 20, 1);
+    pruner.wait_for_prune(20).unwrap();
+    mine(&plain, 30, 2);
+
+    pruner.connect(&plain).unwrap();
+    assert_reaches(&pruner, &state(&plain));
+    pruner.wait_for_log("Joining again from genesis").unwrap();
+    assert_dropped_nobody(&[&pruner, &plain]);
+
+    // Its next commitment covers the blocks since the last one that the two chains shared.
+    pruner.restart().unwrap();
+    pruner.connect(&plain).unwrap();
+    mine(&pruner, 6, 1);
+    pruner.wait_for_prune(38).unwrap();
+    assert_reaches(&plain, &state(&pruner));
 }

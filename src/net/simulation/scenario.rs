@@ -208,7 +208,7 @@ impl Scenario {
         info!("The faults end");
         self.world.heal();
         for host in 0..hosts {
-            // A fork from below a node's base needs a snapshot, and so a commitment, on the other side.
+            // Where all have pruned, a fork from below a node's base needs a later snapshot.
             if host < self.pruners && self.world.hosts[host].commit_interval == 0 {
                 self.world.hosts[host].commit_interval = 3;
                 if self.world.is_running(host) {

@@ -323,6 +323,16 @@ impl JoinManager {
         let state = match way {
             Way::Genesis => index.live(),
             Way::Tail => index.staged()?,
+            Way::Replay => {
+                if blocks.start_chain_job(cx, Job::StartReplay) {
+                    let fork = index.headers.fork(index.tip_of(index.live()), tip).height;
+                    warn!(
+                        "Joining again from genesis: a chain with more work forks at height {fork}, \
+                         below this node's snapshot, and has no later snapshot on offer"
+                    );
+                }
+                return None;
+            }
             Way::Snapshot(offer) => {
                 // A block whose proofs failed may be invalid, and no join may cross one that is.
                 if let Some(disputed) = index.dispute_before(offer.block_hash) {

@@ -19,7 +19,9 @@ pub enum Phase {
     Downloading(Offer, Target),
     /// All the chunks are here, and a job is verifying them.
     Verifying(Offer, Target),
-    /// A snapshot is staged, and the blocks after it are being fetched and validated.
+    /// Genesis is about to be staged.
+    Replay(Target),
+    /// A snapshot or genesis is staged, and the blocks after it are being fetched and validated.
     Tail(Target),
 }
 
@@ -44,6 +46,7 @@ impl Phase {
             match way {
                 Way::Genesis => Self::Genesis(target),
                 Way::Snapshot(offer) => Self::Downloading(offer, target),
+                Way::Replay => Self::Replay(target),
                 Way::Tail => Self::Tail(target),
             }
         });
@@ -73,6 +76,7 @@ impl Phase {
             Self::Idle => None,
             Self::Genesis(_) => Some(Way::Genesis),
             Self::Downloading(offer, _) | Self::Verifying(offer, _) => Some(Way::Snapshot(*offer)),
+            Self::Replay(_) => Some(Way::Replay),
             Self::Tail(_) => Some(Way::Tail),
         }
     }
@@ -88,6 +92,7 @@ impl Phase {
             Self::Genesis(target)
             | Self::Downloading(_, target)
             | Self::Verifying(_, target)
+            | Self::Replay(target)
             | Self::Tail(target) => Some(target),
         }
     }
@@ -110,6 +115,7 @@ impl Phase {
             Self::Genesis(target)
             | Self::Downloading(_, target)
             | Self::Verifying(_, target)
+            | Self::Replay(target)
             | Self::Tail(target) => target.awaited = peers,
         }
     }

@@ -11,7 +11,7 @@ use secureprune_bitcoin::message::Offer;
 
 use super::View;
 use crate::config::Prune;
-use crate::consensus::{BlockId, Entry, Height};
+use crate::consensus::{BlockId, Entry, Form, Height};
 use crate::net::PeerId;
 use crate::net::logic::offers::block_of;
 
@@ -25,7 +25,9 @@ pub enum Way {
     Genesis,
     /// Fetch and verify this snapshot.
     Snapshot(Offer),
-    /// Go on from the staged snapshot.
+    /// Stage genesis, to validate a chain that forks below our snapshot and has no later one.
+    Replay,
+    /// Go on from the staged state.
     Tail,
 }
 
@@ -33,7 +35,7 @@ impl Way {
     pub fn offer(self) -> Option<Offer> {
         match self {
             Self::Snapshot(offer) => Some(offer),
-            Self::Genesis | Self::Tail => None,
+            Self::Genesis | Self::Replay | Self::Tail => None,
         }
     }
 }
@@ -125,6 +127,8 @@ impl Survey {
         let mut best: Option<(Rank, Route)> = None;
         for tip in tips {
             let missing = view.blocks.missing_for(index, index.live(), tip);
+            // A replay is only for what the live state cannot reach.
+            let staged = staged.filter(|_| !index.is_replaying() || missing.is_none());
             let chain = Candidate {
                 view,
                 tip,
@@ -255,7 +259,7 @@ impl Candidate<'_> {
         let tail = tail.map(|staged| route(Way::Tail, staged.is_confirmed));
         // A peer that claims our next block is to send it, and cannot make us take a snapshot instead.
         let is_stuck = obstacle.is_some() && !self.next_live.is_some_and(|b| self.holds(peer, b));
-        if tail.is_some_and(|tail| tail.is_confirmed)
+        if tail.is_some_and(|tail| tail.is_confirmed) && !self.view.index.is_replaying()
             || obstacle == Some(Obstacle::Headers)
             || !self.may_take_snapshots()
             || !(self.is_joining() || is_stuck)
@@ -281,7 +285,21 @@ impl Candidate<'_> {
             && self.next_live.is_some_and(|next| !self.is_overdue(next));
         let genesis = (self.is_joining() && holds(self.next_live) && !is_early)
             .then(|| route(Way::Genesis, true));
-        pick(true).or(genesis).or(tail).or_else(|| pick(false))
+        let replay = self
+            .may_replay(peer, obstacle)
+            .then(|| route(Way::Replay, true));
+        (pick(true).or(genesis).or(tail).or(replay)).or_else(|| pick(false))
+    }
+
+    /// In the header form the other chain soon has a snapshot. A chain of plain blocks never does.
+    fn may_replay(&self, peer: PeerId, obstacle: Option<Obstacle>) -> bool {
+        let (cx, index) = (self.view.cx, self.view.index);
+        let first = index.headers.ancestor(self.tip, Height::new(1));
+        cx.engine.chain.params().form == Form::Coinbase
+            && matches!(obstacle, Some(Obstacle::DeepFork(_)))
+            && index.staged().is_none()
+            && self.backers().any(|backer| backer == peer)
+            && first.is_some_and(|first| self.holds(peer, first.id()))
     }
 
     fn is_usable(&self, peer: PeerId, offer: &Offer, is_confirmed: bool) -> bool {
@@ -314,9 +332,14 @@ impl Candidate<'_> {
             .staged
             .is_some_and(|staged| staged.reached == self.tip.height);
         let supporters = |offer| view.available.offers.sources(offer).count();
-        let handicap = match route.way {
-            Way::Genesis if view.cx.peers.is_stock(peer) => STOCK_HANDICAP,
-            _ => 0,
+        let is_from_genesis = match route.way {
+            Way::Genesis | Way::Replay => true,
+            Way::Tail => view.index.is_replaying(),
+            Way::Snapshot(_) => false,
+        };
+        let handicap = match is_from_genesis && view.cx.peers.is_stock(peer) {
+            true => STOCK_HANDICAP,
+            false => 0,
         };
         Rank {
             is_late: self.is_late(peer) || self.backers().all(|peer| self.is_late(peer)),
@@ -324,7 +347,7 @@ impl Candidate<'_> {
             turns: view.join.turns.taken(peer, view.cx.timeouts) + handicap,
             work: Reverse(self.tip.work),
             is_unconfirmed: !route.is_confirmed,
-            is_from_genesis: route.way == Way::Genesis,
+            is_from_genesis,
             is_started: Reverse(offer.is_none_or(|offer| self.is_started(&offer))),
             age: offer.map_or(i64::MIN, |offer| {
                 age(Height::new(offer.height), route.is_confirmed)

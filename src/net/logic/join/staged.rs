@@ -61,10 +61,13 @@ impl StagedMonitor {
         } else if cx.now > self.wanted_at + cx.timeouts.grace()
             && blocks.start_chain_job(cx, Job::DropStaged)
         {
+            let what = match staged.base().height {
+                Height::GENESIS => "the chain from genesis".into(),
+                height => format!("the snapshot at height {height}"),
+            };
             warn!(
-                "Giving up the snapshot at height {}: no peer sends the blocks that would \
-                 confirm it. Keeping the chain at height {}",
-                staged.base().height,
+                "Giving up {what}: no peer sends the blocks that would confirm it. Keeping the \
+                 chain at height {}",
                 live.height
             );
         }
