@@ -142,6 +142,13 @@ impl Engine {
         }
     }
 
+    /// Names the first block that a stock peer has yet to fetch. Automatic pruning stops short of it.
+    pub fn set_awaited(&self, height: Height) {
+        if self.snapshots.set_awaited(height) {
+            self.events.publish(&Event::IndexAdvanced);
+        }
+    }
+
     /// Does one step of snapshot work, and says whether there was any. It holds no lock on the chain
     /// while it builds or proves.
     pub fn maintain_snapshots(&self) -> Result<bool, StoreError> {
@@ -205,7 +212,7 @@ impl Engine {
     }
 
     fn maintain(&self) -> Result<bool, StoreError> {
-        if self.settings.prune == Prune::Automatic && self.prune(Height::MAX)? {
+        if self.settings.prune == Prune::Automatic && self.prune(self.snapshots.awaited())? {
             return Ok(true);
         }
         let (overview, to_build) = {

@@ -38,6 +38,8 @@ pub const FIRST_WASTE_PAUSE: Duration = Duration::from_secs(1);
 pub const LONGEST_WASTE_PAUSE: Duration = Duration::from_secs(60);
 /// Bytes of blocks that wait in memory for the rest of their branch.
 pub const WAITING_BYTES: usize = 32_000_000;
+/// How far beyond k blocks a stock node may be behind, for pruning to wait for it.
+pub const AWAITED_BLOCKS: u32 = 2_000;
 /// Compact blocks of one peer that are being rebuilt.
 pub const COMPACT_BLOCKS: usize = 3;
 /// The largest transaction that is kept for that outside the mempool.
@@ -211,6 +213,7 @@ mod tests {
             ("Their size", ORPHAN_BYTES),
             ("Tries for each", ORPHAN_TRIES as usize),
             ("Refused transactions that are remembered", REJECTS),
+            ("Blocks kept for a stock node", AWAITED_BLOCKS as usize),
             ("Compact blocks of a peer being rebuilt", COMPACT_BLOCKS),
             (
                 "Refused or replaced transactions kept for that",

@@ -18,7 +18,7 @@ use tracing::warn;
 use super::SnapshotFile;
 use crate::base::disk::{self, At, Durability, StoreError};
 use crate::base::failpoint;
-use crate::consensus::{BlockId, Form};
+use crate::consensus::{BlockId, Form, Height};
 
 const PROVED: &str = "dat";
 const UNPROVED: &str = "unproved";
@@ -65,6 +65,8 @@ struct Contents {
     /// Ascending by height; one for each block.
     held: Vec<Arc<Snapshot>>,
     leased: HashSet<ManifestHash>,
+    /// The first block that a peer which cannot take a snapshot has yet to fetch.
+    awaited: Option<Height>,
     mined: VecDeque<BlockHash>,
 }
 
@@ -227,6 +229,17 @@ impl SnapshotStore {
         let has_ended = !contents.leased.is_subset(&leased);
         contents.leased = leased;
         has_ended
+    }
+
+    /// [`Height::MAX`] if no peer needs a block kept.
+    pub fn awaited(&self) -> Height {
+        self.contents.lock().awaited.unwrap_or(Height::MAX)
+    }
+
+    /// Says whether it has risen.
+    pub fn set_awaited(&self, height: Height) -> bool {
+        let before = self.contents.lock().awaited.replace(height);
+        before.is_some_and(|before| height > before)
     }
 
     pub fn is_leased(&self, snapshot: &Snapshot) -> bool {

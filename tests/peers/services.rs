@@ -162,3 +162,24 @@ fn a_stock_node_that_asks_for_a_pruned_block_is_not_left_waiting() {
     peers[2].wait_until_closed();
     peers[..2].iter().for_each(Peer::sync);
 }
+
+#[test]
+fn pruning_waits_for_a_stock_node_until_it_has_the_blocks_or_its_time_is_up() {
+    let node = plain::node().start().unwrap();
+    let peer = Peer::claiming(&node, full(), Script::default());
+    peer.sync();
+    mine(&node, 25, 0);
+    node.wait_for_log("Proved the snapshot at height 20")
+        .unwrap();
+    for height in 1..=25 {
+        let item = Inventory::WitnessBlock(node.rpc().block_hash(height).unwrap());
+        peer.ask(Message::GetData(vec![item]), "block");
+    }
+    node.wait_for_prune(20).unwrap();
+
+    let node = plain::node().flag("-peerpatience=250").start().unwrap();
+    let idle = Peer::claiming(&node, full(), Script::default());
+    mine(&node, 25, 0);
+    node.wait_for_prune(20).unwrap();
+    idle.sync();
+}

@@ -257,6 +257,7 @@ impl Logic {
             connections,
             addresses,
             headers,
+            feeding,
             offers,
             blocks,
             compact,
@@ -264,7 +265,6 @@ impl Logic {
             join,
             transactions,
             serving,
-            ..
         } = self;
         let Some(is_ready) = cx.peers.get(id).map(|peer| peer.is_ready()) else {
             return Ok(());
@@ -346,7 +346,10 @@ impl Logic {
                 serving.queue(id, request.map(Wanted::Filters))?;
             }
             Message::GetHeaders(request) => serving.queue(id, [Request::Headers(request)])?,
-            Message::GetData(items) => serving.received_getdata(cx, id, items)?,
+            Message::GetData(items) => {
+                feeding.received_getdata(cx, id, items.iter().filter_map(block_hash));
+                serving.received_getdata(cx, id, items)?;
+            }
             Message::GetBlocks(request) => serving.queue(id, [Request::Blocks(request)])?,
             Message::GetBlockTxn(request) => serving.received_getblocktxn(cx, id, request)?,
             Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,
@@ -428,7 +431,7 @@ impl Logic {
                 rest,
             } => {
                 for block in replies.iter().filter_map(|it| serving::block_in(cx, it)) {
-                    self.feeding.served(cx, peer, block, &self.headers);
+                    self.feeding.served(cx, peer, block);
                 }
                 self.serving.served(cx, peer, replies, rest, offers);
             }

@@ -77,7 +77,8 @@ fn blocks_go_compact_each_way_and_only_what_is_missing_is_fetched() {
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn core_follows_a_pruned_node_that_claims_no_blocks() {
     each_way(ours().snapshots(100, 10), core(), |link| {
-        link.mine(&link.core, 110);
+        link.mine(&link.core, 99);
+        link.mine(&link.ours, 11);
         link.ours.wait_for_prune(100).unwrap();
         // Core fetches no more than 16 at a time from such a peer.
         link.cut(|| mine(&link.ours, 40));
@@ -96,5 +97,21 @@ fn core_follows_a_pruned_node_that_claims_no_blocks() {
             loser.wait_for_tip_of(winner).unwrap();
             link.mine(loser, 1);
         }
+    });
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn a_burst_of_mining_is_not_pruned_before_core_has_it() {
+    // The wait for Core is a multiple of the patience, and must outlast a loaded machine.
+    let ours = ours().snapshots(10, 2).flag("-peerpatience=60000");
+    each_way(ours, core(), |link| {
+        link.mine(&link.ours, 305);
+        link.ours.wait_for_prune(300).unwrap();
+        // Now it claims no blocks.
+        link.cut(|| ());
+        link.mine(&link.ours, 1);
+        link.mine(&link.ours, 300);
+        link.ours.wait_for_prune(600).unwrap();
     });
 }
