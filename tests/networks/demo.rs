@@ -11,8 +11,27 @@ use crate::support::{Background, nodes_under, signal, wait_for_nodes_under};
 
 #[test]
 fn pruned_nodes_bootstrap_a_newcomer_which_bootstraps_the_next() {
+    assert!(!checked_demo(&[]).contains("hash power"));
+}
+
+#[test]
+fn they_do_so_in_the_coinbase_form_too() {
+    let output = checked_demo(&["--commitment", "coinbase"]);
+    assert!(
+        output.contains("most of the hash power enforces"),
+        "{output}"
+    );
+}
+
+/// Runs the demo to its end, and returns what it printed.
+fn checked_demo(options: &[&str]) -> String {
     let scratch = TempDir::new().unwrap();
-    let output = succeeds(secureprune().arg("demo").env("TMPDIR", scratch.path()));
+    let output = succeeds(
+        secureprune()
+            .arg("demo")
+            .args(options)
+            .env("TMPDIR", scratch.path()),
+    );
 
     let rows = output
         .lines()
@@ -32,6 +51,7 @@ fn pruned_nodes_bootstrap_a_newcomer_which_bootstraps_the_next() {
 
     assert_eq!(nodes_under(scratch.path()), 0);
     assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
+    output
 }
 
 /// Sends the demo a signal once its nodes are mining, and returns its temporary directory.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use secureprune_regtest::bitcoin::Amount;
-use secureprune_regtest::{Auth, Error, Node, Result, Rpc, json};
+use secureprune_regtest::{Auth, Commitment, Error, Node, Result, Rpc, json};
 use tempfile::TempDir;
 
 use crate::common::{address, funded, network, node};
@@ -95,7 +95,14 @@ fn refusals_carry_their_cause() -> Result<()> {
 
 #[test]
 fn a_workload_finds_its_coins_again_on_a_pruned_node() -> Result<()> {
-    let node = node().snapshots(10, 5).start()?;
+    [Commitment::Header, Commitment::Coinbase]
+        .into_iter()
+        .try_for_each(restore_a_workload)
+}
+
+fn restore_a_workload(form: Commitment) -> Result<()> {
+    let node = node().commitment(form).snapshots(10, 5).start()?;
+    assert_eq!(node.rpc().commitment()?, Some(form));
     let mut workload = funded(&node, 1);
     node.rpc()
         .mine_block(&workload.address(), &workload.fan_out(20)?)?;

@@ -5,6 +5,7 @@ pub mod common;
 
 mod commands;
 mod demo;
+mod forms;
 mod import;
 mod library;
 mod processes;

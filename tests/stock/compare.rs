@@ -21,15 +21,28 @@ fn row<'a>(rows: &'a Value, wanted: &Value) -> &'a Value {
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn a_small_run_measures_both_programs_on_the_same_coins() {
+    check_small_run("header", 1_024);
+}
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn in_the_coinbase_form_it_measures_them_on_the_same_blocks() {
+    check_small_run("coinbase", 0);
+}
+
+/// Each of our blocks is to be `extra_bytes` longer than Core's.
+fn check_small_run(form: &str, extra_bytes: u64) {
     let out = TempDir::new().unwrap();
     let mut command = secureprune();
     command.arg("compare").args(SMALL.split_whitespace());
+    command.args(["--commitment", form]);
     command.arg("--bitcoind").arg(bitcoind_exe());
     let summary = succeeds(command.arg("--out").arg(out.path()));
     assert!(summary.contains("worst moment"), "{summary}");
 
     let file = |name| fs::read_to_string(out.path().join(name)).unwrap();
     let results: Value = serde_json::from_str(&file("results.json")).unwrap();
+    assert_eq!(results["parameters"]["commitment"], form);
     let at_end = |rows: &str, node: &str, field: &str| {
         let found = row(&results[rows], &json!({"node": node, "height": 429}));
         found[field].as_u64().unwrap()
@@ -39,11 +52,12 @@ fn a_small_run_measures_both_programs_on_the_same_coins() {
     assert!(held[0] < held[1] && held[1] < held[2], "{held:?}");
     let fetched = |node| at_end("joins", node, "bytes_downloaded");
     assert!(fetched("secureprune_pruned") < fetched("core_full"));
-    assert!(fetched("core_full") < fetched("secureprune_archive"));
+    assert!(fetched("core_full") < fetched("secureprune_archive") || extra_bytes == 0);
     assert!(fetched("secureprune_no_assumevalid") < fetched("core_assumevalid"));
     let backend = results["machine"]["backend"].as_str().unwrap();
     for words in [
         &format!("on the {backend} back end"),
+        &format!("The {form} form"),
         "off on both",
         "to sync from genesis",
     ] {
@@ -51,7 +65,10 @@ fn a_small_run_measures_both_programs_on_the_same_coins() {
     }
 
     let size = |side: &str| results["block_costs"][side]["median_bytes"].as_u64();
-    assert_eq!(size("secureprune"), size("core").map(|bytes| bytes + 1_024));
+    assert_eq!(
+        size("secureprune"),
+        size("core").map(|bytes| bytes + extra_bytes)
+    );
     for (id, core, ours) in [
         ("join_from_pruned", false, true),
         ("loadtxoutset", false, true),

@@ -9,6 +9,7 @@ mod encryption;
 mod import;
 mod methods;
 mod migration;
+mod networks;
 mod pair;
 mod peers;
 mod rest;
