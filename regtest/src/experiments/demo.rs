@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::{OutPoint, Transaction};
 use indicatif::HumanCount;
-use secureprune_bitcoin::coinproof::CoinProof;
+use secureprune_bitcoin::form::CoinProof;
 use serde_json::{Value, json};
 
 use super::report::ensure;
@@ -266,7 +266,7 @@ impl Demo<'_> {
         let proof = answer["proof"]
             .as_str()
             .ok_or_else(|| failure(format!("{method} gave no proof")))?;
-        CoinProof::from_bytes(&hex::decode(proof).map_err(failure)?).map_err(failure)
+        CoinProof::from_any_bytes(&hex::decode(proof).map_err(failure)?).map_err(failure)
     }
 
     fn report(&self) -> Result<()> {
