@@ -20,10 +20,13 @@ fn a_snapshot_damaged_between_runs_is_built_again() {
     let mut node = follower(&reference);
     let path = files(&node, "snapshots").remove(0);
     let good = fs::read(&path).unwrap();
-    let in_proof = good.len() as u64 - 500;
-    let damages: [&dyn Fn(); 4] = [
+    let flip_at = |offset: u64| flip(&path, good.len() as u64 - offset);
+    let damages: [&dyn Fn(); 5] = [
         &|| flip(&path, 1),
-        &|| flip(&path, in_proof),
+        // The header form's proof, and the coinbase form's anchor.
+        &|| flip_at(500),
+        // The coinbase form's proof.
+        &|| flip_at(1500),
         &|| fs::write(&path, &good[..100]).unwrap(),
         &|| fs::remove_file(&path).unwrap(),
     ];

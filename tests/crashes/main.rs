@@ -1,5 +1,7 @@
 //! Crashes, full disks and damaged files. A node has recovered when, with no manual step, it has the
 //! tip and coins of an archive node that saw no fault.
+//!
+//! `./run test` runs these in both forms, through `SECUREPRUNE_ARGS`.
 
 #[path = "../common/mod.rs"]
 pub mod common;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use secureprune_regtest::bitcoin::hex::FromHex;
-use secureprune_regtest::{Node, Value, json, wait_until};
+use secureprune_regtest::{Commitment, Node, Value, json, wait_until};
 
 use crate::{
     assert_recovered, common, files, flip, follower, mine_payments, pruned, reference, state,
@@ -49,15 +49,28 @@ fn locate(node: &Node, height: u32) -> (PathBuf, u64) {
     files(node, "blocks").into_iter().find_map(find).unwrap()
 }
 
-/// Stops the node, and flips a bit `offset` bytes into the block at `height`.
-fn damage_block(node: &mut Node, height: u32, offset: u64) {
+/// A part of a stored block.
+enum Part {
+    Proofs,
+    /// Its first transaction.
+    Coinbase,
+}
+
+fn has_header_form(node: &Node) -> bool {
+    node.rpc().commitment().unwrap() == Some(Commitment::Header)
+}
+
+/// Stops the node, and flips a bit in the block at `height`.
+fn damage_block(node: &mut Node, height: u32, part: Part) {
+    let offset = match part {
+        Part::Proofs => 900,
+        Part::Coinbase if has_header_form(node) => 1170,
+        Part::Coinbase => 146,
+    };
     let (file, from_end) = locate(node, height);
     node.stop().unwrap();
     flip(&file, from_end - offset);
 }
-
-/// In the first transaction.
-const IN_TRANSACTIONS: u64 = 1170;
 
 /// A pruned node that has mined its own chain to height 117, and has never had a peer.
 fn loner(seed: u64) -> Node {
@@ -204,7 +217,7 @@ fn a_reindex_keeps_the_tip_of_two_with_equal_work() {
 fn a_reindex_keeps_coins_that_it_could_not_build_again() {
     let mut node = loner(24);
     let before = state(&node);
-    damage_block(&mut node, 113, IN_TRANSACTIONS);
+    damage_block(&mut node, 113, Part::Coinbase);
     node.set_flags(["-reindex"]);
     node.start().unwrap();
     assert_eq!(state(&node), before);
@@ -247,11 +260,18 @@ fn a_repair_mends_spoiled_proofs_and_waits_for_a_block_that_is_lost() {
         fs::remove_dir_all(path(node, "chainstate")).unwrap();
         node.start().unwrap();
     };
-    damage_block(&mut node, 113, 900);
+    damage_block(&mut node, 114, Part::Proofs);
     repair(&mut node);
+    if !has_header_form(&node) {
+        // The proofs are in a transaction, so the whole block is lost with them.
+        assert_eq!(node.rpc().height().unwrap(), 113);
+        node.connect(&reference).unwrap();
+        assert_recovered(&node, &reference);
+        node.disconnect(&reference).unwrap();
+    }
     assert_eq!(state(&node), state(&reference));
 
-    damage_block(&mut node, 116, IN_TRANSACTIONS);
+    damage_block(&mut node, 116, Part::Coinbase);
     repair(&mut node);
     assert_eq!(node.rpc().height().unwrap(), 115);
     assert!(warnings(&node).contains("needs a peer to get back to height 117"));
@@ -285,7 +305,7 @@ fn a_damaged_block_is_reported_and_mended_by_any_good_copy() {
     let hash = node.rpc().block_hash(116).unwrap();
     let good = call(&node, "getextendedblock", json!([hash]));
     assert_eq!(call(&node, "verifychain", json!([])), true);
-    damage_block(&mut node, 116, IN_TRANSACTIONS);
+    damage_block(&mut node, 116, Part::Coinbase);
     node.set_flags(["-checkblocks=1"]);
     node.start().unwrap();
     assert_eq!(warnings(&node), "[]");
@@ -318,7 +338,7 @@ fn a_reorg_gets_past_a_damaged_block_that_no_peer_has() {
     mine_payments(&reference, &mut workload, 2);
     for node in &mut nodes {
         node.rpc().mine_to(1, &common::address(1)).unwrap();
-        damage_block(node, 118, IN_TRANSACTIONS);
+        damage_block(node, 118, Part::Coinbase);
         node.start().unwrap();
         node.connect(&reference).unwrap();
         node.wait_for_tip_of(&reference).unwrap();
@@ -405,7 +425,7 @@ fn coins_that_are_damaged_while_the_node_runs_stop_it_until_the_next_start() {
 fn a_node_goes_on_with_a_damaged_block_behind_a_snapshot_that_is_due() {
     let (reference, _) = reference(34);
     let mut node = follower(&reference);
-    damage_block(&mut node, 113, IN_TRANSACTIONS);
+    damage_block(&mut node, 113, Part::Coinbase);
     fs::remove_dir_all(path(&node, "snapshots")).unwrap();
     node.start().unwrap();
     assert_eq!(call(&node, "verifychain", json!([0])), false);

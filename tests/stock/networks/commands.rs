@@ -52,8 +52,9 @@ fn core_catches_up_with_what_a_pruned_node_still_holds() {
     site.run("up --nodes 1 --core 1 --snapshot-interval 10 --snapshot-confirmations 30");
     site.run("mine 40");
     site.wait_for("prune_height", json!([10, 0]));
-    // More than Core fetches from a peer that claims to serve no blocks.
+    // A deeper reorg than Core makes with a peer that claims to serve no blocks.
     site.run("partition 1");
+    site.run("mine 20 --node 1");
     site.run("mine 25");
     assert!(site.run("heal").contains("one chain, at height 65"));
 

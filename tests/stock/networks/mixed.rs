@@ -133,8 +133,8 @@ fn a_false_commitment_that_core_accepts_loses_to_our_longer_chain() -> Result<()
     let false_chain = [block.block_hash(), core.rpc().mine_to(1, &address(3))?[0]];
     assert_eq!(core.rpc().height()?, 23);
     for node in ours {
-        node.wait_for_log("bad-accumulator")?;
         wait_until("a verdict", || has_invalid_tip(node, &false_chain))?;
+        assert_eq!(submit(node, &block)?, "duplicate-invalid");
         assert_eq!(node.rpc().tip()?, fork);
     }
 

@@ -2,17 +2,15 @@
 //!
 //! A node that holds fewer than 288 blocks may not claim to serve any (BIP159). Core then fetches
 //! from it only what it announces, at most 16 blocks ahead, and only while Core's own tip is less
-//! than 200 minutes old. So after a long partition or a pause, Core would stay behind for good.
+//! than 200 minutes old. So after a deep fork or a long pause, Core would stay behind for good.
 
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
 use super::Network;
-use crate::harness::{Result, Rpc};
+use crate::harness::{Node, Result, Rpc};
 
-/// The most blocks that Core fetches on an announcement.
-pub(super) const CORE_FETCH_LIMIT: u32 = 16;
 /// How long Core is left to fetch by itself.
 const PAUSE: Duration = Duration::from_secs(2);
 
@@ -31,7 +29,7 @@ impl<'a> Feeder<'a> {
     /// Brings each Core node level with the pruned nodes that it is linked to, if the wait drags on.
     pub(super) fn tend(&mut self) -> Result<()> {
         let network = self.network;
-        if self.since.elapsed() < PAUSE || !network.has_core() {
+        if self.since.elapsed() < PAUSE || !network.nodes().iter().any(Node::is_core) {
             return Ok(());
         }
         let links = network.links()?;

@@ -5,7 +5,6 @@ use std::sync::LazyLock;
 use bitcoin::{Address, Amount, BlockHash, Transaction, Txid};
 
 use super::Network;
-use super::feeder::CORE_FETCH_LIMIT;
 use crate::harness::{Error, Result, Workload};
 
 /// The faucet before it has any coins. Stored chains pay to these keys, so the seed is for ever.
@@ -24,12 +23,7 @@ impl Network {
         let k = [self[node].settings(), &self.template]
             .into_iter()
             .find_map(|settings| settings.value("snapshotconfirmations")?.parse().ok());
-        let longest = if self.has_core() {
-            CORE_FETCH_LIMIT
-        } else {
-            LONGEST_STRIDE
-        };
-        let stride = k.unwrap_or(longest).clamp(1, longest);
+        let stride = k.unwrap_or(LONGEST_STRIDE).clamp(1, LONGEST_STRIDE);
         // With one address for all, rival miners could make the very same block.
         let address = &FAUCET.addresses()[node % FAUCET.addresses().len()];
         let links = self.links()?;

@@ -81,10 +81,6 @@ impl Network {
         self.template.named_commitment().unwrap_or_default()
     }
 
-    fn has_core(&self) -> bool {
-        self.nodes.iter().any(Node::is_core)
-    }
-
     /// The settings that the securePrune nodes share, to vary for [`Network::add_with`].
     pub fn template(&self) -> NodeBuilder {
         self.template.clone()
