@@ -15,6 +15,12 @@ use crate::common;
 fn finds_payments(chain: &mut Chain, python: &Path, source: &str, at: SocketAddr) -> Result<()> {
     let mut command = tool::script(python, "bdk_wallet.py");
     command.args([source, &at.ip().to_string(), &at.port().to_string()]);
+    // A filter may match by chance, and BDK would wait for ever for a pruned block.
+    let birthday = chain.rpc().prune_height()?;
+    command.args([
+        birthday.to_string(),
+        chain.rpc().block_hash(birthday)?.to_string(),
+    ]);
     let wallet = Shell::start("BDK", command)?;
     for payments in [1, 2] {
         let txid = chain.pay(&chain::address(&wallet.ask("address")?)?)?;

@@ -1,6 +1,8 @@
 """A BDK wallet that answers each line of its input with a line of JSON.
 
-Usage: bdk_wallet.py electrum|filters|filters-v2 IP PORT
+Usage: bdk_wallet.py electrum|filters|filters-v2 IP PORT HEIGHT HASH
+
+The scan of filters starts after the block with that HEIGHT and HASH.
 
     address          a new address
     status           syncs, and gives the height, the balance and the mined transactions
@@ -15,6 +17,7 @@ import bdkpython as bdk
 
 NETWORK = bdk.Network.REGTEST
 PATIENCE_SECONDS = 180
+GAP = 20
 
 
 class Electrum:
@@ -35,7 +38,10 @@ class Electrum:
 class Filters:
     """Follows the chain by one peer's compact filters, with no seeds or gossip."""
 
-    def __init__(self, wallet: bdk.Wallet, ip: str, port: int, v2: bool) -> None:
+    def __init__(
+        self, wallet: bdk.Wallet, ip: str, port: int, v2: bool, birthday: bdk.BlockId
+    ) -> None:
+        scan = bdk.ScanType.RECOVERY(GAP, bdk.RecoveryPoint.OTHER(birthday))
         address = bdk.IpAddress.from_ipv4(*map(int, ip.split(".")))
         patience = PATIENCE_SECONDS * 1000
         parts = (
@@ -43,6 +49,7 @@ class Filters:
             .peers([bdk.Peer(address=address, port=port, v2_transport=v2)])
             .only_configured_peers()
             .connections(1)
+            .scan_type(scan)
             .configure_timeout_millis(patience, patience)
             .build(wallet)
         )
@@ -92,10 +99,13 @@ def sweep(wallet: bdk.Wallet, address: str) -> bdk.Transaction:
     return psbt.extract_tx()
 
 
-def connect(wallet: bdk.Wallet, kind: str, ip: str, port: str) -> Electrum | Filters:
+def connect(
+    wallet: bdk.Wallet, kind: str, ip: str, port: str, height: str, block: str
+) -> Electrum | Filters:
     if kind == "electrum":
         return Electrum(wallet, ip, int(port))
-    return Filters(wallet, ip, int(port), v2=kind == "filters-v2")
+    birthday = bdk.BlockId(height=int(height), hash=bdk.BlockHash.from_string(block))
+    return Filters(wallet, ip, int(port), kind == "filters-v2", birthday)
 
 
 async def main(*arguments: str) -> None:
