@@ -29,6 +29,9 @@ fn it_syncs_and_serves_through_a_reorg() -> Result<()> {
     ]);
     command.arg(format!("--daemon-rpc-addr={}", chain.node.rpc_addr()));
     command.arg(format!("--electrum-rpc-addr={}", port.addr()));
-    let server = Server::synced(Tool::start("electrs", command, home)?, port, &chain)?;
+    let tool = Tool::start("electrs", command, home)?;
+    // It panics if a client asks for the tip before it has one.
+    tool.wait_for_log("height=101: indexed")?;
+    let server = Server::synced(tool, port, &chain)?;
     server.follows_a_payment(&mut chain, |_, _| Ok(()))
 }

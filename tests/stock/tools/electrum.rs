@@ -121,6 +121,8 @@ fn it_opens_a_channel_pays_over_it_and_closes_it() -> Result<()> {
     alice.fund(&mut chain)?;
     bob.expect("is_synchronized", json!([]), json!(true))?;
 
+    // First, so that it has no routing hint. Electrum 4.5 would follow that back through Alice.
+    let request = bob.call("add_request", json!(["0.01"]))?;
     let peer = bob.call("nodeid", json!([]))?;
     let channel = alice.call("open_channel", json!([peer, "0.1"]))?;
     let funding: OutPoint = channel.as_str().context("no channel")?.parse()?;
@@ -130,7 +132,6 @@ fn it_opens_a_channel_pays_over_it_and_closes_it() -> Result<()> {
         wallet.expect_channel(json!({"state": "OPEN"}))?;
     }
 
-    let request = bob.call("add_request", json!(["0.01"]))?;
     let paid = alice.call("lnpay", json!([request["lightning_invoice"]]))?;
     assert_eq!(paid["success"], true, "{paid}");
     alice.expect_channel(json!({"local_balance": 9_000_000, "local_unsettled_sent": 0}))?;

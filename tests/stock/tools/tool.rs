@@ -89,7 +89,7 @@ impl Tool {
     }
 
     /// Polls until `probe` succeeds. The wait ends early if the program does.
-    pub fn wait_for<T>(&self, what: &str, mut probe: impl FnMut() -> Result<T>) -> Result<T> {
+    fn wait_for<T>(&self, what: &str, mut probe: impl FnMut() -> Result<T>) -> Result<T> {
         let what = format!("{what} in {}", self.name);
         let mut last = String::new();
         wait_for(&what, || {
@@ -107,7 +107,19 @@ impl Tool {
         .with_context(|| last.clone())?
     }
 
-    /// Polls until the answer of `probe` [has](has) all that is `wanted`.
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        self.wait_for(&format!("{text:?}"), || {
+            ensure!(self.log().contains(text), "the log lacks it");
+            Ok(())
+        })
+    }
+
+    fn log(&self) -> String {
+        let log = fs::read(self.home.path().join(LOG)).unwrap_or_default();
+        String::from_utf8_lossy(&log).into_owned()
+    }
+
+    /// Polls until the answer of `probe` [`has`] all that is `wanted`.
     pub fn expect(
         &self,
         wanted: &Value,
@@ -123,8 +135,7 @@ impl Tool {
 
 impl Drop for Tool {
     fn drop(&mut self) {
-        let log = fs::read(self.home.path().join(LOG)).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = self.log();
         let lines: Vec<_> = log.lines().collect();
         let tail = lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n");
         eprintln!("--- the log of {} ends:\n{tail}", self.name);
