@@ -452,6 +452,10 @@ fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec<Mes
         && let Some(item) = queue.pop_front()
     {
         let start = replies.len();
+        // These answers are small, but each takes a whole block to make, and other peers are waiting.
+        if matches!(item, Wanted::Compact { .. } | Wanted::Transactions(_)) {
+            bytes += limit / 4;
+        }
         match item {
             Wanted::Item(item) => answer(&mut replies, item, items::find(engine, item)),
             Wanted::Compact { block, nonce } => {

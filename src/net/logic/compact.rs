@@ -103,7 +103,7 @@ impl CompactManager {
         if !is_sound || blocks.has_come(cx, hash) {
             end_request(cx, id, hash);
         } else if has_room && (is_asked || self.takes_unasked(cx, id, hash, headers, blocks)) {
-            let block = PartialBlock::new(compact)?;
+            let block = PartialBlock::new(compact).inspect_err(|_| end_request(cx, id, hash))?;
             if let Some(in_flight) = cx.peers.in_flight(id).filter(|_| !is_asked) {
                 in_flight.add(Item::Block(hash), cx.now, cx.timeouts);
             }
@@ -125,7 +125,8 @@ impl CompactManager {
         };
         match std::mem::replace(stage, Stage::GivenUp) {
             Stage::Lacking(mut block) => {
-                block.supply(answer.transactions)?;
+                let supplied = block.supply(answer.transactions);
+                supplied.inspect_err(|_| end_request(cx, id, answer.block_hash))?;
                 self.start_job(cx, id, block, Vec::new());
             }
             other => *stage = other,

@@ -106,7 +106,7 @@ impl DisconnectReason {
     pub fn is_excusable(&self) -> bool {
         matches!(
             self,
-            Self::BadHeader(_) | Self::NoHeader | Self::BadBlock(..)
+            Self::BadHeader(_) | Self::NoHeader | Self::BadBlock(..) | Self::BadCompactBlock(_)
         )
     }
 

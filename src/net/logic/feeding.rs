@@ -173,6 +173,7 @@ impl FeedManager {
                 awaited = awaited.min(height);
             }
             if reached < tip.height
+                && headers.has_answered(id)
                 && best.is_none_or(|best| best.work < tip.work)
                 && tip.work >= headers.minimum_work()
             {

@@ -268,6 +268,10 @@ impl HeaderManager {
         (self.peers.get(&id)).is_some_and(|state| state.last_sent == Some(self.announced.hash))
     }
 
+    pub fn has_answered(&self, id: PeerId) -> bool {
+        self.peers.get(&id).is_some_and(|state| state.has_answered)
+    }
+
     pub fn has_any_peer_answered(&self) -> bool {
         self.peers.values().any(|state| state.has_answered)
     }

@@ -311,7 +311,7 @@ impl Logic {
                 blocks.received_hints(cx, id, block, Hints::from_raw(hints))
             }
             Message::Tx(transaction) => transactions.received_tx(cx, id, transaction.into()),
-            Message::FeeFilter(rate) => transactions.received_feefilter(cx, id, rate),
+            Message::FeeFilter(rate) => transactions.received_feefilter(id, rate),
             Message::Inv(items) => {
                 transactions.received_inv(cx, id, &items);
                 headers.received_inv(id, items.iter().filter_map(block_hash));

@@ -166,6 +166,16 @@ impl Liar {
         .any(|lie| self.tells(*lie));
         let form = engine.chain.params().form;
         match &mut message {
+            Message::CmpctBlock(_) | Message::BlockTxn(_) if self.tells(Lie::WithheldBlocks) => {
+                return None;
+            }
+            Message::CmpctBlock(block) if self.tells(Lie::MutatedBlocks) => {
+                block.prefilled_txs[0].tx.version.0 ^= 1;
+            }
+            Message::CmpctBlock(block) if self.tells(Lie::DeniedBlocks) => {
+                let item = Inventory::CompactBlock(block.header.block_hash());
+                return Some(Message::NotFound(vec![item]));
+            }
             Message::Block(_) | Message::NotFound(_) if self.tells(Lie::WithheldBlocks) => {
                 return None;
             }

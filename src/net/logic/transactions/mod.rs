@@ -85,6 +85,8 @@ struct PeerState {
     announced_sequence: u64,
     /// The least that they must pay (BIP133), in satoshis for 1,000 vbytes.
     fee_filter: u64,
+    /// It may have missed some. Bitcoin Core filters out everything until it has a recent block.
+    has_lowered_filter: bool,
 }
 
 impl PeerState {
@@ -158,13 +160,11 @@ impl TransactionManager {
     }
 
     /// One that is no amount of money is ignored.
-    pub fn received_feefilter(&mut self, cx: &Context, id: PeerId, rate: u64) {
+    pub fn received_feefilter(&mut self, id: PeerId, rate: u64) {
         if let Some(state) = self.peers.get_mut(&id)
             && rate <= Amount::MAX_MONEY.to_sat()
-            // Bitcoin Core filters out everything until it has caught up, as the first block makes it.
-            && rate < std::mem::replace(&mut state.fee_filter, rate)
         {
-            state.offer_unbroadcast(&cx.engine.mempool.lock());
+            state.has_lowered_filter |= rate < std::mem::replace(&mut state.fee_filter, rate);
         }
     }
 
@@ -323,13 +323,17 @@ impl TransactionManager {
         }
     }
 
-    /// Gives up the requests that are late, so that another peer that announced them is asked.
+    /// Gives up the requests that are late, so that another peer that announced them is asked. Work
+    /// that a peer could set off with every message is done here too, at most once a tick.
     fn retry_requests(&mut self, cx: &Context) {
         for (id, state) in &mut self.peers {
             if cx.now < state.next_retry {
                 continue;
             }
             state.next_retry = cx.now + cx.timeouts.tick();
+            if std::mem::take(&mut state.has_lowered_filter) {
+                state.offer_unbroadcast(&cx.engine.mempool.lock());
+            }
             for name in state.deferred.drain(..).rev() {
                 state.announced.push_front(name);
             }
