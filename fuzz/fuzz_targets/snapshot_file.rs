@@ -11,6 +11,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         return;
     };
     assert_eq!([&head.to_bytes(), chunk].concat(), bytes);
+    let _ = head.verify(chunk, |_| ());
 
     // With the right hash in the manifest, the rules on coins are reached.
     head.manifest.chunks = vec![ChunkInfo::of(chunk)];

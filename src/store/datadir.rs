@@ -36,8 +36,8 @@ pub enum DataDirError {
     Foreign { path: PathBuf, entry: String },
     #[error(
         "{} is missing or damaged: it does not name a securePrune data format. If no later \
-         securePrune has used this directory, write this line in it: {FORMAT_PREFIX}{VERSION}\n\
-         If its node ran with -commitment=coinbase, write: {FORMAT_PREFIX}{VERSION}{COINBASE_SUFFIX}",
+         securePrune has used this directory, write this line in it, with \"{COINBASE_SUFFIX}\" at \
+         its end if the chain has -commitment=coinbase: {FORMAT_PREFIX}{VERSION}",
         .0.display()
     )]
     UnknownFormat(PathBuf),

@@ -133,6 +133,24 @@ fn a_damaged_format_file_is_refused_with_the_line_that_mends_it() {
 }
 
 #[test]
+fn a_format_file_mended_with_the_wrong_form_loses_nothing() {
+    let mut node = common::node().flag("-commitment=coinbase").start().unwrap();
+    mine(&node, 3);
+    node.stop().unwrap();
+    node.remove_flag("-commitment");
+    let path = node.datadir().join("regtest/FORMAT");
+    fs::write(&path, "secureprune data directory 1").unwrap();
+    for flag in ["-reindex=0", "-reindex=1"] {
+        node.set_flags([flag]);
+        let error = node.start().unwrap_err().to_string();
+        assert!(error.contains("the chain has the coinbase form"), "{error}");
+    }
+    fs::write(&path, "secureprune data directory 1 coinbase\r\n").unwrap();
+    node.start().unwrap();
+    assert_eq!(node.rpc().height().unwrap(), 3);
+}
+
+#[test]
 fn blocksdir_takes_the_blocks_and_is_not_shared_or_forgotten() {
     let elsewhere = tempfile::tempdir().unwrap();
     let flag = format!("-blocksdir={}", elsewhere.path().display());

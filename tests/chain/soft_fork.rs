@@ -12,7 +12,7 @@ use bitcoin::{
 };
 use secureprune_regtest::{Commitment, Node, NodeBuilder, Value, Workload, json};
 
-use crate::vectors::{data, replay_file};
+use crate::vectors::{assert_agrees, data, replay_file};
 use crate::{call, common, copy_blocks, error_of, mine, settled_snapshots, state};
 
 fn node() -> NodeBuilder {
@@ -44,16 +44,7 @@ fn committing(node: &Node) -> Vec<u32> {
 #[test]
 fn the_vectors_give_cores_coins_and_each_false_commitment_is_invalid() {
     let (node, vectors) = replay(node());
-    let (tip, coins) = (
-        &vectors["tip"],
-        call(&node, "gettxoutsetinfo", json!(["muhash"])),
-    );
-    assert_eq!(
-        (&coins["muhash"], &coins["txouts"]),
-        (&tip["muhash"], &tip["coins"])
-    );
-    let header = call(&node, "getblockheader", json!([coins["bestblock"]]));
-    assert_eq!(header["accumulator"], tip["accumulator"]);
+    assert_agrees(&node, &vectors);
     for block in vectors["blocks"].as_array().unwrap() {
         assert_eq!(
             call(&node, "getblock", json!([block["hash"], 0])),

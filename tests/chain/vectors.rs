@@ -32,25 +32,28 @@ pub fn replay_file(node: NodeBuilder, file: &str) -> (Node, Value) {
     (node, vectors)
 }
 
-#[test]
-fn the_chain_gives_cores_coins_and_the_same_bytes_back() {
-    let (node, vectors) = replay(common::node());
-    let (tip, coins) = (
-        &vectors["tip"],
-        call(&node, "gettxoutsetinfo", json!(["muhash"])),
-    );
+/// After a replay, the node has the vectors' coins and accumulator, and gives their blocks back.
+pub fn assert_agrees(node: &Node, vectors: &Value) {
+    let tip = &vectors["tip"];
+    let coins = call(node, "gettxoutsetinfo", json!(["muhash"]));
     assert_eq!(
         (&coins["muhash"], &coins["txouts"]),
         (&tip["muhash"], &tip["coins"])
     );
-    let header = call(&node, "getblockheader", json!([coins["bestblock"]]));
+    let header = call(node, "getblockheader", json!([coins["bestblock"]]));
     assert_eq!(header["accumulator"], tip["accumulator"]);
     for block in vectors["blocks"].as_array().unwrap() {
         assert_eq!(
-            call(&node, "getextendedblock", json!([block["hash"]])),
+            call(node, "getextendedblock", json!([block["hash"]])),
             block["hex"]
         );
     }
+}
+
+#[test]
+fn the_chain_gives_cores_coins_and_the_same_bytes_back() {
+    let (node, vectors) = replay(common::node());
+    assert_agrees(&node, &vectors);
 }
 
 #[test]

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::io::BufReader;
 
 use bitcoin::Work;
-use secureprune_bitcoin::snapshot::verify_file;
 
 use crate::config::Prune;
 use crate::consensus::{BlockId, Form, Height};
@@ -133,8 +132,10 @@ impl Audit {
             return false;
         };
         if self.verified.insert(block) {
-            let summary =
-                verify_file(BufReader::new(file)).unwrap_or_else(|error| panic!("{name}: {error}"));
+            let (mut file, form) = (BufReader::new(file), engine.chain.params().form);
+            let head = form.read_snapshot_head(&mut file);
+            let summary = head.and_then(|head| head.verify(file, |_| ()));
+            let summary = summary.unwrap_or_else(|error| panic!("{name}: {error}"));
             assert_eq!(summary.block_hash, block.hash);
         }
         true

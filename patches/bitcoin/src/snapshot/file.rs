@@ -186,12 +186,13 @@ fn read_preamble(mut reader: impl Read, forms: &[Form]) -> Result<Form, FileErro
     }
 }
 
-/// Checks a snapshot file of either form against the header inside it, on all cores and in bounded memory.
+/// Checks a snapshot file of the header form against the header inside it, on all cores and in bounded
+/// memory. For another form, use [`Form::read_snapshot_head`] and [`FileHead::verify`].
 ///
 /// Whether that header is on the best chain, at the height claimed, only a header chain can say.
 ///
 /// # Errors
 /// If reading fails, or the file breaks any rule.
 pub fn verify_file(mut reader: impl Read) -> Result<Summary, FileError> {
-    FileHead::read_any(&mut reader)?.verify(reader, |_| ())
+    FileHead::read(&mut reader)?.verify(reader, |_| ())
 }

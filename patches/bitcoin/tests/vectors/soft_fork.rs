@@ -10,7 +10,7 @@ use secureprune_bitcoin::coinproof::{self, ProofError};
 use secureprune_bitcoin::form::{Anchor, Block, CoinProof, Effect, FileHead, Form, Manifest};
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::{
-    self, ChunkEncoder, ChunkError, ChunkInfo, FileError, SnapshotError, verify_file,
+    self, ChunkEncoder, ChunkError, ChunkInfo, FileError, SnapshotError, Summary,
 };
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{Coin, Element, HintedCoin};
@@ -36,6 +36,10 @@ fn list(name: &str) -> &'static [Value] {
 
 fn block(hex: &Value) -> Block {
     FORM.decode_block(&bytes(hex)).unwrap()
+}
+
+fn verify_file(mut file: &[u8]) -> Result<Summary, FileError> {
+    FORM.read_snapshot_head(&mut file)?.verify(file, |_| ())
 }
 
 /// A coin set that applies no rule but the accumulator's.
@@ -200,7 +204,7 @@ fn a_reader_of_one_form_refuses_the_other() {
         let refused = other.read_snapshot_head(&file[..]);
         assert!(matches!(refused, Err(FileError::Form(found)) if found == form));
     }
-    let refused = snapshot::FileHead::read(&coinbase[..]);
+    let refused = snapshot::verify_file(&coinbase[..]);
     assert!(matches!(refused, Err(FileError::Version(2))));
 
     let raw = bytes(&VECTORS["unspent_proof"]);
