@@ -57,30 +57,32 @@ pub fn interval(coins: usize) -> Result<()> {
     Ok(())
 }
 
-/// The same coins change in a short run and in one ten times as long.
+/// The same coins change in a short run, of a multiple of four blocks, and in one ten times as long.
 pub fn plain_run(short: u32) -> Result<()> {
-    let mut results = Vec::new();
+    let (mut times, mut memory) = (Vec::new(), Vec::new());
     for length in [short, 10 * short] {
         let (node, mut workload) = start(length, RUN_COINS)?;
         let height = node.rpc().height()?;
         let rest = height.next_multiple_of(length) - height;
         mine(&node, &mut workload, rest, 0)?;
-        mine(&node, &mut workload, length - 1, RUN_PAYMENTS)?;
-        let memory = peak_of(&node).ok();
+        // Caches of a fixed size fill during the first part of the long run.
+        for (part, blocks) in (1..).zip([length / 4, length / 4, length / 4, length / 4 - 1]) {
+            mine(&node, &mut workload, blocks, RUN_PAYMENTS)?;
+            let peak = peak_of(&node).ok().filter(|_| length > short);
+            memory.extend(peak.map(|peak| (part * length / 4, peak)));
+        }
         let seconds = mine(&node, &mut workload, 1, RUN_PAYMENTS)?;
         let header = (node.rpc()).call("getblockheader", json!([node.rpc().tip()?]))?;
         ensure!(header["accumulator"].is_string(), "the block is plain");
-        results.push((length, seconds, memory));
+        times.push(seconds);
     }
     let title = format!("Plain blocks of {RUN_PAYMENTS} payments over {RUN_COINS} coins");
     report::section(&title, "short run");
     let work = "The committing block after a run ten times as long";
-    report::cost(work, results[0].1, results[1].1, Target::AtMost(1.5));
-    for (length, _, memory) in results {
-        if let Some(memory) = memory {
-            let work = format!("Peak memory after a run of {length}");
-            report::amount(&work, memory, " MB", Target::None);
-        }
+    report::cost(work, times[0], times[1], Target::AtMost(1.5));
+    for (blocks, peak) in memory {
+        let work = format!("Peak memory after {blocks} of them");
+        report::amount(&work, peak, " MB", Target::None);
     }
     Ok(())
 }

@@ -84,7 +84,7 @@ fn main() -> Result<()> {
                 let coins = fixture.large_count();
                 commitments::interval(coins / 100)?;
                 commitments::interval(coins / 10)?;
-                commitments::plain_run(coins as u32 / 1_000)?;
+                commitments::plain_run(coins as u32 / 500)?;
             }
             Part::Memory => node::memory(fixture.large_count())?,
         }
