@@ -76,7 +76,7 @@ impl Chain {
     }
 
     /// The coins that `block` made and its `anchor` does not commit to.
-    pub fn deferred_coins(&self, block: BlockId, anchor: Option<&Anchor>) -> Vec<HintedCoin> {
+    fn deferred_coins(&self, block: BlockId, anchor: Option<&Anchor>) -> Vec<HintedCoin> {
         let coins = anchor.map(|anchor| anchor.uncommitted_coins(block.height.to_u32()));
         self.primes.hinted(coins.unwrap_or_default())
     }

@@ -99,7 +99,7 @@ impl CompactManager {
         }
         let is_sound = headers.add(cx, id, &[compact.header])?.is_none();
         let has_room = self.of(id).count() < limits::COMPACT_BLOCKS;
-        let is_asked = is_in_flight(cx, id, hash);
+        let is_asked = cx.peers.owes_block(id, hash);
         if !is_sound || blocks.has_come(cx, hash) {
             end_request(cx, id, hash);
         } else if has_room && (is_asked || self.takes_unasked(cx, id, hash, headers, blocks)) {
@@ -147,7 +147,7 @@ impl CompactManager {
         cx.peers.in_flight(id)?.store_finished();
         let next = match result {
             Rebuilt::Whole(bytes) => return Some(bytes),
-            _ if blocks.has_come(cx, hash) || !is_in_flight(cx, id, hash) => {
+            _ if blocks.has_come(cx, hash) || !cx.peers.owes_block(id, hash) => {
                 end_request(cx, id, hash);
                 return None;
             }
@@ -186,7 +186,7 @@ impl CompactManager {
     pub fn tick(&mut self, cx: &mut Context, blocks: &BlockManager) {
         // A peer may answer with the whole block, or with `notfound`.
         self.rebuilds.retain(|(id, hash), stage| {
-            matches!(stage, Stage::Job) || is_in_flight(cx, *id, *hash)
+            matches!(stage, Stage::Job) || cx.peers.owes_block(*id, *hash)
         });
         let tip = cx.engine.chain.read().live().tip().hash;
         if self.tip.replace(tip) != Some(tip)
@@ -274,10 +274,6 @@ fn set_mode(cx: &mut Context, id: PeerId, is_high_bandwidth: bool) {
         version: COMPACT_BLOCKS_VERSION,
     };
     cx.outbox.send(id, message);
-}
-
-fn is_in_flight(cx: &Context, id: PeerId, hash: BlockHash) -> bool {
-    (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.contains(Item::Block(hash)))
 }
 
 /// The peer has answered, and its answer is of no use any more.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use bitcoin::BlockHash;
 use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_network::VersionMessage;
 
@@ -121,6 +122,12 @@ impl Peers {
 
     pub fn is_stock(&self, id: PeerId) -> bool {
         self.get(id).is_some_and(Peer::is_stock)
+    }
+
+    /// Whether the peer has been asked for the block, and has yet to answer.
+    pub fn owes_block(&self, id: PeerId, hash: BlockHash) -> bool {
+        self.get(id)
+            .is_some_and(|peer| peer.in_flight.contains(Item::Block(hash)))
     }
 
     pub fn in_flight(&mut self, id: PeerId) -> Option<&mut InFlight> {

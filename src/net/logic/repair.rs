@@ -12,7 +12,6 @@ use secureprune_bitcoin::message::Message;
 
 use super::availability::Availability;
 use super::context::Context;
-use super::in_flight::Item;
 use crate::consensus::{BlockId, Height};
 use crate::net::job::Job;
 use crate::net::{PeerId, limits};
@@ -45,10 +44,7 @@ impl RepairManager {
         }
         let header = cx.engine.chain.params().form.peek_header(&bytes);
         let key = header.and_then(|header| key(cx, header.block_hash()));
-        let is_in_flight = |hash| {
-            (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.contains(Item::Block(hash)))
-        };
-        match key.filter(|key| self.blocks.contains_key(key) && !is_in_flight(key.1)) {
+        match key.filter(|key| self.blocks.contains_key(key) && !cx.peers.owes_block(id, key.1)) {
             Some((_, hash)) => cx.outbox.run(Job::MendBlock {
                 peer: id,
                 hash,

@@ -101,6 +101,8 @@ impl Block {
     pub fn anchor(&self, txids: &[Txid]) -> Option<Anchor> {
         match self {
             Self::Header(block) => Some(block.header.into()),
+            // A plain block is spared the work of a Merkle branch.
+            Self::Coinbase(_) if !self.commits() => None,
             Self::Coinbase(block) => {
                 let anchor = CoinbaseAnchor::of_block(block.header, block.txdata.first()?, txids);
                 anchor.ok().map(Anchor::from)

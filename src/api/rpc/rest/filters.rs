@@ -2,15 +2,13 @@
 
 use bitcoin::BlockHash;
 use bitcoin::consensus::serialize;
+use secureprune_bitcoin::message::BASIC_FILTER;
 use serde_json::json;
 
 use super::blocks::{named_header, run_of_blocks};
 use super::wire::{self, Answer, Refusal, Request, bad_request, bad_uri, not_found};
 use crate::api::rpc::Context;
 use crate::chain::indexes::{BlockFilters, FilterError};
-
-/// The number of the filter type `basic`.
-const BASIC: u8 = 0;
 
 impl From<FilterError> for Refusal {
     fn from(error: FilterError) -> Self {
@@ -36,7 +34,7 @@ pub fn filter(ctx: &Context, request: &Request) -> Answer {
     let (hash, filters) = (wire::hash::<BlockHash>(name)?, index(ctx, kind)?);
     let filter = filters.filter(&ctx.engine.chain, named_header(ctx, name)?.id())?;
     request.answer(
-        || serialize(&(BASIC, hash, &filter)),
+        || serialize(&(BASIC_FILTER, hash, &filter)),
         || Ok(json!({ "filter": hex::encode(&filter) })),
     )
 }

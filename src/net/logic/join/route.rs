@@ -11,9 +11,10 @@ use secureprune_bitcoin::message::Offer;
 
 use super::View;
 use crate::config::Prune;
-use crate::consensus::{BlockId, Entry, Form, Height};
+use crate::consensus::{BlockId, Entry, Height};
 use crate::net::PeerId;
 use crate::net::logic::offers::block_of;
+use crate::net::logic::services::is_stock_network;
 
 /// A stock node can never offer a snapshot. So its blocks go ahead of one on offer only once that has
 /// had more than this many turns.
@@ -295,7 +296,7 @@ impl Candidate<'_> {
     fn may_replay(&self, peer: PeerId, obstacle: Option<Obstacle>) -> bool {
         let (cx, index) = (self.view.cx, self.view.index);
         let first = index.headers.ancestor(self.tip, Height::new(1));
-        cx.engine.chain.params().form == Form::Coinbase
+        is_stock_network(&cx.engine)
             && matches!(obstacle, Some(Obstacle::DeepFork(_)))
             && index.staged().is_none()
             && self.backers().any(|backer| backer == peer)
