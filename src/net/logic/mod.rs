@@ -16,6 +16,7 @@ mod blocks;
 mod compact;
 mod connections;
 mod context;
+mod control;
 mod disconnect;
 mod feeding;
 mod headers;
@@ -34,7 +35,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
-use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
 
@@ -45,18 +45,18 @@ pub use io::{Action, Dial, Input};
 pub use peers::Link;
 pub use services::is_stock_network;
 
+use super::PeerId;
 use super::bans::Bans;
 use super::job::{Outcome, Wanted};
 use super::limits::Timeouts;
-use super::report::{LocalAddress, Progress, UploadTarget};
-use super::{PeerId, PeerInfo};
 use crate::config::NetConfig;
+use crate::consensus::Hints;
 use crate::engine::Engine;
 use addresses::AddressManager;
 use availability::Availability;
 use blocks::BlockManager;
 use compact::CompactManager;
-use connections::{ConnectionManager, Dialler};
+use connections::ConnectionManager;
 use context::Context;
 use feeding::FeedManager;
 use headers::HeaderManager;
@@ -66,8 +66,6 @@ use repair::RepairManager;
 pub use serving::filters::{FilterRequest, filter_reply_size};
 use serving::{Request, ServingManager};
 use transactions::{Name, TransactionManager};
-
-use crate::consensus::Hints;
 
 pub struct Settings {
     pub net: NetConfig,
@@ -436,96 +434,6 @@ impl Logic {
                 self.serving.served(cx, peer, replies, rest, offers);
             }
         }
-    }
-}
-
-/// What the user can see and change.
-impl Logic {
-    pub fn services(&self) -> ServiceFlags {
-        services::local_services(&self.cx)
-    }
-
-    pub fn user_agent(&self) -> String {
-        self.connections.user_agent().to_owned()
-    }
-
-    /// All but the traffic, which the transport counts.
-    pub fn describe_peers(&self) -> Vec<PeerInfo> {
-        let index = self.cx.engine.chain.read();
-        let peers = self.cx.peers.iter().map(|(id, peer)| {
-            let mut info = peer.describe(id, &index);
-            self.connections
-                .describe(&mut info, peer.link(), self.cx.now);
-            self.addresses.describe(&mut info);
-            self.headers.describe(&mut info, &index);
-            self.blocks.describe(&mut info);
-            self.compact.describe(&mut info);
-            self.transactions.describe(&mut info);
-            info
-        });
-        peers.collect()
-    }
-
-    pub fn upload_target(&self) -> UploadTarget {
-        self.serving.upload_target(&self.cx)
-    }
-
-    pub fn local_addresses(&self) -> Vec<LocalAddress> {
-        self.addresses.local_addresses(&self.cx)
-    }
-
-    pub fn time_offset(&self) -> i64 {
-        self.connections.time_offset()
-    }
-
-    pub fn progress(&self) -> Option<Progress> {
-        self.join.progress().cloned()
-    }
-
-    pub fn dialler(&mut self) -> &mut Dialler {
-        self.connections.dialler_mut()
-    }
-
-    /// Whether a dial of `name` has yet to succeed or fail.
-    pub fn is_dialling(&self, name: &str) -> bool {
-        self.connections.is_dialling(&self.cx, name)
-    }
-
-    pub fn ping_all(&mut self) {
-        self.connections.ping_all(self.cx.now);
-    }
-
-    /// Drops the peers that `is_meant` picks, and says whether there were any.
-    pub fn disconnect(&mut self, is_meant: impl Fn(PeerId, &Link) -> bool) -> bool {
-        let count = self.cx.disconnect_where(|_, id, peer| {
-            is_meant(id, peer.link()).then_some(DisconnectReason::User)
-        });
-        self.report_disconnects();
-        count > 0
-    }
-
-    pub fn is_active(&self) -> bool {
-        self.connections.is_active()
-    }
-
-    pub fn set_active(&mut self, is_active: bool) {
-        self.connections.set_active(&mut self.cx, is_active);
-        self.report_disconnects();
-    }
-
-    /// The bans in force.
-    pub fn bans(&self) -> Bans {
-        self.connections.bans().at(self.cx.engine.clock.now())
-    }
-
-    /// The time of day, and the length of a ban that names none.
-    pub fn default_ban(&self) -> (u64, u64) {
-        (self.cx.engine.clock.now(), self.connections.ban_time())
-    }
-
-    pub fn set_bans(&mut self, bans: Bans) {
-        self.connections.set_bans(&mut self.cx, bans);
-        self.report_disconnects();
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Which chains to fetch is the choice of [`join`](super::join).
 
+mod fetch;
 mod waiting;
 mod waste;
 
@@ -10,23 +11,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
-use bitcoin::p2p::message_blockdata::Inventory;
-use secureprune_bitcoin::message::Message;
 
 use super::DisconnectReason;
 use super::availability::Availability;
 use super::context::Context;
-use super::headers::{HeaderManager, last_ancestor};
+use super::headers::HeaderManager;
 use super::in_flight::Item;
 use crate::chain::{BlockIndex, Received, Refusal, State};
-use crate::consensus::{BlockError, BlockId, Entry, HeaderRefusal};
+use crate::consensus::{BlockError, BlockId, Entry, HeaderRefusal, Hints};
 use crate::engine::{Engine, ExpectedBlocks};
 use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
 use waiting::WaitingBlocks;
 use waste::Waste;
-
-use crate::consensus::{Height, Hints};
 
 #[derive(Default)]
 pub struct BlockManager {
@@ -57,14 +54,6 @@ struct PeerState {
     last_block: u64,
     /// Its last blocks that came as compact blocks, oldest first.
     rebuilt: VecDeque<BlockHash>,
-}
-
-/// What a state lacks of a chain.
-struct Gap {
-    /// Oldest first.
-    blocks: Vec<BlockId>,
-    /// They may be stored: the chain extends the state, or all that it takes to overtake have come.
-    is_worth_storing: bool,
 }
 
 impl BlockManager {
@@ -243,108 +232,6 @@ impl BlockManager {
         }
     }
 
-    /// The blocks to fetch, oldest first, to take `state` towards `tip`. `None` if the state cannot
-    /// get there, since that would undo its snapshot.
-    pub fn missing_for(
-        &self,
-        index: &BlockIndex,
-        state: &State,
-        tip: &Entry,
-    ) -> Option<Vec<BlockId>> {
-        let mut blocks = self.gap(index, state, tip)?.blocks;
-        blocks.retain(|block| !self.waiting.contains(block.hash));
-        Some(blocks)
-    }
-
-    /// Those above `height` on the chain of `tip`, up to a window past the height `reached`.
-    pub fn missing(
-        &self,
-        index: &BlockIndex,
-        height: Height,
-        reached: Height,
-        tip: &Entry,
-    ) -> Vec<BlockId> {
-        let end = (index.headers).ancestor(tip, reached + limits::BLOCK_WINDOW);
-        let mut path = index.headers.path(height, end.unwrap_or(tip));
-        path.retain(|block| !index.has_body(block.hash) && !self.storing.contains(&block.hash));
-        if self.has_wasted_too_much() {
-            let needed = path.partition_point(|block| block.height <= reached + 1);
-            path.truncate(needed.max(1));
-        }
-        path
-    }
-
-    /// Shares out `blocks`, which ascend along one chain, among the peers that hold them. Those up to
-    /// the height `hinted` are asked for with their hints.
-    pub fn request(
-        &self,
-        cx: &mut Context,
-        index: &BlockIndex,
-        available: Availability,
-        blocks: &[BlockId],
-        hinted: Height,
-    ) {
-        let Some(last) = blocks.last().and_then(|last| index.headers.get(last.hash)) else {
-            return;
-        };
-        let mut expected = cx.peers.expected_items(cx.now);
-        let paused: Vec<_> = (cx.peers.ready())
-            .filter(|id| self.waste.is_paused(cx, *id))
-            .collect();
-        let (stock, hinters): (Vec<_>, Vec<_>) =
-            cx.peers.ready().partition(|id| cx.peers.is_stock(*id));
-        // A stock peer has no hints, so it is passed over for those blocks while another can help.
-        let can_hint = |id: &PeerId| {
-            !cx.is_late(*id) && !paused.contains(id) && available.has_block(*id, index, blocks[0])
-        };
-        let first_for_stock = match !stock.is_empty() && hinters.iter().any(can_hint) {
-            true => hinted + 1,
-            false => Height::GENESIS,
-        };
-        // The mempool is likely to have the transactions of a lone new tip.
-        let is_news = expected.is_empty() && last.header.prev_blockhash == index.live().tip().hash;
-        let suppliers = (cx.peers.ready())
-            .filter(|id| is_news && cx.peers.options(*id).supplies_compact_blocks);
-        let suppliers: Vec<_> = suppliers.collect();
-        for (id, in_flight) in cx.peers.by_reliability() {
-            let room = in_flight.room_for_blocks(cx.now);
-            let Some(best) = available
-                .headers
-                .best(id, index)
-                .filter(|_| room > 0 && !paused.contains(&id))
-            else {
-                continue;
-            };
-            let (first, is_stock) = (available.first_block(id, index), stock.contains(&id));
-            let first = if is_stock {
-                first.max(first_for_stock)
-            } else {
-                first
-            };
-            let held = first..=index.headers.fork(best, last).height;
-            let held = blocks.iter().filter(|block| held.contains(&block.height));
-            let new = held.filter(|block| expected.insert(Item::Block(block.hash)));
-            let new: Vec<_> = new.take(room).collect();
-            let buried = new.iter().filter(|block| block.height <= hinted);
-            let buried: Vec<_> = buried.map(|block| block.hash).collect();
-            // Answers come in order, so the hints are here before their blocks, or never.
-            if !buried.is_empty() && !is_stock {
-                cx.outbox.send(id, Message::GetHints(buried));
-            }
-            if !new.is_empty() {
-                for block in &new {
-                    in_flight.add(Item::Block(block.hash), cx.now, cx.timeouts);
-                }
-                let kind = match suppliers.contains(&id) && best.hash == last.hash {
-                    true => Inventory::CompactBlock,
-                    false => Inventory::WitnessBlock,
-                };
-                let items = new.iter().map(|block| kind(block.hash));
-                cx.outbox.send(id, Message::GetData(items.collect()));
-            }
-        }
-    }
-
     /// Stores the branches that have become whole, and takes stock of those that peers have left.
     pub fn tick(&mut self, cx: &mut Context, headers: &HeaderManager) {
         if !self.waste.excess.is_empty() && !self.has_chain_job {
@@ -442,23 +329,6 @@ impl BlockManager {
 
     pub fn describe(&self, info: &mut PeerInfo) {
         info.last_block = self.peers.get(&info.id).map_or(0, |state| state.last_block);
-    }
-
-    /// The window starts where the chain of `tip` draws level with `state` in work, since none of its
-    /// blocks is validated before then.
-    fn gap(&self, index: &BlockIndex, state: &State, tip: &Entry) -> Option<Gap> {
-        let ours = index.tip_of(state);
-        let fork = index.headers.fork(ours, tip).height;
-        (fork >= state.base().height).then(|| {
-            let level = last_ancestor(index, tip, fork, |entry| entry.work <= ours.work).height;
-            let blocks = self.missing(index, fork, level, tip);
-            let mut needed = blocks.iter().take_while(|block| block.height <= level + 1);
-            Gap {
-                is_worth_storing: fork == ours.height
-                    || needed.all(|block| self.waiting.has_come(block.hash)),
-                blocks,
-            }
-        })
     }
 
     /// Whether `block` is ahead of a state's tip or of `joining`. Once too much is wasted, it must

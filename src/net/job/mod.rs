@@ -1,28 +1,29 @@
 //! The slow work that the logic hands out: whatever reads the disk, verifies or waits for the chain.
 
-use std::cmp::Reverse;
+mod downloads;
+mod serve;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bitcoin::bip152::BlockTransactionsRequest;
-use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{BlockHash, Transaction, Txid, Wtxid};
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::coinproof;
-use secureprune_bitcoin::form::{FileHead, Manifest};
-use secureprune_bitcoin::message::{MAX_INVENTORY, Message, Offer};
+use secureprune_bitcoin::form::Manifest;
+use secureprune_bitcoin::message::{Message, Offer};
 use secureprune_bitcoin::snapshot::ManifestHash;
 
-use super::items::{self, is_served, readable};
-use super::logic::{FilterRequest, filter_reply_size};
+pub use serve::{Wanted, reply_size};
+
+use super::PeerId;
 use super::rebuild::{PartialBlock, Rebuilt};
-use super::{PeerId, limits};
-use crate::base::disk::{self, StoreError};
+use crate::base::disk::StoreError;
 use crate::chain::{Received, Refusal};
 use crate::consensus::Hints;
 use crate::engine::{Engine, ExpectedBlocks, InstallError};
 use crate::mempool::{AcceptOptions, Entry, Reject};
-use crate::snapshot::{Download, DownloadError};
+use downloads::open_download;
+use serve::serve;
 
 pub enum Job {
     StoreBlock {
@@ -84,18 +85,6 @@ pub enum Job {
         peer: PeerId,
         request: coinproof::Request,
     },
-}
-
-/// Something that a peer has asked for, and that takes a job to find.
-pub enum Wanted {
-    Item(Inventory),
-    Compact { block: BlockHash, nonce: u64 },
-    Transactions(BlockTransactionsRequest),
-    Hints(BlockHash),
-    Mempool { by_wtxid: bool },
-    Manifest(ManifestHash),
-    Chunk(ManifestHash, u32),
-    Filters(FilterRequest),
 }
 
 /// What a job has found. A fault of our own disk is no outcome: it stops the node.
@@ -325,64 +314,6 @@ impl Job {
     }
 }
 
-fn open_download(
-    engine: &Engine,
-    manifest: Manifest,
-    on_offer: &[ManifestHash],
-) -> Result<Outcome, StoreError> {
-    let (hash, bytes, others) = (
-        manifest.hash(),
-        manifest.total_bytes(),
-        engine.downloads.list(),
-    );
-    let room = match engine.downloads.start(manifest) {
-        Ok(_) => Ok(()),
-        Err(DownloadError::Store(fault)) => return Err(fault),
-        Err(refusal) => Err(refusal.to_string()),
-    };
-    if room.is_ok() {
-        let describe = |download: &Arc<Download>| Unfinished {
-            manifest: download.file.hash,
-            is_on_offer: on_offer.contains(&download.file.hash),
-            chunks: download.file.chunk_count() as usize - download.missing().len(),
-            bytes: download.file.manifest.total_bytes(),
-        };
-        let others = others.iter().filter(|other| other.file.hash != hash);
-        // The files have holes, so each alone would seem to fit.
-        let room = (disk::free_space(&engine.directory)? / 2).saturating_sub(bytes);
-        for manifest in displaced(others.map(describe).collect(), room) {
-            engine.downloads.discard(manifest)?;
-        }
-    }
-    Ok(Outcome::DownloadOpened {
-        manifest: hash,
-        room,
-    })
-}
-
-struct Unfinished {
-    manifest: ManifestHash,
-    is_on_offer: bool,
-    /// Those that are in.
-    chunks: usize,
-    /// Its full size.
-    bytes: u64,
-}
-
-/// Which of `others` must go for a new download, if those that stay may grow to `room` bytes.
-fn displaced(mut others: Vec<Unfinished>, mut room: u64) -> Vec<ManifestHash> {
-    others.sort_by_key(|other| Reverse((other.is_on_offer, other.chunks)));
-    let mut places = limits::DOWNLOADS - 1;
-    others.retain(|other| {
-        let stays = places > 0 && other.bytes <= room;
-        if stays {
-            (places, room) = (places - 1, room - other.bytes);
-        }
-        !stays
-    });
-    others.iter().map(|other| other.manifest).collect()
-}
-
 fn check_transaction(engine: &Engine, relayed: &Relayed) -> Result<TransactionVerdict, StoreError> {
     let tip = engine.chain.read().tip().hash;
     let replaced = {
@@ -422,132 +353,4 @@ fn rebuild(
         block.pick(entries.chain(extra.iter().map(|(wtxid, tx)| (*wtxid, tx))));
     }
     block.finish(engine.chain.params().form)
-}
-
-/// Roughly the bytes that a reply takes on the wire.
-pub fn reply_size(message: &Message) -> usize {
-    64 + match message {
-        Message::Block(bytes) | Message::Chunk { bytes, .. } => bytes.len(),
-        Message::Tx(transaction) => transaction.total_size(),
-        Message::CmpctBlock(block) => {
-            let prefilled = block.prefilled_txs.iter().map(|it| it.tx.total_size());
-            6 * block.short_ids.len() + prefilled.sum::<usize>()
-        }
-        Message::BlockTxn(answer) => answer.transactions.iter().map(|it| it.total_size()).sum(),
-        Message::Hints { hints, .. } => 2 * hints.len(),
-        Message::Headers(headers) => 81 * headers.len(),
-        Message::Inv(items) | Message::NotFound(items) => 36 * items.len(),
-        Message::AnyManifest(head) => head.manifest.head_size() as usize,
-        Message::AnyCoinProof(proof) => proof.to_bytes().len(),
-        Message::Filters(reply) => filter_reply_size(reply),
-        Message::SnapList(list) => 76 * list.offers.len(),
-        _ => 0,
-    }
-}
-
-/// What cannot be read is answered as if it were not held.
-fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec<Message> {
-    let (mut replies, mut bytes) = (Vec::new(), 0);
-    while bytes < limit
-        && let Some(item) = queue.pop_front()
-    {
-        let start = replies.len();
-        // These answers are small, but each takes a whole block to make, and other peers are waiting.
-        if matches!(item, Wanted::Compact { .. } | Wanted::Transactions(_)) {
-            bytes += limit / 4;
-        }
-        match item {
-            Wanted::Item(item) => answer(&mut replies, item, items::find(engine, item)),
-            Wanted::Compact { block, nonce } => {
-                let found = items::compact_block(engine, block, nonce);
-                answer(&mut replies, Inventory::CompactBlock(block), found);
-            }
-            Wanted::Transactions(request) => {
-                let found = items::block_transactions(engine, &request);
-                let item = Inventory::WitnessBlock(request.block_hash);
-                answer(&mut replies, item, found);
-            }
-            Wanted::Hints(block) => {
-                let hints = is_served(engine, block).then(|| engine.chain.hints(block));
-                let hints = hints.and_then(readable).unwrap_or_default().into_raw();
-                replies.push(Message::Hints { block, hints });
-            }
-            Wanted::Filters(request) => {
-                if let Some((reply, rest)) = request.answer(engine) {
-                    replies.push(Message::Filters(reply));
-                    (rest.into_iter()).for_each(|rest| queue.push_front(Wanted::Filters(rest)));
-                }
-            }
-            Wanted::Mempool { by_wtxid } => {
-                let pool = engine.mempool.lock();
-                let txids = pool
-                    .entries()
-                    .map(|entry| items::announcement(entry, by_wtxid));
-                let txids: Vec<_> = txids.take(4 * MAX_INVENTORY).collect();
-                replies.extend(
-                    txids
-                        .chunks(MAX_INVENTORY)
-                        .map(|part| Message::Inv(part.to_vec())),
-                );
-            }
-            Wanted::Manifest(hash) => {
-                let reply = engine.served_snapshot(hash).and_then(|snapshot| {
-                    let (manifest, proof) = (snapshot.manifest.clone(), snapshot.proof()?);
-                    Some(Message::AnyManifest(FileHead { manifest, proof }.into()))
-                });
-                replies.push(reply.unwrap_or(Message::NoSnapshot(hash)));
-            }
-            Wanted::Chunk(manifest, index) => {
-                let snapshot = engine.served_snapshot(manifest);
-                let chunk = snapshot.and_then(|snapshot| engine.serve_chunk(&snapshot, index));
-                let reply = chunk.map(|bytes| Message::Chunk {
-                    manifest,
-                    index,
-                    bytes,
-                });
-                replies.push(reply.unwrap_or(Message::NoSnapshot(manifest)));
-            }
-        }
-        bytes += replies[start..].iter().map(reply_size).sum::<usize>();
-    }
-    replies
-}
-
-/// Denials in a row share one message.
-fn answer(replies: &mut Vec<Message>, item: Inventory, found: Option<Message>) {
-    match (found, replies.last_mut()) {
-        (Some(reply), _) => replies.push(reply),
-        (None, Some(Message::NotFound(missing))) => missing.push(item),
-        (None, _) => replies.push(Message::NotFound(vec![item])),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn unfinished(name: u8, is_on_offer: bool, chunks: usize, bytes: u64) -> Unfinished {
-        Unfinished {
-            manifest: ManifestHash([name; 32]),
-            is_on_offer,
-            chunks,
-            bytes,
-        }
-    }
-
-    #[test]
-    fn abandoned_downloads_make_room_before_one_that_is_on_offer() {
-        let others = vec![
-            unfinished(1, false, 9, 10),
-            unfinished(2, true, 1, 10),
-            unfinished(3, false, 8, 10),
-        ];
-        assert_eq!(displaced(others, 100), [ManifestHash([3; 32])]);
-    }
-
-    #[test]
-    fn downloads_together_cannot_fill_the_disk() {
-        let others = vec![unfinished(1, true, 9, 101), unfinished(2, true, 1, 10)];
-        assert_eq!(displaced(others, 100), [ManifestHash([1; 32])]);
-    }
 }
