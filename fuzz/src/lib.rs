@@ -16,6 +16,8 @@ pub mod config;
 pub mod import_address;
 #[path = "../../src/mempool/format.rs"]
 pub mod mempool_format;
+#[path = "../../src/net/transport/packet.rs"]
+pub mod packet;
 
 #[path = "../../src/base"]
 pub mod base {
@@ -51,6 +53,12 @@ pub mod network {
             assert_eq!(Record::decode(record.encode().as_bytes()).unwrap(), record);
         }
     }
+}
+
+#[path = "../../src/api/rpc/rest"]
+pub mod rest {
+    pub mod question;
+    pub mod wire;
 }
 
 #[path = "../../src/api/rpc"]

@@ -1,22 +1,18 @@
 //! The coins that are unspent (BIP64), and those that a block spent.
 
-use bitcoin::consensus::encode::deserialize_partial;
 use bitcoin::consensus::serialize;
-use bitcoin::{BlockHash, OutPoint, TxOut, VarInt};
+use bitcoin::{BlockHash, TxOut, VarInt};
 use secureprune_bitcoin::Coin;
 use serde::Serialize;
 
 use super::blocks::named_header;
-use super::wire::{self, Answer, Format, Refusal, Request, bad_request, bad_uri, not_found};
+use super::question::question;
+use super::wire::{Answer, Refusal, Request, bad_uri, not_found};
 use crate::api::rpc::Context;
 use crate::api::rpc::methods::coins;
 use crate::consensus::{Entry, Height};
 use crate::formats::amount::Btc;
 use crate::formats::script::ScriptInfo;
-
-const MAX_OUTPOINTS: usize = 15;
-const EMPTY: &str = "Error: empty request";
-const UNREADABLE: &str = "Parse error";
 
 #[derive(Serialize)]
 struct Output {
@@ -46,17 +42,8 @@ struct Unspent {
     utxos: Vec<Output>,
 }
 
-/// Whether the mempool counts, and the coins that are asked for.
-type Question = (bool, Vec<OutPoint>);
-
 pub fn unspent(ctx: &Context, request: &Request) -> Answer {
     let (with_mempool, outpoints) = question(request)?;
-    if outpoints.len() > MAX_OUTPOINTS {
-        return Err(bad_request(format!(
-            "Error: max outpoints exceeded (max: {MAX_OUTPOINTS}, tried: {})",
-            outpoints.len()
-        )));
-    }
     let (tip, found) = coins::unspent(ctx, &outpoints, with_mempool)?;
     let coins: Vec<&Coin> = found.iter().flatten().collect();
     let bytes = || {
@@ -87,55 +74,6 @@ pub fn unspent(ctx: &Context, request: &Request) -> Answer {
         })
     };
     request.answer(bytes, fields)
-}
-
-fn question(request: &Request) -> Result<Question, Refusal> {
-    let list = request.path.get(1..).filter(|list| !list.is_empty());
-    let in_path = list.map(question_in_path).transpose()?;
-    if in_path.is_none() && request.body.is_empty() {
-        return Err(bad_request(EMPTY));
-    }
-    let body = match request.format()? {
-        Format::Binary => request.body.to_vec(),
-        Format::Hex => {
-            hex::decode(request.body.trim_ascii()).map_err(|_| bad_request(UNREADABLE))?
-        }
-        Format::Json => Vec::new(),
-    };
-    match (in_path, body.is_empty()) {
-        (Some(question), true) => Ok(question),
-        (None, true) => Err(bad_request(EMPTY)),
-        (None, false) => question_in_body(&body).ok_or_else(|| bad_request(UNREADABLE)),
-        (Some(_), false) => Err(bad_request(
-            "Combination of URI scheme inputs and raw post data is not allowed",
-        )),
-    }
-}
-
-/// `list` is `[checkmempool/]<txid>-<n>/<txid>-<n>…`.
-fn question_in_path(list: &str) -> Result<Question, Refusal> {
-    let mut parts = list.split('/').peekable();
-    let with_mempool = parts.next_if_eq(&"checkmempool").is_some();
-    let outpoints = parts.map(|part| {
-        let (txid, vout) = part.split_once('-')?;
-        Some(OutPoint::new(txid.parse().ok()?, wire::number(vout)?))
-    });
-    match outpoints.collect::<Option<Vec<_>>>() {
-        None => Err(bad_request(UNREADABLE)),
-        Some(outpoints) if outpoints.is_empty() => Err(bad_request(EMPTY)),
-        Some(outpoints) => Ok((with_mempool, outpoints)),
-    }
-}
-
-/// `body` is the payload of BIP64's `getutxos`.
-fn question_in_body(body: &[u8]) -> Option<Question> {
-    let ((with_mempool, VarInt(count)), mut at) = deserialize_partial(body).ok()?;
-    let outpoints = (0..count).map(|_| {
-        let (outpoint, size) = deserialize_partial(&body[at..]).ok()?;
-        at += size;
-        Some(outpoint)
-    });
-    Some((with_mempool, outpoints.collect::<Option<_>>()?))
 }
 
 pub fn spent(ctx: &Context, request: &Request) -> Answer {

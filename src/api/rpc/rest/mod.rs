@@ -3,6 +3,7 @@
 mod blocks;
 mod coins;
 mod filters;
+mod question;
 mod status;
 mod wire;
 
@@ -11,6 +12,9 @@ use axum::response::{IntoResponse, Response};
 
 use self::wire::{Answer, Refusal, Request};
 use super::Context;
+use super::context::STARTING;
+use super::error::RpcError;
+use crate::base::disk::StoreError;
 
 type Handler = fn(&Context, &Request) -> Answer;
 
@@ -47,7 +51,19 @@ pub fn answer(context: Option<&Context>, uri: &Uri, body: &[u8]) -> Response {
         return StatusCode::NOT_FOUND.into_response();
     };
     let request = Request::new(rest, uri.query().unwrap_or_default(), body);
-    let context = context.ok_or_else(Refusal::starting);
+    let context = context.ok_or_else(|| wire::unavailable(STARTING));
     let answer = context.and_then(|context| handler(context, &request));
     answer.into_response()
+}
+
+impl From<RpcError> for Refusal {
+    fn from(error: RpcError) -> Self {
+        wire::internal(error)
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(fault: StoreError) -> Self {
+        RpcError::from(fault).into()
+    }
 }

@@ -8,10 +8,6 @@ use axum::response::{IntoResponse, Response};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
-use crate::api::rpc::context::STARTING;
-use crate::api::rpc::error::RpcError;
-use crate::base::disk::StoreError;
-
 pub type Answer = Result<Response, Refusal>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -118,23 +114,9 @@ pub fn internal(why: impl Display) -> Refusal {
     Refusal(StatusCode::INTERNAL_SERVER_ERROR, why.to_string())
 }
 
-impl Refusal {
-    pub fn starting() -> Self {
-        let why = format!("Service temporarily unavailable: {STARTING}");
-        Self(StatusCode::SERVICE_UNAVAILABLE, why)
-    }
-}
-
-impl From<RpcError> for Refusal {
-    fn from(error: RpcError) -> Self {
-        internal(error)
-    }
-}
-
-impl From<StoreError> for Refusal {
-    fn from(fault: StoreError) -> Self {
-        RpcError::from(fault).into()
-    }
+pub fn unavailable(why: impl Display) -> Refusal {
+    let why = format!("Service temporarily unavailable: {why}");
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, why)
 }
 
 impl IntoResponse for Refusal {
