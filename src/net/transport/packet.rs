@@ -1,6 +1,7 @@
 //! BIP324's packets, without I/O. Their contents are a command, short or in full, and its payload.
 
 use bip324::{DECOY_BYTE, InboundCipher, NUM_LENGTH_BYTES, OutboundCipher};
+use secureprune_bitcoin::form::Form;
 use secureprune_bitcoin::message::{FrameError, MAX_PAYLOAD_SIZE, Message};
 
 const COMMAND_BYTES: usize = 12;
@@ -30,9 +31,24 @@ pub fn contents(message: &Message) -> Vec<u8> {
     contents
 }
 
-/// The command and the payload. `None` if the contents name no command, which is no fault: later
-/// BIPs add short ones.
-pub fn split(contents: &[u8]) -> Option<(&str, &[u8])> {
+/// `None` if the contents name no command, which is no fault: later BIPs add short ones.
+pub fn decode(form: Form, contents: &[u8]) -> Result<Option<Message>, FrameError> {
+    let Some((command, payload)) = split(contents) else {
+        return Ok(None);
+    };
+    if payload.len() > MAX_PAYLOAD_SIZE {
+        return Err(FrameError::TooLarge(payload.len() as u32));
+    }
+    Message::from_payload_in(form, command, payload)
+        .map(Some)
+        .map_err(|reason| FrameError::Payload {
+            command: command.into(),
+            reason,
+        })
+}
+
+/// The command and the payload.
+fn split(contents: &[u8]) -> Option<(&str, &[u8])> {
     let (&id, rest) = contents.split_first()?;
     if let Some(place) = usize::from(id).checked_sub(1) {
         return Some((SHORT_COMMANDS.get(place)?, rest));

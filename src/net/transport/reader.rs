@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use bip324::{InboundCipher, NUM_LENGTH_BYTES};
 use bitcoin::p2p::Magic;
 use secureprune_bitcoin::form::Form;
-use secureprune_bitcoin::message::{FrameError, FrameHead, MAX_PAYLOAD_SIZE, Message};
+use secureprune_bitcoin::message::{FrameHead, Message};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::packet;
@@ -71,27 +71,11 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         let Some(contents) = contents else {
             return Ok(Body::Decoy);
         };
-        let message = self.decode(head, contents)?;
-        Ok(message.map_or(Body::Nameless, |it| Body::Message(Box::new(it))))
-    }
-
-    /// `contents` is the payload of a frame, or the contents of a packet.
-    fn decode(&self, head: &Head, contents: &[u8]) -> Result<Option<Message>, FrameError> {
-        if let Some(frame) = &head.frame {
-            return frame.decode_in(self.form, contents).map(Some);
-        }
-        let Some((command, payload)) = packet::split(contents) else {
-            return Ok(None);
+        let message = match &head.frame {
+            Some(frame) => Some(frame.decode_in(self.form, contents)?),
+            None => packet::decode(self.form, contents)?,
         };
-        if payload.len() > MAX_PAYLOAD_SIZE {
-            return Err(FrameError::TooLarge(payload.len() as u32));
-        }
-        Message::from_payload_in(self.form, command, payload)
-            .map(Some)
-            .map_err(|reason| FrameError::Payload {
-                command: command.into(),
-                reason,
-            })
+        Ok(message.map_or(Body::Nameless, |it| Body::Message(Box::new(it))))
     }
 }
 
