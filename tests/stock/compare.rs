@@ -50,6 +50,11 @@ fn check_small_run(form: &str, extra_bytes: u64) {
     let held = ["secureprune_pruned", "core_pruned", "core_full"];
     let held = held.map(|node| at_end("disk", node, "blocks"));
     assert!(held[0] < held[1] && held[1] < held[2], "{held:?}");
+    // A compacted row is about 70 bytes, and LevelDB's other files take under a kilobyte.
+    let compacted = results["core_compacted_coin_bytes"].as_u64().unwrap();
+    let coins = results["coins"]["count"].as_u64().unwrap();
+    assert!((60 * coins..90 * coins).contains(&compacted), "{compacted}");
+    assert!(compacted < at_end("disk", "core_pruned", "coins"));
     let fetched = |node| at_end("joins", node, "bytes_downloaded");
     assert!(fetched("secureprune_pruned") < fetched("core_full"));
     assert!(fetched("core_full") < fetched("secureprune_archive") || extra_bytes == 0);
@@ -59,6 +64,7 @@ fn check_small_run(form: &str, extra_bytes: u64) {
         &format!("on the {backend} back end"),
         &format!("The {form} form"),
         "off on both",
+        "With that database compacted",
         "to sync from genesis",
     ] {
         assert!(summary.contains(words), "{summary}");

@@ -28,17 +28,25 @@ pub(super) fn verdict(outcome: &Outcome) -> &'static str {
 }
 
 fn disk(results: &Results) -> String {
-    let [ours, full, pruned] =
-        [Pruned, CoreFull, CorePruned].map(|node| results.worst_disk(node).total);
+    let ours = results.worst_disk(Pruned).total;
+    let against = |total: &dyn Fn(Contestant) -> u64| {
+        let [full, pruned] = [CoreFull, CorePruned].map(total);
+        format!(
+            "{} than a full Core node ({}), and {} than a pruned one ({})",
+            less_or_more(ours as f64, full as f64),
+            bytes(full),
+            less_or_more(ours as f64, pruned as f64),
+            bytes(pruned),
+        )
+    };
     format!(
         "Disk, every file counted, at the worst moment of the snapshot cycle (height {}): securePrune holds {}. \
-         That is {} than a full Core node ({}), and {} than a pruned one ({}).",
+         That is {}. Core's size varies from run to run, with the spent coins that its database has yet to drop. \
+         With that database compacted, securePrune holds {}.",
         count(results.worst_height),
         bytes(ours),
-        less_or_more(ours as f64, full as f64),
-        bytes(full),
-        less_or_more(ours as f64, pruned as f64),
-        bytes(pruned),
+        against(&|node| results.worst_disk(node).total),
+        against(&|node| results.compacted_total(node)),
     )
 }
 

@@ -1,5 +1,6 @@
 //! securePrune and Bitcoin Core side by side, as real processes, on the same signed transactions.
 
+mod compacted;
 mod disk;
 mod field;
 mod findings;
@@ -167,6 +168,7 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
     let mut grower = Grower::new(&field, options);
     let mut disk: Vec<DiskSample> = Vec::new();
     let mut joins = Vec::new();
+    let mut core_compacted_coin_bytes = 0;
     for height in 1..=options.blocks {
         grower.add_block(height)?;
         progress.reach(height);
@@ -176,6 +178,9 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
         if let Some(round) = options.round_at(height) {
             progress.note(format!("timing newcomers at height {height}"));
             joins.extend(join::time_round(&field, &round)?);
+        }
+        if height == options.worst_height() {
+            core_compacted_coin_bytes = compacted::core_coin_bytes(&field)?;
         }
     }
     progress.note("comparing coins, and trying what each node can still do".into());
@@ -190,6 +195,7 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
         coins,
         best_height: options.best_height(),
         worst_height: options.worst_height(),
+        core_compacted_coin_bytes,
         block_costs,
         trials,
         joins,

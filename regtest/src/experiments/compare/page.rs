@@ -86,7 +86,13 @@ fn disk(page: &mut Page, results: &Results) -> Result<()> {
     let [a, b, c, d] = Contestant::RESIDENTS.map(Contestant::name);
     page.table(Table::new(
         ["Part", a, b, c, d],
-        parts.chain([row("Total", samples.map(|sample| sample.total))]),
+        parts.chain([
+            row("Total", samples.map(|sample| sample.total)),
+            row(
+                "Total, with Core's coins compacted",
+                Contestant::RESIDENTS.map(|node| results.compacted_total(node)),
+            ),
+        ]),
     ));
     for (file, node) in [("parts-secureprune", Pruned), ("parts-core", CorePruned)] {
         let mut plot = Plot::stack(
@@ -308,7 +314,8 @@ fn method(page: &mut Page, results: &Results) {
             FAIR_TO_CORE.join(" "),
         ),
         "Disk is the length of every file, logs included. Space that Core allocates ahead is not counted; \
-         space that we reserve is. 1 MB is 10⁶ bytes."
+         space that we reserve is. The compacted size of Core's coins is that of a node that synced the same chain \
+         and restarted with `-forcecompactdb`. Ours are never compacted for a weighing. 1 MB is 10⁶ bytes."
             .into(),
         "Validation is a `submitblock` call to Core's full node or our archive node, neither of which has seen \
          the transactions. Mining is `generateblock`. One node works at a time."

@@ -22,6 +22,8 @@ pub(super) struct Results<'a> {
     pub coins: Coins,
     pub best_height: u32,
     pub worst_height: u32,
+    /// Core's coin database at the last worst moment, without its dead rows.
+    pub core_compacted_coin_bytes: u64,
     pub block_costs: BlockCosts,
     pub trials: Vec<Trial>,
     pub joins: Vec<Join>,
@@ -70,6 +72,16 @@ impl Results<'_> {
             .disk_of(node)
             .find(|sample| sample.height == self.worst_height);
         found.expect("every resident is weighed at every worst moment")
+    }
+
+    /// That disk's total, with the coin database compacted if it is Core's. Ours stays as it is.
+    pub(super) fn compacted_total(&self, node: Contestant) -> u64 {
+        let found = self.worst_disk(node);
+        if node.is_core() {
+            found.total - found.coins + self.core_compacted_coin_bytes
+        } else {
+            found.total
+        }
     }
 
     /// A newcomer's time at the last worst moment.
