@@ -53,10 +53,6 @@ pub const REFUSED: &[(&str, &str)] = &[
     ("privatebroadcast", "transactions go to every peer"),
     ("rpcwhitelist", "every user may call every method"),
     ("rpcwhitelistdefault", "every user may call every method"),
-    (
-        "testactivationheight",
-        "every soft fork is active from height 1",
-    ),
     ("vbparams", "every soft fork is active from height 1"),
     (
         "loadblock",

@@ -32,14 +32,19 @@ pub enum Code {
     NodeNotAdded = -24,
     NodeNotConnected = -29,
     InvalidIpOrSubnet = -30,
+    ClientCapacityReached = -34,
 
     Wallet = -4,
     WalletInsufficientFunds = -6,
     WalletInvalidLabelName = -11,
     WalletKeypoolRanOut = -12,
+    WalletUnlockNeeded = -13,
+    WalletPassphraseIncorrect = -14,
+    WalletWrongEncryptionState = -15,
     WalletNotFound = -18,
     WalletNotSpecified = -19,
     WalletAlreadyLoaded = -35,
+    WalletAlreadyExists = -36,
 }
 
 impl Code {

@@ -4,6 +4,7 @@
 //! function the type that it answers with. See [`Handler`](super::method::Handler).
 
 mod accept;
+mod activity;
 mod address;
 mod bans;
 pub(super) mod blocks;
@@ -12,20 +13,29 @@ pub(super) mod coins;
 mod control;
 mod deployments;
 pub mod descriptors;
+mod diagnostics;
 mod errors;
 mod fees;
 mod filters;
 mod indexes;
+mod known_addresses;
 mod mempool;
+mod mempool_file;
 mod mining;
 mod network;
+mod orphans;
 mod package;
 mod peers;
+mod priority;
 pub mod proofs;
 mod proposal;
+pub mod psbt;
 pub mod rawtransaction;
+mod relatives;
 mod scan;
+mod signing;
 mod snapshots;
+mod stats;
 mod template;
 mod txoutproof;
 mod wallet;
@@ -42,6 +52,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
     (
         "Blockchain",
         &[
+            activity::METHODS,
             blocks::METHODS,
             chain::METHODS,
             coins::METHODS,
@@ -49,24 +60,36 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             filters::METHODS,
             indexes::METHODS,
             scan::METHODS,
+            stats::METHODS,
             txoutproof::METHODS,
         ],
     ),
     ("Coin proofs", &[proofs::METHODS]),
-    ("Control", &[control::METHODS]),
+    ("Control", &[control::METHODS, diagnostics::METHODS]),
     (
         "Mempool",
         &[
             accept::METHODS,
             fees::METHODS,
             mempool::METHODS,
+            mempool_file::METHODS,
+            orphans::METHODS,
             package::METHODS,
+            relatives::METHODS,
         ],
     ),
-    ("Mining", &[mining::METHODS, template::METHODS]),
+    (
+        "Mining",
+        &[mining::METHODS, priority::METHODS, template::METHODS],
+    ),
     (
         "Network",
-        &[bans::METHODS, network::METHODS, peers::METHODS],
+        &[
+            bans::METHODS,
+            known_addresses::METHODS,
+            network::METHODS,
+            peers::METHODS,
+        ],
     ),
     ("Snapshots", &[snapshots::METHODS]),
     (
@@ -74,7 +97,9 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
         &[
             address::METHODS,
             descriptors::METHODS,
+            psbt::METHODS,
             rawtransaction::METHODS,
+            signing::METHODS,
         ],
     ),
     (WALLET, wallet::TABLES),

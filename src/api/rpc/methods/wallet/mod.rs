@@ -2,12 +2,15 @@
 
 mod address_info;
 mod addresses;
+mod bumping;
 mod coins;
 mod descriptors;
+mod encryption;
 mod entries;
 mod files;
 mod funding;
 mod received;
+mod send;
 mod sending;
 mod signing;
 mod transactions;
@@ -28,6 +31,9 @@ pub const TABLES: &[&[Method]] = &[
     sending::METHODS,
     funding::METHODS,
     signing::METHODS,
+    send::METHODS,
+    bumping::METHODS,
+    encryption::METHODS,
 ];
 
 /// The wallet that the request's path names, or the only one that is loaded.

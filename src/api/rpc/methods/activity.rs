@@ -1,0 +1,5 @@
+//! What descriptors have received and spent.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];

@@ -1,0 +1,5 @@
+//! Saving and loading the mempool.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];

@@ -1,0 +1,5 @@
+//! The transactions that wait for a parent.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];

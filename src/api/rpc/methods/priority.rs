@@ -1,0 +1,5 @@
+//! Fee adjustments for mining.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];

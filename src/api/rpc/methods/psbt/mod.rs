@@ -1,0 +1,5 @@
+//! Partially signed transactions, with no wallet.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];

@@ -1,0 +1,5 @@
+//! Raising a transaction's fee.
+
+use crate::api::rpc::prelude::*;
+
+pub const METHODS: &[Method] = &[];
