@@ -24,6 +24,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("checklevel=<n>", "What a start checks: 0, blocks; 2, undo data (default); 4, the accumulator"),
     ("stopafterblockimport", "Stop once the chain is loaded, and reindexed if that was asked"),
     ("maxtipage=<seconds>", "With an older tip, initialblockdownload is true (default: 86400)"),
+    ("testactivationheight=<name@height>", "Put off a soft fork: bip34, dersig, cltv, csv or segwit; may repeat"),
 ];
 
 /// When blocks below the confirmed snapshot are deleted.
@@ -111,6 +112,37 @@ impl StorageConfig {
             },
             stop_after_import: is_on("stopafterblockimport"),
         }
+    }
+}
+
+/// The changes to regtest's rules that are asked for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RulesConfig {
+    pub bip34: Option<u32>,
+    pub dersig: Option<u32>,
+    pub cltv: Option<u32>,
+    pub csv: Option<u32>,
+    pub segwit: Option<u32>,
+}
+
+impl RulesConfig {
+    pub(super) fn read(settings: &Settings) -> Result<Self, ConfigError> {
+        let mut rules = Self::default();
+        for setting in settings.list("testactivationheight") {
+            let invalid = || setting.invalid("bip34, dersig, cltv, csv or segwit, then @height");
+            let (name, height) = setting.text().split_once('@').ok_or_else(invalid)?;
+            let fork = match name {
+                "bip34" => &mut rules.bip34,
+                "dersig" => &mut rules.dersig,
+                "cltv" => &mut rules.cltv,
+                "csv" => &mut rules.csv,
+                "segwit" => &mut rules.segwit,
+                _ => return Err(invalid()),
+            };
+            let height = height.parse().ok().filter(|&it| it < i32::MAX as u32);
+            *fork = Some(height.ok_or_else(invalid)?);
+        }
+        Ok(rules)
     }
 }
 

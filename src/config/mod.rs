@@ -26,7 +26,7 @@ use bitcoin::Work;
 use secureprune_bitcoin::form::Form;
 
 pub use address::subnet;
-pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, StorageConfig};
+pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, RulesConfig, StorageConfig};
 pub use client::ClientConfig;
 pub use environment::default_flags;
 pub use error::ConfigError;
@@ -50,6 +50,7 @@ pub struct Config {
     /// The form that is asked for. A data directory has its own.
     pub commitment: Option<Form>,
     pub commit_interval: u32,
+    pub rules: RulesConfig,
     pub prune: Prune,
     /// Δs.
     pub snapshot_interval: NonZeroU32,
@@ -136,6 +137,7 @@ impl Config {
             prune: chain::read_prune(&settings, indexes.transactions, &mut notes)?,
             commitment: settings.read("commitment", "header or coinbase", |it| it.parse().ok())?,
             commit_interval: settings.number("commitinterval")?.unwrap_or(1),
+            rules: RulesConfig::read(&settings)?,
             snapshot_interval: blocks("snapshotinterval", 1000)?,
             snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),

@@ -28,8 +28,8 @@ pub struct Params {
 /// newest first (Core's `GetNextWorkRequired`).
 pub type NextTarget = fn(Height, u32, &Header, &mut dyn Iterator<Item = &Header>) -> CompactTarget;
 
-/// The height from which each soft fork holds (BIP90). As in Core, P2SH, witnesses and taproot are
-/// checked at every height.
+/// The height from which each soft fork holds (BIP90). As in Core, the scripts of P2SH, witness and
+/// taproot outputs are checked at every height.
 #[derive(Debug, Clone, Copy)]
 pub struct Activation {
     /// The height in the coinbase.
@@ -40,8 +40,8 @@ pub struct Activation {
     pub bip65: Height,
     /// Relative lock times, and lock times by the median time: BIP68, BIP112 and BIP113.
     pub csv: Height,
-    /// The empty dummy element of a multisig, which came with segwit.
-    pub bip147: Height,
+    /// Witnesses and their commitment in blocks (BIP141), and the empty dummy of a multisig (BIP147).
+    pub segwit: Height,
 }
 
 /// A soft fork that miners signal for (BIP9). The node reports its state, and no rule depends on it.
@@ -102,7 +102,7 @@ impl Params {
                 bip66: Height::new(1),
                 bip65: Height::new(1),
                 csv: Height::new(1),
-                bip147: Height::GENESIS,
+                segwit: Height::GENESIS,
             },
             deployments: &[TEST_DUMMY, TAPROOT],
             subsidy: |height| secureprune_bitcoin::subsidy(height.to_u32()),

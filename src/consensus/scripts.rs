@@ -22,7 +22,7 @@ impl Activation {
             (self.bip66, Flags::DERSIG),
             (self.bip65, Flags::CHECKLOCKTIMEVERIFY),
             (self.csv, Flags::CHECKSEQUENCEVERIFY),
-            (self.bip147, Flags::NULLDUMMY),
+            (self.segwit, Flags::NULLDUMMY),
         ];
         let later = forks.into_iter().filter(|(from, _)| height < *from);
         later.fold(Flags::CONSENSUS, |flags, (_, flag)| flags.without(flag))

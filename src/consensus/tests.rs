@@ -293,7 +293,7 @@ fn each_soft_fork_holds_from_its_height() {
         bip66: Height::new(20),
         bip65: Height::new(30),
         csv: Height::new(40),
-        bip147: Height::new(50),
+        segwit: Height::new(50),
     };
     let activation = params.activation;
     let versions =

@@ -35,7 +35,7 @@ pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
-use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex};
+use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig};
 use crate::consensus::{Form, Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
@@ -64,7 +64,7 @@ pub struct Settings {
 impl Settings {
     pub fn from_config(config: &Config, form: Form) -> anyhow::Result<Self> {
         Ok(Self {
-            params: Params::regtest_in(form),
+            params: chain_params(form, config.rules),
             retention: Retention::new(
                 config.snapshot_interval.get(),
                 config.snapshot_confirmations.get(),
@@ -88,6 +88,22 @@ impl Settings {
             false => Ok(()),
         }
     }
+}
+
+/// Regtest's parameters, as `rules` change them.
+fn chain_params(form: Form, rules: RulesConfig) -> Params {
+    let mut params = Params::regtest_in(form);
+    let forks = &mut params.activation;
+    for (height, asked) in [
+        (&mut forks.bip34, rules.bip34),
+        (&mut forks.bip66, rules.dersig),
+        (&mut forks.bip65, rules.cltv),
+        (&mut forks.csv, rules.csv),
+        (&mut forks.segwit, rules.segwit),
+    ] {
+        *height = asked.map_or(*height, Height::new);
+    }
+    params
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -95,7 +95,7 @@ fn getdeploymentinfo(ctx: &Context, params: Params) -> RpcResult<DeploymentInfo>
         ("bip66", chain.activation.bip66),
         ("bip65", chain.activation.bip65),
         ("csv", chain.activation.csv),
-        ("segwit", chain.activation.bip147),
+        ("segwit", chain.activation.segwit),
     ];
     let buried = buried.map(|(name, height)| {
         let active = block.height + 1 >= height;
