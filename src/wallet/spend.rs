@@ -1,5 +1,7 @@
 //! The wallet's choices for a payment: which coins may be used, and where change goes.
 
+pub mod error;
+
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 

@@ -12,7 +12,7 @@ use crate::api::rpc::methods::rawtransaction::unsigned;
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor::{self, InputSize};
 use crate::mempool::FeeRate;
-use crate::wallet::{AddressType, Fee, Funded, Options, WEIGHTS, blank_psbt};
+use crate::wallet::{AddressType, Fee, Funded, FundingError, Options, WEIGHTS, blank_psbt};
 
 /// The weight of an input that has neither script nor witness, and of the largest transaction.
 const INPUT_WEIGHTS: std::ops::RangeInclusive<u64> = 165..=400_000;
@@ -69,6 +69,16 @@ pub const METHODS: &[Method] = &[
         run: &walletcreatefundedpsbt,
     },
 ];
+
+impl From<FundingError> for RpcError {
+    fn from(error: FundingError) -> Self {
+        let code = match error {
+            FundingError::RepeatedInput(_) => Code::InvalidParameter,
+            _ => Code::Wallet,
+        };
+        code.with(error)
+    }
+}
 
 /// The object in the parameter `name`, which may have only the `known` keys.
 pub(super) fn options(
