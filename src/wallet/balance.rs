@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use bitcoin::transaction::Version;
-use bitcoin::{Amount, OutPoint, TxOut, Txid};
+use bitcoin::{Amount, OutPoint, Script, TxOut, Txid};
 use secureprune_bitcoin::Coin;
 
 use super::State;
@@ -136,6 +136,8 @@ pub struct Unspent<'a> {
     /// It is confirmed, or its transaction is trusted.
     pub safe: bool,
     pub immature: bool,
+    /// The wallet avoids reuse, and has spent from this script before.
+    pub reused: bool,
 }
 
 /// The three parts of `getbalances`.
@@ -178,6 +180,10 @@ impl State {
         self.pending.spent.contains(coin) || spenders.any(|known| known.place.is_some())
     }
 
+    fn is_reused(&self, script: &Script) -> bool {
+        self.keys.avoids_reuse() && self.ledger.has_spent_from(script)
+    }
+
     /// The confirmations of the block at `height`.
     pub fn depth(&self, height: Height) -> u32 {
         (self.tip.height + 1) - height
@@ -191,6 +197,7 @@ impl State {
             confirmations: self.depth(Height::of(coin)),
             safe: true,
             immature: coin.is_coinbase && is_immature(self.depth(Height::of(coin)).into()),
+            reused: self.is_reused(&coin.output.script_pubkey),
         });
         let in_mempool = self
             .pending
@@ -211,6 +218,7 @@ impl State {
                 confirmations: 0,
                 safe: status.trusted,
                 immature: false,
+                reused: self.is_reused(&output.script_pubkey),
             })
         });
         confirmed

@@ -33,6 +33,10 @@ pub enum WalletError {
     NoKeys,
     #[error("Error: No {0} addresses available.")]
     NoAddresses(AddressType),
+    #[error("Error: Keypool ran out, please call keypoolrefill first")]
+    KeypoolRanOut,
+    #[error("Error: Please enter the wallet passphrase with walletpassphrase first.")]
+    Locked,
     #[error("Error: Private keys are disabled for this wallet")]
     WatchOnly,
     #[error(transparent)]

@@ -45,16 +45,16 @@ use tracing::{debug, warn};
 
 pub use balance::{Unspent, is_immature};
 pub use error::{FundingError, ImportError, WalletError};
-pub use fees::Fee;
-pub use fund::{Funded, WEIGHTS};
+pub use fees::*;
+pub use fund::*;
 pub use gaps::Gap;
 pub use keys::{Import, Keychain, Owner, address_of};
 pub use ledger::{Place, Receipt, WalletTx};
 pub use registry::{NewWallet, Wallets};
 pub use settings::{AddressType, Settings};
-pub use sign::blank_psbt;
-pub use signed::check_signed;
-pub use spend::{Options, Remarks};
+pub use sign::*;
+pub use signed::*;
+pub use spend::*;
 
 use crate::base::BackgroundThread;
 use crate::base::disk::StoreError;
@@ -307,6 +307,13 @@ impl State {
         } else {
             Ok(())
         }
+    }
+
+    /// Notes that the payment `new` was made to replace `old`.
+    pub fn mark_replaced(&mut self, old: Txid, new: Txid) {
+        (self.ledger).update(old, |known| known.replaced_by = Some(new));
+        (self.ledger).update(new, |known| known.replaces = Some(old));
+        self.save_if_possible();
     }
 
     /// Gives up on a transaction that is in neither a block nor the mempool, and on its descendants,

@@ -128,6 +128,19 @@ impl Wallets {
         }
     }
 
+    /// Waits until every wallet has taken in what has happened so far.
+    pub fn catch_up(&self) {
+        let loaded = self.loaded.read().clone();
+        // A wallet that cannot follow says so itself.
+        loaded.iter().for_each(|wallet| drop(wallet.follow()));
+    }
+
+    /// Has each wallet resend its transactions if the node's clock says that it is time.
+    pub fn resend_due(&self) {
+        let loaded = self.loaded.read().clone();
+        loaded.iter().for_each(|wallet| wallet.resend_if_due());
+    }
+
     /// The names of the loaded wallets, in the order of loading.
     pub fn names(&self) -> Vec<String> {
         self.loaded

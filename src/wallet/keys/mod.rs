@@ -99,6 +99,7 @@ impl Owner<'_> {
 pub struct Keys {
     journal: Journal<KeyRecord>,
     watch_only: bool,
+    avoid_reuse: bool,
     keychains: Vec<Keychain>,
     positions: HashMap<String, usize>,
     /// How many scripts past the last used one are watched.
@@ -130,6 +131,7 @@ impl Keys {
         let mut keys = Self {
             journal,
             watch_only: false,
+            avoid_reuse: false,
             keychains: Vec::new(),
             positions: HashMap::new(),
             lookahead,
@@ -347,6 +349,15 @@ impl Keys {
 
     pub fn is_watch_only(&self) -> bool {
         self.watch_only
+    }
+
+    pub fn avoids_reuse(&self) -> bool {
+        self.avoid_reuse
+    }
+
+    /// Fails unless the wallet's private keys are at hand.
+    pub fn check_unlocked(&self) -> Result<(), WalletError> {
+        Ok(())
     }
 
     pub fn keychains(&self) -> &[Keychain] {

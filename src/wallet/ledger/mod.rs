@@ -9,7 +9,7 @@ mod records;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use bitcoin::{OutPoint, Transaction, TxOut, Txid};
+use bitcoin::{OutPoint, Script, ScriptBuf, Transaction, TxOut, Txid};
 use secureprune_bitcoin::Coin;
 
 pub use records::{Place, Receipt, Sighting, WalletTx};
@@ -30,6 +30,8 @@ pub struct Ledger {
     /// The transactions that a block at each height has confirmed or conflicted with, at any time.
     by_height: BTreeMap<Height, HashSet<Txid>>,
     spenders: HashMap<OutPoint, Vec<Txid>>,
+    /// The wallet's scripts whose coins any of its transactions spends.
+    spent_scripts: HashSet<ScriptBuf>,
     /// By their `order`.
     changed: BTreeMap<u64, Txid>,
     /// None of them is in `transactions`.
@@ -64,6 +66,10 @@ impl Ledger {
         let coin = self.coins.get(outpoint).map(|coin| &coin.output);
         let OutPoint { txid, vout } = outpoint;
         coin.or_else(|| self.get(txid)?.tx.output.get(*vout as usize))
+    }
+
+    pub fn has_spent_from(&self, script: &Script) -> bool {
+        self.spent_scripts.contains(script)
     }
 
     /// The time of the oldest entry.
@@ -113,6 +119,8 @@ impl Ledger {
         } else {
             self.unconfirmed.remove(&txid);
         }
+        let spent = known.debits.values().map(|o| o.script_pubkey.clone());
+        self.spent_scripts.extend(spent);
         if let Some(place) = known.place.or(known.conflict) {
             self.by_height.entry(place.height).or_default().insert(txid);
         }
@@ -180,6 +188,8 @@ impl Ledger {
             time: Some(time).filter(|time| *time != received),
             former: receipt.map_or_else(Vec::new, |receipt| receipt.former.clone()),
             former_conflict: None,
+            replaces: None,
+            replaced_by: None,
         };
         self.restore(txid, known);
     }

@@ -62,6 +62,11 @@ pub struct WalletTx {
     /// The last `conflict` that has left the chain.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub former_conflict: Option<Place>,
+    /// The payment whose fee it was made to raise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<Txid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced_by: Option<Txid>,
 }
 
 impl WalletTx {

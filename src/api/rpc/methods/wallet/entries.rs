@@ -55,6 +55,10 @@ pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     wtxid: Option<Wtxid>,
     walletconflicts: BTreeSet<Txid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaced_by_txid: Option<Txid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaces_txid: Option<Txid>,
     mempoolconflicts: Vec<Txid>,
     time: u64,
     timereceived: u64,
@@ -310,6 +314,8 @@ impl<'a> Report<'a> {
             txid,
             wtxid: whole.map(|known| known.tx.compute_wtxid()),
             walletconflicts: rivals.copied().filter(|rival| *rival != txid).collect(),
+            replaced_by_txid: whole.and_then(|known| known.replaced_by),
+            replaces_txid: whole.and_then(|known| known.replaces),
             mempoolconflicts: status.map_or_else(Vec::new, |s| s.mempool_conflicts.clone()),
             time,
             timereceived,

@@ -61,6 +61,17 @@ fn refuse_avoid_reuse(params: &Params) -> RpcResult<()> {
     Ok(())
 }
 
+/// Whether to leave out the coins of addresses that were spent from. By default, the wallet's flag.
+fn avoid_reuse(wallet: &Wallet, params: &Params) -> RpcResult<bool> {
+    let is_able = wallet.lock()?.keys.avoids_reuse();
+    match params.get_or("avoid_reuse", is_able)? {
+        true if !is_able => {
+            Err(Code::Wallet.with("wallet does not have the \"avoid reuse\" feature enabled"))
+        }
+        wanted => Ok(wanted),
+    }
+}
+
 /// The name of a label.
 struct Label(String);
 
@@ -80,7 +91,8 @@ impl From<WalletError> for RpcError {
             NoFile(_) | NotLoaded | NoneLoaded => Code::WalletNotFound,
             NotSpecified => Code::WalletNotSpecified,
             AlreadyLoaded(_) => Code::WalletAlreadyLoaded,
-            NoAddresses(_) => Code::WalletKeypoolRanOut,
+            NoAddresses(_) | KeypoolRanOut => Code::WalletKeypoolRanOut,
+            Locked => Code::WalletUnlockNeeded,
             Descriptor(_) | UnknownTransaction | NotAbandonable => Code::InvalidAddressOrKey,
             Import(ImportError::UnwantedSecrets | ImportError::NoSecrets) => Code::Wallet,
             Name { .. } | Import(_) | Funding(FundingError::RepeatedInput(_)) => {
