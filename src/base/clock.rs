@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 #[derive(Default)]
 pub struct Clock {
     mock: AtomicU64,
+    skipped: AtomicU64,
 }
 
 impl Clock {
@@ -17,6 +18,15 @@ impl Clock {
                 .map_or(0, |time| time.as_secs()),
             mock => mock,
         }
+    }
+
+    /// The seconds by which periodic chores have been brought forward. A chore's timer adds them.
+    pub fn skipped(&self) -> u64 {
+        self.skipped.load(Ordering::Relaxed)
+    }
+
+    pub fn skip(&self, seconds: u16) {
+        self.skipped.fetch_add(seconds.into(), Ordering::Relaxed);
     }
 
     /// Stops the clock at `time`; 0 goes back to the system's time.

@@ -11,6 +11,7 @@ use crate::chain::indexes::{
     AnyFollower, BlockFilters, Follower, Index, Key, Lookup, SpenderIndex, TxIndex,
 };
 use crate::config::IndexConfig;
+use crate::store::Layout;
 
 /// The node gives each a thread. Without one, an index catches up when it is read.
 #[derive(Default)]
@@ -34,7 +35,8 @@ impl Indexes {
         directory: &Path,
         durability: Durability,
     ) -> Result<Self, StoreError> {
-        let filters = || BlockFilters::open(chain, directory, durability);
+        let filters =
+            || BlockFilters::open(chain, &Layout::new(directory, None).indexes(), durability);
         Ok(Self {
             transactions: wanted.transactions.then(|| follow(chain)).transpose()?,
             spenders: wanted.spenders.then(|| follow(chain)).transpose()?,
@@ -78,6 +80,16 @@ impl Engine {
     pub fn served_filters(&self) -> Option<&BlockFilters> {
         let filters = self.indexes.filters.as_ref();
         filters.filter(|it| self.settings.indexes.serves_filters && it.is_whole(&self.chain))
+    }
+
+    /// Waits until the events so far have been published, and the indexes have taken them in.
+    pub fn sync_indexes(&self) -> Result<(), StoreError> {
+        drop(self.mempool.lock());
+        (self.indexes.all()).try_for_each(|(_, index)| match index.advance(&self.chain) {
+            // It waits for a peer to mend a block, which may never happen.
+            Err(StoreError::Unreadable(_)) => Ok(()),
+            other => other,
+        })
     }
 
     fn current<'a, I: Index>(

@@ -1,14 +1,15 @@
 //! The data directory as a whole: its format version, its commitment form and its lock.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
+use super::{Layout, upgrade};
 use crate::base::disk::{At, Durability, StoreError};
 use crate::consensus::Form;
 
 /// The version of everything under `docs/architecture.md`, "Data directory".
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "secureprune data directory ";
 /// Follows the version in the coinbase form.
@@ -89,17 +90,13 @@ impl DataDir {
         }
         // Another node may have come and gone meanwhile.
         Self::form_of(path, Some(form))?;
-        if stored_form(path)?.is_none() {
-            let suffix = match form {
-                Form::Header => "",
-                Form::Coinbase => COINBASE_SUFFIX,
-            };
-            let new = path.join(FORMAT_FILE).with_extension("new");
-            let written = File::create(&new)
-                .and_then(|mut f| writeln!(f, "{FORMAT_PREFIX}{VERSION}{suffix}"));
-            written.at(&new)?;
-            Durability::Synced.publish(&new, &path.join(FORMAT_FILE))?;
-        }
+        let layout = Layout::new(path, None);
+        // First of all, so that an earlier securePrune refuses a directory whose files have moved.
+        write_format(path, form)?;
+        write_format(&layout.block_index(), form)?;
+        upgrade::move_old_files(&layout)?;
+        // A link that leads nowhere is the wallets' to report.
+        let _ = fs::create_dir(path.join("wallets"));
         Ok(Self {
             path: path.to_owned(),
             form,
@@ -112,17 +109,52 @@ impl DataDir {
     }
 }
 
+/// Makes `folder` and the format file in it, unless that is as it should be.
+fn write_format(folder: &Path, form: Form) -> Result<(), StoreError> {
+    let suffix = match form {
+        Form::Header => "",
+        Form::Coinbase => COINBASE_SUFFIX,
+    };
+    let (file, line) = (
+        folder.join(FORMAT_FILE),
+        format!("{FORMAT_PREFIX}{VERSION}{suffix}\n"),
+    );
+    if fs::read(&file).is_ok_and(|text| text == line.as_bytes()) {
+        return Ok(());
+    }
+    fs::create_dir_all(folder).at(folder)?;
+    let new = file.with_extension("new");
+    fs::write(&new, line).at(&new)?;
+    Durability::Synced.publish(&new, &file)?;
+    folder
+        .parent()
+        .map_or(Ok(()), |parent| Durability::Synced.sync(parent))
+}
+
 /// The form of `path`, if it is in our format. None if it is free to be taken.
 fn stored_form(path: &Path) -> Result<Option<Form>, DataDirError> {
-    let file = path.join(FORMAT_FILE);
-    let text = match fs::read(&file) {
+    let (file, index) = (
+        path.join(FORMAT_FILE),
+        Layout::new(path, None).block_index(),
+    );
+    // A copy of the chain's folders alone has only the second.
+    let copy = index.join(FORMAT_FILE);
+    let source = if !file.exists() && copy.exists() {
+        &copy
+    } else {
+        &file
+    };
+    let text = match fs::read(source) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return match path.join("headers.dat").exists() {
+            return match [path, &index]
+                .iter()
+                .any(|it| it.join("headers.dat").exists())
+            {
                 true => Err(DataDirError::UnknownFormat(file)),
                 false => check_unused(path).map(|()| None),
             };
         }
-        other => other.at(&file)?,
+        other => other.at(source)?,
     };
     let text = String::from_utf8_lossy(&text);
     let (line, form) = match text.trim().strip_suffix(COINBASE_SUFFIX) {
@@ -130,7 +162,7 @@ fn stored_form(path: &Path) -> Result<Option<Form>, DataDirError> {
         None => (text.trim(), Form::Header),
     };
     match line.strip_prefix(FORMAT_PREFIX).map(str::parse) {
-        Some(Ok(VERSION)) => Ok(Some(form)),
+        Some(Ok(1..=VERSION)) => Ok(Some(form)),
         Some(Ok(found)) if found > VERSION => Err(DataDirError::LaterFormat {
             path: path.to_owned(),
             found,

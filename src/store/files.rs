@@ -131,6 +131,7 @@ impl Files {
         }
         if std::mem::take(&mut self.has_new_file) {
             self.durability.sync(&self.layout.blocks)?;
+            self.durability.sync(&self.layout.block_index())?;
             self.durability.sync(&self.layout.directory)?;
         }
         self.unsynced_bytes = 0;
@@ -140,7 +141,7 @@ impl Files {
     /// Writes bytes that were appended once, and waits for the disk.
     pub fn write_back(&mut self, id: FileId, offset: u64, bytes: &[u8]) -> Result<(), StoreError> {
         let path = self.layout.path(id);
-        fs::create_dir_all(&self.layout.blocks).at(&self.layout.blocks)?;
+        (path.parent().map_or(Ok(()), fs::create_dir_all)).at(&path)?;
         let file = open_to_write(&path)?;
         file.write_all_at(bytes, offset).at(&path)?;
         self.durability.sync(&path)?;

@@ -143,6 +143,7 @@ impl FilterFile {
     pub fn open(directory: &Path, durability: Durability) -> Result<(Self, bool), StoreError> {
         let path = directory.join(NAME);
         let open = || {
+            std::fs::create_dir_all(directory)?;
             let mut options = File::options();
             let file = options.read(true).write(true).create(true).open(&path)?;
             let (mut catalogue, mut is_sound) = (Catalogue::default(), true);

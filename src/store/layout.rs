@@ -1,4 +1,6 @@
 //! Where the store's files lie. With `-blocksdir`, the blocks are outside the data directory.
+//!
+//! As in Bitcoin Core, `blocks/`, `chainstate/` and `indexes/` hold the whole chain between them.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -34,9 +36,36 @@ impl Layout {
         self.directory.join("chainstate")
     }
 
+    /// The folder of the headers. Like the snapshots, they stay here whatever `-blocksdir` says.
+    pub(super) fn block_index(&self) -> PathBuf {
+        self.directory.join("blocks/index")
+    }
+
+    pub fn snapshots(&self) -> PathBuf {
+        self.directory.join("blocks/snapshots")
+    }
+
+    pub fn indexes(&self) -> PathBuf {
+        self.directory.join("indexes")
+    }
+
+    pub fn prover(&self) -> PathBuf {
+        self.indexes().join("prover")
+    }
+
+    /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
+    pub fn size_on_disk(&self) -> u64 {
+        let files = self.block_files().unwrap_or_default();
+        let files = files.into_iter().chain([FileId::Headers]);
+        (files.map(|file| self.path(file)))
+            .chain([self.chainstate(), self.snapshots(), self.prover()])
+            .map(|part| disk::disk_usage(&part))
+            .sum()
+    }
+
     pub(super) fn path(&self, file: FileId) -> PathBuf {
         match file {
-            FileId::Headers => self.directory.join(file.name()),
+            FileId::Headers => self.block_index().join(file.name()),
             FileId::Blocks(_) | FileId::Undo(_) => self.blocks.join(file.name()),
         }
     }
@@ -69,7 +98,9 @@ impl Layout {
             return Err(io::Error::other(why)).at(&self.blocks);
         }
 
-        fs::create_dir_all(&self.blocks).at(&self.blocks)?;
+        for folder in [&self.blocks, &self.block_index()] {
+            fs::create_dir_all(folder).at(folder)?;
+        }
         let lock = File::open(&self.blocks).at(&self.blocks)?;
         if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
             let why = "Cannot obtain a lock on it. Another node probably keeps its blocks there";

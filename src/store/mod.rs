@@ -19,6 +19,7 @@ mod strays;
 #[cfg(test)]
 mod tests;
 mod update;
+mod upgrade;
 
 use std::fs::File;
 use std::sync::atomic::{AtomicU64, Ordering};

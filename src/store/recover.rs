@@ -198,7 +198,7 @@ impl Store {
         let mut folders = (1_u32..).map(|number| directory.join(format!("damaged-{number}")));
         let folder = folders.find(|it| !it.exists()).unwrap_or_default();
         fs::create_dir(&folder).at(&folder)?;
-        let snapshots = fs::read_dir(directory.join("snapshots")).into_iter();
+        let snapshots = fs::read_dir(self.layout.snapshots()).into_iter();
         let files = segments.map(FileId::Blocks).chain([FileId::Headers]);
         let paths = (files.map(|file| self.layout.path(file)))
             .chain(snapshots.flatten().flatten().map(|entry| entry.path()));

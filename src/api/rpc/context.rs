@@ -31,6 +31,8 @@ pub struct Context {
     pub(super) block_scan: Arc<BlockScan>,
     /// The methods that are running, each with the time of its call.
     pub(super) running: Arc<Mutex<Vec<(String, Instant)>>>,
+    /// Waits until the ZMQ sockets have all that has been published.
+    pub(super) flush_zmq: Arc<dyn Fn() + Send + Sync>,
     waiters: Arc<Waiters>,
     caught_up: Arc<AtomicBool>,
     /// Whether nobody waits for this request's answer any more.
@@ -67,7 +69,12 @@ impl Waiters {
 
 impl Context {
     /// `started` is when the process did. There are file descriptors for `max_wallets`.
-    pub fn new(node: Arc<Node>, started: Instant, max_wallets: usize) -> Self {
+    pub fn new(
+        node: Arc<Node>,
+        started: Instant,
+        max_wallets: usize,
+        flush_zmq: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
         let waiters = Arc::<Waiters>::default();
         let subscribed = waiters.clone();
         node.engine.events.subscribe(move |event| {
@@ -85,6 +92,7 @@ impl Context {
             scan,
             block_scan: Arc::default(),
             running,
+            flush_zmq: Arc::new(flush_zmq),
             waiters,
             caught_up,
             abandoned,
@@ -118,7 +126,7 @@ impl Context {
 
     /// A loaded wallet keeps a file open, and must not take one that the store needs.
     fn check_files_for(&self, method: &str) -> RpcResult<()> {
-        let opens_wallet = matches!(method, "createwallet" | "loadwallet");
+        let opens_wallet = matches!(method, "createwallet" | "loadwallet" | "restorewallet");
         if opens_wallet
             && !self.node.config.wallet.disabled
             && self.node.wallets.names().len() >= self.max_wallets

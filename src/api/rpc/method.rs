@@ -253,6 +253,11 @@ impl Params {
         Ok(self.get::<Option<T>>(name)?.unwrap_or(default))
     }
 
+    /// All that were given, in the order of their declaration.
+    pub fn into_values(self) -> Vec<Value> {
+        self.values
+    }
+
     /// The parameter `verbosity`, which older clients give as a bool.
     pub fn verbosity(&self, default: i32) -> RpcResult<i32> {
         match self.get("verbosity")? {

@@ -93,6 +93,12 @@ impl Publisher {
         }
     }
 
+    /// A function that waits until what has been published is queued for every subscriber.
+    pub fn flusher(&self) -> impl Fn() + Send + Sync + use<> {
+        let outlets = self.outlets.clone();
+        move || outlets.iter().for_each(|outlet| outlet.flush())
+    }
+
     /// Sends what is left to the subscribers that take it soon, and closes the endpoints.
     pub async fn close(mut self) {
         self.outlets.iter().for_each(|outlet| outlet.close());

@@ -26,6 +26,8 @@ enum Order {
     Publish(Box<Event>),
     Connect(String),
     Disconnect(String),
+    /// Its sender is dropped once all earlier orders are done.
+    Flush(mpsc::Sender<()>),
     Close,
 }
 
@@ -73,6 +75,13 @@ impl Outlet {
 
     pub fn publish(&self, event: &Event) {
         self.order(Order::Publish(Box::new(event.clone())));
+    }
+
+    /// Waits until libzmq has all that was published before.
+    pub fn flush(&self) {
+        let (waiting, done) = mpsc::channel();
+        self.order(Order::Flush(waiting));
+        let _ = done.recv();
     }
 
     /// Has libzmq connect to `endpoint`, as to one subscriber.
@@ -135,6 +144,7 @@ impl Sender {
                     // libzmq may have forgotten it already.
                     let _ = retry(|| self.socket.disconnect(&endpoint));
                 }
+                Ok(Order::Flush(waiting)) => drop(waiting),
                 Err(mpsc::RecvTimeoutError::Timeout) => self.burst = 0,
                 Ok(Order::Close) | Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }

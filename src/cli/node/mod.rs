@@ -124,7 +124,7 @@ fn operate(
     stop.forward_to(&node.engine);
     publisher.follow(&node.engine.events);
     hooks::install(&node.config, &node.engine, log);
-    let context = rpc::Context::new(node.clone(), started, budget.wallets);
+    let context = rpc::Context::new(node.clone(), started, budget.wallets, publisher.flusher());
     info!("Done loading");
     server.serve(context.clone());
     on_ready();

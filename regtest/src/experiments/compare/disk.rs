@@ -92,16 +92,9 @@ impl DiskSample {
             ("blocks/blk", &mut self.blocks),
             ("blocks/rev", &mut self.undo),
             ("chainstate/", &mut self.coins),
-            ("snapshots/", &mut self.snapshots),
-            ("prover/", &mut self.prover),
-            (
-                if self.node.is_core() {
-                    "blocks/index/"
-                } else {
-                    "headers"
-                },
-                &mut self.headers,
-            ),
+            ("blocks/snapshots/", &mut self.snapshots),
+            ("indexes/prover/", &mut self.prover),
+            ("blocks/index/", &mut self.headers),
         ];
         let part = parts.into_iter().find(|(prefix, _)| under(prefix));
         *part.map_or(&mut self.other, |(_, part)| part) += bytes;
@@ -177,8 +170,8 @@ mod tests {
             ("blocks/rev1.dat", 2, 0),
             ("chainstate/LOG", 3, 0),
             ("snapshots/100.dat", 4, 0),
-            ("headers.dat", 5, 0),
-            ("prover/table", 6, 0),
+            ("blocks/index/headers.dat", 5, 0),
+            ("indexes/prover/table", 6, 0),
             ("debug.log", 7, 0),
         ];
         let sample = weigh(Contestant::Pruned, &files);

@@ -116,10 +116,7 @@ fn setmocktime(ctx: &Context, params: Params) -> RpcResult<()> {
     })?;
     ctx.engine.clock.set_mock(time.into());
     // Or a block that is mined next would race the wallets' timers.
-    let wallets = &ctx.node.wallets;
-    for wallet in (wallets.names().iter()).flat_map(|name| wallets.get(Some(name))) {
-        wallet.resend_if_due();
-    }
+    ctx.node.wallets_loaded().for_each(|it| it.resend_if_due());
     Ok(())
 }
 
