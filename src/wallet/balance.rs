@@ -180,7 +180,8 @@ impl State {
         self.pending.spent.contains(coin) || spenders.any(|known| known.place.is_some())
     }
 
-    fn is_reused(&self, script: &Script) -> bool {
+    /// Whether the wallet avoids reuse, and has spent from `script` before.
+    pub fn is_reused(&self, script: &Script) -> bool {
         self.keys.avoids_reuse() && self.ledger.has_spent_from(script)
     }
 

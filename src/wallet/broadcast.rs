@@ -89,12 +89,12 @@ impl Wallet {
         }
         if count > 0 {
             let name = &self.name;
-            info!("Wallet {name:?} resubmitted {count} unconfirmed transactions");
+            info!("Wallet {name:?} could resubmit {count} unconfirmed transactions");
         }
         Ok(())
     }
 
-    fn offer(&self, tx: Arc<Transaction>) -> Result<(), Reject> {
+    pub(super) fn offer(&self, tx: Arc<Transaction>) -> Result<(), Reject> {
         let options = AcceptOptions {
             local: true,
             ..AcceptOptions::default()

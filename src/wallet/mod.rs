@@ -29,7 +29,7 @@ mod select;
 mod settings;
 mod sign;
 mod signed;
-mod spend;
+pub mod spend;
 mod startup;
 #[cfg(test)]
 mod tests;
@@ -44,7 +44,7 @@ use parking_lot::{MappedMutexGuard, Mutex};
 use tracing::{debug, warn};
 
 pub use balance::{Unspent, is_immature};
-pub use error::{FundingError, ImportError, WalletError};
+pub use error::{ImportError, WalletError};
 pub use fees::*;
 pub use fund::*;
 pub use gaps::Gap;
@@ -54,7 +54,8 @@ pub use registry::{NewWallet, Wallets};
 pub use settings::{AddressType, Settings};
 pub use sign::*;
 pub use signed::*;
-pub use spend::*;
+pub use spend::error::FundingError;
+pub use spend::{Options, Remarks};
 
 use crate::base::BackgroundThread;
 use crate::base::disk::StoreError;

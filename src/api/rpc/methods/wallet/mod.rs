@@ -18,7 +18,7 @@ mod transactions;
 use std::sync::Arc;
 
 use crate::api::rpc::prelude::*;
-use crate::wallet::{FundingError, ImportError, Wallet, WalletError};
+use crate::wallet::{ImportError, Wallet, WalletError};
 
 pub const TABLES: &[&[Method]] = &[
     files::METHODS,
@@ -95,12 +95,12 @@ impl From<WalletError> for RpcError {
             Locked => Code::WalletUnlockNeeded,
             Descriptor(_) | UnknownTransaction | NotAbandonable => Code::InvalidAddressOrKey,
             Import(ImportError::UnwantedSecrets | ImportError::NoSecrets) => Code::Wallet,
-            Name { .. } | Import(_) | Funding(FundingError::RepeatedInput(_)) => {
-                Code::InvalidParameter
-            }
+            Name { .. } | Import(_) => Code::InvalidParameter,
+            Funding(error) => return error.into(),
             Interrupted => Code::Misc,
-            Exists(_) | InUse(_) | NoKeys | WatchOnly | Funding(_) | Unsigned | Rejected(_)
-            | Store(_) => Code::Wallet,
+            Exists(_) | InUse(_) | NoKeys | WatchOnly | Unsigned | Rejected(_) | Store(_) => {
+                Code::Wallet
+            }
         };
         code.with(error)
     }
