@@ -1,5 +1,6 @@
 //! The fee rates of a payment.
 
+use super::spend::Limits;
 use super::{FundingError, Options, State, Wallet};
 use crate::mempool::FeeRate;
 
@@ -18,15 +19,24 @@ pub enum Fee {
 }
 
 impl Wallet {
-    /// Refuses a rate that a caller names for a payment, if it is too low to be sent.
-    pub(super) fn check_rate(&self, given: FeeRate) -> Result<(), FundingError> {
-        let now = self.engine.clock.now();
-        let least = self.engine.mempool.lock().min_fee_rate(now);
-        let least = least.max(self.settings.min_fee.unwrap_or_default());
-        if given < least {
-            return Err(FundingError::RateTooLow { given, least });
+    /// As [`Self::fee_rate`], but it refuses a named rate that is too low to be sent.
+    pub(super) fn sending_rate(
+        &self,
+        state: &State,
+        options: &Options,
+    ) -> Result<(FeeRate, &'static str), FundingError> {
+        if let Fee::Rate(given) = options.fee {
+            let floor = self.settings.min_fee.unwrap_or(match options.limits {
+                Limits::Mempool => FeeRate::ZERO,
+                Limits::Core => FeeRate::ONE_PER_VBYTE,
+            });
+            let now = self.engine.clock.now();
+            let least = self.engine.mempool.lock().min_fee_rate(now).max(floor);
+            if given < least {
+                return Err(FundingError::RateTooLow { given, least });
+            }
         }
-        Ok(())
+        Ok(self.fee_rate(state, options))
     }
 
     /// The rate, and its source in Core's words.

@@ -3,18 +3,22 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
+use bitcoin::absolute::LockTime;
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Weight};
 use rand::Rng;
 use rand::seq::SliceRandom;
 
-use super::FundingError;
 use super::backlog::Backlog;
+use super::{AddressType, FundingError};
 use crate::formats::descriptor::InputSize;
 use crate::mempool::{FeeRate, Policy};
 
 /// The least and the most that a standard transaction weighs.
 pub const WEIGHTS: RangeInclusive<u64> = 260..=400_000;
+/// BIP431's limits: on a transaction of version 3, and on one that has an unconfirmed parent.
+const MAX_VERSION_3_WEIGHT: u64 = 40_000;
+const MAX_VERSION_3_CHILD_WEIGHT: u64 = 4_000;
 /// An input with an empty script and an empty witness.
 pub(super) const BARE_INPUT: Weight = Weight::from_wu(41 * 4 + 1);
 
@@ -26,6 +30,22 @@ pub(super) struct Candidate {
     pub size: InputSize,
     /// How many transactions in the mempool its spender would be linked to. `u64::MAX` if too many.
     pub linked: u64,
+}
+
+impl Candidate {
+    /// The type of address that an observer takes it for, once it is spent.
+    pub fn kind(&self) -> AddressType {
+        let script = &self.output.script_pubkey;
+        if script.is_p2tr() {
+            AddressType::Bech32m
+        } else if script.is_witness_program() {
+            AddressType::Bech32
+        } else if self.size.has_witness {
+            AddressType::P2shSegwit
+        } else {
+            AddressType::Legacy
+        }
+    }
 }
 
 /// Everything that funding needs, with the wallet's choices already made.
@@ -90,8 +110,6 @@ impl Order<'_> {
             .any(|output| self.policy.is_dust(output))
         {
             Err(FundingError::Dust)
-        } else if self.weight(&self.preset, None) > self.max_weight {
-            Err(FundingError::TooLarge)
         } else if self.rate.fee(self.weight(&self.preset, None).div_ceil(4)) > self.max_fee {
             Err(FundingError::FeeTooHigh)
         } else {
@@ -114,8 +132,9 @@ impl Order<'_> {
         let surplus = surplus.ok_or(FundingError::Insufficient)?;
 
         let change = self.change(&inputs, surplus)?;
-        if self.weight(&inputs, change.as_ref()) > self.max_weight {
-            return Err(FundingError::TooLarge);
+        let limit = max_weight(self.tx, &inputs, self.max_weight);
+        if self.weight(&inputs, change.as_ref()) > limit {
+            return Err(self.overweight(&added, change.as_ref(), limit));
         }
         let mut tx = self.tx.clone();
         let due = self.fee(&inputs, change.as_ref());
@@ -126,7 +145,8 @@ impl Order<'_> {
             cost += due;
             fee = due;
         } else if fee < due {
-            return Err(FundingError::InsufficientForFee);
+            let fixed = self.rate.fee(self.frame_size());
+            return Err(FundingError::InsufficientForFee(fixed));
         }
         if fee > self.max_fee {
             return Err(FundingError::FeeTooHigh);
@@ -220,18 +240,59 @@ impl Order<'_> {
 
     /// The most that the signed transaction can weigh.
     pub fn weight(&self, inputs: &[Candidate], change: Option<&TxOut>) -> u64 {
-        let unsigned = Transaction {
-            version: Version::TWO,
-            lock_time: self.tx.lock_time,
-            input: vec![TxIn::default(); inputs.len()],
-            output: self.tx.output.iter().chain(change).cloned().collect(),
-        };
-        let has_witness = inputs.iter().any(|coin| coin.size.has_witness);
-        let framing = if has_witness { 2 + inputs.len() } else { 0 };
-        let satisfactions: u64 = inputs
-            .iter()
-            .map(|coin| coin.size.satisfaction.to_wu())
-            .sum();
-        (unsigned.base_size() * 4 + framing) as u64 + satisfactions
+        signed_weight(inputs, self.tx.output.iter().chain(change))
+    }
+
+    /// The virtual size of all but the inputs and the change, with the segwit marker.
+    fn frame_size(&self) -> u64 {
+        self.weight(&[], None) / 4 + 1
+    }
+
+    /// Says what keeps the preset inputs and `added` from fitting into `limit`.
+    fn overweight(&self, added: &[Candidate], change: Option<&TxOut>, limit: u64) -> FundingError {
+        let frame = self.frame_size() * 4;
+        if added.is_empty() {
+            FundingError::TooLarge
+        } else if frame >= limit {
+            FundingError::NoRoomForInputs
+        } else if change.is_some_and(|change| frame + change.weight().to_wu() > limit) {
+            FundingError::NoRoomForChange
+        } else if self.weight(added, change) > limit {
+            FundingError::InputsTooLarge
+        } else {
+            FundingError::TooLargeWithPreset
+        }
+    }
+}
+
+/// The most that a transaction weighs once its `inputs` are signed.
+pub(super) fn signed_weight<'a>(
+    inputs: &[Candidate],
+    outputs: impl IntoIterator<Item = &'a TxOut>,
+) -> u64 {
+    let unsigned = Transaction {
+        version: Version::TWO,
+        lock_time: LockTime::ZERO,
+        input: vec![TxIn::default(); inputs.len()],
+        output: outputs.into_iter().cloned().collect(),
+    };
+    let has_witness = inputs.iter().any(|coin| coin.size.has_witness);
+    let framing = if has_witness { 2 + inputs.len() } else { 0 };
+    let satisfactions = inputs.iter().map(|coin| coin.size.satisfaction.to_wu());
+    (unsigned.base_size() * 4 + framing) as u64 + satisfactions.sum::<u64>()
+}
+
+pub(super) fn is_version_3(tx: &Transaction) -> bool {
+    tx.version == Version(3)
+}
+
+/// The most that `tx` may weigh when it spends `inputs`, if the caller allows `wanted`.
+pub(super) fn max_weight(tx: &Transaction, inputs: &[Candidate], wanted: u64) -> u64 {
+    if !is_version_3(tx) {
+        wanted
+    } else if inputs.iter().any(|coin| coin.linked > 0) {
+        wanted.min(MAX_VERSION_3_CHILD_WEIGHT)
+    } else {
+        wanted.min(MAX_VERSION_3_WEIGHT)
     }
 }

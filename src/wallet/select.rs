@@ -10,8 +10,8 @@ use bdk_wallet::{Utxo, WeightedUtxo};
 use bitcoin::{Amount, OutPoint, Script, ScriptBuf, Sequence, TxOut, Weight, psbt};
 use rand::Rng;
 
-use super::FundingError;
 use super::fund::{BARE_INPUT, Candidate, Funded, Order};
+use super::{AddressType, FundingError};
 use crate::mempool::{FeeRate, MAX_CLUSTER_COUNT};
 
 /// The most unconfirmed transactions that a coin may be linked to and still be spent.
@@ -20,6 +20,8 @@ pub(super) const MOST_LINKED: u64 = MAX_CLUSTER_COUNT as u64 - 1;
 const CLUSTER_TIERS: [u64; 4] = [0, 8, MOST_LINKED, u64::MAX];
 /// The most coins of one address that are spent together, as in Core.
 const MAX_GROUP: usize = 100;
+/// Change of this much is worth spending at any likely rate.
+const AMPLE_CHANGE: Amount = Amount::from_sat(50_000);
 /// The weight of the segwit marker.
 const MARKER: u64 = 2;
 
@@ -83,27 +85,50 @@ impl Order<'_> {
         for tier in CLUSTER_TIERS {
             let offered = Vec::from_iter(groups.iter().filter(|group| group.linked <= tier));
             if outcome.is_err() && tried.replace(offered.len()) != Some(offered.len()) {
-                outcome = self.select(&offered, rng).map(|funded| (funded, tier));
+                outcome = self
+                    .select_alike(&offered, rng)
+                    .map(|funded| (funded, tier));
             }
         }
         outcome
     }
 
-    /// Funds the transaction from the preset inputs and as many of `groups` as it takes.
-    fn select(&self, groups: &[&Group<'_>], rng: &mut impl Rng) -> Result<Funded, FundingError> {
+    /// Adds coins of one address type if those are enough, since a mixture tells an observer which
+    /// types the wallet uses.
+    fn select_alike(
+        &self,
+        groups: &[&Group<'_>],
+        rng: &mut impl Rng,
+    ) -> Result<Funded, FundingError> {
         if let Ok(funded) = self.complete(Vec::new(), rng) {
             return Ok(funded);
         }
+        let of_kind = |kind| {
+            let alike = groups.iter().filter(|group| group.coins[0].kind() == kind);
+            Vec::from_iter(alike.copied())
+        };
+        let parts = AddressType::ALL.map(of_kind).into_iter();
+        let funded = parts
+            .filter(|part| (1..groups.len()).contains(&part.len()))
+            .filter_map(|part| self.select(&part, rng).ok());
+        let best = funded.min_by_key(|funded| funded.waste);
+        best.map_or_else(|| self.select(groups, rng), Ok)
+    }
+
+    /// Funds the transaction from the preset inputs and as many of `groups` as it takes.
+    fn select(&self, groups: &[&Group<'_>], rng: &mut impl Rng) -> Result<Funded, FundingError> {
         let mut priced: Vec<Priced<'_>> = groups.iter().filter_map(|g| self.price(g)).collect();
         let everything = coins_of(&priced);
         priced.retain(|group| group.net > Amount::ZERO);
         priced.sort_by_key(|group| Reverse(group.net));
         let target = self.target(everything.len());
 
-        let mut plans = vec![
-            self.exact_match(&priced, target, rng),
-            enough_of(&priced, target),
-        ];
+        // The first wins a tie, so a large coin is not broken where a smaller one will do.
+        let ample = |group: &&Priced<'_>| group.net >= target + AMPLE_CHANGE;
+        let smallest = priced.iter().rfind(ample);
+        let mut plans = Vec::from_iter(smallest.map(|group| coins_of([group])));
+        plans.push(self.exact_match(&priced, target, rng));
+        plans.push(enough_of(&priced, target));
         if self.rate < self.long_term_rate {
             plans.push(enough_of(priced.iter().rev(), target));
         }

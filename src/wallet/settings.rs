@@ -37,9 +37,9 @@ pub struct Settings {
     pub spend_unconfirmed: bool,
     pub reject_long_chains: bool,
     /// The most unconfirmed ancestors of a payment, itself included, besides the mempool's limit.
-    pub max_ancestors: u64,
+    pub max_ancestors: Option<u64>,
     /// Likewise for all that it is linked to.
-    pub max_linked: u64,
+    pub max_linked: Option<u64>,
     pub replaceable: bool,
     pub broadcast: bool,
     /// The command of `-walletnotify`.
@@ -68,8 +68,8 @@ impl From<&Config> for Settings {
             max_grouping_fee: config.max_grouping_fee,
             spend_unconfirmed: config.spend_unconfirmed,
             reject_long_chains: config.reject_long_chains,
-            max_ancestors: mempool.ancestor_count.unwrap_or(u64::MAX),
-            max_linked: mempool.descendant_count.unwrap_or(u64::MAX),
+            max_ancestors: mempool.ancestor_count,
+            max_linked: mempool.descendant_count,
             replaceable: config.replaceable,
             broadcast: config.broadcast,
             notify: config.notify.clone(),

@@ -1,13 +1,13 @@
 //! Payments that the wallet puts together, signs and sends.
 
-use bitcoin::{Address, Amount, TxOut, Txid};
+use bitcoin::{Address, TxOut, Txid};
 
-use super::{invalid, refuse_avoid_reuse, wallet};
-use crate::api::rpc::methods::fees::{confirmation_target, is_conservative};
+use super::funding::{fee, fee_sharers};
+use super::{avoid_reuse, invalid, wallet};
 use crate::api::rpc::methods::rawtransaction::outputs;
 use crate::api::rpc::prelude::*;
 use crate::mempool::FeeRate;
-use crate::wallet::{Fee, Options, Remarks, WalletError};
+use crate::wallet::{Options, Remarks, WalletError};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -66,7 +66,7 @@ enum Sent {
 }
 
 fn sendtoaddress(ctx: &Context, params: Params) -> RpcResult<Sent> {
-    refuse_avoid_reuse(&params)?;
+    let avoids_reuse = avoid_reuse(&*wallet(ctx)?, &params)?;
     let script_pubkey = params.get::<Address>("address")?.script_pubkey();
     let output = TxOut {
         value: params.get("amount")?,
@@ -79,6 +79,7 @@ fn sendtoaddress(ctx: &Context, params: Params) -> RpcResult<Sent> {
         vec![output],
         subtract_from,
         params.get("comment_to")?,
+        Some(avoids_reuse),
     )
 }
 
@@ -87,19 +88,17 @@ fn sendmany(ctx: &Context, params: Params) -> RpcResult<Sent> {
         return Err(invalid("Dummy value must be set to \"\""));
     }
     let amounts: Map<String, Value> = params.get("amounts")?;
-    let sharers = params
-        .get_or::<Vec<Value>>("subtractfeefrom", Vec::new())?
-        .into_iter()
-        .map(|sharer| {
-            let Some(address) = sharer.as_str() else {
-                return i64::from_json(&sharer, "subtractfeefrom");
-            };
-            let position = (0..).zip(amounts.keys()).find(|(_, key)| *key == address);
-            let missing = || sharer_fault(format!("destination {address} not found in tx outputs"));
-            position.map(|(position, _)| position).ok_or_else(missing)
-        });
-    let subtract_from = fee_sharers(sharers.collect::<RpcResult<_>>()?, amounts.len())?;
-    send(ctx, &params, outputs(&amounts.into())?, subtract_from, None)
+    let sharers: Vec<Value> = params.get_or("subtractfeefrom", Vec::new())?;
+    let payee = |address: &str| amounts.keys().position(|key| key == address);
+    let subtract_from = fee_sharers(&sharers, amounts.len(), payee)?;
+    send(
+        ctx,
+        &params,
+        outputs(&amounts.into())?,
+        subtract_from,
+        None,
+        None,
+    )
 }
 
 fn send(
@@ -108,10 +107,12 @@ fn send(
     outputs: Vec<TxOut>,
     subtract_from: Vec<usize>,
     to: Option<String>,
+    avoid_reuse: Option<bool>,
 ) -> RpcResult<Sent> {
     let wallet = wallet(ctx)?;
     let options = Options {
         subtract_from,
+        avoid_reuse,
         replaceable: params.get("replaceable")?,
         ..Options::new(fee(|name| params.get(name))?)
     };
@@ -131,55 +132,6 @@ fn send(
     } else {
         Sent::Txid(txid)
     })
-}
-
-fn sharer_fault(why: String) -> RpcError {
-    invalid(format!(
-        "Invalid parameter 'subtract fee from output', {why}"
-    ))
-}
-
-/// Checks the positions of the outputs that share the fee.
-pub(super) fn fee_sharers(positions: Vec<i64>, outputs: usize) -> RpcResult<Vec<usize>> {
-    let mut shares = vec![false; outputs];
-    for position in positions {
-        let fault = match usize::try_from(position).map(|position| shares.get_mut(position)) {
-            Err(_) => "negative position",
-            Ok(None) => "position too large",
-            Ok(Some(true)) => "duplicated position",
-            Ok(Some(share)) => {
-                *share = true;
-                continue;
-            }
-        };
-        return Err(sharer_fault(format!("{fault}: {position}")));
-    }
-    Ok((0..outputs).filter(|position| shares[*position]).collect())
-}
-
-/// Reads `fee_rate`, `conf_target` and `estimate_mode`, which `get` looks up.
-pub(super) fn fee(get: impl Fn(&str) -> RpcResult<Value>) -> RpcResult<Fee> {
-    let (rate, target) = (get("fee_rate")?, get("conf_target")?);
-    let mode = Option::<String>::from_json(&get("estimate_mode")?, "estimate_mode")?;
-    let mode = mode.filter(|mode| !mode.eq_ignore_ascii_case("unset"));
-    if rate.is_null() {
-        let target = Option::from_json(&target, "conf_target")?
-            .map(confirmation_target)
-            .transpose()?;
-        let conservative = mode.map(|mode| is_conservative(Some(&mode))).transpose()?;
-        Ok(Fee::Estimate {
-            target,
-            conservative,
-        })
-    } else if !target.is_null() {
-        Err(invalid("Cannot specify both conf_target and fee_rate"))
-    } else if mode.is_some() {
-        Err(invalid("Cannot specify both estimate_mode and fee_rate"))
-    } else {
-        Ok(Fee::Rate(FeeRate::from_per_kvb(Amount::from_sat(
-            fixed_point(&rate, 3)?,
-        ))))
-    }
 }
 
 fn settxfee(ctx: &Context, params: Params) -> RpcResult<bool> {
