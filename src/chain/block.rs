@@ -6,6 +6,7 @@ use bitcoin::block::Header;
 use bitcoin::{BlockHash, OutPoint, Txid};
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{DecodeError, Mutation};
+use tracing::debug;
 
 use crate::consensus::{Anchor, Block, BlockError, BlockId, Form, HeaderRefusal, Height};
 
@@ -101,4 +102,39 @@ impl Refusal {
             Self::Invalid(error) => error.reason(),
         }
     }
+
+    /// The reason and the details, as Core writes them.
+    pub fn verdict(&self) -> String {
+        let details = match self {
+            Self::Undecodable(DecodeError::NonMinimalInteger) => {
+                "non-canonical ReadCompactSize()".into()
+            }
+            Self::Undecodable(error) => error.to_string().into(),
+            Self::Mutated(Mutation::MerkleRoot) => "hashMerkleRoot mismatch".into(),
+            Self::Mutated(Mutation::RepeatedTransactions) => "duplicate transaction".into(),
+            Self::Mutated(mutation) => mutation.to_string().into(),
+            Self::Header(HeaderRefusal::TooEarly) => "block timestamp too far in the future".into(),
+            Self::Header(HeaderRefusal::Invalid(error)) => error.details(),
+            Self::Header(_) | Self::Proof => return self.reason().into(),
+            Self::Invalid(error) => error.details(),
+        };
+        format!("{}, {details}", self.reason())
+    }
+
+    /// Logs that the block `hash` is not held. Any peer can cause this, so only `-debug` shows it.
+    pub fn log(&self, hash: BlockHash) {
+        match self {
+            Self::Mutated(_) => debug!("Block mutated: {}; block {hash}", self.verdict()),
+            _ => debug!("AcceptBlock FAILED ({}) for block {hash}", self.verdict()),
+        }
+    }
+}
+
+/// Logs why `header` is not in the tree.
+pub(super) fn log_header(header: &Header, refusal: &HeaderRefusal) {
+    debug!(
+        "Refused header {}, {}",
+        header.block_hash(),
+        Refusal::from(refusal.clone()).verdict()
+    );
 }

@@ -22,6 +22,8 @@ pub struct BlockIndex {
     bodies: HashMap<BlockHash, (Body, u64)>,
     ranks: BTreeSet<Rank>,
     arrivals: u64,
+    /// The blocks that win a tie in work, each over those before it.
+    precious: Vec<BlockHash>,
     pub(super) committing: Committing,
     /// The validated blocks whose scripts and primes a join has taken on trust.
     pub(super) skipped: HashSet<BlockHash>,
@@ -47,6 +49,7 @@ impl BlockIndex {
             bodies: HashMap::new(),
             ranks: BTreeSet::new(),
             arrivals: 0,
+            precious: Vec::new(),
             committing: Committing::new(form),
             skipped: skipped.into_iter().collect(),
             disputed: VecDeque::new(),
@@ -199,6 +202,20 @@ impl BlockIndex {
 
     pub(super) fn arrival(&self, hash: BlockHash) -> Option<u64> {
         self.bodies.get(&hash).map(|(_, arrival)| *arrival)
+    }
+
+    /// The higher wins a tie in work, before the order of arrival counts.
+    pub(super) fn preference(&self, hash: BlockHash) -> Option<usize> {
+        self.precious.iter().position(|it| *it == hash)
+    }
+
+    /// Lets a block whose header is pinned win every tie, until another is preferred.
+    pub(super) fn prefer(&mut self, hash: BlockHash) {
+        let (mut precious, least) = (std::mem::take(&mut self.precious), self.tip().work);
+        precious.retain(|it| *it != hash);
+        precious.push(hash);
+        precious.retain(|it| self.pinned(*it).work >= least);
+        self.precious = precious;
     }
 
     /// Records a block that has just come, whose header is pinned.

@@ -122,7 +122,7 @@ impl Chain {
             return Ok(Err(error));
         }
         let coins = |outpoint| view.coin(outpoint);
-        let checked = RunningSet::new(&coins)
+        let checked = RunningSet::new(&self.params, &coins)
             .spend(transactions, &txids, height)?
             .and_then(|spends| {
                 consensus::block::check_spending(

@@ -5,6 +5,7 @@
 mod backlog;
 mod block;
 mod block_index;
+mod block_intake;
 mod cache;
 mod commitments;
 mod damage;
@@ -34,6 +35,7 @@ use secureprune_bitcoin::Coin;
 
 pub use block::{FullBlock, Refusal};
 pub use block_index::BlockIndex;
+pub use block_intake::{Intact, Received, decode_block};
 use cache::BlockCache;
 pub use damage::Surroundings;
 pub use dispute::ProofVerdict;
@@ -45,7 +47,7 @@ pub use skipping::SkipRule;
 pub use state::{Slot, State};
 pub use trial::{Attempt, Connected, Stuck, Trial};
 pub use view::CoinsView;
-pub use writer::{Intact, Received, Writer};
+pub use writer::Writer;
 
 use crate::base::disk::StoreError;
 use crate::consensus::primes::PrimeCache;
@@ -118,6 +120,7 @@ impl Chain {
         let (before, mut last) = (tree.count(), None);
         let refusal = headers.iter().find_map(|header| {
             let inserted = tree.insert(*header, now);
+            let inserted = inserted.inspect_err(|refusal| block::log_header(header, refusal));
             inserted.map(|entry| last = Some(entry.id())).err()
         });
         AddedHeaders {

@@ -1,10 +1,11 @@
 //! The choice of a chain: the one with most work among those that can be validated now.
 
+use std::cmp::Ordering;
 use std::collections::HashSet;
 
 use bitcoin::BlockHash;
 
-use super::{BlockIndex, State};
+use super::{BlockIndex, InvalidateError, State, Writer};
 use crate::consensus::{BlockId, Entry};
 
 /// The way from a state's tip to a better one.
@@ -49,6 +50,15 @@ impl BlockIndex {
     }
 }
 
+impl Writer<'_> {
+    /// Lets a block win a tie in work, until the node stops. The next trials move the states to it.
+    pub fn prefer(&mut self, hash: BlockHash) -> Result<(), InvalidateError> {
+        self.pin(hash).ok_or(InvalidateError::UnknownBlock)?;
+        self.chain.index.write().prefer(hash);
+        Ok(())
+    }
+}
+
 /// Where `state` should go next, if anywhere. Headers without bodies never count.
 pub fn route(index: &BlockIndex, state: &State) -> Option<Route> {
     let tip = index.tip_of(state);
@@ -57,6 +67,7 @@ pub fn route(index: &BlockIndex, state: &State) -> Option<Route> {
         return Route::to(index, state, valid);
     }
     let tip_arrival = index.arrival(tip.hash).unwrap_or(0);
+    let standing = (tip.work, index.preference(tip.hash));
     let mut unreachable = HashSet::new();
     for (work, _, hash) in index.ranks().take_while(|(work, ..)| *work >= tip.work) {
         if *hash == tip.hash || unreachable.contains(hash) {
@@ -77,8 +88,14 @@ pub fn route(index: &BlockIndex, state: &State) -> Option<Route> {
             .collect();
         if fork < state.base().height || held.len() < (target.height - fork) as usize {
             unreachable.extend(held.into_iter().map(|(hash, _)| hash));
-        } else if *work > tip.work || held.iter().all(|(_, arrival)| *arrival < tip_arrival) {
-            // Of two chains with equal work, the one that was complete first wins.
+            continue;
+        }
+        // Of two chains with equal work, the preferred one wins, or else the one that was complete first.
+        let is_better = match (*work, index.preference(*hash)).cmp(&standing) {
+            Ordering::Equal => held.iter().all(|(_, arrival)| *arrival < tip_arrival),
+            order => order.is_gt(),
+        };
+        if is_better {
             return Route::to(index, state, target);
         }
     }

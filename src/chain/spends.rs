@@ -7,7 +7,7 @@ use secureprune_accumulator::Prime;
 use secureprune_bitcoin::{Coin, HintedCoin, is_coin};
 
 use crate::base::disk::StoreError;
-use crate::consensus::{BlockError, Height, TxError};
+use crate::consensus::{BlockError, Height, Params, TxError};
 
 /// Reads the coin set before the first block.
 pub trait Coins: Fn(OutPoint) -> Result<Option<HintedCoin>, StoreError> + Sync {}
@@ -49,14 +49,17 @@ pub struct RunningSet<'a, C> {
     /// Coins that the run has added, with their places, or taken away.
     changes: HashMap<OutPoint, Option<(&'a Coin, usize)>>,
     added: usize,
+    /// Any transaction may have been mined before, and not only a coinbase.
+    may_repeat: bool,
 }
 
 impl<'a, C: Coins> RunningSet<'a, C> {
-    pub fn new(before: &'a C) -> Self {
+    pub fn new(params: &Params, before: &'a C) -> Self {
         Self {
             before,
             changes: HashMap::new(),
             added: 0,
+            may_repeat: params.activation.allows_equal_coinbases(),
         }
     }
 
@@ -67,6 +70,13 @@ impl<'a, C: Coins> RunningSet<'a, C> {
         txids: &[Txid],
         height: Height,
     ) -> Result<Result<Spends, BlockError>, StoreError> {
+        // BIP30. To come again, another transaction needs its coins again, and so equal coinbases.
+        let suspects = if self.may_repeat { txids.len() } else { 1 };
+        for (tx, &txid) in transactions.iter().zip(txids).take(suspects) {
+            if let Some(outpoint) = self.existing_output(tx, txid)? {
+                return Ok(Err(TxError::DuplicateCoin(outpoint).in_block(txid)));
+            }
+        }
         let mut made: HashMap<OutPoint, Coin> = HashMap::new();
         let mut spends = Spends {
             inputs: Vec::with_capacity(transactions.len()),
@@ -92,10 +102,6 @@ impl<'a, C: Coins> RunningSet<'a, C> {
             }
             spends.inputs.push(inputs);
 
-            // Any other transaction has just spent a coin, so it cannot have been mined before.
-            if is_coinbase && let Some(outpoint) = self.existing_output(tx, txid)? {
-                return Ok(Err(TxError::DuplicateCoin(outpoint).in_block(txid)));
-            }
             for (output, vout) in tx.output.iter().zip(0..) {
                 let outpoint = OutPoint { txid, vout };
                 if is_coin(&output.script_pubkey) {

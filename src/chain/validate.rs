@@ -221,7 +221,7 @@ fn check_rules(
     coins: &impl Coins,
     shutdown: &Shutdown,
 ) -> Result<(Vec<Spends>, Option<BlockError>), StoreError> {
-    let mut set = RunningSet::new(coins);
+    let mut set = RunningSet::new(&chain.params, coins);
     let (mut passed, mut broken) = (Vec::with_capacity(run.len()), None);
     for Candidate {
         id, block, added, ..

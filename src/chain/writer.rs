@@ -1,20 +1,19 @@
-//! The one owner of changes to the chain: taking blocks in, and committing.
+//! The one owner of changes to the chain: what it holds and has validated, and committing.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
 
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use parking_lot::MutexGuard;
 
+use super::block::log_header;
 use super::indexes::Notice;
 use super::validate::Valid;
-use super::{BlockIndex, Chain, FullBlock, Refusal, Slot, State, Trial};
+use super::{BlockIndex, Chain, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
-use crate::consensus::block::Position;
-use crate::consensus::{self, BlockError, BlockId, Entry, Form, HeaderRefusal, Hints};
+use crate::consensus::{BlockError, BlockId, HeaderRefusal, Hints};
 use crate::store::Update;
-use crate::store::records::{self, Body, FileId, Location, States};
+use crate::store::records::{self, Body, FileId, States};
 
 /// How many blocks with failing proofs are kept for settling.
 const DISPUTES: usize = 8;
@@ -36,49 +35,6 @@ pub struct Writer<'a> {
     unsaved: MutexGuard<'a, Unsaved>,
 }
 
-/// A block that is now held.
-#[derive(Debug, Clone, Copy)]
-pub struct Received {
-    pub id: BlockId,
-    /// False if it was held before, or has been pruned from the live chain.
-    pub is_new: bool,
-}
-
-/// A block that decodes and is not mutated.
-pub struct Intact {
-    block: FullBlock,
-    bytes: Vec<u8>,
-    hints: Hints,
-}
-
-impl Intact {
-    /// This needs no chain, so it runs before the writer is locked.
-    pub fn decode(form: Form, bytes: Vec<u8>) -> Result<Self, Refusal> {
-        let block = form.decode_block(&bytes).map_err(Refusal::Undecodable)?;
-        let txids = block.checked_txids().map_err(Refusal::Mutated)?;
-        let block = FullBlock::new(block, txids, bytes.len());
-        let hints = Hints::NONE;
-        Ok(Self {
-            block,
-            bytes,
-            hints,
-        })
-    }
-
-    pub fn parent(&self) -> BlockHash {
-        self.block.header.prev_blockhash
-    }
-
-    pub fn commits(&self) -> bool {
-        self.block.block.commits()
-    }
-
-    /// Adds the hints that a peer has sent with it. Only a join that skips the block looks at them.
-    pub fn with_hints(self, hints: Hints) -> Self {
-        Self { hints, ..self }
-    }
-}
-
 impl<'a> Writer<'a> {
     pub(super) fn new(chain: &'a Chain) -> Self {
         Self {
@@ -92,86 +48,11 @@ impl<'a> Writer<'a> {
         MutexGuard::unlock_fair(self.unsaved);
     }
 
-    /// Applies the rules that need no coins, the clock reading `now`, and holds the block.
-    pub fn receive(
-        &mut self,
-        intact: Intact,
-        now: u64,
-    ) -> Result<Result<Received, Refusal>, StoreError> {
-        let Intact {
-            block,
-            bytes,
-            hints,
-        } = intact;
-        let id = match self.keep_header(block.header, now) {
-            Ok(id) => id,
-            Err(refusal) => return Ok(Err(refusal.into())),
-        };
-        let is_held = {
-            let index = self.chain.read();
-            let is_pruned = index.depth(&index.live, id).is_some() && !index.is_replaying();
-            index.has_body(id.hash) || is_pruned
-        };
-        if is_held {
-            self.chain.mend_block(id.hash, &bytes)?;
-            return Ok(Ok(Received { id, is_new: false }));
-        }
-        if let Err(error) = self.check(&block, id) {
-            self.mark_failed(id.hash)?;
-            return Ok(Err(error.into()));
-        }
-
-        let segment = (id.height - id.height.to_u32() % self.chain.segment_length).to_u32();
-        let body = Body {
-            segment,
-            transactions: block.txids.len() as u32,
-            is_plain: !block.block.commits(),
-            block: self.chain.store.append(FileId::Blocks(segment), bytes)?,
-            undo: None,
-        };
-        self.chain.cache.lock().insert(Arc::new(block));
-        self.chain.index.write().add_body(id.hash, body);
-        self.unsaved.bodies.insert(id.hash);
-        self.unsaved.hints.insert(id.hash, hints);
-        Ok(Ok(Received { id, is_new: true }))
-    }
-
-    /// The rules that need no coins.
-    fn check(&self, block: &FullBlock, id: BlockId) -> Result<(), BlockError> {
-        let median_time = {
-            let index = self.chain.read();
-            (index.headers).median_time_at(index.pinned(id.hash), id.height - 1)
-        };
-        let position = Position {
-            height: id.height,
-            time: block.header.time,
-            median_time,
-        };
-        let transactions = block.block.transactions();
-        consensus::block::check(&self.chain.params, transactions, &block.txids, position)
-    }
-
-    /// Holds a block that already lies at `location`, if its header is pinned, it has not been pruned,
-    /// and it passes the rules that need no coins.
-    pub(super) fn adopt(&mut self, intact: &Intact, segment: u32, location: Location) -> bool {
-        let block = &intact.block;
-        let wanted = {
-            let index = self.chain.read();
-            let id = index.headers.get(block.hash).map(Entry::id);
-            id.filter(|id| id.height >= index.live.first_held() && !index.has_body(id.hash))
-        };
-        let is_adopted = wanted.is_some_and(|id| self.check(block, id).is_ok());
-        if is_adopted {
-            let body = Body {
-                segment,
-                transactions: block.txids.len() as u32,
-                is_plain: !block.block.commits(),
-                block: location,
-                undo: None,
-            };
-            self.restore_body(block.hash, body);
-        }
-        is_adopted
+    /// Lists a block that has just come, whose header is pinned.
+    pub(super) fn hold(&mut self, hash: BlockHash, body: Body, hints: Hints) {
+        self.chain.index.write().add_body(hash, body);
+        self.unsaved.bodies.insert(hash);
+        self.unsaved.hints.insert(hash, hints);
     }
 
     /// Lists a block, whose header is pinned, as lying where `body` says.
@@ -185,7 +66,8 @@ impl<'a> Writer<'a> {
     /// Adds a header that the next commit stores, with its ancestors.
     pub fn keep_header(&mut self, header: Header, now: u64) -> Result<BlockId, HeaderRefusal> {
         let headers = &mut self.chain.index.write().headers;
-        let id = headers.insert(header, now)?.id();
+        let inserted = headers.insert(header, now);
+        let id = inserted.inspect_err(|why| log_header(&header, why))?.id();
         self.unsaved.headers.extend(headers.pin(id.hash));
         Ok(id)
     }

@@ -19,8 +19,46 @@ pub struct Position {
     pub median_time: u32,
 }
 
-/// The checks that need no coins: Core's `CheckBlock` and `ContextualCheckBlock`.
+/// The checks that need no coins.
 pub fn check(
+    params: &Params,
+    transactions: &[Transaction],
+    txids: &[Txid],
+    position: Position,
+) -> Result<(), BlockError> {
+    check_alone(transactions, txids)?;
+    check_at(params, transactions, txids, position)
+}
+
+/// The bytes of a block in Bitcoin's form, with each transaction measured by `of`.
+fn size(transactions: &[Transaction], of: fn(&Transaction) -> usize) -> u64 {
+    let head = 80 + VarInt::from(transactions.len()).size();
+    (head + transactions.iter().map(of).sum::<usize>()) as u64
+}
+
+/// The checks that need no chain: Core's `CheckBlock`.
+pub fn check_alone(transactions: &[Transaction], txids: &[Txid]) -> Result<(), BlockError> {
+    let (coinbase, others) = transactions.split_first().ok_or(BlockError::Length)?;
+    if size(transactions, Transaction::base_size) * 4 > MAX_BLOCK_WEIGHT {
+        return Err(BlockError::Length);
+    }
+    if !coinbase.is_coinbase() {
+        return Err(BlockError::NoCoinbase);
+    }
+    if others.iter().any(Transaction::is_coinbase) {
+        return Err(BlockError::SecondCoinbase);
+    }
+    for (tx, txid) in transactions.iter().zip(txids) {
+        transaction::check(tx).map_err(|error| error.in_block(*txid))?;
+    }
+    match transactions.iter().map(sigops::legacy_cost).sum() {
+        cost if cost > MAX_BLOCK_SIGOPS_COST => Err(BlockError::LegacySigops(cost)),
+        _ => Ok(()),
+    }
+}
+
+/// The checks that need the block's place, and no coins: Core's `ContextualCheckBlock`.
+pub fn check_at(
     params: &Params,
     transactions: &[Transaction],
     txids: &[Txid],
@@ -30,20 +68,6 @@ pub fn check(
         median_time,
     }: Position,
 ) -> Result<(), BlockError> {
-    let (coinbase, others) = transactions.split_first().ok_or(BlockError::Length)?;
-    let head = 80 + VarInt::from(transactions.len()).size();
-    let size =
-        |of: fn(&Transaction) -> usize| (head + transactions.iter().map(of).sum::<usize>()) as u64;
-    let stripped = size(Transaction::base_size);
-    if stripped * 4 > MAX_BLOCK_WEIGHT {
-        return Err(BlockError::Length);
-    }
-    if !coinbase.is_coinbase() {
-        return Err(BlockError::NoCoinbase);
-    }
-    if others.iter().any(Transaction::is_coinbase) {
-        return Err(BlockError::SecondCoinbase);
-    }
     // BIP113.
     let cutoff = if height >= params.activation.csv {
         median_time
@@ -51,19 +75,20 @@ pub fn check(
         time
     };
     for (tx, txid) in transactions.iter().zip(txids) {
-        transaction::check(tx).map_err(|error| error.in_block(*txid))?;
         if !locks::is_final(tx, height, cutoff) {
             return Err(TxError::NotFinal.in_block(*txid));
         }
     }
     // BIP34.
-    let script = coinbase.input[0].script_sig.as_bytes();
+    let input = transactions.first().and_then(|it| it.input.first());
+    let script = input.ok_or(BlockError::NoCoinbase)?.script_sig.as_bytes();
     if height >= params.activation.bip34 && !script.starts_with(coinbase_prefix(height).as_bytes())
     {
         return Err(BlockError::CoinbaseHeight(height));
     }
     // BIP141.
-    match stripped * 3 + size(Transaction::total_size) {
+    let stripped = size(transactions, Transaction::base_size);
+    match stripped * 3 + size(transactions, Transaction::total_size) {
         weight if weight > MAX_BLOCK_WEIGHT => Err(BlockError::Weight(weight)),
         _ => Ok(()),
     }

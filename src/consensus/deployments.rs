@@ -3,8 +3,11 @@
 use bitcoin::block::Header;
 use serde::Serialize;
 
-use super::params::{Deployment, Start};
-use super::{Entry, HeaderTree, Height};
+use super::params::{Deployment, Params, Start};
+use super::{BlockId, Entry, HeaderTree, Height};
+
+/// How many of the low bits of a version can signal.
+const SIGNAL_BITS: u32 = 29;
 
 /// It changes only from one period to the next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -56,7 +59,56 @@ impl Deployment {
     }
 
     fn is_signalled(&self, header: &Header) -> bool {
-        let version = header.version.to_consensus();
-        version >> 29 == 1 && version >> self.bit & 1 == 1
+        signalled_bits(header) >> self.bit & 1 == 1
     }
+}
+
+fn signalled_bits(header: &Header) -> u32 {
+    let version = header.version.to_consensus().cast_unsigned();
+    match version >> SIGNAL_BITS {
+        1 => version ^ 1 << SIGNAL_BITS,
+        _ => 0,
+    }
+}
+
+/// Finds the soft forks that miners have activated and that this node does not know.
+#[derive(Default)]
+pub struct UnknownForks {
+    /// The end of the last period counted.
+    counted: Option<BlockId>,
+    /// The bits found. As in Core, a reorg takes none back.
+    active: u32,
+}
+
+impl UnknownForks {
+    pub fn bits(&self) -> impl Iterator<Item = u32> + use<> {
+        ones(self.active)
+    }
+
+    /// Counts the periods that it has not seen on the chain of `tip`, and returns the new bits.
+    pub fn follow(&mut self, params: &Params, tree: &HeaderTree, tip: &Entry) -> Vec<u32> {
+        let (period, before) = (params.signal_period, self.active);
+        let open = (params.deployments.iter()).filter(|it| matches!(it.start, Start::At(_)));
+        let known = open.fold(0, |bits, deployment| bits | 1 << deployment.bit);
+        // No signal counts in the first period, and a fork is active one period after it has passed.
+        let counted = self.counted.filter(|block| tree.contains(tip, *block));
+        let mut end = counted.map_or(Height::new(period - 1), |block| block.height) + period;
+        while end + period <= tip.height
+            && let Some(last) = tree.ancestor(tip, end)
+        {
+            let mut votes = [0; SIGNAL_BITS as usize];
+            for block in tree.ancestors(last).take(period as usize) {
+                ones(signalled_bits(&block.header) & !known).for_each(|it| votes[it as usize] += 1);
+            }
+            let passed = (0..).zip(votes).filter(|(_, n)| *n >= period * 3 / 4);
+            passed.for_each(|(bit, _): (u32, u32)| self.active |= 1 << bit);
+            (self.counted, end) = (Some(last.id()), end + period);
+        }
+        ones(self.active & !before).collect()
+    }
+}
+
+/// The places of the bits that are set, lowest first.
+fn ones(bits: u32) -> impl Iterator<Item = u32> {
+    (0..u32::BITS - bits.leading_zeros()).filter(move |bit| bits >> bit & 1 == 1)
 }

@@ -28,6 +28,16 @@ impl HeaderError {
             Self::Version(version) => format!("bad-version({version:#010x})").into(),
         }
     }
+
+    /// What Core says after the reason.
+    pub fn details(&self) -> Cow<'static, str> {
+        match self {
+            Self::Target { .. } => "incorrect proof of work".into(),
+            Self::ProofOfWork => "proof of work failed".into(),
+            Self::TimeTooOld { .. } => "block's timestamp is too early".into(),
+            Self::Version(version) => format!("rejected nVersion={version:#010x} block").into(),
+        }
+    }
 }
 
 /// A rule that a transaction breaks.
@@ -122,6 +132,8 @@ pub enum BlockError {
     Weight(u64),
     #[error("its signature operations cost {0}, above 80,000")]
     Sigops(u64),
+    #[error("the signature operations in its own scripts cost {0}, above 80,000")]
+    LegacySigops(u64),
     #[error("its coinbase script does not start with the height {0}")]
     CoinbaseHeight(Height),
     #[error("its fees add up to more than 21 million")]
@@ -142,7 +154,7 @@ impl BlockError {
             Self::NoCoinbase => "bad-cb-missing",
             Self::SecondCoinbase => "bad-cb-multiple",
             Self::Weight(_) => "bad-blk-weight",
-            Self::Sigops(_) => "bad-blk-sigops",
+            Self::Sigops(_) | Self::LegacySigops(_) => "bad-blk-sigops",
             Self::CoinbaseHeight(_) => "bad-cb-height",
             Self::FeesTooLarge => "bad-txns-accumulated-fee-outofrange",
             Self::CoinbaseAmount { .. } => "bad-cb-amount",
@@ -151,11 +163,49 @@ impl BlockError {
         };
         reason.into()
     }
+
+    /// What Core says after the reason.
+    pub fn details(&self) -> Cow<'static, str> {
+        let details = match self {
+            Self::Header(error) => return error.details(),
+            Self::Length => "size limits failed",
+            Self::NoCoinbase => "first tx is not coinbase",
+            Self::SecondCoinbase => "more than one coinbase",
+            Self::Weight(_) => "ContextualCheckBlock : weight limit failed",
+            Self::Sigops(_) => "too many sigops",
+            Self::LegacySigops(_) => "out-of-bounds SigOpCount",
+            Self::CoinbaseHeight(_) => "block height mismatch in coinbase",
+            Self::FeesTooLarge => "accumulated fee in the block out of range",
+            Self::CoinbaseAmount { paid, limit } => {
+                let (paid, limit) = (paid.to_sat(), limit.to_sat());
+                return format!("coinbase pays too much (actual={paid} vs limit={limit})").into();
+            }
+            Self::Transaction { txid, error } => return error.details_in_block(*txid).into(),
+            Self::Accumulator => return self.to_string().into(),
+        };
+        details.into()
+    }
 }
 
 impl TxError {
     /// The fault of a block that holds the transaction `txid` with this fault.
     pub fn in_block(self, txid: Txid) -> BlockError {
         BlockError::Transaction { txid, error: self }
+    }
+
+    fn details_in_block(&self, txid: Txid) -> String {
+        match self {
+            Self::MissingInput(_) => {
+                format!("CheckTxInputs: inputs missing/spent in transaction {txid}")
+            }
+            Self::ImmatureCoinbase { .. }
+            | Self::InputsTooLarge
+            | Self::InputsBelowOutputs { .. } => format!("{self} in transaction {txid}"),
+            Self::NotFinal => format!("non-final transaction {txid}"),
+            Self::SequenceLocked => format!("contains a non-BIP68-final transaction {txid}"),
+            Self::Script(failure) => failure.to_string(),
+            Self::DuplicateCoin(_) => format!("tried to overwrite transaction {txid}"),
+            _ => format!("Transaction check failed (tx hash {txid}) {self}"),
+        }
     }
 }

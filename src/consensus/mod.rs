@@ -22,6 +22,7 @@ pub mod transaction;
 mod tree;
 #[cfg(test)]
 mod tree_tests;
+pub mod witness;
 
 pub use error::{BlockError, HeaderError, ScriptFailure, TxError};
 pub use height::Height;

@@ -17,6 +17,8 @@ pub struct Params {
     pub form: Form,
     pub activation: Activation,
     pub deployments: &'static [Deployment],
+    /// The blocks over which the signals for an unknown soft fork are counted.
+    pub signal_period: u32,
     /// The new money that the block at a height may claim (Core's `GetBlockSubsidy`).
     pub subsidy: fn(Height) -> Amount,
     /// The easiest target allowed (Core's `powLimit`).
@@ -105,6 +107,7 @@ impl Params {
                 segwit: Height::GENESIS,
             },
             deployments: &[TEST_DUMMY, TAPROOT],
+            signal_period: TEST_DUMMY.period,
             subsidy: |height| secureprune_bitcoin::subsidy(height.to_u32()),
             pow_limit: Target::MAX_ATTAINABLE_REGTEST,
             // Regtest never retargets.
@@ -114,6 +117,16 @@ impl Params {
 }
 
 impl Activation {
+    /// Whether the block at `height` may have witnesses.
+    pub fn has_segwit(&self, height: Height) -> bool {
+        height >= self.segwit
+    }
+
+    /// Whether two coinbases can be equal, which BIP34 rules out only if it holds from the start.
+    pub fn allows_equal_coinbases(&self) -> bool {
+        self.bip34 > Height::new(1)
+    }
+
     /// The lowest version of the block at `height`, if any. BIP34, BIP66 and BIP65 each raised it by one.
     pub fn min_version(&self, height: Height) -> Option<i32> {
         let forks = [(self.bip65, 4), (self.bip66, 3), (self.bip34, 2)];

@@ -16,12 +16,16 @@ const LEGACY_COST: u64 = 4;
 
 /// The cost of `tx`, which spends `spent` (Core's `GetTransactionSigOpCost`). A coinbase spends nothing.
 pub fn cost(tx: &Transaction, spent: &[Coin]) -> u64 {
-    let inputs = tx.input.iter().map(|input| &input.script_sig);
-    let outputs = tx.output.iter().map(|output| &output.script_pubkey);
-    let legacy: u64 = inputs.chain(outputs).map(|s| count(s, false)).sum();
     let revealed = tx.input.iter().zip(spent);
     let revealed = revealed.map(|(input, coin)| spend_cost(input, &coin.output.script_pubkey));
-    legacy * LEGACY_COST + revealed.sum::<u64>()
+    legacy_cost(tx) + revealed.sum::<u64>()
+}
+
+/// The part of that which needs no coins (Core's `GetLegacySigOpCount`).
+pub fn legacy_cost(tx: &Transaction) -> u64 {
+    let inputs = tx.input.iter().map(|input| &input.script_sig);
+    let outputs = tx.output.iter().map(|output| &output.script_pubkey);
+    LEGACY_COST * inputs.chain(outputs).map(|s| count(s, false)).sum::<u64>()
 }
 
 /// The operations in `script`, up to its first undecodable push. A multisig counts as 20, unless

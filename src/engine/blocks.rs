@@ -7,10 +7,9 @@ use tracing::{debug, info, warn};
 use super::{Engine, Event};
 use crate::base::disk::StoreError;
 use crate::chain::{
-    Attempt, BlockIndex, Intact, InvalidateError, ProofVerdict, Received, Refusal, SkipRule, Stuck,
-    Trial, Writer,
+    Attempt, BlockIndex, Intact, ProofVerdict, Received, Refusal, SkipRule, Stuck, Trial, Writer,
 };
-use crate::consensus::{BlockId, Entry, HeaderRefusal, Height, Hints};
+use crate::consensus::{BlockId, HeaderRefusal, Height, Hints};
 
 /// What came of [`Engine::submit_block`].
 #[derive(Debug)]
@@ -43,12 +42,27 @@ impl Engine {
         bytes: Vec<u8>,
         hints: Hints,
     ) -> Result<Result<Received, Refusal>, StoreError> {
-        match Intact::decode(self.chain.params().form, bytes).map(|block| block.with_hints(hints)) {
-            Ok(block) => self
-                .shutdown
-                .check(self.chain.writer().receive(block, self.clock.now())),
+        match self.decode(bytes) {
+            Ok(block) => self.hold(&mut self.chain.writer(), block.with_hints(hints)),
             Err(refusal) => Ok(Err(refusal)),
         }
+    }
+
+    fn decode(&self, bytes: Vec<u8>) -> Result<Intact, Refusal> {
+        let form = self.chain.params().form;
+        let header = form.peek_header(&bytes);
+        Intact::decode(form, bytes)
+            .inspect_err(|refusal| header.iter().for_each(|it| refusal.log(it.block_hash())))
+    }
+
+    fn hold(
+        &self,
+        writer: &mut Writer<'_>,
+        block: Intact,
+    ) -> Result<Result<Received, Refusal>, StoreError> {
+        let hash = block.hash();
+        let verdict = (self.shutdown).check(writer.receive(block, self.clock.now()))?;
+        Ok(verdict.inspect_err(|refusal| refusal.log(hash)))
     }
 
     /// Moves each state to the best chain that the held blocks allow, and swaps the staged state in
@@ -75,7 +89,7 @@ impl Engine {
 
     /// Receives a block and validates it at once, for a caller who wants the verdict.
     pub fn submit_block(&self, bytes: Vec<u8>) -> Result<Submitted, StoreError> {
-        let block = match Intact::decode(self.chain.params().form, bytes) {
+        let block = match self.decode(bytes) {
             Ok(block) => block,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
@@ -83,10 +97,7 @@ impl Engine {
             self.prepare_reorg(block.parent());
         }
         let (commits, mut writer) = (block.commits(), self.chain.writer());
-        let Received { id, is_new } = match self
-            .shutdown
-            .check(writer.receive(block, self.clock.now()))?
-        {
+        let Received { id, is_new } = match self.hold(&mut writer, block)? {
             Ok(received) => received,
             Err(refusal) => return Ok(Submitted::Refused(refusal)),
         };
@@ -125,48 +136,6 @@ impl Engine {
         let kept = writer.keep_header(header, self.clock.now());
         self.shutdown.check(writer.save())?;
         Ok(kept)
-    }
-
-    /// Marks a block invalid, and leaves its chain.
-    pub fn invalidate_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
-        let parent = {
-            let index = self.chain.read();
-            let active = index
-                .headers
-                .get(hash)
-                .filter(|it| index.is_active(it.id()));
-            active.and_then(|entry| {
-                index
-                    .headers
-                    .get(entry.header.prev_blockhash)
-                    .map(Entry::id)
-            })
-        };
-        if let Some(parent) = parent {
-            self.check_way_back(parent)?;
-            self.prepare_reorg(parent.hash);
-        }
-        self.change_marks(|writer| writer.invalidate(hash))
-    }
-
-    /// Undoes [`Self::invalidate_block`].
-    pub fn reconsider_block(&self, hash: BlockHash) -> Result<(), InvalidateError> {
-        self.change_marks(|writer| writer.reconsider(hash))
-    }
-
-    fn change_marks(
-        &self,
-        change: impl FnOnce(&mut Writer<'_>) -> Result<(), InvalidateError>,
-    ) -> Result<(), InvalidateError> {
-        // Held throughout, so that the pruner never sees a tip that is marked invalid.
-        let mut writer = self.chain.writer();
-        match change(&mut writer) {
-            Err(InvalidateError::Store(fault)) => self.shutdown.check(Err(fault))?,
-            other => other?,
-        }
-        while self.step(&mut writer, ExpectedBlocks::Unknown, &mut |_, _| ())? {}
-        self.events.publish(&Event::StatesChanged);
-        Ok(())
     }
 
     /// Gives up the provisional state, if there is one.
@@ -241,7 +210,8 @@ impl Engine {
                 self.events.publish(&Event::FalseHints(hash));
             }
             if let Some((hash, refusal)) = attempt.refused {
-                warn!("Refused block {hash}: {refusal}");
+                let verdict = refusal.verdict();
+                warn!("Refused block {hash}. Block validation error: {verdict}");
                 on_refusal(hash, &refusal);
                 self.events.publish(&Event::BlockRefused { hash, refusal });
             }
@@ -349,6 +319,7 @@ impl Engine {
                     disconnected.len(),
                     connected.len(),
                 );
+                self.watch_signals();
                 self.events.publish(&Event::TipChanged(after.tip()));
             }
             self.events.publish(&Event::StatesChanged);

@@ -1,5 +1,7 @@
 //! Making blocks: the paper's Algorithm 2, with A′ derived from the coin set instead of from witnesses.
 
+use std::collections::HashSet;
+
 use bitcoin::absolute::LockTime;
 use bitcoin::block::Version;
 use bitcoin::hashes::Hash;
@@ -9,13 +11,13 @@ use bitcoin::{
     Witness, WitnessMerkleNode, Wtxid, merkle_tree, transaction,
 };
 use secureprune_accumulator::{Element, Product, Transition};
-use secureprune_bitcoin::{self as extended, Coin, coinbase};
+use secureprune_bitcoin::{self as extended, Coin, Mutation, coinbase};
 use tracing::info;
 
 use super::{Engine, Settings, Submitted};
 use crate::base::disk::StoreError;
 use crate::chain::{CoinsView, Proved, Refusal};
-use crate::consensus::{self, Block, BlockError, Form, HeaderError, Height};
+use crate::consensus::{self, Block, BlockError, Form, HeaderError, Height, witness};
 use crate::mempool::{Entry, Mempool};
 
 /// No header and coinbase weigh more than this, beside the script that the reward goes to.
@@ -237,13 +239,17 @@ fn gather<'a>(
     };
     let height = view.block.height + 1;
     let commits = engine.settings.commits_in_coinbase(height);
+    let has_segwit = engine.chain.params().activation.has_segwit(height);
     let (script, fees, mut transactions) = match contents {
         BlockContents::Exact { transactions, .. } => {
             return Ok((view, transactions.clone(), false));
         }
         BlockContents::Given(script, transactions) => (script, Amount::ZERO, transactions.clone()),
         BlockContents::Mempool(script) => {
-            let entries = select(&mempool, script, commits);
+            let mut entries = select(&mempool, script, commits);
+            if !has_segwit {
+                drop_witness_spends(&mut entries);
+            }
             let transactions = entries.iter().map(|entry| (*entry.tx).clone()).collect();
             (
                 script,
@@ -258,11 +264,20 @@ fn gather<'a>(
         script_pubkey: script.clone(),
     };
     let mut coinbase = coinbase(height, reward, &transactions);
+    if !has_segwit {
+        // Core writes the commitment all the same.
+        coinbase.input[0].witness.clear();
+    }
     coinbase.output.extend(commits.then(|| TxOut {
         value: Amount::ZERO,
         script_pubkey: coinbase::script(&UNPROVED),
     }));
     transactions.insert(0, coinbase);
+    if !has_segwit && transactions.iter().any(witness::is_in) {
+        return Err(MineError::Refused(Refusal::Mutated(
+            Mutation::UnexpectedWitness,
+        )));
+    }
     Ok((view, transactions, commits))
 }
 
@@ -280,6 +295,17 @@ fn select(mempool: &Mempool, script: &ScriptBuf, commits: bool) -> Vec<Entry> {
         }
     }
     entries
+}
+
+/// Leaves out the transactions that have a witness, and their descendants. Parents come first.
+fn drop_witness_spends(entries: &mut Vec<Entry>) {
+    let mut dropped = HashSet::new();
+    entries.retain(|entry| {
+        let mut parents = entry.tx.input.iter().map(|it| it.previous_output.txid);
+        let must_wait = witness::is_in(&entry.tx) || parents.any(|it| dropped.contains(&it));
+        dropped.extend(must_wait.then_some(entry.txid));
+        !must_wait
+    });
 }
 
 /// The coinbase that Bitcoin Core would make, so that the same calls give the same txids.

@@ -11,10 +11,12 @@ mod events;
 mod index_tests;
 mod indexes;
 mod install;
+mod marks;
 pub mod miner;
 pub mod packages;
 mod repair;
 mod snapshots;
+mod soft_forks;
 #[cfg(test)]
 pub mod testing;
 mod transactions;
@@ -36,6 +38,7 @@ use crate::base::disk::{self, Durability, StoreError};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
 use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig};
+use crate::consensus::deployments::UnknownForks;
 use crate::consensus::{Form, Height, Params};
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
@@ -113,6 +116,11 @@ pub enum OpenError {
          Start without it, or sync an archive node into a new -datadir."
     )]
     AlreadyPruned(Height),
+    #[error(
+        "Witness data for blocks after height {0} requires validation. Please restart with \
+         -reindex..\nPlease restart with -reindex or -reindex-chainstate to recover."
+    )]
+    WitnessesUnchecked(Height),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -141,6 +149,7 @@ pub struct Engine {
     snapshot_work: Mutex<()>,
     /// What the log last said of a snapshot that lacks its commitment.
     logged_missing: Mutex<Option<String>>,
+    unknown_forks: Mutex<UnknownForks>,
     /// The height that the chain had before a repair which could not get back to it.
     repair_goal: Option<Height>,
 }
@@ -151,6 +160,7 @@ impl Engine {
     pub fn open(directory: &Path, settings: Settings) -> Result<Self, OpenError> {
         let layout = Layout::new(directory, settings.blocks_dir.as_deref());
         let mut engine = Self::open_or_repair(&layout, &settings)?;
+        engine.check_segwit_start()?;
         engine.advance_from_own_snapshots()?;
         engine.indexes = Indexes::open(
             &engine.chain,
@@ -200,6 +210,7 @@ impl Engine {
             installing: Mutex::default(),
             snapshot_work: Mutex::default(),
             logged_missing: Mutex::default(),
+            unknown_forks: Mutex::default(),
             repair_goal: None,
             settings: settings.clone(),
         };

@@ -113,14 +113,7 @@ pub(crate) trait Input<'a> {
     ///
     /// rust-bitcoin's streaming `TransactionDecoder` also applies consensus rules, such as the
     /// one against repeated inputs. That would make an invalid block look like a mutated one.
-    fn transaction(&mut self) -> Result<Transaction, DecodeError> {
-        let transaction: Transaction = self.stock()?;
-        // Such bytes are a segwit marker with no witness after it, which Core does not decode.
-        if transaction.input.is_empty() {
-            return Err(DecodeError::Malformed("a transaction has no inputs"));
-        }
-        Ok(transaction)
-    }
+    fn transaction(&mut self) -> Result<Transaction, DecodeError>;
 }
 
 impl<'a> Input<'a> for &'a [u8] {
@@ -156,6 +149,26 @@ impl<'a> Input<'a> for &'a [u8] {
 
     fn stock<T: Decodable>(&mut self) -> Result<T, DecodeError> {
         Ok(T::consensus_decode_from_finite_reader(self)?)
+    }
+
+    fn transaction(&mut self) -> Result<Transaction, DecodeError> {
+        // A count of no inputs reads as the segwit marker. With no flag after it, Core takes the
+        // two bytes for two empty lists.
+        if self.get(4..6) == Some(&[0, 0]) {
+            let (version, _, lock_time) = (self.stock()?, self.bytes(2)?, self.stock()?);
+            return Ok(Transaction {
+                version,
+                lock_time,
+                input: Vec::new(),
+                output: Vec::new(),
+            });
+        }
+        let transaction: Transaction = self.stock()?;
+        // Such bytes are a segwit marker with no witness after it, which Core does not decode.
+        if transaction.input.is_empty() {
+            return Err(DecodeError::Malformed("a transaction has no inputs"));
+        }
+        Ok(transaction)
     }
 }
 

@@ -53,6 +53,20 @@ pub fn known_header(ctx: &Context, hash: BlockHash) -> RpcResult<Entry> {
     entry.ok_or_else(|| Code::InvalidAddressOrKey.with("Block not found"))
 }
 
+/// The header of the block that a `hash_or_height` parameter names.
+pub fn named_block(ctx: &Context, name: &Value) -> RpcResult<Entry> {
+    if !name.is_number() {
+        return known_header(ctx, BlockHash::from_json(name, "hash_or_height")?);
+    }
+    let height = i32::from_json(name, "hash_or_height")?;
+    let invalid =
+        |why: &str| Code::InvalidParameter.with(format!("Target block height {height} {why}"));
+    let wanted = u32::try_from(height).map_err(|_| invalid("is negative"))?;
+    let index = ctx.engine.chain.read();
+    let entry = index.at_height(Height::new(wanted)).cloned();
+    entry.ok_or_else(|| invalid(&format!("after current tip {}", index.tip().height)))
+}
+
 pub fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
     if entry.height == Height::GENESIS {
         // A pruned node could still give genesis, but tools take it to mean that block 1 is there too.

@@ -58,6 +58,13 @@ pub const METHODS: &[Method] = &[
         run: &invalidateblock,
     },
     Method {
+        name: "preciousblock",
+        params: &[required("blockhash", Kind::String)],
+        about: "Treats a block as if it had come before all others with the same work. A later call \
+                overrides this, and a restart forgets it.",
+        run: &preciousblock,
+    },
+    Method {
         name: "reconsiderblock",
         params: &[required("blockhash", Kind::String)],
         about: "Takes the invalid mark off a block, its ancestors and its descendants.",
@@ -105,7 +112,7 @@ pub const METHODS: &[Method] = &[
 
 /// What an operator should know, for each method that has a `warnings` field.
 pub fn warnings(ctx: &Context) -> Vec<String> {
-    ctx.engine.warnings()
+    [ctx.engine.warnings(), ctx.engine.fork_warnings()].concat()
 }
 
 fn getbestblockhash(ctx: &Context, _: Params) -> RpcResult<BlockHash> {
@@ -244,6 +251,11 @@ fn getdifficulty(ctx: &Context, _: Params) -> RpcResult<Float> {
 fn invalidateblock(ctx: &Context, params: Params) -> RpcResult<()> {
     let entry = known_header(ctx, params.get("blockhash")?)?;
     Ok(ctx.engine.invalidate_block(entry.hash)?)
+}
+
+fn preciousblock(ctx: &Context, params: Params) -> RpcResult<()> {
+    let entry = known_header(ctx, params.get("blockhash")?)?;
+    Ok(ctx.engine.prefer_block(entry.hash)?)
 }
 
 fn reconsiderblock(ctx: &Context, params: Params) -> RpcResult<()> {

@@ -2,8 +2,8 @@
 
 use crate::api::rpc::prelude::*;
 use crate::base::disk::StoreError;
-use crate::chain::InvalidateError;
-use crate::consensus::{BlockError, TxError};
+use crate::chain::{InvalidateError, Refusal};
+use crate::consensus::BlockError;
 use crate::engine::miner::MineError;
 use crate::formats::descriptor::DescriptorError;
 use crate::mempool::Reject;
@@ -34,22 +34,12 @@ impl From<InvalidateError> for RpcError {
 
 impl From<MineError> for RpcError {
     fn from(error: MineError) -> Self {
-        let details = error.to_string();
-        let invalid = |reason| format!("TestBlockValidity failed: {reason}, {details}");
+        let invalid = |refusal: Refusal| format!("TestBlockValidity failed: {}", refusal.verdict());
         match error {
-            MineError::Provisional { .. } => Code::InInitialDownload.with(&details),
-            MineError::Invalid(
-                ref broken @ BlockError::Transaction {
-                    error: TxError::Script(ref failure),
-                    ..
-                },
-            ) => Code::Verify.with(format!(
-                "TestBlockValidity failed: {}, {failure}",
-                broken.reason()
-            )),
-            MineError::Invalid(broken) => Code::Verify.with(invalid(broken.reason())),
-            MineError::Header(broken) => Code::Misc.with(invalid(broken.reason())),
-            MineError::Refused(refusal) => Code::Verify.with(invalid(refusal.reason())),
+            MineError::Provisional { .. } => Code::InInitialDownload.with(error),
+            MineError::Invalid(broken) => Code::Verify.with(invalid(broken.into())),
+            MineError::Header(broken) => Code::Misc.with(invalid(BlockError::from(broken).into())),
+            MineError::Refused(refusal) => Code::Verify.with(invalid(refusal)),
             MineError::Store(fault) => fault.into(),
         }
     }

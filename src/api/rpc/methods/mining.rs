@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bitcoin::block::Header;
-use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::consensus::encode::deserialize_partial;
 use bitcoin::{BlockHash, Network, ScriptBuf, Transaction, Txid};
 use secureprune_bitcoin::DecodeError;
 
@@ -12,7 +12,7 @@ use super::descriptors::reward_script;
 use crate::api::rpc::json::TargetInfo;
 use crate::api::rpc::prelude::*;
 use crate::base::disk::StoreError;
-use crate::chain::{BlockIndex, Refusal};
+use crate::chain::{self, BlockIndex, Refusal};
 use crate::consensus::{Block, Entry, Form, HeaderRefusal};
 use crate::engine::Submitted;
 use crate::engine::miner::{self, BlockContents, COMMITMENT_PREFIX, MineError};
@@ -23,7 +23,17 @@ const HASH_RATE_WINDOW: u32 = 120;
 /// Regtest's period, although its difficulty never changes.
 const DIFFICULTY_PERIOD: u32 = 144;
 
+/// Core's answer to a caller of its old method.
+const GENERATE_HELP: &str =
+    "has been replaced by the -generate cli option. Refer to -help for more information.";
+
 pub const METHODS: &[Method] = &[
+    Method {
+        name: "generate",
+        params: &[],
+        about: GENERATE_HELP,
+        run: &generate,
+    },
     Method {
         name: "generateblock",
         params: &[
@@ -85,24 +95,28 @@ pub const METHODS: &[Method] = &[
     Method {
         name: "submitheader",
         params: &[required("hexdata", Kind::String)],
-        about: "Takes a proof-of-work header of 80 bytes, or an extended one of 336.",
+        about: "Takes a proof-of-work header of 80 bytes, an extended one of 336, or that of a whole block.",
         run: &submitheader,
     },
 ];
+
+fn generate(_: &Context, _: Params) -> RpcResult<()> {
+    Err(Code::MethodNotFound.with(format!("generate\n\n{GENERATE_HELP}\n")))
+}
 
 fn generatetoaddress(ctx: &Context, params: Params) -> RpcResult<Vec<BlockHash>> {
     let address = parse_address(&params.get::<String>("address")?);
     let address =
         address.ok_or_else(|| Code::InvalidAddressOrKey.with("Error: Invalid address"))?;
-    generate(ctx, &params, "nblocks", address.script_pubkey())
+    mine(ctx, &params, "nblocks", address.script_pubkey())
 }
 
 fn generatetodescriptor(ctx: &Context, params: Params) -> RpcResult<Vec<BlockHash>> {
     let script = reward_script(&params.get::<String>("descriptor")?)?;
-    generate(ctx, &params, "num_blocks", script)
+    mine(ctx, &params, "num_blocks", script)
 }
 
-fn generate(
+fn mine(
     ctx: &Context,
     params: &Params,
     count: &str,
@@ -190,8 +204,8 @@ pub fn decode_block(ctx: &Context, text: &str) -> RpcResult<Result<Block, Refusa
         return undecodable(&"it is not hex");
     };
     let form = ctx.engine.chain.params().form;
-    match form.decode_block(&bytes) {
-        Ok(block) => Ok(Ok(block)),
+    match chain::decode_block(form, &bytes) {
+        Ok((block, _)) => Ok(Ok(block)),
         Err(_) if form == Form::Header && secureprune_bitcoin::Block::is_stock_form(&bytes) => {
             undecodable(
                 &"it is in Bitcoin's stock form, without the accumulator that its hash must cover or \
@@ -245,7 +259,11 @@ fn submitblock(ctx: &Context, params: Params) -> RpcResult<BlockVerdict> {
         Ok(block) => block,
         Err(refusal) => return Ok(refusal.into()),
     };
-    complete_coinbase(&mut block);
+    let chain = &ctx.engine.chain;
+    let parent = (chain.read().headers.get(block.header().prev_blockhash)).map(Entry::id);
+    if parent.is_some_and(|parent| chain.params().activation.has_segwit(parent.height + 1)) {
+        complete_coinbase(&mut block);
+    }
     Ok(match ctx.engine.submit_block(block.to_bytes())? {
         Submitted::Accepted => BlockVerdict::Valid,
         Submitted::Duplicate => BlockVerdict::Duplicate,
@@ -256,8 +274,13 @@ fn submitblock(ctx: &Context, params: Params) -> RpcResult<BlockVerdict> {
 
 fn submitheader(ctx: &Context, params: Params) -> RpcResult<()> {
     let text: String = params.get("hexdata")?;
-    let extended = || (ctx.engine.chain.params().form).decode_header(&hex::decode(&text).ok()?);
-    let header = deserialize_hex::<Header>(&text).ok().or_else(extended);
+    let form = ctx.engine.chain.params().form;
+    let header = hex::decode(&text).ok().and_then(|bytes| {
+        let of_block = || Some(form.decode_block(&bytes).ok()?.header());
+        // As in Core, what follows the header is ignored.
+        let first = || Some(deserialize_partial::<Header>(&bytes).ok()?.0);
+        form.decode_header(&bytes).or_else(of_block).or_else(first)
+    });
     let header = header.ok_or_else(|| Code::Deserialization.with("Block header decode failed"))?;
     match ctx.engine.submit_header(header)? {
         Ok(_) => Ok(()),

@@ -6,6 +6,7 @@ use bitcoin::hashes::Hash;
 use super::mining::{BlockVerdict, decode_block};
 use crate::api::rpc::prelude::*;
 use crate::chain::{BlockIndex, Refusal};
+use crate::consensus::witness::Witnesses;
 use crate::consensus::{self, Block, HeaderRefusal};
 
 /// Whether the block in the request would be valid on the tip.
@@ -44,9 +45,10 @@ fn status(index: &BlockIndex, hash: BlockHash) -> Option<BlockVerdict> {
     })
 }
 
-/// The header's rules but its work, and that the transactions are the header's.
+/// The header's rules but its work, the rules that need no chain, and that nothing is mutated.
 fn check_header(ctx: &Context, block: &Block) -> Result<(), Refusal> {
-    block.checked_txids().map_err(Refusal::Mutated)?;
+    let (txids, witnesses) = Witnesses::of(block).map_err(Refusal::Mutated)?;
+    consensus::block::check_alone(block.transactions(), &txids)?;
     let (index, header) = (ctx.engine.chain.read(), &block.header());
     let parent = index.headers.get(header.prev_blockhash);
     let parent = parent.ok_or(HeaderRefusal::UnknownParent(header.prev_blockhash))?;
@@ -61,5 +63,5 @@ fn check_header(ctx: &Context, block: &Block) -> Result<(), Refusal> {
     if consensus::header::is_too_early(header, ctx.engine.clock.now()) {
         return Err(HeaderRefusal::TooEarly.into());
     }
-    Ok(())
+    (witnesses.check(params, context.height)).map_err(Refusal::Mutated)
 }

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use bitcoin::block::Version;
+use bitcoin::constants::WITNESS_SCALE_FACTOR;
 use bitcoin::opcodes::OP_TRUE;
 use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxMerkleNode, Txid, Wtxid};
 use bitcoin_consensus_encoding::encode_to_vec;
@@ -61,7 +62,8 @@ struct Template {
     noncerange: &'static str,
     sigoplimit: u64,
     sizelimit: u64,
-    weightlimit: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    weightlimit: Option<u64>,
     curtime: u32,
     bits: Hex,
     height: Height,
@@ -71,6 +73,18 @@ struct Template {
     default_accumulator_commitment: Option<ScriptBuf>,
     #[serde(flatten)]
     extension: Option<Extension>,
+}
+
+impl Template {
+    /// Before segwit, sizes and signature operations count once, and not four times.
+    fn leave_out_segwit(&mut self) {
+        (self.rules, self.weightlimit) = (&["csv"], None);
+        let transactions = self.transactions.iter_mut().chain(&mut self.coinbasetxn);
+        let limits = [&mut self.sigoplimit, &mut self.sizelimit];
+        for cost in transactions.map(|tx| &mut tx.sigops).chain(limits) {
+            *cost /= WITNESS_SCALE_FACTOR as u64;
+        }
+    }
 }
 
 /// What a block of the header form has besides.
@@ -123,7 +137,10 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
     }
     let sequence = ctx.engine.mempool.lock().sequence();
     let assembled = miner::assemble(&ctx.engine, &BlockContents::Mempool(script))?;
-    let template = describe(&assembled, sequence, payee.is_some());
+    let mut template = describe(&assembled, sequence, payee.is_some());
+    if !(ctx.engine.chain.params().activation).has_segwit(assembled.height) {
+        template.leave_out_segwit();
+    }
     Ok(TemplateOrVerdict::Template(Box::new(template)))
 }
 
@@ -213,7 +230,7 @@ fn describe(assembled: &Assembled, mempool_sequence: u64, has_payee: bool) -> Te
         noncerange: "00000000ffffffff",
         sigoplimit: MAX_BLOCK_SIGOPS_COST,
         sizelimit: MAX_BLOCK_WEIGHT,
-        weightlimit: MAX_BLOCK_WEIGHT,
+        weightlimit: Some(MAX_BLOCK_WEIGHT),
         curtime: header.time,
         bits,
         height: assembled.height,
