@@ -180,7 +180,7 @@ impl Engine {
     ) -> Result<Self, OpenError> {
         let (form, durability) = (settings.params.form, settings.durability);
         let (clock, events) = (Arc::<Clock>::default(), Arc::<Events>::default());
-        let folder = layout.directory.join("snapshots");
+        let folder = layout.snapshots();
         let snapshots = Arc::new(SnapshotStore::open(&folder, form, durability)?);
         let options = chain::Options {
             layout: layout.clone(),
@@ -202,7 +202,7 @@ impl Engine {
             mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
             snapshots,
             downloads: Downloads::open(&folder, form)?,
-            prover: SetProver::open(&layout.directory.join("prover")),
+            prover: SetProver::open(&layout.prover()),
             clock,
             events,
             shutdown: Shutdown::default(),
@@ -231,11 +231,6 @@ impl Engine {
 
     /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
     pub fn size_on_disk(&self) -> u64 {
-        let blocks = Layout::new(&self.directory, self.settings.blocks_dir.as_deref()).blocks;
-        let others = ["headers.dat", "chainstate", "snapshots", "prover"];
-        let parts = others.map(|part| self.directory.join(part));
-        (parts.iter().chain([&blocks]))
-            .map(|part| disk::disk_usage(part))
-            .sum()
+        Layout::new(&self.directory, self.settings.blocks_dir.as_deref()).size_on_disk()
     }
 }
