@@ -34,7 +34,7 @@ fn read_as_each_type(_: &Context, params: Params) -> RpcResult<i32> {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let call = |_: &str, params| METHOD.run.answer(&Context, METHOD.bind(params)?);
-    let (status, reply) = envelope::answer(bytes, call);
+    let (status, reply) = envelope::answer(bytes, |_| true, call);
     assert_eq!(reply.is_none(), status == 204);
     let replies = match reply.map(|reply| serde_json::to_value(reply).unwrap()) {
         Some(Value::Array(batch)) => batch,

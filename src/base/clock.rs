@@ -12,12 +12,15 @@ pub struct Clock {
 impl Clock {
     /// Seconds since 1970.
     pub fn now(&self) -> u64 {
-        match self.mock.load(Ordering::Relaxed) {
-            0 => SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .map_or(0, |time| time.as_secs()),
-            mock => mock,
-        }
+        self.mocked().unwrap_or_else(|| {
+            let time = SystemTime::now().duration_since(UNIX_EPOCH);
+            time.map_or(0, |time| time.as_secs())
+        })
+    }
+
+    /// The time at which the clock has been stopped, if it has.
+    pub fn mocked(&self) -> Option<u64> {
+        Some(self.mock.load(Ordering::Relaxed)).filter(|time| *time != 0)
     }
 
     /// The seconds by which periodic chores have been brought forward. A chore's timer adds them.

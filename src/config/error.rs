@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use super::environment::VARIABLE;
 
+const COMMAND_LINE: &str = "Error parsing command line arguments";
+
 /// Where a setting was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -25,7 +27,7 @@ impl fmt::Display for Origin {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
-    #[error("Invalid parameter {argument}: {advice}")]
+    #[error("{COMMAND_LINE}: Invalid parameter {argument}: {advice}")]
     UnknownFlag { argument: String, advice: String },
     #[error("Invalid parameter {argument} in {VARIABLE}: {advice}")]
     UnknownDefault { argument: String, advice: String },
@@ -48,6 +50,10 @@ pub enum ConfigError {
         path: PathBuf,
         cause: std::io::Error,
     },
+    #[error("{COMMAND_LINE}: -includeconf cannot be used from commandline; -includeconf={0}")]
+    IncludeFlag(String),
+    #[error("Error reading configuration file: Failed to include configuration file {0}")]
+    NoInclude(String),
     #[error("Specified data directory \"{}\" does not exist.", .0.display())]
     NoDataDir(PathBuf),
     #[error("there is no home directory for the default data directory: give -datadir")]
@@ -74,4 +80,6 @@ pub enum ConfigError {
     },
     #[error("{0}")]
     Conflict(&'static str),
+    #[error("{0}")]
+    Refused(String),
 }

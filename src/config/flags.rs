@@ -51,8 +51,6 @@ const IGNORED: &str = "\
 pub const REFUSED: &[(&str, &str)] = &[
     ("proxy", "peers are dialled directly"),
     ("privatebroadcast", "transactions go to every peer"),
-    ("rpcwhitelist", "every user may call every method"),
-    ("rpcwhitelistdefault", "every user may call every method"),
     ("vbparams", "every soft fork is active from height 1"),
     (
         "loadblock",
@@ -96,7 +94,7 @@ pub fn help() -> String {
          Bitcoin Core's other common options are accepted and ignored.\n",
     );
     for (heading, flags) in GROUPS {
-        text += &format!("\n{heading}:\n");
+        text += &format!("\nOptions: {heading}\n");
         for (spelling, effect) in *flags {
             text += &format!("  -{spelling:<30} {effect}\n");
         }

@@ -56,6 +56,8 @@ pub struct ProcessConfig {
     pub startup_notify: Option<String>,
     pub shutdown_notify: Vec<String>,
     pub stop_at_height: Option<u32>,
+    /// Faults in the configuration that do not stop the node.
+    pub warnings: Vec<String>,
 }
 
 impl ProcessConfig {
@@ -87,6 +89,7 @@ impl ProcessConfig {
             block_notify: settings.string("blocknotify").map(Into::into),
             startup_notify: settings.string("startupnotify").map(Into::into),
             shutdown_notify: settings.strings("shutdownnotify"),
+            warnings: settings.warnings.clone(),
             stop_at_height: settings
                 .number("stopatheight")?
                 .filter(|&height| height != 0),

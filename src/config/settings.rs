@@ -103,6 +103,8 @@ pub struct Settings {
     pub base_dir: PathBuf,
     /// What the log should say about the configuration.
     pub notes: RefCell<Vec<String>>,
+    /// What standard error should say of it too.
+    pub warnings: Vec<String>,
 }
 
 impl Settings {
@@ -121,6 +123,7 @@ impl Settings {
             settings,
             base_dir: PathBuf::new(),
             notes: RefCell::default(),
+            warnings: Vec::new(),
         })
     }
 
@@ -156,10 +159,14 @@ impl Settings {
 
     /// Finds the data directory, and adds `bitcoin.conf` or `-conf` with the files it includes.
     pub fn read_files(&mut self) -> Result<(), ConfigError> {
-        if self.string("includeconf").is_some() {
-            return Err(ConfigError::Conflict(
-                "-includeconf cannot be used from commandline",
-            ));
+        let is_flag = |it: &&&Setting| it.source == Source::CommandLine;
+        if let Some(flag) = self.list("includeconf").iter().find(is_flag) {
+            // A double negation gives 1.
+            let shown = match flag.text() {
+                "1" => "true".into(),
+                name => format!("{name:?}"),
+            };
+            return Err(ConfigError::IncludeFlag(shown));
         }
         self.base_dir = self.find_base_dir()?;
         let named = self.string("conf").filter(|name| !name.is_empty());
@@ -172,11 +179,19 @@ impl Settings {
         if follow_includes {
             let includes = self.strings("includeconf");
             for name in &includes {
-                self.read_file(&self.base_dir.join(name))?;
+                let path = self.base_dir.join(name);
+                if path.try_exists().is_ok_and(|exists| !exists) {
+                    return Err(ConfigError::NoInclude(name.clone()));
+                }
+                self.read_file(&path)?;
             }
-            if self.list("includeconf").len() > includes.len() {
-                self.note("Ignoring includeconf in a file that is itself included".into());
-            }
+            let mut nested = self.strings("includeconf");
+            nested.retain(|name| !includes.contains(name));
+            self.warnings.extend(nested.iter().map(|name| {
+                format!(
+                    "-includeconf cannot be used from included files; ignoring -includeconf={name}"
+                )
+            }));
         }
         // The file may name another data directory.
         self.base_dir = self.find_base_dir()?;

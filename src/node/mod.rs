@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::engine::{Engine, Settings};
 use crate::net;
 use crate::store::DataDir;
-use crate::wallet::{Wallet, Wallets};
+use crate::wallet::Wallets;
 
 const MEMPOOL_FILE: &str = "mempool.dat";
 
@@ -83,10 +83,6 @@ impl Node {
             lookahead,
             _datadir: datadir,
         })
-    }
-
-    pub fn wallets_loaded(&self) -> impl Iterator<Item = Arc<Wallet>> {
-        (self.wallets.names().into_iter()).flat_map(|name| self.wallets.get(Some(&name)))
     }
 
     /// Ends the node's threads and puts everything on the disk. The error is the fault, if one stopped it.

@@ -46,18 +46,17 @@ impl Users {
         });
     }
 
-    /// Whether `header`, an `Authorization` value, names a user with the right password.
-    pub fn admit(&self, header: &[u8]) -> bool {
+    /// The user that `header`, an `Authorization` value, names with the right password.
+    pub fn admit(&self, header: &[u8]) -> Option<String> {
         let login = (header.strip_prefix(b"Basic "))
             .and_then(|encoded| BASE64_STANDARD.decode(encoded.trim_ascii()).ok())
             .and_then(|bytes| String::from_utf8(bytes).ok());
-        let Some((name, password)) = login.as_deref().and_then(|text| text.split_once(':')) else {
-            return false;
-        };
-        self.0.iter().any(|user| {
+        let (name, password) = login.as_deref()?.split_once(':')?;
+        let is_known = self.0.iter().any(|user| {
             let name_matches = user.name.as_bytes().ct_eq(name.as_bytes());
             (name_matches & user.hash[..].ct_eq(&hmac(&user.salt, password)[..])).into()
-        })
+        });
+        is_known.then(|| name.to_owned())
     }
 }
 

@@ -1,6 +1,7 @@
 //! JSON-RPC 1.0 and 2.0 as Core speaks them: a request's bytes in, a status and a reply out.
 
 use axum::http::StatusCode;
+use bitcoin::address::{Address, NetworkUnchecked};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -14,6 +15,8 @@ const MAX_BATCH: usize = 100_000;
 
 /// A status, with the reply unless there is none to give.
 type Answer = (StatusCode, Option<Replies>);
+
+const FORBIDDEN: Answer = (StatusCode::FORBIDDEN, None);
 
 /// The body of a response.
 #[derive(Serialize)]
@@ -49,22 +52,28 @@ enum Outcome {
     },
 }
 
-/// Answers the request or batch in `body`, running each method through `call`.
-pub fn answer(body: &[u8], call: impl Fn(&str, Value) -> RpcResult<Json>) -> Answer {
+/// Answers the request or batch in `body`, running each method through `call`. Unless the caller
+/// `may_call` every one of them, none runs.
+pub fn answer(
+    body: &[u8],
+    may_call: impl Fn(&str) -> bool,
+    call: impl Fn(&str, Value) -> RpcResult<Json>,
+) -> Answer {
     if count_values(body) > MAX_VALUES {
         return too_large(format!("A request may have at most {MAX_VALUES} values"));
     }
     // serde_json stops at 128 levels of nesting.
     let answer = if body.trim_ascii_start().starts_with(b"[") {
-        answer_batch(body, call)
+        answer_batch(body, may_call, call)
     } else {
-        answer_one(body, call)
+        answer_one(body, may_call, call)
     };
     answer.unwrap_or_else(|_| unreadable("Parse error"))
 }
 
 fn answer_batch(
     body: &[u8],
+    may_call: impl Fn(&str) -> bool,
     call: impl Fn(&str, Value) -> RpcResult<Json>,
 ) -> serde_json::Result<Answer> {
     let repeats: Vec<RepeatedKey> = serde_json::from_slice(body)?;
@@ -74,6 +83,9 @@ fn answer_batch(
         )));
     }
     let requests: Vec<Value> = serde_json::from_slice(body)?;
+    if !requests.iter().filter_map(method_of).all(may_call) {
+        return Ok(FORBIDDEN);
+    }
     let replies: Vec<_> = (requests.into_iter().zip(&repeats))
         .filter_map(|(request, repeat)| match serve(request, repeat, &call) {
             (envelope, _) if envelope.is_notification() => None,
@@ -89,12 +101,16 @@ fn answer_batch(
 
 fn answer_one(
     body: &[u8],
+    may_call: impl Fn(&str) -> bool,
     call: impl Fn(&str, Value) -> RpcResult<Json>,
 ) -> serde_json::Result<Answer> {
     let repeat = serde_json::from_slice(body)?;
     let request: Value = serde_json::from_slice(body)?;
     if !request.is_object() {
         return Ok(unreadable("Top-level object parse error"));
+    }
+    if !method_of(&request).is_none_or(may_call) {
+        return Ok(FORBIDDEN);
     }
     let (envelope, outcome) = serve(request, &repeat, call);
     let status = match outcome.as_ref().map_err(|error| error.code) {
@@ -105,6 +121,17 @@ fn answer_one(
         _ => StatusCode::OK,
     };
     Ok((status, Some(Replies::One(envelope.reply(outcome)))))
+}
+
+fn method_of(request: &Value) -> Option<&str> {
+    request.get("method")?.as_str()
+}
+
+fn repeated(key: &str) -> RpcError {
+    Code::InvalidParameter.with(match key.parse::<Address<NetworkUnchecked>>() {
+        Ok(_) => format!("Invalid parameter, duplicated address: {key}"),
+        Err(_) => format!("Invalid parameter, duplicate key: {key}"),
+    })
 }
 
 fn unreadable(message: &str) -> Answer {
@@ -126,9 +153,7 @@ fn serve(
     let outcome = envelope
         .open(request)
         .and_then(|(method, params)| match &repeat.0 {
-            Some(key) => {
-                Err(Code::InvalidParameter.with(format!("Invalid parameter, duplicate key: {key}")))
-            }
+            Some(key) => Err(repeated(key)),
             None => call(&method, params),
         });
     (envelope, outcome)

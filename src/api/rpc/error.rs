@@ -41,6 +41,7 @@ pub enum Code {
     WalletUnlockNeeded = -13,
     WalletPassphraseIncorrect = -14,
     WalletWrongEncryptionState = -15,
+    WalletEncryptionFailed = -16,
     WalletNotFound = -18,
     WalletNotSpecified = -19,
     WalletAlreadyLoaded = -35,

@@ -138,8 +138,12 @@ impl Method {
         let needed = self.required_count();
         for (position, param) in self.params.iter().enumerate() {
             let bracket = if position == needed { "( " } else { "" };
-            let quote = if param.kind == Kind::String { "\"" } else { "" };
-            words.push(format!("{bracket}{quote}{}{quote}", param.name()));
+            let (before, after) = match param.kind {
+                Kind::String => ("\"", "\""),
+                Kind::Array => ("[", ",...]"),
+                _ => ("", ""),
+            };
+            words.push(format!("{bracket}{before}{}{after}", param.name()));
         }
         if needed < self.params.len() {
             words.push(")".into());

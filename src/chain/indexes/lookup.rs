@@ -1,10 +1,10 @@
 //! `-txindex` and `-txospenderindex`: which held block has a transaction, or the spend of an output.
 
-use std::collections::HashSet;
-use std::marker::PhantomData;
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
 use std::sync::Arc;
 
-use bitcoin::{OutPoint, Transaction, Txid};
+use bitcoin::{BlockHash, OutPoint, Transaction, Txid};
 use tracing::info;
 
 use super::{Index, IndexedBlock, Notice};
@@ -17,7 +17,7 @@ pub type TxIndex = Lookup<Txid>;
 pub type SpenderIndex = Lookup<OutPoint>;
 
 /// What a transaction can be found by.
-pub trait Key: LookupKey {
+pub trait Key: LookupKey + Hash {
     /// What the log calls the index.
     const INDEX: &str;
     /// Whether a coinbase has such keys. Every other transaction has.
@@ -60,7 +60,8 @@ pub struct Lookup<K> {
     store: Arc<Store>,
     tip: BlockId,
     unsaved: LookupUpdate,
-    key: PhantomData<K>,
+    /// The rows that have gone since a block was last connected. As in Core, they are found until then.
+    lingering: HashMap<K, BlockHash>,
 }
 
 impl<K: Key> Lookup<K> {
@@ -73,7 +74,7 @@ impl<K: Key> Lookup<K> {
             store: Arc::clone(&chain.store),
             tip: tip.unwrap_or(headers.genesis()).id(),
             unsaved: LookupUpdate::default(),
-            key: PhantomData,
+            lingering: HashMap::new(),
         })
     }
 
@@ -103,7 +104,11 @@ impl<K: Key> Lookup<K> {
         chain: &Chain,
         key: K,
     ) -> Result<Option<(Arc<FullBlock>, usize)>, StoreError> {
-        let Some(hash) = self.store.look_up(key)? else {
+        let Some(hash) = self
+            .store
+            .look_up(key)?
+            .or(self.lingering.get(&key).copied())
+        else {
             return Ok(None);
         };
         Ok(chain.block(hash)?.and_then(|block| {
@@ -128,7 +133,7 @@ impl<K: Key> Lookup<K> {
 
     /// Deletes the rows, and goes back to before the validated blocks that lead to `block`.
     fn clear(&mut self, chain: &Chain, block: BlockId) -> Result<(), StoreError> {
-        self.unsaved = LookupUpdate::default();
+        (self.unsaved, self.lingering) = Default::default();
         self.store.delete_lookup::<K>()?;
         let index = chain.read();
         let headers = &index.headers;
@@ -148,13 +153,17 @@ impl<K: Key> Index for Lookup<K> {
 
     fn connect(&mut self, block: &IndexedBlock, _: u64) -> Result<(), StoreError> {
         keys::<K>(&block.body).for_each(|keys| self.unsaved.add(&keys, block.id.hash));
+        self.lingering = HashMap::new();
         self.tip = block.id;
         Ok(())
     }
 
     fn disconnect(&mut self, block: &IndexedBlock) -> Result<(), StoreError> {
         if !K::OUTLIVES_REORG {
-            (keys::<K>(&block.body).flatten()).for_each(|key| self.unsaved.remove(key));
+            for key in keys::<K>(&block.body).flatten() {
+                self.unsaved.remove(key);
+                self.lingering.insert(key, block.id.hash);
+            }
         }
         self.tip = block.parent();
         Ok(())

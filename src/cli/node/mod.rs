@@ -81,6 +81,10 @@ fn serve(config: Config, on_ready: impl FnOnce()) -> anyhow::Result<()> {
     info!("Using the {} arithmetic back end", backend_name());
     info!("The commitment is in the {form}");
     config.notes.iter().for_each(|note| info!("{note}"));
+    for warning in &config.process.warnings {
+        warn!("{warning}");
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
     let stop =
         StopSignal::watch(signals, log.clone()).context("cannot start the thread for signals")?;
 

@@ -81,7 +81,7 @@ async fn converse(
             return Err("the caller has hung up");
         }
         let stopping = stopping_since.map(|since: Instant| since.elapsed());
-        check_time(state, quiet, shared.timeout, stopping)?;
+        check_time(state, quiet, shared.config.timeout, stopping)?;
     }
 }
 

@@ -11,7 +11,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use ipnet::IpNet;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -38,8 +37,7 @@ pub enum ServerError {
 /// What every connection needs. The server has ended when the last task lets go of it.
 struct Shared {
     users: Users,
-    allowed: Vec<IpNet>,
-    timeout: Option<Duration>,
+    config: RpcConfig,
     places: Arc<Places>,
     queue: Queue,
     /// Empty while the node starts.
@@ -91,8 +89,7 @@ impl Server {
         let listeners = listen::open(config).await?;
         let shared = Arc::new(Shared {
             users,
-            allowed: config.allowed.clone(),
-            timeout: config.timeout,
+            config: config.clone(),
             places: Places::new(max_connections),
             queue: Queue::new(config.threads, config.work_queue, max_connections),
             context: context.subscribe(),

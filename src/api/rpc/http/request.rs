@@ -53,7 +53,7 @@ pub async fn answer(
     shared: &Shared,
     router: Router,
 ) -> Result<Response, Infallible> {
-    if !is_allowed(wire.caller.ip(), &shared.allowed) {
+    if !is_allowed(wire.caller.ip(), &shared.config.allowed) {
         return Ok(closing(StatusCode::FORBIDDEN));
     }
     if head_size(&request) > MAX_HEAD_BYTES {
@@ -139,17 +139,26 @@ async fn json_rpc(
         return refuse(request, (StatusCode::METHOD_NOT_ALLOWED, reason)).await;
     }
     let login = request.headers().get(header::AUTHORIZATION);
-    if !login.is_some_and(|login| shared.users.admit(login.as_bytes())) {
+    let Some(user) = login.and_then(|login| shared.users.admit(login.as_bytes())) else {
         if login.is_some() {
             warn!("RPC: incorrect password attempt from {}", wire.caller);
             tokio::time::sleep(WRONG_PASSWORD_DELAY).await;
         }
         let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"jsonrpc\"")];
         return refuse(request, (StatusCode::UNAUTHORIZED, challenge)).await;
-    }
+    };
 
     let unnamed_wallet = (request.uri().path() == "/wallet/").then(String::new);
     let wallet = wallet.map(|Path(name)| name).or(unnamed_wallet);
+    let server = shared.clone();
+    let may_call = move |method: &str| {
+        let is_allowed = server.config.whitelist.allows(&user, method);
+        if !is_allowed {
+            warn!("RPC User {user} not allowed to call method {method:.64}");
+        }
+        is_allowed
+    };
+    let run = move |context: Option<&Context>, body: &[u8]| run(context, body, may_call);
     serve(shared, &wire, wallet, request, MAX_BODY_BYTES, run).await
 }
 
@@ -200,8 +209,8 @@ async fn serve(
 }
 
 /// There is no `context` while the node starts.
-fn run(context: Option<&Context>, body: &[u8]) -> Response {
-    let (status, replies) = envelope::answer(body, |method, params| match context {
+fn run(context: Option<&Context>, body: &[u8], may_call: impl Fn(&str) -> bool) -> Response {
+    let (status, replies) = envelope::answer(body, may_call, |method, params| match context {
         Some(context) => context.call(method, params),
         None => Err(Code::InWarmup.with(STARTING)),
     });

@@ -7,6 +7,9 @@ use crate::api::rpc::prelude::*;
 /// The longest that `stop` holds back its answer. The server waits that long for it.
 const MAX_STOP_WAIT: Duration = Duration::from_secs(30);
 
+/// Core's limit: its clock counts nanoseconds in 63 bits.
+const MAX_MOCK_TIME: u64 = i64::MAX as u64 / 1_000_000_000;
+
 pub const METHODS: &[Method] = &[
     Method {
         name: "getrpcinfo",
@@ -107,16 +110,11 @@ fn help(ctx: &Context, params: Params) -> RpcResult<String> {
 
 fn setmocktime(ctx: &Context, params: Params) -> RpcResult<()> {
     let given: i64 = params.get("timestamp")?;
-    let time = u32::try_from(given).map_err(|_| {
-        let why = format!(
-            "Mocktime must be in the range [0, {}], not {given}.",
-            u32::MAX
-        );
-        Code::InvalidParameter.with(why)
-    })?;
-    ctx.engine.clock.set_mock(time.into());
+    let time = u64::try_from(given).ok().filter(|it| *it <= MAX_MOCK_TIME);
+    let why = format!("Mocktime must be in the range [0, {MAX_MOCK_TIME}], not {given}.");
+    (ctx.engine.clock).set_mock(time.ok_or_else(|| Code::InvalidParameter.with(why))?);
     // Or a block that is mined next would race the wallets' timers.
-    ctx.node.wallets_loaded().for_each(|it| it.resend_if_due());
+    ctx.node.wallets.resend_due();
     Ok(())
 }
 

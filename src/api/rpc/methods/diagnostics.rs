@@ -5,7 +5,6 @@ use std::time::Duration;
 use crate::api::rpc::method::Param;
 use crate::api::rpc::prelude::*;
 use crate::base::shell;
-use crate::wallet::WalletError;
 
 /// Notification commands wait for earlier ones to end only while hundreds run, and those may never end.
 const MAX_COMMAND_WAIT: Duration = Duration::from_secs(30);
@@ -61,18 +60,13 @@ fn mockscheduler(ctx: &Context, params: Params) -> RpcResult<()> {
     let seconds = seconds.filter(|it| (1..=MAX_SKIP).contains(it));
     let why = "delta_time must be between 1 and 3600 seconds (1 hr)";
     (ctx.engine.clock).skip(seconds.ok_or_else(|| Code::Misc.with(why))?);
-    ctx.node.wallets_loaded().for_each(|it| it.resend_if_due());
+    ctx.node.wallets.resend_due();
     syncwithvalidationinterfacequeue(ctx, params)
 }
 
 fn syncwithvalidationinterfacequeue(ctx: &Context, _: Params) -> RpcResult<()> {
     ctx.engine.sync_indexes()?;
-    for wallet in ctx.node.wallets_loaded() {
-        match wallet.lock() {
-            Ok(_) | Err(WalletError::NotLoaded) => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
+    ctx.node.wallets.catch_up();
     (ctx.flush_zmq)();
     shell::flush(MAX_COMMAND_WAIT);
     Ok(())

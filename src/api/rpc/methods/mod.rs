@@ -124,6 +124,6 @@ fn offered(ctx: &Context) -> impl Iterator<Item = (&'static str, &'static Method
 pub(super) fn call(ctx: &Context, name: &str, params: Value) -> RpcResult<Json> {
     let found = offered(ctx).find(|(_, method)| method.name == name);
     let (_, method) = found.ok_or_else(|| Code::MethodNotFound.with("Method not found"))?;
-    tracing::debug!("RPC {name}");
+    tracing::debug!("ThreadRPCServer method={name}");
     method.run.answer(ctx, method.bind(params)?)
 }

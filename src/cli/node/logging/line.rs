@@ -57,6 +57,9 @@ pub fn format(config: &ProcessConfig, event: &Event) -> String {
     }
     let _ = match config.log_level_always {
         true => write!(line, "[{}:{}] ", category(source), name(*source.level())),
+        false if *source.level() > Level::INFO => {
+            write!(line, "{} [{}] ", source.level(), category(source))
+        }
         false => write!(line, "{:>5} ", source.level()),
     };
     one_line(&(line + &message(event)))

@@ -1,11 +1,14 @@
 //! The settings of the JSON-RPC server.
 
+mod whitelist;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bitcoin::hashes::{Hash, Hmac, sha256};
 use ipnet::IpNet;
 
+use self::whitelist::RpcWhitelist;
 use super::address::{A_HOST, Endpoint, subnet};
 use super::error::ConfigError;
 use super::flags::Flag;
@@ -32,6 +35,8 @@ pub(super) const FLAGS: &[Flag] = &[
     ("rpcuser=<name>", "The user name that goes with -rpcpassword"),
     ("rpcpassword=<password>", "A password, in place of the cookie"),
     ("rpcauth=<user:salt$hash>", "A further user, with a hashed password; may repeat"),
+    ("rpcwhitelist=<user:method,...>", "The only methods that a user may call; several lists intersect"),
+    ("rpcwhitelistdefault", "A user with no such list may call nothing (default: on if any has one)"),
     ("rpccookiefile=<file>", "Where to write the cookie (default: .cookie)"),
     ("rpccookieperms=<who>", "Who can read the cookie: owner (default), group or all"),
     ("rpcservertimeout=<seconds>", "Close a connection that is idle or stuck (default: 30; 0: never)"),
@@ -103,6 +108,7 @@ pub struct RpcConfig {
     /// The cookie file's permission bits.
     pub cookie_mode: u32,
     pub users: Vec<HashedUser>,
+    pub whitelist: RpcWhitelist,
     /// How long a connection may move no byte, unless its call is running.
     pub timeout: Option<Duration>,
     pub threads: usize,
@@ -148,6 +154,7 @@ impl RpcConfig {
             login: Login::read(settings),
             cookie_mode: cookie_mode.unwrap_or(0o600),
             users: settings.read_all("rpcauth", "user:salt$hash", HashedUser::parse)?,
+            whitelist: RpcWhitelist::read(settings)?,
             timeout: (seconds > 0).then(|| Duration::from_secs(seconds.unsigned_abs())),
             threads,
             work_queue,
