@@ -34,7 +34,7 @@ pub use self::events::{Event, Events};
 use self::indexes::Indexes;
 pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;
-use crate::base::disk::{self, Durability, StoreError};
+use crate::base::disk::{Durability, StoreError};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
 use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig};
