@@ -5,13 +5,15 @@ use secureprune_fuzz::mempool_format::{decode, encode};
 use sha2::{Digest, Sha256};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    drop(decode(bytes));
-    // No fuzzer guesses a checksum, so the bytes are also tried as the entries of a sound file.
-    let mut file = [b"spmp\x01\x00", bytes].concat();
-    file.extend(Sha256::digest(&file));
-    if let Ok(entries) = decode(&file) {
-        let saved = encode(entries.iter().map(|(time, flag, tx)| (*time, *flag, tx)));
-        assert_eq!(saved.len(), file.len());
-        assert_eq!(decode(&saved), Ok(entries));
+    // No fuzzer guesses a checksum, so the bytes are also tried as the body of a sound file.
+    let sealed = [b"spmp\x01\x00", b"spmp\x02\x00"].map(|head| {
+        let mut file = [head, bytes].concat();
+        file.extend(Sha256::digest(&file));
+        file
+    });
+    for file in [bytes, &sealed[0], &sealed[1]] {
+        if let Ok(contents) = decode(file) {
+            assert_eq!(decode(&encode(&contents)), Ok(contents));
+        }
     }
 });

@@ -181,13 +181,13 @@ impl Submission {
 /// The outcome for each of a `group` that was added together. What it displaced goes to `replaced`.
 fn added(group: Vec<Accepted>, replaced: &mut BTreeSet<Txid>) -> Vec<Outcome> {
     let entries = || group.iter().map(|accepted| &accepted.entry);
-    let mempool::Totals { fee, vsize, .. } = entries().map(Entry::totals).sum();
+    let together: mempool::Totals = entries().map(Entry::totals).sum();
     let wtxids: Vec<Wtxid> = entries().map(|entry| entry.wtxid).collect();
     let describe = |accepted: Accepted| {
         replaced.extend(accepted.replaced);
         Outcome::Added {
             entry: accepted.entry,
-            fee_rate: FeeRate::of(fee, vsize),
+            fee_rate: together.modified_rate(),
             group: wtxids.clone(),
         }
     };

@@ -13,11 +13,9 @@ use crate::chain::indexes::Notice;
 use crate::chain::{Chain, FullBlock};
 use crate::consensus::{BlockId, Height, ScriptFailure};
 use crate::mempool::{
-    AcceptOptions, Accepted, ChainView, Change, FeeRate, Mempool, PackageVerdict, Reject,
+    AcceptOptions, Accepted, ChainView, Change, Contents, FeeRate, Mempool, PackageVerdict,
+    RETURNED_BYTES, Reject, Saved,
 };
-
-/// At most this many bytes of disconnected blocks go back to the mempool, as in Bitcoin Core.
-const RETURNED_BYTES: usize = 20_000_000;
 
 impl Engine {
     /// Offers a transaction to the mempool. One from a peer that cannot pass alone may pass together
@@ -57,6 +55,40 @@ impl Engine {
         // One that is refused as evicted may have taken others with it.
         self.announce(&mut mempool);
         accepted
+    }
+
+    /// Adds a saved mempool to the running one: its deltas, and each transaction that passes alone.
+    /// Says how many those are.
+    pub fn import_mempool(&self, contents: Contents) -> Result<usize, StoreError> {
+        for (txid, delta) in contents.deltas {
+            self.mempool.lock().prioritise(txid, delta);
+        }
+        let mut added = 0;
+        for saved in contents.transactions {
+            self.shutdown.check_running()?;
+            match self.import_transaction(&saved) {
+                Ok(()) => added += 1,
+                Err(Reject::Store(fault)) => return Err(fault),
+                Err(_) => {}
+            }
+            // Also if it was here before.
+            if saved.unbroadcast {
+                (self.mempool.lock()).mark_unbroadcast(saved.tx.compute_txid());
+            }
+        }
+        Ok(added)
+    }
+
+    fn import_transaction(&self, saved: &Saved) -> Result<(), Reject> {
+        let (chain, now) = (&self.chain, self.clock.now());
+        let spent = (self.mempool.lock()).precheck(Arc::clone(&saved.tx), chain, now)?;
+        chain.check_standard_scripts(&saved.tx, &spent)?;
+
+        let mut mempool = self.mempool.lock();
+        mempool.restore(saved, chain, now)?;
+        mempool.limit(now);
+        self.announce(&mut mempool);
+        Ok(())
     }
 
     /// `testmempoolaccept`: says whether `package` would be accepted, and keeps nothing.

@@ -99,6 +99,7 @@ impl Mempool {
         let mut accepted = self.check(tx, chain, now, Origin::Reorg).ok()?;
         let entry = &mut accepted.entry;
         entry.informs_estimates = false;
+        entry.sequence = previous.map_or(0, |previous| previous.sequence);
         if let Some(previous) = previous {
             (entry.time, entry.height) = (previous.time, previous.height);
         }
@@ -170,10 +171,6 @@ impl Mempool {
             .filter(|parent| self.unconfirmed(parent, earlier).is_some())
             .collect();
         let (weight, sigops) = (tx.weight().to_wu(), sigops::cost(&tx, &spent));
-        if sigops > MAX_SIGOPS_COST {
-            let cost = sigops.to_string();
-            return Err(Reject::detailed("bad-txns-too-many-sigops", cost));
-        }
         let entry = Entry {
             txid,
             wtxid,
@@ -182,12 +179,21 @@ impl Mempool {
             sigops,
             time: now,
             height: chain.height(),
+            sequence: self.sequence(),
+            delta: self.delta(&txid),
             charged_weight: weight.max(sigops * self.policy.bytes_per_sigop),
             informs_estimates: parents.is_empty(),
             arrival: self.graph.next_arrival() + earlier.len() as u64,
             parents,
             tx,
         };
+        if self.policy.require_standard {
+            standard::check_dust_is_free(&entry, &self.policy)?;
+        }
+        if sigops > MAX_SIGOPS_COST {
+            let cost = sigops.to_string();
+            return Err(Reject::detailed("bad-txns-too-many-sigops", cost));
+        }
         if matches!(origin, Origin::Alone | Origin::Trial) {
             self.check_fee(entry.totals(), now)?;
         }
@@ -285,7 +291,7 @@ impl Mempool {
         }
         let fee = transaction::check_inputs(tx, spent, height)?;
         if self.policy.require_standard {
-            standard::check_inputs(tx, spent, fee, &self.policy)?;
+            standard::check_inputs(tx, spent)?;
         }
         Ok(fee)
     }
@@ -296,8 +302,9 @@ impl Mempool {
             (BELOW_FLOOR, self.eviction_floor(now)),
             (BELOW_RELAY_FEE, self.policy.min_relay_fee),
         ] {
-            let (paid, due) = (totals.fee.to_sat(), rate.fee(totals.vsize).to_sat());
-            if paid < due {
+            let due = rate.fee(totals.vsize);
+            if !totals.covers(due) {
+                let (paid, due) = (totals.modified, due.to_sat());
                 return Err(Reject::detailed(reason, format!("{paid} < {due}")));
             }
         }
@@ -334,11 +341,11 @@ impl Mempool {
     }
 }
 
-/// Unlike [`check_max_fee`], this compares rates exactly.
+/// Unlike [`check_max_fee`], this compares rates exactly, and counts the delta.
 pub(super) fn check_ceiling(entry: &Entry, ceiling: Option<FeeRate>) -> Result<(), Reject> {
-    let most = |rate: FeeRate| u128::from(rate.per_kvb().to_sat()) * u128::from(entry.vsize());
+    let most = |rate: FeeRate| i128::from(rate.per_kvb().to_sat()) * i128::from(entry.vsize());
     match ceiling.filter(|ceiling| *ceiling != FeeRate::ZERO) {
-        Some(ceiling) if u128::from(entry.fee.to_sat()) * 1000 > most(ceiling) => {
+        Some(ceiling) if entry.totals().modified * 1000 > most(ceiling) => {
             Err(Reject::policy("max feerate exceeded"))
         }
         _ => Ok(()),

@@ -5,24 +5,43 @@ use std::collections::HashMap;
 use std::iter::Sum;
 use std::ops::{AddAssign, SubAssign};
 
-use bitcoin::{Amount, Txid};
+use bitcoin::{Amount, SignedAmount, Txid};
 
 use super::partition::{bits, partition};
-use super::{Entry, MAX_CLUSTER_COUNT};
+use super::{Entry, FeeRate, MAX_CLUSTER_COUNT};
 
 /// The sums over some transactions. Sizes are raised where signature operations are dense.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Totals {
     pub count: u64,
+    /// What they really pay.
     pub fee: Amount,
+    /// What they are judged by: that, with the operator's deltas. No sum of those overflows it.
+    pub(super) modified: i128,
     pub vsize: u64,
     pub weight: u64,
 }
 
 impl Totals {
-    /// Compares fee rates exactly.
+    /// The fees with the deltas of `prioritisetransaction`.
+    pub fn modified_fee(&self) -> SignedAmount {
+        SignedAmount::from_sat(self.modified.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+    }
+
+    /// The rate of [`Self::modified_fee`], or zero if that is negative.
+    pub fn modified_rate(&self) -> FeeRate {
+        let fee = self.modified_fee().to_unsigned().unwrap_or_default();
+        FeeRate::of(fee, self.vsize)
+    }
+
+    /// Whether the modified fee is at least `due`.
+    pub(super) fn covers(&self, due: Amount) -> bool {
+        self.modified >= i128::from(due.to_sat())
+    }
+
+    /// Compares modified fee rates exactly.
     pub(super) fn cmp_rate(&self, other: &Self) -> Ordering {
-        let cross = |a: &Self, b: &Self| u128::from(a.fee.to_sat()) * u128::from(b.weight);
+        let cross = |a: &Self, b: &Self| a.modified * i128::from(b.weight);
         cross(self, other).cmp(&cross(other, self))
     }
 
@@ -36,6 +55,7 @@ impl AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
         self.count += other.count;
         self.fee += other.fee;
+        self.modified += other.modified;
         self.vsize += other.vsize;
         self.weight += other.weight;
     }
@@ -45,6 +65,7 @@ impl SubAssign for Totals {
     fn sub_assign(&mut self, other: Self) {
         self.count -= other.count;
         self.fee -= other.fee;
+        self.modified -= other.modified;
         self.vsize -= other.vsize;
         self.weight -= other.weight;
     }
@@ -60,10 +81,10 @@ impl Sum for Totals {
 
 /// Transactions that are best mined together, parents first.
 #[derive(Debug, Clone)]
-pub(super) struct Chunk {
+pub struct Chunk {
     pub members: Vec<Txid>,
     pub totals: Totals,
-    pub rank: Rank,
+    pub(super) rank: Rank,
 }
 
 /// A place in the mining order. Ties are broken as Core breaks them, so that both nodes make the same
@@ -182,7 +203,7 @@ pub(super) fn improves(new: Vec<Totals>, old: Vec<Totals>) -> bool {
 }
 
 /// The running sums of `chunks`, best first, from zero.
-fn diagram(mut chunks: Vec<Totals>) -> Vec<Totals> {
+pub(super) fn diagram(mut chunks: Vec<Totals>) -> Vec<Totals> {
     chunks.sort_by(|a, b| b.cmp_rate(a));
     chunks.insert(0, Totals::default());
     for i in 1..chunks.len() {
@@ -197,9 +218,9 @@ fn side(point: &Totals, corners: &[Totals]) -> Ordering {
     let next = corners.partition_point(|corner| corner.weight <= point.weight);
     let from = corners[next - 1];
     let Some(to) = corners.get(next) else {
-        return point.fee.cmp(&from.fee);
+        return point.modified.cmp(&from.modified);
     };
-    let rise = |to: &Totals| i128::from(to.fee.to_sat()) - i128::from(from.fee.to_sat());
+    let rise = |to: &Totals| to.modified - from.modified;
     let run = |to: &Totals| i128::from(to.weight - from.weight);
     (rise(point) * run(to)).cmp(&(rise(to) * run(point)))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
 use secureprune_bitcoin::Coin;
+use tracing::debug;
 
 use super::cluster::{Chunk, Rank, Totals, linearise};
 use super::{FeeRate, UNCONFIRMED_HEIGHT};
@@ -24,6 +25,10 @@ pub struct Entry {
     pub time: u64,
     /// The tip's height when it came.
     pub height: Height,
+    /// The pool's sequence when it came, or 0 if it came from a block, and so is no secret.
+    pub sequence: u64,
+    /// The satoshis that the operator has added to its fee, for judging it.
+    pub(super) delta: i64,
     /// The weight that it pays for, raised where signature operations are dense.
     pub(super) charged_weight: u64,
     /// Whether its wait says something about its own fee rate.
@@ -39,6 +44,7 @@ impl Entry {
         self.totals().vsize
     }
 
+    /// The rate that it really pays.
     pub fn fee_rate(&self) -> FeeRate {
         FeeRate::of(self.fee, self.vsize())
     }
@@ -56,6 +62,7 @@ impl Entry {
         Totals {
             count: 1,
             fee: self.fee,
+            modified: i128::from(self.fee.to_sat()) + i128::from(self.delta),
             vsize: self.charged_weight.div_ceil(4),
             weight: self.charged_weight,
         }
@@ -148,7 +155,9 @@ impl Graph {
     }
 
     pub fn mark_unbroadcast(&mut self, txid: Txid) {
-        self.unbroadcast.insert(txid);
+        if self.nodes.contains_key(&txid) {
+            self.unbroadcast.insert(txid);
+        }
     }
 
     pub fn mark_broadcast(&mut self, txid: &Txid) {
@@ -291,6 +300,19 @@ impl Graph {
         }
     }
 
+    /// Gives `txid` this delta, if it is here, and puts its cluster in order again.
+    pub fn set_delta(&mut self, txid: &Txid, delta: i64) {
+        let Some(node) = self.nodes.get_mut(txid) else {
+            return;
+        };
+        self.totals -= node.entry.totals();
+        node.entry.delta = delta;
+        self.totals += node.entry.totals();
+        let cluster = node.cluster;
+        let members = self.dissolve(cluster);
+        self.form_cluster(&members);
+    }
+
     pub fn clear(&mut self) {
         *self = Self {
             arrivals: self.arrivals,
@@ -308,7 +330,12 @@ impl Graph {
         self.usage -= entry.usage();
         self.by_wtxid.remove(&entry.wtxid);
         self.by_time.remove(&(entry.time, entry.txid));
-        self.unbroadcast.remove(&entry.txid);
+        if self.unbroadcast.remove(&entry.txid) {
+            debug!(
+                "Removed {} from set of unbroadcast txns before confirmation that txn was sent out",
+                entry.txid
+            );
+        }
         for input in &entry.tx.input {
             self.spenders.remove(&input.previous_output);
         }

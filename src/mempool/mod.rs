@@ -16,6 +16,7 @@ mod package;
 mod pairing;
 mod partition;
 mod policy;
+mod priority;
 mod replace;
 mod standard;
 #[cfg(test)]
@@ -23,16 +24,19 @@ mod tests;
 mod version_3;
 
 use std::cell::Cell;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid, Wtxid};
 use secureprune_bitcoin::Coin;
+use tracing::debug;
 
 pub use accept::{AcceptOptions, Accepted};
-pub use cluster::Totals;
+pub use cluster::{Chunk, Totals};
 pub use error::Reject;
-pub use estimate::Estimate;
+pub use estimate::{Band, Estimate, HORIZONS, Horizon, RawEstimate};
+pub use file::{FILE_NAME, read_file, write_file};
+pub use format::{Contents, Saved};
 pub use graph::{Entry, Relatives};
 pub use journal::Change;
 pub use package::{PackageFault, PackageVerdict, check_shape, is_child_with_parents};
@@ -50,6 +54,8 @@ use crate::consensus::Height;
 
 /// The height of a coin whose transaction is still in the pool, as in Core.
 pub const UNCONFIRMED_HEIGHT: u32 = 0x7fff_ffff;
+/// At most this many bytes of disconnected blocks' transactions come back, as in Bitcoin Core.
+pub const RETURNED_BYTES: usize = 20_000_000;
 /// The signature operations that a selection leaves to the coinbase.
 const COINBASE_SIGOPS: u64 = 400;
 
@@ -74,6 +80,10 @@ pub trait ChainView {
 pub struct Mempool {
     policy: Policy,
     graph: Graph,
+    /// The operator's changes to fees, for transactions that are here or may yet come. None is zero.
+    deltas: BTreeMap<Txid, i64>,
+    /// How often one of those has changed an entry.
+    reprioritised: u64,
     journal: Journal,
     floor: FeeFloor,
     estimator: Estimator,
@@ -86,6 +96,8 @@ impl Mempool {
         Self {
             policy,
             graph: Graph::default(),
+            deltas: BTreeMap::new(),
+            reprioritised: 0,
             journal: Journal::default(),
             floor: FeeFloor::default(),
             estimator: Estimator::default(),
@@ -141,10 +153,28 @@ impl Mempool {
             .collect()
     }
 
-    /// The sums over `txid` and everything that is linked to it.
+    /// The entry of `txid` and those of its descendants, in no order.
+    pub fn descendants(&self, txid: Txid) -> Vec<&Entry> {
+        self.graph
+            .entries_of(&self.graph.with_descendants([txid]))
+            .collect()
+    }
+
+    /// `txid` and everything that is linked to it, in mining order.
+    pub fn chunks_around(&self, txid: &Txid) -> &[Chunk] {
+        self.graph.clusters_of([txid]).pop().unwrap_or_default()
+    }
+
+    /// The sums over those.
     pub fn cluster(&self, txid: &Txid) -> Totals {
-        let chunks = self.graph.clusters_of([txid]).into_iter().flatten();
+        let chunks = self.chunks_around(txid).iter();
         chunks.map(|chunk| chunk.totals).sum()
+    }
+
+    /// What a miner would have taken before the first chunk, and after each.
+    pub fn diagram(&self) -> Vec<Totals> {
+        let chunks = self.graph.chunks().into_iter();
+        cluster::diagram(chunks.map(|(_, chunk)| chunk.totals).collect())
     }
 
     /// The transaction in the pool that spends `outpoint`.
@@ -172,6 +202,11 @@ impl Mempool {
         self.journal.sequence()
     }
 
+    /// A counter that grows whenever [`Self::select`] may have another answer.
+    pub fn revision(&self) -> u64 {
+        self.sequence() + self.reprioritised
+    }
+
     /// What has changed since the last call, in order. Whoever changes the pool calls this before
     /// unlocking it.
     pub fn take_changes(&mut self) -> Vec<Change> {
@@ -193,6 +228,11 @@ impl Mempool {
         self.graph.mark_broadcast(txid);
     }
 
+    /// Has `txid` offered to the peers until one fetches it, if it is here.
+    pub fn mark_unbroadcast(&mut self, txid: Txid) {
+        self.graph.mark_unbroadcast(txid);
+    }
+
     /// The fee rate that has been enough to confirm within `target` blocks.
     pub fn estimate_fee(&self, target: u32, conservative: bool, now: u64) -> Estimate {
         let mut estimate = self
@@ -200,6 +240,11 @@ impl Mempool {
             .estimate(target, conservative, self.graph.iter());
         estimate.rate = estimate.rate.map(|rate| rate.max(self.min_fee_rate(now)));
         estimate
+    }
+
+    /// The least fee rate at which the share `threshold` has confirmed within `target` blocks.
+    pub fn estimate_raw_fee(&self, target: u32, threshold: f64, horizon: &Horizon) -> RawEstimate {
+        (self.estimator).estimate_raw(target, threshold, horizon, self.graph.iter())
     }
 
     /// The best-paying transactions for the next block, in a valid order. `max_weight` is the room
@@ -210,12 +255,8 @@ impl Mempool {
         // Later chunks of a cluster may spend from one that did not fit.
         let mut closed = HashSet::new();
         for (cluster, chunk) in self.graph.chunks() {
-            if chunk.totals.fee
-                < self
-                    .policy
-                    .block_min_fee
-                    .fee(chunk.totals.weight.div_ceil(4))
-            {
+            let vsize = chunk.totals.weight.div_ceil(4);
+            if !chunk.totals.covers(self.policy.block_min_fee.fee(vsize)) {
                 break;
             }
             let entries = || self.graph.entries_of(&chunk.members);
@@ -247,6 +288,7 @@ impl Mempool {
         self.floor.block_connected();
         self.estimator
             .block_connected(height, self.graph.entries_of(txids));
+        self.forget_deltas(txids);
         if self.is_empty() {
             return;
         }
@@ -256,8 +298,9 @@ impl Mempool {
             if was_here {
                 self.journal.mined();
             } else {
-                let conflicts =
-                    (tx.input.iter()).filter_map(|it| self.spender(&it.previous_output));
+                let spenders = (tx.input.iter()).filter_map(|it| self.spender(&it.previous_output));
+                let conflicts: Vec<Txid> = spenders.collect();
+                self.forget_deltas(&conflicts);
                 self.discard(&self.graph.with_descendants(conflicts));
             }
         }
@@ -275,7 +318,12 @@ impl Mempool {
         let unbroadcast = self.unbroadcast().clone();
         self.graph.clear();
 
+        let mut bytes = 0;
         for tx in disconnected {
+            bytes += tx.total_size();
+            if bytes > RETURNED_BYTES {
+                break;
+            }
             if let Some(entry) = self.readmit(Arc::new(tx), chain, now, None) {
                 self.journal.added(entry);
             }
@@ -299,6 +347,7 @@ impl Mempool {
     /// Removes entries that no block has taken. The journal has parents before their children.
     fn discard<'a>(&mut self, txids: impl IntoIterator<Item = &'a Txid>) {
         let entries = self.graph.entries_of(txids);
+        let entries = entries.inspect(|entry| self.estimator.left(entry));
         let mut doomed: Vec<_> = entries.map(|entry| (entry.arrival, entry.txid)).collect();
         doomed.sort_unstable();
         self.graph.remove(doomed.iter().map(|(_, txid)| txid));
@@ -319,14 +368,20 @@ impl Mempool {
         let mut dropped = self.graph.with_descendants(expired);
         self.discard(&dropped);
 
+        let mut evictions = 0;
         while self.usage() > self.policy.max_usage
             && let Some(worst) = self.graph.worst_chunk().cloned()
         {
-            let evicted = FeeRate::of(worst.totals.fee, worst.totals.vsize);
+            let evicted = worst.totals.modified_rate();
             let floor = (evicted + self.policy.incremental_fee).max(self.eviction_floor(now));
             self.floor.raise(floor, now);
             self.discard(&worst.members);
+            evictions += worst.members.len();
             dropped.extend(worst.members);
+        }
+        if evictions > 0 {
+            let floor = self.eviction_floor(now);
+            debug!("Removed {evictions} txn, rolling minimum fee bumped to {floor}");
         }
         dropped
     }
@@ -334,7 +389,12 @@ impl Mempool {
 
 /// An amount as Core's messages print it: in bitcoins, with at least two decimals.
 pub fn format_money(amount: Amount) -> String {
-    let (whole, part) = (amount.to_sat() / 100_000_000, amount.to_sat() % 100_000_000);
+    format_satoshis(amount.to_sat().into())
+}
+
+fn format_satoshis(satoshis: i128) -> String {
+    let (sign, size) = (if satoshis < 0 { "-" } else { "" }, satoshis.unsigned_abs());
+    let (whole, part) = (size / 100_000_000, size % 100_000_000);
     let decimals = format!("{part:08}");
-    format!("{whole}.{:0<2}", decimals.trim_end_matches('0'))
+    format!("{sign}{whole}.{:0<2}", decimals.trim_end_matches('0'))
 }

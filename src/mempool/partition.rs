@@ -50,7 +50,7 @@ struct Flow<'a> {
 impl<'a> Flow<'a> {
     fn new(set: u64, own: &[Totals], ancestors: &'a [u64]) -> Self {
         let whole: Totals = bits(set).map(|i| own[i]).sum();
-        let cross = |a: &Totals, b: &Totals| i128::from(a.fee.to_sat()) * i128::from(b.weight);
+        let cross = |a: &Totals, b: &Totals| a.modified * i128::from(b.weight);
         let surplus = own.iter().map(|tx| cross(tx, &whole) - cross(&whole, tx));
         Self {
             set,
@@ -125,7 +125,6 @@ impl<'a> Flow<'a> {
 
 #[cfg(test)]
 mod tests {
-    use bitcoin::Amount;
     use proptest::prelude::*;
 
     use super::*;
@@ -135,11 +134,11 @@ mod tests {
         /// one that pays best and is lightest.
         #[test]
         fn no_other_set_pays_better(
-            transactions in prop::collection::vec((0..6_u64, 1..4_u64, any::<(u8, u8)>()), 1..10),
+            transactions in prop::collection::vec((-2..6_i128, 1..4_u64, any::<(u8, u8)>()), 1..10),
         ) {
             let (mut own, mut ancestors) = (Vec::new(), Vec::<u64>::new());
-            for (i, (fee, weight, (a, b))) in transactions.into_iter().enumerate() {
-                own.push(Totals { fee: Amount::from_sat(fee), weight, ..Totals::default() });
+            for (i, (modified, weight, (a, b))) in transactions.into_iter().enumerate() {
+                own.push(Totals { modified, weight, ..Totals::default() });
                 let parents = bits(u64::from(a & b) % (1 << i));
                 ancestors.push(parents.fold(1 << i, |all, parent| all | ancestors[parent]));
             }

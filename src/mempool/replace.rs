@@ -8,7 +8,7 @@ use super::accept::{Candidate, Origin};
 use super::cluster::{Chunk, improves, linearise};
 use super::error::{NO_IMPROVEMENT, OUTBID, OUTBID_BY_SIBLING};
 use super::version_3::is_version_3;
-use super::{Entry, FeeRate, Mempool, Reject, Totals, format_money};
+use super::{Entry, Mempool, Reject, Totals, format_satoshis};
 
 const MAX_CONFLICTING_CLUSTERS: usize = 100;
 
@@ -115,9 +115,9 @@ impl Mempool {
             .map_err(|details| {
                 Reject::detailed("package RBF failed: insufficient anti-DoS fees", details)
             })?;
-        let cross = |a: Totals, b: Totals| u128::from(a.fee.to_sat()) * u128::from(b.vsize);
+        let cross = |a: Totals, b: Totals| a.modified * i128::from(b.vsize);
         if cross(both, parent.totals()) <= cross(parent.totals(), both) {
-            let (together, alone) = (FeeRate::of(both.fee, both.vsize), parent.fee_rate());
+            let (together, alone) = (both.modified_rate(), parent.totals().modified_rate());
             return Err(Reject::detailed(
                 "package RBF failed: package feerate is less than or equal to parent feerate",
                 format!("package feerate {together} <= parent feerate is {alone}"),
@@ -150,14 +150,14 @@ impl Mempool {
         new: Totals,
         replaced: &HashSet<Txid>,
     ) -> Result<(), String> {
-        let displaced = self.graph.entries_of(replaced).map(|old| old.fee).sum();
-        let relay = self.policy.incremental_fee.fee(new.vsize);
-        let (fault, paid, due) = match new.fee.checked_sub(displaced) {
-            None => ("less fees than conflicting txs", new.fee, displaced),
-            Some(added) if added < relay => ("not enough additional fees to relay", added, relay),
-            Some(_) => return Ok(()),
+        let old: Totals = self.graph.entries_of(replaced).map(Entry::totals).sum();
+        let relay = i128::from(self.policy.incremental_fee.fee(new.vsize).to_sat());
+        let (fault, paid, due) = match new.modified - old.modified {
+            ..0 => ("less fees than conflicting txs", new.modified, old.modified),
+            added if added < relay => ("not enough additional fees to relay", added, relay),
+            _ => return Ok(()),
         };
-        let [paid, due] = [paid, due].map(format_money);
+        let [paid, due] = [paid, due].map(format_satoshis);
         Err(format!(
             "rejecting replacement {txid}, {fault}; {paid} < {due}"
         ))

@@ -29,6 +29,10 @@ impl Policy {
         let input_vsize = if script.is_witness_program() { 67 } else { 148 };
         output.value < self.dust_fee.fee(output.size() as u64 + input_vsize)
     }
+
+    pub fn has_dust(&self, tx: &Transaction) -> bool {
+        tx.output.iter().any(|output| self.is_dust(output))
+    }
 }
 
 /// The rules that need no coins. The error is Core's reason.
@@ -77,13 +81,8 @@ pub fn check(tx: &Transaction, policy: &Policy) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// The rules on what `tx` spends, and on the one dust output that it may have if it pays no fee.
-pub fn check_inputs(
-    tx: &Transaction,
-    spent: &[Coin],
-    fee: Amount,
-    policy: &Policy,
-) -> Result<(), Reject> {
+/// The rules on what `tx` spends.
+pub fn check_inputs(tx: &Transaction, spent: &[Coin]) -> Result<(), Reject> {
     let refuse = |details| Err(Reject::detailed("bad-txns-nonstandard-inputs", details));
     let spends = || {
         tx.input
@@ -117,7 +116,12 @@ pub fn check_inputs(
     if !spends().all(|(input, script)| is_standard_witness(input, script)) {
         return Err(Reject::policy("bad-witness-nonstandard"));
     }
-    if fee != Amount::ZERO && tx.output.iter().any(|output| policy.is_dust(output)) {
+    Ok(())
+}
+
+/// The one dust output that a transaction may have must give no miner a reason to take it alone.
+pub fn check_dust_is_free(entry: &Entry, policy: &Policy) -> Result<(), Reject> {
+    if (entry.fee != Amount::ZERO || entry.delta != 0) && policy.has_dust(&entry.tx) {
         return Err(Reject::detailed(
             "dust",
             "tx with dust output must be 0-fee".into(),

@@ -150,7 +150,7 @@ fn describe_verdict(verdict: Result<Entry, Reject>) -> RpcResult<TxVerdict> {
             vsize: entry.vsize(),
             fees: Fees {
                 base: entry.fee.into(),
-                effective_feerate: entry.fee_rate().per_kvb().into(),
+                effective_feerate: entry.totals().modified_rate().per_kvb().into(),
                 effective_includes: vec![entry.wtxid],
             },
         },

@@ -30,7 +30,7 @@ pub const METHODS: &[Method] = &[
 ];
 
 #[derive(Serialize)]
-struct EntryInfo {
+pub(super) struct EntryInfo {
     vsize: u64,
     weight: u64,
     time: u64,
@@ -76,10 +76,10 @@ fn describe_entry(mempool: &Mempool, txid: &Txid) -> Option<EntryInfo> {
         chunkweight: relatives.chunk.weight,
         fees: EntryFees {
             base: entry.fee.into(),
-            modified: entry.fee.into(),
-            ancestor: relatives.ancestors.fee.into(),
-            descendant: relatives.descendants.fee.into(),
-            chunk: relatives.chunk.fee.into(),
+            modified: entry.totals().modified_fee().into(),
+            ancestor: relatives.ancestors.modified_fee().into(),
+            descendant: relatives.descendants.modified_fee().into(),
+            chunk: relatives.chunk.modified_fee().into(),
         },
         depends: parents,
         spentby: relatives.children,
@@ -88,14 +88,17 @@ fn describe_entry(mempool: &Mempool, txid: &Txid) -> Option<EntryInfo> {
     })
 }
 
+pub(super) fn not_in_mempool() -> RpcError {
+    Code::InvalidAddressOrKey.with("Transaction not in mempool")
+}
+
 fn getmempoolentry(ctx: &Context, params: Params) -> RpcResult<EntryInfo> {
-    describe_entry(&ctx.engine.mempool.lock(), &params.get("txid")?)
-        .ok_or_else(|| Code::InvalidAddressOrKey.with("Transaction not in mempool"))
+    describe_entry(&ctx.engine.mempool.lock(), &params.get("txid")?).ok_or_else(not_in_mempool)
 }
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum RawMempool {
+pub(super) enum Listing {
     Txids(Vec<Txid>),
     WithSequence {
         txids: Vec<Txid>,
@@ -104,7 +107,17 @@ enum RawMempool {
     Verbose(Object<Txid, EntryInfo>),
 }
 
-fn getrawmempool(ctx: &Context, params: Params) -> RpcResult<RawMempool> {
+impl Listing {
+    pub(super) fn of(mempool: &Mempool, txids: Vec<Txid>, verbose: bool) -> Self {
+        if !verbose {
+            return Self::Txids(txids);
+        }
+        let describe = |txid| Some((txid, describe_entry(mempool, &txid)?));
+        Self::Verbose(Object(txids.into_iter().filter_map(describe).collect()))
+    }
+}
+
+fn getrawmempool(ctx: &Context, params: Params) -> RpcResult<Listing> {
     let wanted = (
         params.get_or("verbose", false)?,
         params.get_or("mempool_sequence", false)?,
@@ -112,16 +125,11 @@ fn getrawmempool(ctx: &Context, params: Params) -> RpcResult<RawMempool> {
     let mempool = ctx.engine.mempool.lock();
     let txids: Vec<_> = mempool.entries().map(|entry| entry.txid).collect();
     match wanted {
-        (false, false) => Ok(RawMempool::Txids(txids)),
-        (false, true) => Ok(RawMempool::WithSequence {
+        (verbose, false) => Ok(Listing::of(&mempool, txids, verbose)),
+        (false, true) => Ok(Listing::WithSequence {
             txids,
             mempool_sequence: mempool.sequence(),
         }),
-        (true, false) => {
-            let describe = |txid| Some((txid, describe_entry(&mempool, &txid)?));
-            let entries = txids.into_iter().filter_map(describe);
-            Ok(RawMempool::Verbose(Object(entries.collect())))
-        }
         (true, true) => {
             let why = "Verbose results cannot contain mempool sequence values.";
             Err(Code::InvalidParameter.with(why))

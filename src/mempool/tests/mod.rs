@@ -1,5 +1,8 @@
 //! The pool against a small chain held in memory.
 
+mod file;
+mod priority;
+
 use std::collections::HashMap;
 
 use bitcoin::absolute::LockTime;
@@ -456,45 +459,13 @@ fn estimates_follow_what_confirms() {
         bench.pool.estimate_fee(1, false, NOW),
         Estimate { rate, blocks: 2 }
     );
+    let RawEstimate { pass, fail } = bench.pool.estimate_raw_fee(1, 0.95, &HORIZONS[0]);
+    assert_eq!(pass.map(|(rate, _)| rate), rate);
+    assert!(fail.is_some_and(|band| band.lowest == FeeRate::ONE_PER_VBYTE && band.waiting > 0.0));
 }
 
-#[test]
-fn the_file_keeps_its_bytes_and_damage_is_named() {
-    let directory = tempfile::tempdir().unwrap();
-    let path = directory.path().join("mempool.dat");
-    let mut bench = Bench::new();
-    let tx = spend(&[bench.fund()], 1, 500);
-    let local = AcceptOptions {
-        local: true,
-        ..AcceptOptions::default()
-    };
-    bench
-        .pool
-        .accept(tx.clone(), &bench.chain, NOW, local)
-        .unwrap();
-    bench.pool.save(&path).unwrap();
-
-    let mut bytes = std::fs::read(&path).unwrap();
-    let head = b"spmp\x01\x00\x00\xf1\x53\x65\0\0\0\0\x01";
-    let body = [&head[..], &bitcoin::consensus::serialize(&tx)].concat();
-    let checksum = bitcoin::hashes::sha256::Hash::hash(&body);
-    assert_eq!(bytes, [&body[..], &checksum[..]].concat());
-
-    let mut pool = Mempool::new(Policy::default());
-    assert_eq!(pool.load(&path, &bench.chain, NOW + 60).unwrap(), 1);
-    assert_eq!(pool.get(&tx.compute_txid()).unwrap().time, NOW);
-    assert_eq!(pool.unbroadcast().len(), 1);
-
-    bytes[20] ^= 1;
-    std::fs::write(&path, bytes).unwrap();
-    let error = pool.load(&path, &bench.chain, NOW).unwrap_err().to_string();
-    assert!(
-        error.contains("mempool.dat") && error.contains("checksum"),
-        "{error}"
-    );
-}
-
-/// Random spends, replacements, evictions and blocks. Mining panics on a bad order or a double spend.
+/// Random spends, replacements, deltas, evictions and blocks. Mining panics on a bad order or a double
+/// spend.
 #[test]
 fn random_traffic_keeps_the_pool_consistent() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
@@ -513,6 +484,10 @@ fn random_traffic_keeps_the_pool_consistent() {
             accepted += 1;
             replaced += outcome.replaced.len();
         }
+        if step % 7 == 0 {
+            let delta = rng.gen_range(-3000..3000);
+            bench.pool.prioritise(inputs[0].0.txid, delta);
+        }
         let entries = || bench.pool.entries();
         assert_eq!(
             entries().map(Entry::totals).sum::<Totals>(),
@@ -527,6 +502,9 @@ fn random_traffic_keeps_the_pool_consistent() {
         accepted > 300 && replaced > 30,
         "{accepted} accepted, {replaced} replaced"
     );
+    for (txid, delta) in Vec::from_iter(bench.pool.deltas()) {
+        bench.pool.prioritise(txid, -delta);
+    }
     bench.mine(&bench.selection(u64::MAX));
     assert_eq!(
         (bench.pool.totals(), bench.pool.usage()),
