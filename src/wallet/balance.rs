@@ -1,6 +1,6 @@
 //! What a wallet can spend, once its unconfirmed transactions are set against the mempool.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, Script, TxOut, Txid};
@@ -33,7 +33,8 @@ pub struct PendingStatus {
 #[derive(Default)]
 pub(super) struct Pending {
     statuses: BTreeMap<Txid, PendingStatus>,
-    spent: HashSet<OutPoint>,
+    /// The coins that they spend, and whether the spender is in the mempool.
+    spent: HashMap<OutPoint, bool>,
 }
 
 impl Pending {
@@ -80,7 +81,7 @@ impl Pending {
                     && pending.is_valid(known, ledger, mempool, chain)?;
             }
             if status.alive {
-                pending.spent.extend(known.inputs());
+                (pending.spent).extend(known.inputs().map(|input| (input, status.in_mempool)));
             }
             pending.statuses.insert(txid, status);
         }
@@ -134,18 +135,24 @@ pub struct Unspent<'a> {
     pub output: &'a TxOut,
     pub confirmations: u32,
     /// It is confirmed, or its transaction is trusted.
+    pub trusted: bool,
+    /// It is trusted, and no fee bump of the wallet's competes with its transaction.
     pub safe: bool,
     pub immature: bool,
     /// The wallet avoids reuse, and has spent from this script before.
     pub reused: bool,
 }
 
-/// The three parts of `getbalances`.
+/// The parts of `getbalances`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Balances {
     pub trusted: Amount,
     pub untrusted_pending: Amount,
     pub immature: Amount,
+    /// What `avoid_reuse` keeps out of the other parts.
+    pub reused: Amount,
+    /// What payments outside the mempool keep out of them.
+    pub reserved: Amount,
 }
 
 impl State {
@@ -177,7 +184,7 @@ impl State {
             .spenders(coin)
             .iter()
             .filter_map(|txid| self.ledger.get(txid));
-        self.pending.spent.contains(coin) || spenders.any(|known| known.place.is_some())
+        self.pending.spent.contains_key(coin) || spenders.any(|known| known.place.is_some())
     }
 
     /// Whether the wallet avoids reuse, and has spent from `script` before.
@@ -192,10 +199,16 @@ impl State {
 
     /// Every unspent output, locked and immature ones included.
     pub fn unspent(&self) -> impl Iterator<Item = Unspent<'_>> {
+        (self.outputs()).filter(|coin| !self.pending.spent.contains_key(&coin.outpoint))
+    }
+
+    /// The confirmed coins and the outputs in the mempool, whatever unconfirmed transactions spend.
+    fn outputs(&self) -> impl Iterator<Item = Unspent<'_>> {
         let confirmed = self.ledger.coins().values().map(|coin| Unspent {
             outpoint: coin.outpoint,
             output: &coin.output,
             confirmations: self.depth(Height::of(coin)),
+            trusted: true,
             safe: true,
             immature: coin.is_coinbase && is_immature(self.depth(Height::of(coin)).into()),
             reused: self.is_reused(&coin.output.script_pubkey),
@@ -205,26 +218,24 @@ impl State {
             .statuses
             .iter()
             .filter(|(_, status)| status.in_mempool);
-        let unconfirmed = in_mempool.flat_map(|(txid, status)| {
-            let outputs = self
-                .ledger
-                .get(txid)
-                .map_or(&[][..], |known| &known.tx.output);
+        let unconfirmed = in_mempool.flat_map(move |(txid, status)| {
+            let known = self.ledger.get(txid);
+            let outputs = known.map_or(&[][..], |known| &known.tx.output);
+            let is_bumped = known.is_some_and(|k| k.replaces.or(k.replaced_by).is_some());
             let ours = (0..)
                 .zip(outputs)
                 .filter(|(_, output)| self.keys.owns(&output.script_pubkey));
-            ours.map(|(vout, output)| Unspent {
+            ours.map(move |(vout, output)| Unspent {
                 outpoint: OutPoint::new(*txid, vout),
                 output,
                 confirmations: 0,
-                safe: status.trusted,
+                trusted: status.trusted,
+                safe: status.trusted && !is_bumped,
                 immature: false,
                 reused: self.is_reused(&output.script_pubkey),
             })
         });
-        confirmed
-            .chain(unconfirmed)
-            .filter(|coin| !self.pending.spent.contains(&coin.outpoint))
+        confirmed.chain(unconfirmed)
     }
 
     /// The unspent outputs that are mature and not locked.
@@ -234,14 +245,19 @@ impl State {
     }
 
     /// Only coins with `min_confirmations` count as trusted.
-    pub fn balances(&self, min_confirmations: u32) -> Balances {
+    pub fn balances(&self, min_confirmations: u32, avoid_reuse: bool) -> Balances {
         let mut balances = Balances::default();
-        for coin in self.unspent() {
-            let part = match coin {
-                Unspent { immature: true, .. } => &mut balances.immature,
-                Unspent { safe: false, .. } => &mut balances.untrusted_pending,
-                _ if coin.confirmations >= min_confirmations => &mut balances.trusted,
-                _ => continue,
+        for coin in self.outputs() {
+            let part = match (coin, self.pending.spent.get(&coin.outpoint)) {
+                (_, Some(true)) => continue,
+                (_, Some(false)) => &mut balances.reserved,
+                _ if coin.trusted && !coin.immature && coin.confirmations < min_confirmations => {
+                    continue;
+                }
+                (Unspent { reused: true, .. }, _) if avoid_reuse => &mut balances.reused,
+                (Unspent { immature: true, .. }, _) => &mut balances.immature,
+                (Unspent { trusted: false, .. }, _) => &mut balances.untrusted_pending,
+                _ => &mut balances.trusted,
             };
             *part += coin.output.value;
         }

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bitcoin::{Transaction, Txid};
+use bitcoin::Transaction;
 use rand::Rng;
 use tracing::{debug, info};
 
-use super::{FundingError, Remarks, State, Wallet, WalletError};
+use super::{Wallet, WalletError};
 use crate::mempool::{AcceptOptions, Reject};
 
 /// The seconds between two rounds of resending. As in Core, they are random so that peers cannot
@@ -20,42 +20,8 @@ pub(super) fn next_resend(now: u64) -> u64 {
 }
 
 impl Wallet {
-    /// Makes the payment `tx`, and puts it into the history.
-    pub(super) fn commit(
-        &self,
-        state: &mut State,
-        tx: Transaction,
-        remarks: Remarks,
-    ) -> Result<Txid, WalletError> {
-        let (txid, tx, settings) = (tx.compute_txid(), Arc::new(tx), &self.settings);
-        let is_sent = settings.broadcast
-            && match self.offer(Arc::clone(&tx)) {
-                Ok(()) => true,
-                Err(reject) if is_too_long(&reject) && !settings.reject_long_chains => false,
-                Err(reject) if is_too_long(&reject) => {
-                    return Err(FundingError::ClusterTooLarge.into());
-                }
-                Err(reject) => return Err(reject.into()),
-            };
-        (state.ledger).observe_unconfirmed(&mut state.keys, txid, &tx, self.engine.clock.now());
-        state.ledger.update(txid, |known| {
-            (known.comment, known.to) = (remarks.comment, remarks.to)
-        });
-        if is_sent {
-            // The mempool's notice, which is in the queue, brings the same news.
-            state.ledger.take_news();
-            state.save_if_possible();
-        } else if let Err(fault) = state.save_durably() {
-            // It would exist nowhere after a restart.
-            state.ledger.abandon(vec![txid]);
-            state.ledger.take_news();
-            return Err(fault.into());
-        }
-        Ok(txid)
-    }
-
     /// Resends if the node's clock says that it is time. A scan or a fault puts that off.
-    pub fn resend_if_due(&self) {
+    pub(super) fn resend_if_due(&self) {
         if self.scan.is_running() {
             return;
         }
@@ -101,8 +67,4 @@ impl Wallet {
         };
         self.engine.accept_transaction(tx, options).map(drop)
     }
-}
-
-fn is_too_long(reject: &Reject) -> bool {
-    reject.reason() == "too-large-cluster"
 }

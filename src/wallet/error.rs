@@ -40,6 +40,10 @@ pub enum WalletError {
     #[error(transparent)]
     Descriptor(#[from] DescriptorError),
     #[error(transparent)]
+    Encryption(#[from] EncryptionError),
+    #[error(transparent)]
+    Backup(#[from] BackupError),
+    #[error(transparent)]
     Import(#[from] ImportError),
     #[error(transparent)]
     Funding(#[from] FundingError),
@@ -89,4 +93,38 @@ pub enum ImportError {
     RangedLabel,
     #[error("Internal addresses should not have a label")]
     InternalLabel,
+}
+
+/// Why a wallet cannot be encrypted or unlocked.
+#[derive(Debug, thiserror::Error)]
+pub enum EncryptionError {
+    #[error("Error: wallet does not contain private keys, nothing to encrypt.")]
+    NoSecrets,
+    #[error("Error: running with an encrypted wallet, but encryptwallet was called.")]
+    Encrypted,
+    #[error("Error: running with an unencrypted wallet")]
+    NotEncrypted,
+    #[error("passphrase cannot be empty")]
+    EmptyPassphrase,
+    #[error("Error: The wallet passphrase entered was incorrect.")]
+    WrongPassphrase,
+    #[error(
+        "Error: the costs or the salt that the wallet names for its passphrase cannot be used."
+    )]
+    Stretching,
+}
+
+/// Why a backup cannot be made or restored.
+#[derive(Debug, thiserror::Error)]
+pub enum BackupError {
+    #[error("Error: Wallet backup failed! {0}")]
+    Failed(StoreError),
+    #[error("Error: Wallet backup failed! {} is in a wallet's directory, or no plain file.", .0.display())]
+    Destination(PathBuf),
+    #[error("Backup file does not exist")]
+    Missing,
+    #[error("Wallet file verification failed. {} is not a whole securePrune backup of format 1.", .0.display())]
+    Unreadable(PathBuf),
+    #[error("Failed to restore wallet. Database file exists in '{}'.", .0.display())]
+    Exists(PathBuf),
 }

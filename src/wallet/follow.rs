@@ -39,6 +39,7 @@ impl Index for State {
     }
 
     fn restart(&mut self, _: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
+        self.allow_scans();
         for warning in self.jump_to(view)? {
             warn!("Wallet {:?}: {warning}", self.name);
         }

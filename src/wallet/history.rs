@@ -174,12 +174,13 @@ impl State {
         failpoint::hit("wallet.saving")?;
         let record = |known: &WalletTx| HistoryRecord::Transaction(Box::new(known.clone()));
         let transactions = self.ledger.transactions();
-        if self.history.records() > 2 * transactions.len() + SLACK {
+        if self.has_removed || self.history.records() > 2 * transactions.len() + SLACK {
             let mut all: Vec<&WalletTx> = transactions.values().collect();
             all.sort_unstable_by_key(|known| known.order);
             let last = [self.stored_locks(), self.progress(self.ledger.receipts())];
             let all = all.into_iter().map(record).chain(last);
             self.history = Journal::create(self.history.directory(), &Vec::from_iter(all))?;
+            self.has_removed = false;
         } else {
             let progress = self.progress(self.ledger.changed_receipts());
             let changed = self.ledger.changed().map(record).chain([progress]);

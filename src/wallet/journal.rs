@@ -8,7 +8,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::marker::PhantomData;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -17,17 +17,23 @@ use sha2::{Digest, Sha256};
 
 use crate::base::disk::{At, Durability, StoreError};
 
-const VERSION: u32 = 1;
-
 /// What one kind of journal holds.
 pub trait Record: Serialize + DeserializeOwned {
     /// The file's name, which its first line repeats.
     const KIND: &str;
+    /// The latest format that can be read.
+    const VERSION: u32 = 1;
+
+    /// The first format that has this record. A file has the earliest that has all of its records.
+    fn version(&self) -> u32 {
+        1
+    }
 }
 
 pub struct Journal<R> {
     path: PathBuf,
     file: File,
+    version: u32,
     /// Where the last whole record ends.
     end: u64,
     /// Whether a line feed is due before the next record.
@@ -46,23 +52,47 @@ pub struct Contents<R> {
 impl<R: Record> Journal<R> {
     /// Makes or replaces the journal in `directory`, atomically and durably.
     pub fn create(directory: &Path, records: &[R]) -> Result<Self, StoreError> {
+        let journal = Self::put(directory, records)?;
+        Durability::Synced.sync(directory)?;
+        Ok(journal)
+    }
+
+    /// After an error the earlier file is still in its place. Otherwise the new one is, but a power
+    /// cut may undo that until the directory is synced.
+    pub fn put(directory: &Path, records: &[R]) -> Result<Self, StoreError> {
         let path = directory.join(R::KIND);
         let new = path.with_extension("new");
-        let (lines, records) = (encode(records), records.len());
-        let text = format!("secureprune {} {VERSION}\n{lines}", R::KIND);
+        let version = records.iter().map(R::version).max().unwrap_or(1);
+        let text = format!("secureprune {} {version}\n{}", R::KIND, encode(records));
         let mut options = File::options();
         options.write(true).create(true).truncate(true).mode(0o600);
         let mut file = options.open(&new).at(&new)?;
         file.write_all(text.as_bytes()).at(&new)?;
-        Durability::Synced.publish(&new, &path)?;
-        Ok(Self {
+        file.sync_all().at(&new)?;
+        let journal = Self {
             path,
             file,
+            version,
             end: text.len() as u64,
             unterminated: false,
-            records,
+            records: records.len(),
             record: PhantomData,
-        })
+        };
+        // The name is then never that of an unlocked file.
+        journal.lock();
+        fs::rename(&new, &journal.path).at(&journal.path)?;
+        Ok(journal)
+    }
+
+    /// Overwrites a file that has been replaced, unless it still has another name.
+    pub fn erase(self) -> Result<(), StoreError> {
+        let file = self.file.metadata().at(&self.path)?;
+        if file.nlink() == 0 {
+            let zeros = vec![0; file.len() as usize];
+            self.file.write_all_at(&zeros, 0).at(&self.path)?;
+            self.sync()?;
+        }
+        Ok(())
     }
 
     /// Reads the journal in `directory`, and changes nothing in it.
@@ -72,7 +102,7 @@ impl<R: Record> Journal<R> {
         let bytes = fs::read(&path).at(&path)?;
         let mut lines = bytes.split_inclusive(|byte| *byte == b'\n');
         let header = lines.next().unwrap_or_default();
-        check_header(header, R::KIND).map_err(damaged)?;
+        let version = check_header::<R>(header).map_err(damaged)?;
 
         let mut contents = Contents {
             records: Vec::new(),
@@ -96,6 +126,7 @@ impl<R: Record> Journal<R> {
             Self {
                 path,
                 file,
+                version,
                 end: end as u64,
                 unterminated: !bytes[..end].ends_with(b"\n"),
                 records,
@@ -112,9 +143,8 @@ impl<R: Record> Journal<R> {
         let bytes = fs::read(&path).at(&path)?;
         let lines = || bytes.split(|byte| *byte == b'\n');
         let header = lines().next().unwrap_or_default();
-        if version(header, R::KIND).is_some_and(|version| version > VERSION) {
-            check_header(header, R::KIND)
-                .map_err(|why| StoreError::damaged(path.display(), why))?;
+        if version(header, R::KIND).is_some_and(|version| version > R::VERSION) {
+            check_header::<R>(header).map_err(|why| StoreError::damaged(path.display(), why))?;
         }
         Ok(lines().filter_map(|line| decode(line).ok()).collect())
     }
@@ -143,6 +173,13 @@ impl<R: Record> Journal<R> {
         self.path
             .parent()
             .expect("the path was joined to a directory")
+    }
+
+    /// Whether the file's format has all of `records`.
+    pub fn admits(&self, records: &[R]) -> bool {
+        records
+            .iter()
+            .all(|record| record.version() <= self.version)
     }
 
     /// Adds `records`. They survive the process, and after [`Self::sync`] the machine.
@@ -179,11 +216,12 @@ fn version(header: &[u8], kind: &str) -> Option<u32> {
     version.trim_end().parse().ok()
 }
 
-fn check_header(line: &[u8], kind: &str) -> Result<(), String> {
+fn check_header<R: Record>(line: &[u8]) -> Result<u32, String> {
+    let (kind, latest) = (R::KIND, R::VERSION);
     match version(line, kind) {
-        Some(VERSION) => Ok(()),
+        Some(found) if (1..=latest).contains(&found) => Ok(found),
         Some(found) => Err(format!(
-            "it has format {found}, and this securePrune reads {VERSION}"
+            "it has format {found}, and this securePrune reads up to {latest}"
         )),
         None => Err(format!("it is not a securePrune wallet's {kind} file")),
     }

@@ -9,6 +9,7 @@
 //! Locks are taken in this order: a wallet's `next_resend`, its state, the mempool, the chain.
 
 mod backlog;
+mod backup;
 mod balance;
 mod broadcast;
 mod error;
@@ -16,6 +17,7 @@ mod fees;
 mod follow;
 mod fund;
 mod gaps;
+mod groupings;
 mod history;
 mod journal;
 mod keys;
@@ -23,6 +25,7 @@ mod ledger;
 mod notify;
 mod overview;
 mod partial;
+mod pruned;
 mod registry;
 mod rescan;
 mod select;
@@ -44,13 +47,13 @@ use parking_lot::{MappedMutexGuard, Mutex};
 use tracing::{debug, warn};
 
 pub use balance::{Unspent, is_immature};
-pub use error::{ImportError, WalletError};
+pub use error::{BackupError, EncryptionError, ImportError, WalletError};
 pub use fees::*;
 pub use fund::*;
 pub use gaps::Gap;
-pub use keys::{Import, Keychain, Owner, address_of};
+pub use keys::{Import, Keychain, NewWallet, Owner, address_of};
 pub use ledger::{Place, Receipt, WalletTx};
-pub use registry::{NewWallet, Wallets};
+pub use registry::Wallets;
 pub use settings::{AddressType, Settings};
 pub use sign::*;
 pub use signed::*;
@@ -117,6 +120,8 @@ pub struct State {
     history: Journal<HistoryRecord>,
     /// The last write of the history failed.
     is_unsaved: bool,
+    /// The file has a transaction that the ledger no longer has.
+    has_removed: bool,
     /// Its unconfirmed transactions are to be offered to the mempool again.
     must_resend: bool,
     name: String,
@@ -151,6 +156,7 @@ impl Wallet {
             locks: BTreeMap::new(),
             history,
             is_unsaved: false,
+            has_removed: false,
             must_resend: false,
             name: name.to_owned(),
             engine: Arc::clone(&engine),
@@ -192,19 +198,7 @@ impl Wallet {
         let wallet = Arc::clone(self);
         self.thread.start("wallet", move || {
             while wallet.state.wait() {
-                match wallet.follow() {
-                    Ok(())
-                    | Err(
-                        WalletError::NotLoaded
-                        | WalletError::Interrupted
-                        | WalletError::Store(StoreError::Stopped),
-                    ) => {}
-                    // The timer, or the next call, tries again.
-                    Err(error) => warn!(
-                        "Wallet {:?} could not follow the chain: {error}",
-                        wallet.name
-                    ),
-                }
+                wallet.follow_or_warn();
             }
         })?;
         let (wallet, (lease, ended)) = (Arc::clone(self), mpsc::channel());
@@ -227,11 +221,25 @@ impl Wallet {
         Ok(())
     }
 
+    fn follow_or_warn(&self) {
+        match self.follow() {
+            Ok(())
+            | Err(
+                WalletError::NotLoaded
+                | WalletError::Interrupted
+                | WalletError::Store(StoreError::Stopped),
+            ) => {}
+            // The timer, or the next call, tries again.
+            Err(error) => warn!("Wallet {:?} could not follow the chain: {error}", self.name),
+        }
+    }
+
     /// Does what is due, and what a fault has put off.
     fn tick(&self, backoff: &mut Backoff) -> Result<(), WalletError> {
         self.follow()?;
         self.resend_if_due();
         if let Some(mut state) = self.state.current(&self.engine.chain)? {
+            state.keys.lock_if_due();
             if state.is_unsaved {
                 state.save_if_possible();
             }
@@ -250,7 +258,10 @@ impl Wallet {
         let state = self.state.close();
         self.thread.join();
         self.timer.join();
-        state.map_or(Ok(()), |mut state| state.save_durably())
+        state.map_or(Ok(()), |mut state| {
+            state.keys.lock();
+            state.save_durably()
+        })
     }
 
     pub fn name(&self) -> &str {
@@ -269,6 +280,7 @@ impl Wallet {
         let (mut state, mempool) = current.ok_or(WalletError::NotLoaded)?;
         state.pending = Pending::of(&state, &mempool, chain)?;
         drop(mempool);
+        state.keys.lock_if_due();
         let spent = state
             .locks
             .keys()

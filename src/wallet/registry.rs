@@ -10,29 +10,21 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tracing::{info, warn};
 
+use super::backup::Backup;
 use super::history::HistoryRecord;
 use super::journal::Record;
 use super::keys::{KeyRecord, Keys};
 use super::startup::{self, StartupError};
-use super::{Search, Settings, Wallet, WalletError};
+use super::{BackupError, NewWallet, Search, Settings, Wallet, WalletError};
 use crate::base::disk::{At, Durability, StoreError};
 use crate::config::{Config, WalletConfig};
 use crate::engine::Engine;
 
-/// The directory of the wallet whose name is empty. No other name starts with a dot.
+/// The directory of the wallet whose name is empty.
 const UNNAMED: &str = ".unnamed";
 /// The file of a Bitcoin Core wallet, whose directory is left alone.
 const CORE_WALLET: &str = "wallet.dat";
 const MAX_NAME_LENGTH: usize = 255;
-
-/// What a new wallet starts with.
-#[derive(Debug, Clone, Copy)]
-pub struct NewWallet {
-    /// It never holds private keys.
-    pub watch_only: bool,
-    /// It starts without descriptors.
-    pub blank: bool,
-}
 
 pub struct Wallets {
     engine: Arc<Engine>,
@@ -128,17 +120,23 @@ impl Wallets {
         }
     }
 
-    /// Waits until every wallet has taken in what has happened so far.
+    /// Waits until every wallet has taken in the chain and the mempool as they are now.
     pub fn catch_up(&self) {
-        let loaded = self.loaded.read().clone();
-        // A wallet that cannot follow says so itself.
-        loaded.iter().for_each(|wallet| drop(wallet.follow()));
+        for wallet in self.all() {
+            wallet.follow_or_warn();
+        }
     }
 
-    /// Has each wallet resend its transactions if the node's clock says that it is time.
+    /// Lets the wallets resend without waiting for their timers, after the clock has jumped.
     pub fn resend_due(&self) {
-        let loaded = self.loaded.read().clone();
-        loaded.iter().for_each(|wallet| wallet.resend_if_due());
+        for wallet in self.all() {
+            wallet.resend_if_due();
+        }
+    }
+
+    /// A copy of the list, so that a busy wallet keeps none from being loaded.
+    fn all(&self) -> Vec<Arc<Wallet>> {
+        self.loaded.read().clone()
     }
 
     /// The names of the loaded wallets, in the order of loading.
@@ -174,8 +172,33 @@ impl Wallets {
     }
 
     /// Makes a wallet and loads it.
-    pub fn create(&self, name: &str, new: NewWallet) -> Result<(), WalletError> {
+    pub fn create(&self, name: &str, new: NewWallet<'_>) -> Result<(), WalletError> {
         let _changing = self.changing.lock();
+        let path = self.make_directory(name)?;
+        // Fresh keys have no past to search.
+        let tip = self.engine.chain.read().tip().id();
+        Keys::create(&path, new, self.engine.clock.now())?;
+        self.start(name, &path, Search::Nothing(tip)).map(drop)
+    }
+
+    /// Makes a wallet from the backup in `file`, loads it, and returns any warnings.
+    pub fn restore(&self, name: &str, file: &Path) -> Result<Vec<String>, WalletError> {
+        let _changing = self.changing.lock();
+        let backup = Backup::read(file)?;
+        let path = self.make_directory(name).map_err(|error| match error {
+            WalletError::Exists(path) => BackupError::Exists(path).into(),
+            other => other,
+        })?;
+        let unpacked = backup.unpack(&path).map_err(WalletError::from);
+        let loaded = unpacked.and_then(|()| self.start(name, &path, Search::Unread));
+        if !matches!(loaded, Ok(_) | Err(WalletError::Interrupted)) {
+            Backup::remove_from(&path);
+        }
+        loaded
+    }
+
+    /// The directory for a new wallet.
+    fn make_directory(&self, name: &str) -> Result<PathBuf, WalletError> {
         let path = self.path(name)?;
         if holds_wallet(&path) || path.join(CORE_WALLET).exists() || self.get(Some(name)).is_ok() {
             return Err(WalletError::Exists(path));
@@ -188,10 +211,7 @@ impl Wallets {
         for parent in path.ancestors().skip(1).take(2) {
             Durability::Synced.sync(parent)?;
         }
-        // Fresh keys have no past to search.
-        let tip = self.engine.chain.read().tip().id();
-        Keys::create(&path, new.watch_only, new.blank, self.engine.clock.now())?;
-        self.start(name, &path, Search::Nothing(tip)).map(drop)
+        Ok(path)
     }
 
     /// Loads a wallet, brings it to the tip, and returns any warnings.
@@ -247,12 +267,12 @@ impl Wallets {
 
     /// A name is one directory inside the wallets' own, never a path.
     fn path(&self, name: &str) -> Result<PathBuf, WalletError> {
-        let why = if name.contains(['/', '\\']) {
+        let why = if name.contains('/') {
             "it is a path; wallets are named directories inside the wallet directory"
-        } else if name.starts_with('.') {
-            "it starts with a dot"
-        } else if name.contains(char::is_control) {
-            "it has a control character"
+        } else if [".", "..", UNNAMED].contains(&name) {
+            "it is reserved"
+        } else if name.contains('\0') {
+            "it has a zero byte"
         } else if name.len() > MAX_NAME_LENGTH {
             "it is longer than 255 bytes"
         } else {
@@ -270,7 +290,7 @@ impl Wallets {
 }
 
 /// A history alone counts, so that a wallet which has lost its keys is refused and not replaced.
-fn holds_wallet(directory: &Path) -> bool {
+pub(super) fn holds_wallet(directory: &Path) -> bool {
     let files = [KeyRecord::KIND, HistoryRecord::KIND];
     files.iter().any(|file| directory.join(file).exists())
 }

@@ -5,17 +5,19 @@
 
 use std::time::Instant;
 
-use bitcoin::{OutPoint, Txid};
+use bitcoin::bip158::BlockFilter;
+use bitcoin::{OutPoint, Script, Txid};
 use rand::seq::SliceRandom;
 use secureprune_bitcoin::Coin;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
+use super::keys::Keys;
 use super::ledger::{Place, Sighting};
 use super::{Gap, Import, State, Wallet, WalletError, follow};
 use crate::base::disk::StoreError;
 use crate::base::failpoint;
 use crate::chain::CoinsView;
-use crate::chain::indexes::IndexedBlock;
+use crate::chain::indexes::{BlockFilters, IndexedBlock};
 use crate::consensus::Height;
 
 /// How far a block's time may be behind the clock of whoever made the keys.
@@ -24,6 +26,8 @@ const TIME_WINDOW: u64 = 2 * 3600;
 const BATCH: usize = 64;
 /// How many coins are looked at between two checks for a stop.
 const COINS_PER_CHECK: usize = 1024;
+/// With more scripts than this, matching a block's filter costs more than reading a full block.
+const MAX_FILTERED_SCRIPTS: usize = 20_000;
 
 /// The most ticks between two tries of a block that cannot be read.
 const LONGEST_PAUSE: u32 = 64;
@@ -72,12 +76,45 @@ impl Wallet {
         Ok(())
     }
 
+    /// Keeps the private keys at hand for `seconds`.
+    pub fn unlock(
+        &self,
+        state: &mut State,
+        passphrase: &str,
+        seconds: u32,
+    ) -> Result<(), WalletError> {
+        let now = self.engine.clock.now();
+        self.widening(state, |keys| keys.unlock(passphrase, seconds, now))
+    }
+
+    /// Watches at least `count` unused scripts of each active descriptor.
+    pub fn refill(&self, state: &mut State, count: u32) -> Result<(), WalletError> {
+        self.widening(state, |keys| keys.refill(count))
+    }
+
+    /// Makes a `change` to the keys, and looks for the coins of any scripts that it adds.
+    fn widening(
+        &self,
+        state: &mut State,
+        change: impl FnOnce(&mut Keys) -> Result<(), WalletError>,
+    ) -> Result<(), WalletError> {
+        let watched = state.keys.watched();
+        change(&mut state.keys)?;
+        if state.keys.watched() > watched {
+            self.search(state, None)?;
+        }
+        Ok(())
+    }
+
     /// Goes back to the gaps if a block of theirs can be read now, as after its repair.
     pub(super) fn retry_gaps(
         &self,
         state: &mut State,
         backoff: &mut Backoff,
     ) -> Result<(), StoreError> {
+        if self.scan.is_aborted() {
+            return Ok(());
+        }
         if backoff.waited < backoff.pause {
             backoff.waited += 1;
             return Ok(());
@@ -161,10 +198,33 @@ impl State {
         let engine = self.engine.clone();
         let places = self.held_in_gaps();
         let (mut faults, started) = (0, Instant::now());
+        // No filter shows that a block spends another's input of a waiting transaction.
+        let filters = engine.indexes.filters.as_ref().filter(|_| {
+            self.keys.watched() <= MAX_FILTERED_SCRIPTS && self.ledger.unconfirmed().is_empty()
+        });
+        if let Some(first) = places.first() {
+            let way = match filters {
+                Some(_) => "fast variant using block filters",
+                None => "slow variant inspecting all blocks",
+            };
+            let (name, block) = (&self.name, first.block);
+            info!("Wallet {name:?}: Rescan started from block {block}... ({way})");
+        }
         for (count, place) in places.iter().enumerate() {
+            if self.scan.is_aborted() {
+                info!(
+                    "Wallet {:?}: Rescan aborted at block {}",
+                    self.name, place.height
+                );
+                return Ok(());
+            }
             self.scan.report(count as f64 / places.len() as f64);
             failpoint::hit("wallet.rescanning")?;
             self.engine.shutdown.check_running()?;
+            if filters.is_some_and(|filters| self.is_ruled_out(filters, place)) {
+                self.gaps.remove(Gap::at(place.height));
+                continue;
+            }
             match IndexedBlock::read::<Self>(&engine.chain, place.id()) {
                 Ok(Some(block)) => self.read_old_block(&block, times),
                 Ok(None) => {}
@@ -185,6 +245,23 @@ impl State {
             info!("Wallet {name:?} read {read} blocks in {took:.1?}");
         }
         Ok(())
+    }
+
+    /// Whether the filter of the block at `place` shows that it has none of the wallet's scripts.
+    fn is_ruled_out(&self, filters: &BlockFilters, place: &Place) -> bool {
+        // Asking for a filter that is not stored would wait for its index.
+        let stored = filters.stored(place.block);
+        let filter = stored.and_then(|_| filters.filter(&self.engine.chain, place.id()).ok());
+        let scripts = || self.keys.scripts();
+        let Some(filter) = filter.filter(|_| !scripts().any(Script::is_op_return)) else {
+            return false;
+        };
+        let (filter, Place { block, height, .. }) = (BlockFilter::new(&filter), place);
+        let is_match = filter.match_any(block, scripts().map(Script::as_bytes));
+        if let Ok(true) = is_match {
+            debug!("Fast rescan: inspect block {height} [{block}] (filter matched)");
+        }
+        matches!(is_match, Ok(false))
     }
 
     fn read_old_block(&mut self, block: &IndexedBlock, times: &[u32]) {
@@ -253,13 +330,13 @@ impl State {
     }
 
     /// The block at `height` on the way to the wallet's tip.
-    fn place_at(&self, height: Height) -> Option<Place> {
+    pub(super) fn place_at(&self, height: Height) -> Option<Place> {
         let headers = &self.engine.chain.read().headers;
         (headers.ancestor(headers.get(self.tip.hash)?, height)).map(Place::of)
     }
 
     /// For each height, the latest time stamp up to it.
-    fn chain_times(&self) -> Vec<u32> {
+    pub(super) fn chain_times(&self) -> Vec<u32> {
         let headers = &self.engine.chain.read().headers;
         let blocks = headers.get(self.tip.hash).into_iter();
         let stamps = blocks.flat_map(|tip| headers.ancestors(tip).map(|b| b.header.time));
@@ -271,7 +348,7 @@ impl State {
         latest.collect()
     }
 
-    fn sighting(&self, height: Height, times: &[u32]) -> Sighting {
+    pub(super) fn sighting(&self, height: Height, times: &[u32]) -> Sighting {
         Sighting {
             now: self.engine.clock.now(),
             chain_time: times.get(height.to_u32() as usize).copied(),

@@ -86,7 +86,10 @@ fn a_write_cut_short_anywhere_loses_only_itself() {
         let (mut journal, contents) = Journal::<KeyRecord>::open(directory.path()).unwrap();
         assert!(contents.damage.is_none());
         journal
-            .append(&[KeyRecord::Wallet { watch_only: false }])
+            .append(&[KeyRecord::Wallet {
+                watch_only: false,
+                blank: None,
+            }])
             .unwrap();
         // Only the line feed is missing from the longest, so its record counts.
         let kept = if length == KEYS_V1.len() - 1 {
@@ -104,9 +107,9 @@ fn a_write_cut_short_anywhere_loses_only_itself() {
 
 #[test]
 fn a_later_format_is_refused_by_number() {
-    let directory = directory_with("keys", &KEYS_V1.replacen("keys 1", "keys 2", 1));
+    let directory = directory_with("keys", &KEYS_V1.replacen("keys 1", "keys 3", 1));
     let error = open_keys(directory.path()).err().unwrap().to_string();
-    assert!(error.contains("it has format 2"), "{error}");
+    assert!(error.contains("it has format 3"), "{error}");
 
     let later = HISTORY_V1.replacen("history 1", "history 2", 1);
     let directory = directory_with("history", &later);
@@ -177,7 +180,11 @@ fn importing_again_keeps_every_private_key() {
         text.split(['(', ')']).nth(1).unwrap().to_owned()
     });
     let directory = tempfile::tempdir().unwrap();
-    Keys::create(directory.path(), false, true, 0).unwrap();
+    let blank = NewWallet {
+        blank: true,
+        ..NewWallet::default()
+    };
+    Keys::create(directory.path(), blank, 0).unwrap();
     for (a, b) in [(&secret[0], &public[1]), (&public[0], &secret[1])] {
         let descriptor = parse(&format!("wsh(multi(2,{a},{b}))"), false)
             .unwrap()

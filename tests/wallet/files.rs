@@ -31,7 +31,7 @@ fn wallets_are_made_unloaded_and_loaded_as_in_core() -> Result<()> {
         "does not exist",
     );
     refused(
-        rpc.call("createwallet", json!(["other", false, false, "secret"])),
+        rpc.call("createwallet", json!(["other", true, false, "secret"])),
         -4,
         "encrypt",
     );
@@ -45,10 +45,9 @@ fn wallets_are_made_unloaded_and_loaded_as_in_core() -> Result<()> {
         "/tmp/out",
         "..",
         ".",
+        ".unnamed",
         "a/b",
-        "a\\b",
         "a\0b",
-        "a\nb",
         &"n".repeat(256),
     ] {
         refused(

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod backups;
 mod damage;
 mod fees;
 mod fields;

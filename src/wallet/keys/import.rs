@@ -5,16 +5,26 @@ use std::path::Path;
 
 use bitcoin::Network;
 use bitcoin::bip32::Xpriv;
-use rand::RngCore;
-use rand::rngs::OsRng;
+use zeroize::Zeroizing;
 
-use super::{KeyRecord, Keychain, Keys};
+use super::{KeyRecord, Keychain, Keys, encryption, vault};
 use crate::formats::descriptor::{Descriptor, DescriptorError, parse};
 use crate::wallet::journal::Journal;
 use crate::wallet::{AddressType, ImportError, WalletError};
 
 /// How far a descriptor's new range may be from its old one.
 const MAX_DISTANCE: u32 = 1_000_000;
+
+/// What a new wallet starts with.
+#[derive(Default, Clone, Copy)]
+pub struct NewWallet<'a> {
+    /// It never holds private keys.
+    pub watch_only: bool,
+    /// It starts without descriptors.
+    pub blank: bool,
+    pub avoid_reuse: bool,
+    pub passphrase: Option<&'a str>,
+}
 
 /// A request to add a descriptor, or to change one that the wallet has.
 pub struct Import {
@@ -27,34 +37,60 @@ pub struct Import {
     pub label: Option<String>,
 }
 
+impl Import {
+    /// Only such a descriptor can be active.
+    pub fn has_addresses(&self) -> bool {
+        AddressType::of(&self.descriptor).is_some()
+    }
+
+    /// The active descriptor that a wallet with the seed `master` has for `kind`.
+    pub fn standard(
+        master: &Xpriv,
+        kind: AddressType,
+        internal: bool,
+        now: u64,
+    ) -> Result<Self, WalletError> {
+        Ok(Self {
+            descriptor: super::parse_stored(&standard_descriptor(master, kind, internal))?,
+            timestamp: now,
+            active: true,
+            internal,
+            range: None,
+            next: None,
+            label: None,
+        })
+    }
+}
+
 impl Keys {
-    /// Writes the file of a new wallet: with every address type from a fresh seed, unless `blank`.
+    /// Writes the file of a new wallet.
     pub(in crate::wallet) fn create(
         directory: &Path,
-        watch_only: bool,
-        blank: bool,
+        new: NewWallet<'_>,
         now: u64,
     ) -> Result<(), WalletError> {
-        let mut records = vec![KeyRecord::Wallet { watch_only }];
-        if !(watch_only || blank) {
-            let mut seed = [0; 32];
-            OsRng.fill_bytes(&mut seed);
-            let master = Xpriv::new_master(Network::Regtest, &seed);
-            let master = master.map_err(|error| DescriptorError::Invalid(error.to_string()))?;
-            for internal in [false, true] {
-                records.extend(AddressType::ALL.map(|kind| KeyRecord::Descriptor {
-                    text: standard_descriptor(&master, kind, internal),
-                    timestamp: now,
-                    active: true,
-                    internal,
-                    start: 0,
-                    end: 0,
-                    next: 0,
-                }));
-            }
+        let mut records = vec![KeyRecord::Wallet {
+            watch_only: new.watch_only,
+            blank: Some(new.blank),
+        }];
+        records.extend(new.avoid_reuse.then_some(KeyRecord::AvoidReuse(true)));
+        if !(new.watch_only || new.blank) {
+            records.extend(seed_records(now)?);
+        }
+        if let Some(passphrase) = new.passphrase {
+            records = encryption::encrypted(records, passphrase)?;
         }
         Journal::create(directory, &records)?;
         Ok(())
+    }
+
+    /// Notes that the wallet has made descriptors of its own.
+    pub fn end_blankness(&mut self) -> Result<(), WalletError> {
+        let record = KeyRecord::Wallet {
+            watch_only: self.watch_only,
+            blank: Some(false),
+        };
+        self.write(vec![record], &|| false)
     }
 
     /// Checks `import`, and gives the records that carry it out.
@@ -62,6 +98,7 @@ impl Keys {
         &self,
         import: Import,
     ) -> Result<Vec<KeyRecord>, WalletError> {
+        let has_addresses = import.has_addresses();
         let Import {
             descriptor,
             timestamp,
@@ -71,6 +108,7 @@ impl Keys {
             next,
             label,
         } = import;
+        self.check_unlocked()?;
         let ranged = descriptor.is_ranged();
         let faults = [
             (!ranged && range.is_some(), ImportError::NeedlessRange),
@@ -106,7 +144,7 @@ impl Keys {
                 .max(old.start.saturating_sub(range.end))
                 > MAX_DISTANCE
         {
-            return Err(ImportError::DistantRange(old.start, old.end - 1).into());
+            return Err(ImportError::DistantRange(old.start, old.end.saturating_sub(1)).into());
         }
         let script = descriptor.script(range.start)?;
         // A descriptor that comes again must not cost the wallet a private key.
@@ -119,11 +157,12 @@ impl Keys {
         let mut records = vec![KeyRecord::Descriptor {
             text,
             timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),
-            active: active && AddressType::of(&descriptor).is_some(),
+            active: active && has_addresses,
             internal,
             start: range.start,
             end: range.end,
             next,
+            secret: None,
         }];
         if !ranged && !internal {
             let label = label
@@ -133,6 +172,26 @@ impl Keys {
         }
         Ok(records)
     }
+}
+
+/// A receiving and a change descriptor of every address type, from a fresh seed.
+pub(super) fn seed_records(now: u64) -> Result<Vec<KeyRecord>, DescriptorError> {
+    let seed = Zeroizing::new(vault::random::<32>());
+    let master = Xpriv::new_master(Network::Regtest, &*seed);
+    let master = master.map_err(|error| DescriptorError::Invalid(error.to_string()))?;
+    let records = [false, true].map(|internal| {
+        AddressType::ALL.map(|kind| KeyRecord::Descriptor {
+            text: standard_descriptor(&master, kind, internal),
+            timestamp: now,
+            active: true,
+            internal,
+            start: 0,
+            end: 0,
+            next: 0,
+            secret: None,
+        })
+    });
+    Ok(records.into_iter().flatten().collect())
 }
 
 /// The descriptor of BIP44, BIP49, BIP84 or BIP86 for the first account on a test network.

@@ -2,104 +2,44 @@
 //!
 //! Each change is on the disk before it takes effect. Nothing that happens to the chain writes here.
 
+mod encryption;
 mod import;
+mod keychain;
+mod records;
+mod scripts;
+#[cfg(test)]
+mod tests;
+mod vault;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Range;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use bitcoin::{Address, Network, Script, ScriptBuf};
-use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
 
-use super::journal::{Journal, Record};
+use super::journal::Journal;
 use super::{AddressType, WalletError};
-use crate::base::disk::StoreError;
-use crate::formats::descriptor::{self, Definite, Descriptor, InputSize};
-pub use import::Import;
-
-/// One past the last index that BIP32 can derive.
-const INDEX_END: u32 = 1 << 31;
-/// How many scripts are derived between two checks for a stop.
-const SCRIPTS_PER_CHECK: usize = 256;
+use crate::base::disk::{Durability, StoreError};
+use crate::formats::descriptor::InputSize;
+use encryption::Unlocked;
+pub use import::{Import, NewWallet};
+use keychain::parse_stored;
+pub use keychain::{Keychain, Owner};
+pub(super) use records::KeyRecord;
+use scripts::Slot;
+use vault::Vault;
 
 /// Says whether long work is to be given up.
 pub(super) type Stop<'a> = &'a (dyn Fn() -> bool + Sync);
 
-/// A line of the `keys` file. A later one overrides an earlier one about the same thing.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum KeyRecord {
-    Wallet {
-        watch_only: bool,
-    },
-    Descriptor {
-        text: String,
-        timestamp: u64,
-        active: bool,
-        internal: bool,
-        start: u32,
-        end: u32,
-        next: u32,
-    },
-    /// The keychain at this position has handed out every index below `next`.
-    Issued {
-        keychain: usize,
-        next: u32,
-    },
-    Label {
-        script: ScriptBuf,
-        label: String,
-    },
-}
-
-impl Record for KeyRecord {
-    const KIND: &str = "keys";
-}
-
-/// A descriptor in a wallet.
-pub struct Keychain {
-    pub descriptor: Descriptor,
-    /// The descriptor without its private keys.
-    pub public_text: String,
-    pub(super) input_size: Option<InputSize>,
-    /// When its keys were made: earlier blocks are not searched for history.
-    pub timestamp: u64,
-    /// New addresses of its type come from it.
-    pub active: bool,
-    /// It is for change.
-    pub internal: bool,
-    /// The indexes that are watched.
-    pub range: Range<u32>,
-    /// The first index that is neither handed out nor seen in use.
-    pub next: u32,
-}
-
-/// Which script of which keychain.
-#[derive(Clone, Copy)]
-struct Slot {
-    keychain: usize,
-    index: u32,
-}
-
-/// What a wallet knows of one of its scripts.
-#[derive(Clone, Copy)]
-pub struct Owner<'a> {
-    pub keychain: &'a Keychain,
-    pub index: u32,
-}
-
-impl Owner<'_> {
-    /// How the script is spent, if that is known.
-    pub fn definite(&self) -> Option<Definite> {
-        self.keychain.descriptor.definite(self.index).ok().flatten()
-    }
-}
-
 pub struct Keys {
     journal: Journal<KeyRecord>,
     watch_only: bool,
+    /// Absent from a wallet that has not stored it.
+    blank: Option<bool>,
+    has_own_seed: bool,
     avoid_reuse: bool,
+    vault: Option<Vault>,
+    unlocked: Option<Unlocked>,
     keychains: Vec<Keychain>,
     positions: HashMap<String, usize>,
     /// How many scripts past the last used one are watched.
@@ -131,7 +71,11 @@ impl Keys {
         let mut keys = Self {
             journal,
             watch_only: false,
+            blank: None,
+            has_own_seed: false,
             avoid_reuse: false,
+            vault: None,
+            unlocked: None,
             keychains: Vec::new(),
             positions: HashMap::new(),
             lookahead,
@@ -153,21 +97,83 @@ impl Keys {
     /// After a `stop` the records are stored, but not all of their scripts are watched.
     pub(super) fn write(
         &mut self,
-        records: Vec<KeyRecord>,
+        mut records: Vec<KeyRecord>,
         stop: Stop<'_>,
     ) -> Result<(), WalletError> {
-        self.journal.append(&records)?;
-        self.journal.sync()?;
+        if (records.iter()).any(|record| matches!(record, KeyRecord::Descriptor { .. })) {
+            self.check_unlocked()?;
+        }
+        if let Some(unlocked) = &self.unlocked {
+            encryption::seal(&mut records, &unlocked.master)?;
+        }
+        self.store(records, stop)?;
+        self.store_derived()
+    }
+
+    fn store(&mut self, mut records: Vec<KeyRecord>, stop: Stop<'_>) -> Result<(), WalletError> {
+        if self.journal.admits(&records) {
+            self.journal.append(&records)?;
+            self.journal.sync()?;
+        } else {
+            let mut all = self.stored()?;
+            let count = all.len();
+            all.append(&mut records);
+            let old = self.replace_file(&all)?;
+            Durability::Synced.sync(self.journal.directory())?;
+            old.erase()?;
+            records = all.split_off(count);
+        }
         records
             .into_iter()
             .try_for_each(|record| self.apply(record, stop))
     }
 
+    /// The records in the file, which must be all that were written there.
+    fn stored(&self) -> Result<Vec<KeyRecord>, StoreError> {
+        let (_, contents) = Journal::open(self.journal.directory())?;
+        let mut records = contents.records;
+        if records.len() < self.journal.records() {
+            let why = "it has changed while the wallet was loaded";
+            return Err(StoreError::damaged(self.journal.path().display(), why));
+        }
+        records.truncate(self.journal.records());
+        Ok(records)
+    }
+
+    /// Returns the file that it has replaced.
+    fn replace_file(&mut self, records: &[KeyRecord]) -> Result<Journal<KeyRecord>, StoreError> {
+        let new = Journal::put(self.journal.directory(), records)?;
+        Ok(std::mem::replace(&mut self.journal, new))
+    }
+
     fn apply(&mut self, record: KeyRecord, stop: Stop<'_>) -> Result<(), WalletError> {
         match record {
-            KeyRecord::Wallet { watch_only } => self.watch_only = watch_only,
-            KeyRecord::Issued { keychain, next } => self.advance(keychain, next),
+            KeyRecord::Wallet { watch_only, blank } => {
+                (self.watch_only, self.blank) = (watch_only, blank);
+            }
+            KeyRecord::AvoidReuse(is_set) => self.avoid_reuse = is_set,
+            KeyRecord::Vault(vault) => self.vault = Some(vault),
             KeyRecord::Label { script, label } => drop(self.labels.insert(script, label)),
+            KeyRecord::Issued {
+                keychain,
+                next,
+                end,
+            } => {
+                self.advance(keychain, next);
+                if let Some((held, end)) = self.keychains.get(keychain).zip(end) {
+                    self.watch(keychain, held.range.start..end, stop);
+                }
+            }
+            KeyRecord::Derived { keychain, texts } => {
+                if let Some(held) = self.keychains.get_mut(keychain) {
+                    let (stored, range) =
+                        (held.derived.get_or_insert_default(), held.range.clone());
+                    for (index, text) in texts {
+                        stored.insert(index, parse_stored(&text)?);
+                    }
+                    self.watch(keychain, range, stop);
+                }
+            }
             KeyRecord::Descriptor {
                 text,
                 timestamp,
@@ -176,26 +182,31 @@ impl Keys {
                 start,
                 end,
                 next,
+                secret,
             } => {
-                let damaged =
-                    || StoreError::damaged("a wallet's keys file", "a descriptor is not single");
-                let [descriptor] = descriptor::parse(&text, false)?
-                    .try_into()
-                    .map_err(|_| damaged())?;
-                let public_text = descriptor.public_text();
-                let range = start..start;
+                self.has_own_seed |= end == 0;
+                let mut descriptor = parse_stored(&text)?;
+                let is_hardened = secret.is_some() && encryption::is_hardened(&descriptor);
+                let public_text = match secret {
+                    Some(_) => text,
+                    None => descriptor.public_text(),
+                };
+                if let Some((secret, unlocked)) = secret.as_ref().zip(self.unlocked.as_ref()) {
+                    descriptor = secret.open(&unlocked.master, &public_text)?;
+                }
                 let input_size = descriptor.template().and_then(InputSize::of);
-                let keychain = Keychain {
+                let position = self.place(Keychain {
                     descriptor,
                     public_text,
                     input_size,
                     timestamp,
                     active,
                     internal,
-                    range,
+                    range: start..start,
                     next,
-                };
-                let position = self.place(keychain);
+                    secret,
+                    derived: is_hardened.then(BTreeMap::new),
+                });
                 self.watch(position, start..end, stop);
                 self.advance_until(position, next, stop);
                 if stop() {
@@ -225,84 +236,12 @@ impl Keys {
             Some(earlier) => {
                 keychain.range = earlier.range.clone();
                 keychain.next = keychain.next.max(earlier.next);
+                keychain.derived = earlier.derived.take().or(keychain.derived);
                 *earlier = keychain;
             }
             None => self.keychains.push(keychain),
         }
         position
-    }
-
-    /// Widens a keychain's range to cover `wanted`.
-    fn watch(&mut self, position: usize, wanted: Range<u32>, stop: Stop<'_>) {
-        let keychain = &mut self.keychains[position];
-        let (old, descriptor) = (keychain.range.clone(), &keychain.descriptor);
-        keychain.range = old.start.min(wanted.start)..old.end.max(wanted.end);
-        let new = Vec::from_iter((wanted.start..old.start).chain(old.end..wanted.end));
-        let batches = new.par_chunks(SCRIPTS_PER_CHECK).filter(|_| !stop());
-        // BIP32 skips the rare index that gives no key.
-        let scripts: Vec<_> = (batches.flatten_iter())
-            .filter_map(|i| Some((*i, descriptor.script(*i).ok()?)))
-            .collect();
-        let power = |d: &Descriptor| (d.has_secrets(), d.is_solvable());
-        let own_power = power(descriptor);
-        for (index, script) in scripts.into_iter().take_while(|_| !stop()) {
-            let mut slot = Slot {
-                keychain: position,
-                index,
-            };
-            let Some(held) = self.slots.get_mut(&script) else {
-                self.slots.insert(script, slot);
-                continue;
-            };
-            if power(&self.keychains[held.keychain].descriptor) < own_power {
-                std::mem::swap(held, &mut slot);
-            }
-            self.overlaps.entry(script).or_default().push(slot);
-        }
-    }
-
-    /// Notes that a keychain's indexes below `next` are used, and watches those that follow.
-    pub(super) fn advance(&mut self, position: usize, next: u32) {
-        self.advance_until(position, next, &|| false);
-    }
-
-    fn advance_until(&mut self, position: usize, next: u32, stop: Stop<'_>) {
-        let Some(keychain) = self.keychains.get_mut(position) else {
-            return;
-        };
-        if keychain.descriptor.is_ranged() {
-            keychain.next = keychain.next.max(next);
-            let end = keychain.next.saturating_add(self.lookahead).min(INDEX_END);
-            if end > keychain.range.end {
-                let start = keychain.range.start;
-                self.watch(position, start..end, stop);
-            }
-        }
-    }
-
-    fn slots_of(&self, script: &Script) -> impl Iterator<Item = Slot> + use<'_> {
-        let first = self.slots.get(script);
-        let others = first.and_then(|_| self.overlaps.get(script));
-        first
-            .into_iter()
-            .chain(others.into_iter().flatten())
-            .copied()
-    }
-
-    /// Whether `script` is ours; if so, it will not be handed out from now on.
-    pub(super) fn notice(&mut self, script: &Script) -> bool {
-        let slots = Vec::from_iter(self.slots_of(script));
-        for slot in &slots {
-            self.advance(slot.keychain, slot.index + 1);
-        }
-        !slots.is_empty()
-    }
-
-    /// The public texts of all the descriptors that have `script`.
-    pub fn parent_descriptors(&self, script: &Script) -> Vec<String> {
-        let positions = BTreeSet::from_iter(self.slots_of(script).map(|slot| slot.keychain));
-        let text = |position: usize| self.keychains[position].public_text.clone();
-        positions.into_iter().map(text).collect()
     }
 
     fn active(&self, kind: AddressType, internal: bool) -> Result<usize, WalletError> {
@@ -319,7 +258,10 @@ impl Keys {
     /// The script that [`Self::issue`] would give.
     pub(super) fn peek(&self, kind: AddressType, internal: bool) -> Result<ScriptBuf, WalletError> {
         let keychain = &self.keychains[self.active(kind, internal)?];
-        Ok(keychain.descriptor.script(keychain.next)?)
+        match keychain.script(keychain.next) {
+            Err(_) if keychain.is_capped() => Err(WalletError::KeypoolRanOut),
+            script => Ok(script?),
+        }
     }
 
     /// Hands out a new address: for receiving if it has a `label`, and otherwise for change.
@@ -334,6 +276,7 @@ impl Keys {
         let mut records = vec![KeyRecord::Issued {
             keychain,
             next: self.keychains[keychain].next + 1,
+            end: None,
         }];
         records.extend(label.map(|label| KeyRecord::Label {
             script,
@@ -351,13 +294,17 @@ impl Keys {
         self.watch_only
     }
 
-    pub fn avoids_reuse(&self) -> bool {
-        self.avoid_reuse
+    /// Whether it was made without keys of its own, and has made none since.
+    pub fn is_blank(&self) -> bool {
+        self.blank.unwrap_or(self.keychains.is_empty())
     }
 
-    /// Fails unless the wallet's private keys are at hand.
-    pub fn check_unlocked(&self) -> Result<(), WalletError> {
-        Ok(())
+    pub fn set_avoid_reuse(&mut self, is_set: bool) -> Result<(), WalletError> {
+        self.write(vec![KeyRecord::AvoidReuse(is_set)], &|| false)
+    }
+
+    pub fn avoids_reuse(&self) -> bool {
+        self.avoid_reuse
     }
 
     pub fn keychains(&self) -> &[Keychain] {
@@ -370,23 +317,6 @@ impl Keys {
             .iter()
             .map(|keychain| keychain.timestamp)
             .min()
-    }
-
-    /// How many scripts are watched.
-    pub(super) fn watched(&self) -> usize {
-        self.slots.len()
-    }
-
-    pub fn owner(&self, script: &Script) -> Option<Owner<'_>> {
-        let slot = self.slots.get(script)?;
-        Some(Owner {
-            keychain: &self.keychains[slot.keychain],
-            index: slot.index,
-        })
-    }
-
-    pub fn owns(&self, script: &Script) -> bool {
-        self.slots.contains_key(script)
     }
 
     /// The label of `script`. Each receiving address has one, if only the empty one.

@@ -3,6 +3,7 @@
 //! The coins are a part of the node's coin set and need no history. The transactions are whatever
 //! the wallet has seen, and may have gaps. There, receipts stand in for them.
 
+mod edits;
 mod receipts;
 mod records;
 
@@ -269,17 +270,19 @@ impl Ledger {
                 time: block.body.header.time,
                 index: Some(index),
             };
+            let seen = self.get(&txid).map(|known| known.order);
             self.observe(keys, (txid, tx), spent, Some(place), when);
-            self.mark_rivals(txid, tx, place);
+            self.mark_rivals(txid, tx, place, seen);
         }
     }
 
     /// Notes that `tx`, confirmed at `place`, conflicts with all else that spends its inputs.
-    fn mark_rivals(&mut self, txid: Txid, tx: &Transaction, place: Place) {
+    /// `seen` is its `order`, if the wallet knew it before.
+    fn mark_rivals(&mut self, txid: Txid, tx: &Transaction, place: Place, seen: Option<u64>) {
         let inputs = tx.input.iter();
         let rivals = inputs.flat_map(|input| self.spenders(&input.previous_output));
         let rivals: Vec<Txid> = rivals.copied().filter(|rival| *rival != txid).collect();
-        let losers = self.update_with_descendants(rivals, |known| {
+        let mut losers = self.update_with_descendants(rivals, |known| {
             // The oldest conflict counts.
             let is_new = known.conflict.is_none_or(|old| place.height < old.height);
             if is_new {
@@ -287,15 +290,17 @@ impl Ledger {
             }
             is_new
         });
+        // The end of those that it had already replaced is no news.
+        losers.retain(|loser| seen.is_none_or(|order| self.transactions[loser].order > order));
         (self.news).extend(losers.into_iter().map(|txid| (txid, None)));
     }
 
     /// Notes that a transaction of the wallet's is in a block that it has not read.
     pub(super) fn confirm(&mut self, txid: Txid, place: Place) {
-        if let Some(tx) = self.get(&txid).map(|known| Arc::clone(&known.tx)) {
+        if let Some((tx, order)) = self.get(&txid).map(|k| (Arc::clone(&k.tx), k.order)) {
             self.update(txid, |known| known.confirm(place));
             self.news.push((txid, Some(place)));
-            self.mark_rivals(txid, &tx, place);
+            self.mark_rivals(txid, &tx, place, Some(order));
         }
     }
 

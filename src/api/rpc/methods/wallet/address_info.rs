@@ -101,7 +101,7 @@ fn getaddressinfo(ctx: &Context, params: Params) -> RpcResult<AddressInfo> {
     });
     Ok(AddressInfo {
         ismine: owner.is_some(),
-        solvable: definite.is_some(),
+        solvable: owner.is_some_and(|owner| owner.descriptor().is_solvable()),
         desc: owner.and_then(own_descriptor),
         parent_desc: owner.map(|owner| owner.keychain.public_text.clone()),
         iswatchonly: false,
@@ -117,7 +117,7 @@ fn getaddressinfo(ctx: &Context, params: Params) -> RpcResult<AddressInfo> {
 
 /// The descriptor of one solvable script.
 pub(super) fn own_descriptor(owner: Owner<'_>) -> Option<String> {
-    let descriptor = &owner.keychain.descriptor;
+    let descriptor = owner.descriptor();
     descriptor
         .text_at(owner.index)
         .ok()

@@ -8,6 +8,9 @@ use super::{Label, invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::wallet::{AddressType, State, address_of};
 
+/// The most that `-keypool` takes too.
+const MAX_KEYPOOL: u32 = 100_000;
+
 pub const METHODS: &[Method] = &[
     Method {
         name: "getnewaddress",
@@ -23,6 +26,13 @@ pub const METHODS: &[Method] = &[
         params: &[optional("address_type", Kind::String)],
         about: "A fresh address for the change of a transaction that you put together yourself.",
         run: &getrawchangeaddress,
+    },
+    Method {
+        name: "keypoolrefill",
+        params: &[optional("newsize", Kind::Number)],
+        about: "Makes each active descriptor watch at least this many unused addresses, by default \
+                -keypool.",
+        run: &keypoolrefill,
     },
     Method {
         name: "setlabel",
@@ -70,6 +80,14 @@ fn getrawchangeaddress(ctx: &Context, params: Params) -> RpcResult<Address> {
         settings.change_type.unwrap_or(settings.address_type),
     )?;
     Ok(wallet.lock()?.keys.issue(kind, None)?)
+}
+
+fn keypoolrefill(ctx: &Context, params: Params) -> RpcResult<()> {
+    let wallet = wallet(ctx)?;
+    let size = u32::try_from(params.get_or("newsize", 0_i64)?).ok();
+    let size = size.filter(|size| *size <= MAX_KEYPOOL);
+    let size = size.ok_or_else(|| invalid("Invalid parameter, expected valid size."))?;
+    Ok(wallet.refill(&mut *wallet.lock()?, size)?)
 }
 
 fn setlabel(ctx: &Context, params: Params) -> RpcResult<()> {

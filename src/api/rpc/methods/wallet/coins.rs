@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Txid};
 
 use super::address_info::{inner_scripts, own_descriptor};
-use super::{confirmations, invalid, refuse_avoid_reuse, wallet};
+use super::entries::signed;
+use super::{avoid_reuse, confirmations, invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::consensus::BlockId;
 use crate::wallet::{State, Unspent, address_of};
@@ -33,7 +34,8 @@ pub const METHODS: &[Method] = &[
     Method {
         name: "getbalances",
         params: &[],
-        about: "The balance in three parts: trusted, unconfirmed from others, and immature rewards.",
+        about: "The balance in parts: trusted, unconfirmed from others, immature rewards, and what \
+                payments outside the mempool or avoid_reuse hold back.",
         run: &getbalances,
     },
     Method {
@@ -77,10 +79,10 @@ fn getbalance(ctx: &Context, params: Params) -> RpcResult<Btc> {
             Code::MethodDeprecated.with("dummy first argument must be excluded or set to \"*\".")
         );
     }
-    refuse_avoid_reuse(&params)?;
+    let avoid_reuse = avoid_reuse(&wallet, &params)?;
     let balances = wallet
         .lock()?
-        .balances(confirmations(&params, "minconf", 0)?);
+        .balances(confirmations(&params, "minconf", 0)?, avoid_reuse);
     Ok(balances.trusted.into())
 }
 
@@ -95,17 +97,22 @@ struct OwnBalances {
     trusted: Btc,
     untrusted_pending: Btc,
     immature: Btc,
+    nonmempool: Btc,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    used: Option<Btc>,
 }
 
 fn getbalances(ctx: &Context, _: Params) -> RpcResult<Balances> {
     let wallet = wallet(ctx)?;
     let state = wallet.lock()?;
-    let balances = state.balances(0);
+    let balances = state.balances(0, true);
     Ok(Balances {
         mine: OwnBalances {
             trusted: balances.trusted.into(),
             untrusted_pending: balances.untrusted_pending.into(),
             immature: balances.immature.into(),
+            nonmempool: (-signed(balances.reserved)).into(),
+            used: (state.keys.avoids_reuse()).then(|| balances.reused.into()),
         },
         lastprocessedblock: state.tip(),
     })
@@ -134,6 +141,8 @@ struct UnspentInfo {
     #[serde(skip_serializing_if = "Option::is_none")]
     desc: Option<String>,
     parent_descs: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reused: Option<bool>,
     safe: bool,
 }
 
@@ -212,9 +221,10 @@ fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> UnspentInfo {
         }),
         // Core keeps this field for old clients, and it is true of every coin of a descriptor wallet.
         spendable: true,
-        solvable: definite.is_some(),
+        solvable: owner.is_some_and(|owner| owner.descriptor().is_solvable()),
         desc: owner.and_then(own_descriptor),
         parent_descs: state.keys.parent_descriptors(script),
+        reused: state.keys.avoids_reuse().then_some(coin.reused),
         safe: coin.safe,
     }
 }

@@ -33,6 +33,13 @@ pub const METHODS: &[Method] = &[
         about: "Finds the wallet's coins afresh, and its history between two heights.",
         run: &rescanblockchain,
     },
+    Method {
+        name: "abortrescan",
+        params: &[],
+        about: "Stops the wallet's rescan, and says whether there was one. The blocks that it has \
+                not read stay as gaps until the next rescan or load.",
+        run: &abortrescan,
+    },
 ];
 
 #[derive(Serialize)]
@@ -53,6 +60,8 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> 
     let timestamps: Vec<u64> = timestamps.collect::<RpcResult<_>>()?;
 
     let mut state = wallet.lock()?;
+    state.keys.check_unlocked()?;
+    state.allow_scans();
     let verdicts = requests
         .iter()
         .zip(&timestamps)
@@ -67,6 +76,9 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> 
     let verdicts: Vec<RpcResult<Vec<String>>> = verdicts.collect();
     if verdicts.iter().any(Result::is_ok) {
         wallet.search(&mut state, None)?;
+    }
+    if state.is_scan_aborted() {
+        return Err(Code::Misc.with("Rescan aborted by user."));
     }
     let gaps = state.warnings(state.gaps_from(Height::GENESIS));
 
@@ -147,7 +159,24 @@ fn warnings(import: &Import) -> Vec<String> {
                 .into(),
         );
     }
+    if import.active && !import.has_addresses() {
+        warnings.push("Unknown output type, cannot set descriptor to active.".into());
+    }
+    let text = descriptor.public_text();
+    let locks = text.split("older(").skip(1);
+    warnings.extend(locks.filter_map(|rest| overlong(rest.split_once(')')?.0.parse().ok()?)));
     warnings
+}
+
+/// BIP68 reads only 16 bits of a relative lock, so a longer one ends sooner than it says.
+fn overlong(older: u32) -> Option<String> {
+    const IN_TIME: u32 = 1 << 22;
+    let (unit, most) = match older & IN_TIME {
+        0 => ("height", "65535 blocks"),
+        _ => ("time", "(65535 * 512) seconds"),
+    };
+    (older & !IN_TIME > u32::from(u16::MAX))
+        .then(|| format!("{unit}-based relative locktime: older({older}) > {most} is unsafe"))
 }
 
 #[derive(Serialize)]
@@ -183,6 +212,9 @@ fn listdescriptors(ctx: &Context, params: Params) -> RpcResult<Descriptors> {
     if private && state.keys.is_watch_only() {
         return Err(Code::Wallet.with("Can't get private descriptor string for watch-only wallets"));
     }
+    if private {
+        state.keys.check_unlocked()?;
+    }
     let keychains = state.keys.keychains().iter();
     let mut list: Vec<_> = keychains
         .map(|keychain| describe(keychain, private))
@@ -212,7 +244,8 @@ fn describe(keychain: &Keychain, private: bool) -> ListedDescriptor {
         active: keychain.active,
         internal: keychain.active.then_some(keychain.internal),
         indexes: descriptor.is_ranged().then(|| Indexes {
-            range: [range.start, range.end - 1],
+            // A locked wallet may have handed out all that it watches.
+            range: [range.start, range.end.saturating_sub(1).max(*next)],
             next: *next,
             next_index: *next,
         }),
@@ -228,6 +261,8 @@ struct Rescanned {
 fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
     let wallet = wallet(ctx)?;
     let mut state = wallet.lock()?;
+    state.keys.check_unlocked()?;
+    state.allow_scans();
     let tip = state.tip().height;
     let height = |name, default: Height| {
         let height = u32::try_from(params.get_or(name, i64::from(default))?)
@@ -248,6 +283,9 @@ fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
         return Err(Code::Misc.with(why));
     }
     wallet.search(&mut state, Some(Gap::new(start, stop)))?;
+    if state.is_scan_aborted() {
+        return Err(Code::Misc.with("Rescan aborted."));
+    }
     // The block of a snapshot has no undo data, and that is no damage.
     let unread = state.gaps_from(start.max(active.base().height + 1));
     if let Some(Gap { first, .. }) = unread.first().filter(|gap| gap.first <= stop) {
@@ -259,4 +297,8 @@ fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
         start_height: start,
         stop_height: stop,
     })
+}
+
+fn abortrescan(ctx: &Context, _: Params) -> RpcResult<bool> {
+    Ok(wallet(ctx)?.abort_scan())
 }

@@ -97,7 +97,7 @@ enum Replaceable {
 }
 
 /// An amount of a valid transaction, which is far from the limits of either type.
-fn signed(amount: Amount) -> SignedAmount {
+pub fn signed(amount: Amount) -> SignedAmount {
     SignedAmount::from_sat(amount.to_sat().cast_signed())
 }
 

@@ -1,12 +1,10 @@
 //! Making, loading and listing wallets.
 
+use std::path::Path;
+
 use super::{invalid, wallet};
 use crate::api::rpc::prelude::*;
-use crate::consensus::BlockId;
-use crate::wallet::{Gap, NewWallet};
-
-/// What Core reports for every descriptor wallet.
-const WALLET_VERSION: u32 = 169_900;
+use crate::wallet::NewWallet;
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -56,10 +54,21 @@ pub const METHODS: &[Method] = &[
         run: &listwalletdir,
     },
     Method {
-        name: "getwalletinfo",
-        params: &[],
-        about: "The wallet's name, kind and counts, and the last block that it has seen.",
-        run: &getwalletinfo,
+        name: "backupwallet",
+        params: &[required("destination", Kind::String)],
+        about: "Writes the wallet's keys and history to one file, or to <name>.backup in a directory.",
+        run: &backupwallet,
+    },
+    Method {
+        name: "restorewallet",
+        params: &[
+            required("wallet_name", Kind::String),
+            required("backup_file", Kind::String),
+            optional("load_on_startup", Kind::Bool),
+        ],
+        about: "Makes a wallet from a file that backupwallet wrote, and loads it. Its coins are found \
+                however far the node has pruned.",
+        run: &restorewallet,
     },
 ];
 
@@ -72,14 +81,16 @@ struct Opened {
 
 fn createwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
     let passphrase: Option<String> = params.get("passphrase")?;
+    let new = NewWallet {
+        watch_only: params.get_or("disable_private_keys", false)?,
+        blank: params.get_or("blank", false)?,
+        avoid_reuse: params.get_or("avoid_reuse", false)?,
+        passphrase: passphrase.as_deref().filter(|given| !given.is_empty()),
+    };
     let unsupported = [
         (
-            passphrase.as_ref().is_some_and(|p| !p.is_empty()),
-            "Wallets cannot be encrypted here: leave the passphrase empty",
-        ),
-        (
-            params.get_or("avoid_reuse", false)?,
-            "The avoid_reuse flag is not supported",
+            new.passphrase.is_some() && new.watch_only,
+            "Passphrase provided but private keys are disabled. A passphrase is only used to encrypt private keys, so cannot be used for wallets with private keys disabled.",
         ),
         (
             params.get_or("external_signer", false)?,
@@ -94,12 +105,9 @@ fn createwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
         return Err(Code::Wallet.with(why));
     }
     let name: String = params.get("wallet_name")?;
-    let new = NewWallet {
-        watch_only: params.get_or("disable_private_keys", false)?,
-        blank: params.get_or("blank", false)?,
-    };
     ctx.node.wallets.create(&name, new)?;
     let warning = passphrase
+        .filter(String::is_empty)
         .map(|_| "Empty string given as passphrase, wallet will not be encrypted.".into());
     let mut warnings = Vec::from_iter(warning);
     warnings.extend(mark_for_startup(ctx, &name, &params)?);
@@ -109,6 +117,18 @@ fn createwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
 fn loadwallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
     let name: String = params.get("filename")?;
     let mut warnings = ctx.node.wallets.load(&name)?;
+    warnings.extend(mark_for_startup(ctx, &name, &params)?);
+    Ok(Opened { name, warnings })
+}
+
+fn backupwallet(ctx: &Context, params: Params) -> RpcResult<()> {
+    let destination: String = params.get("destination")?;
+    Ok(wallet(ctx)?.back_up(Path::new(&destination))?)
+}
+
+fn restorewallet(ctx: &Context, params: Params) -> RpcResult<Opened> {
+    let (name, file): (String, String) = (params.get("wallet_name")?, params.get("backup_file")?);
+    let mut warnings = ctx.node.wallets.restore(&name, Path::new(&file))?;
     warnings.extend(mark_for_startup(ctx, &name, &params)?);
     Ok(Opened { name, warnings })
 }
@@ -168,82 +188,5 @@ fn listwalletdir(ctx: &Context, _: Params) -> RpcResult<WalletDir> {
     });
     Ok(WalletDir {
         wallets: wallets.collect(),
-    })
-}
-
-#[derive(Serialize)]
-struct WalletInfo {
-    walletname: String,
-    walletversion: u32,
-    format: &'static str,
-    txcount: usize,
-    keypoolsize: u64,
-    keypoolsize_hd_internal: u64,
-    /// Only while `-paytxfee` or `settxfee` is in force.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    paytxfee: Option<Btc>,
-    private_keys_enabled: bool,
-    avoid_reuse: bool,
-    scanning: Scanning,
-    descriptors: bool,
-    external_signer: bool,
-    blank: bool,
-    flags: Vec<WalletFlag>,
-    lastprocessedblock: BlockId,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    birthtime: Option<u64>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    gaps: Vec<Gap>,
-}
-
-#[derive(Serialize)]
-#[serde(untagged)]
-enum Scanning {
-    Idle(bool),
-    Running { duration: u64, progress: f64 },
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum WalletFlag {
-    DisablePrivateKeys,
-    Blank,
-    DescriptorWallet,
-}
-
-fn getwalletinfo(ctx: &Context, _: Params) -> RpcResult<WalletInfo> {
-    let wallet = wallet(ctx)?;
-    let overview = wallet.overview()?;
-    let flags = [
-        overview
-            .watch_only
-            .then_some(WalletFlag::DisablePrivateKeys),
-        overview.blank.then_some(WalletFlag::Blank),
-        Some(WalletFlag::DescriptorWallet),
-    ];
-    Ok(WalletInfo {
-        walletname: wallet.name().into(),
-        walletversion: WALLET_VERSION,
-        format: "secureprune",
-        txcount: overview.transactions,
-        keypoolsize: overview.unused,
-        keypoolsize_hd_internal: overview.unused_for_change,
-        paytxfee: overview.pay_fee.map(|rate| rate.per_kvb().into()),
-        private_keys_enabled: !overview.watch_only,
-        avoid_reuse: false,
-        scanning: match overview.scanning {
-            None => Scanning::Idle(false),
-            Some((duration, progress)) => Scanning::Running {
-                duration: duration.as_secs(),
-                progress,
-            },
-        },
-        descriptors: true,
-        external_signer: false,
-        blank: overview.blank,
-        flags: flags.into_iter().flatten().collect(),
-        lastprocessedblock: overview.tip,
-        birthtime: overview.birth_time,
-        gaps: overview.gaps,
     })
 }

@@ -9,6 +9,10 @@ mod encryption;
 mod entries;
 mod files;
 mod funding;
+mod groupings;
+mod hd_keys;
+mod info;
+mod pruned;
 mod received;
 mod send;
 mod sending;
@@ -18,16 +22,20 @@ mod transactions;
 use std::sync::Arc;
 
 use crate::api::rpc::prelude::*;
-use crate::wallet::{ImportError, Wallet, WalletError};
+use crate::wallet::{BackupError, EncryptionError, ImportError, Wallet, WalletError};
 
 pub const TABLES: &[&[Method]] = &[
     files::METHODS,
+    info::METHODS,
     addresses::METHODS,
     address_info::METHODS,
     descriptors::METHODS,
     coins::METHODS,
     transactions::METHODS,
     received::METHODS,
+    groupings::METHODS,
+    hd_keys::METHODS,
+    pruned::METHODS,
     sending::METHODS,
     funding::METHODS,
     signing::METHODS,
@@ -38,10 +46,7 @@ pub const TABLES: &[&[Method]] = &[
 
 /// The wallet that the request's path names, or the only one that is loaded.
 fn wallet(ctx: &Context) -> RpcResult<Arc<Wallet>> {
-    let wallet = ctx.node.wallets.get(ctx.wallet.as_deref())?;
-    // So that an answer straight after `setmocktime` does not depend on the wallet's timer.
-    wallet.resend_if_due();
-    Ok(wallet)
+    Ok(ctx.node.wallets.get(ctx.wallet.as_deref())?)
 }
 
 fn invalid(why: impl ToString) -> RpcError {
@@ -51,14 +56,6 @@ fn invalid(why: impl ToString) -> RpcError {
 /// A number of confirmations, where a negative one is as good as none.
 fn confirmations(params: &Params, name: &str, default: i32) -> RpcResult<u32> {
     Ok(params.get_or(name, default)?.max(0).cast_unsigned())
-}
-
-/// No wallet here has Core's `avoid_reuse` flag, so a call cannot ask for it.
-fn refuse_avoid_reuse(params: &Params) -> RpcResult<()> {
-    if params.get_or("avoid_reuse", false)? {
-        return Err(Code::Wallet.with("wallet does not have the \"avoid reuse\" feature enabled"));
-    }
-    Ok(())
 }
 
 /// Whether to leave out the coins of addresses that were spent from. By default, the wallet's flag.
@@ -97,6 +94,17 @@ impl From<WalletError> for RpcError {
             Import(ImportError::UnwantedSecrets | ImportError::NoSecrets) => Code::Wallet,
             Name { .. } | Import(_) => Code::InvalidParameter,
             Funding(error) => return error.into(),
+            Encryption(EncryptionError::NoSecrets) => Code::WalletEncryptionFailed,
+            Encryption(EncryptionError::Encrypted | EncryptionError::NotEncrypted) => {
+                Code::WalletWrongEncryptionState
+            }
+            Encryption(EncryptionError::WrongPassphrase) => Code::WalletPassphraseIncorrect,
+            Encryption(EncryptionError::EmptyPassphrase) | Backup(BackupError::Missing) => {
+                Code::InvalidParameter
+            }
+            Backup(BackupError::Unreadable(_)) => Code::WalletNotFound,
+            Backup(BackupError::Exists(_)) => Code::WalletAlreadyExists,
+            Encryption(_) | Backup(_) => Code::Wallet,
             Interrupted => Code::Misc,
             Exists(_) | InUse(_) | NoKeys | WatchOnly | Unsigned | Rejected(_) | Store(_) => {
                 Code::Wallet

@@ -1,11 +1,11 @@
-//! What each of the wallet's addresses has received.
+//! What each of the wallet's addresses and labels has received.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use bitcoin::{Address, Amount, ScriptBuf, Txid};
 
-use super::{confirmations, wallet};
+use super::{Label, confirmations, wallet};
 use crate::api::rpc::prelude::*;
 use crate::wallet::{State, address_of, is_immature};
 
@@ -31,6 +31,27 @@ pub const METHODS: &[Method] = &[
         ],
         about: "All that each receiving address is known to have received.",
         run: &listreceivedbyaddress,
+    },
+    Method {
+        name: "getreceivedbylabel",
+        params: &[
+            required("label", Kind::String),
+            optional("minconf", Kind::Number),
+            optional("include_immature_coinbase", Kind::Bool),
+        ],
+        about: "All that the wallet's addresses with a label are known to have received.",
+        run: &getreceivedbylabel,
+    },
+    Method {
+        name: "listreceivedbylabel",
+        params: &[
+            optional("minconf", Kind::Number),
+            optional("include_empty", Kind::Bool),
+            optional("include_watchonly", Kind::Bool),
+            optional("include_immature_coinbase", Kind::Bool),
+        ],
+        about: "All that the addresses of each label are known to have received.",
+        run: &listreceivedbylabel,
     },
 ];
 
@@ -135,6 +156,51 @@ fn listreceivedbyaddress(ctx: &Context, params: Params) -> RpcResult<Vec<Receive
             label: state.keys.label(script)?.into(),
             txids: receipts.iter().map(|(txid, ..)| *txid).collect(),
         })
+    });
+    Ok(entries.collect())
+}
+
+/// What the addresses of each label have received. With `include_empty`, every label is there.
+fn by_label<'a>(
+    state: &'a State,
+    params: &Params,
+    include_empty: bool,
+) -> RpcResult<BTreeMap<&'a str, Vec<Receipt>>> {
+    let labels = state.keys.labels().values().filter(|_| include_empty);
+    let mut all = BTreeMap::from_iter(labels.map(|label| (label.as_str(), Vec::new())));
+    for (script, receipts) in receipts(state, params)? {
+        if let Some(label) = state.keys.label(&script) {
+            all.entry(label).or_default().extend(receipts);
+        }
+    }
+    Ok(all)
+}
+
+fn getreceivedbylabel(ctx: &Context, params: Params) -> RpcResult<Btc> {
+    let (wallet, Label(label)) = (wallet(ctx)?, params.get("label")?);
+    let state = wallet.lock()?;
+    let all = by_label(&state, &params, true)?;
+    let receipts = all.get(label.as_str());
+    Ok(total(receipts.ok_or_else(|| {
+        Code::Wallet.with("Label not found in wallet")
+    })?))
+}
+
+#[derive(Serialize)]
+struct ReceivedByLabel {
+    amount: Btc,
+    confirmations: i64,
+    label: String,
+}
+
+fn listreceivedbylabel(ctx: &Context, params: Params) -> RpcResult<Vec<ReceivedByLabel>> {
+    let wallet = wallet(ctx)?;
+    let state = wallet.lock()?;
+    let all = by_label(&state, &params, params.get_or("include_empty", false)?)?;
+    let entries = all.into_iter().map(|(label, receipts)| ReceivedByLabel {
+        amount: total(&receipts),
+        confirmations: receipts.iter().map(|(.., depth)| *depth).min().unwrap_or(0),
+        label: label.into(),
     });
     Ok(entries.collect())
 }
