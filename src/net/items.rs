@@ -8,15 +8,19 @@ use secureprune_bitcoin::message::{COMPACT_BLOCKS_VERSION, MAX_COMPACT_TRANSACTI
 
 use super::logic::is_stock_network;
 use crate::base::disk::StoreError;
+use crate::chain::BlockIndex;
+use crate::consensus::Entry;
 use crate::engine::Engine;
-use crate::mempool::Entry;
+use crate::mempool;
 
 /// Further below the tip than these, a block is sent whole: the peer's mempool has none of it.
 const COMPACT_DEPTH: u32 = 5;
 const TRANSACTIONS_DEPTH: u32 = 10;
+/// As in Bitcoin Core, a stale block is not served once it is this many seconds behind the best one.
+pub const STALE_AGE: u32 = 30 * 24 * 60 * 60;
 
 /// How a peer hears of `entry`.
-pub fn announcement(entry: &Entry, by_wtxid: bool) -> Inventory {
+pub fn announcement(entry: &mempool::Entry, by_wtxid: bool) -> Inventory {
     match by_wtxid {
         true => Inventory::WTx(entry.wtxid),
         false => Inventory::Transaction(entry.txid),
@@ -25,7 +29,13 @@ pub fn announcement(entry: &Entry, by_wtxid: bool) -> Inventory {
 
 /// The header form's protocol sends witnesses whether or not they are asked for.
 pub fn find(engine: &Engine, item: Inventory) -> Option<Message> {
+    let genesis = &engine.chain.params().genesis;
     match item {
+        Inventory::Block(hash) | Inventory::WitnessBlock(hash)
+            if is_stock_network(engine) && hash == genesis.block_hash() =>
+        {
+            Some(Message::Block(serialize(genesis)))
+        }
         Inventory::Block(hash) if is_stock_network(engine) => {
             let mut block = stock_block(engine, hash)?;
             block.txdata.iter_mut().for_each(strip);
@@ -77,11 +87,19 @@ pub fn readable<T>(read: Result<T, StoreError>) -> Option<T> {
         .ok()
 }
 
-/// We serve no block that is not validated, or only on a provisional snapshot.
 pub fn is_served(engine: &Engine, hash: BlockHash) -> bool {
     let index = engine.chain.read();
-    let entry = index.headers.get(hash).filter(|_| index.is_validated(hash));
-    entry.is_some_and(|entry| !index.rests_on_staged(entry.id()))
+    (index.headers.get(hash)).is_some_and(|entry| is_servable(&index, entry))
+}
+
+/// We serve no block that is not validated, or only on a provisional snapshot. Nor an old stale one:
+/// few nodes have that, so it would tell a peer which node we are.
+pub fn is_servable(index: &BlockIndex, block: &Entry) -> bool {
+    let tip = index.tip_of(index.live());
+    let is_recent = tip.header.time.saturating_sub(block.header.time) < STALE_AGE;
+    index.is_validated(block.hash)
+        && !index.rests_on_staged(block.id())
+        && (is_recent || index.headers.contains(tip, block.id()))
 }
 
 fn is_recent(engine: &Engine, hash: BlockHash, depth: u32) -> bool {

@@ -10,6 +10,7 @@ use bitcoin::bip152::{BlockTransactions, BlockTransactionsRequest, HeaderAndShor
 use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{BlockHash, Transaction, Wtxid};
 use secureprune_bitcoin::message::{COMPACT_BLOCKS_VERSION, Message};
+use tracing::debug;
 
 use super::DisconnectReason;
 use super::blocks::BlockManager;
@@ -19,15 +20,17 @@ use super::in_flight::Item;
 use super::services::is_stock_network;
 use crate::config::NetConfig;
 use crate::net::job::{Job, Relayed, TransactionVerdict};
-use crate::net::rebuild::{PartialBlock, Rebuilt};
+use crate::net::rebuild::{CompactError, PartialBlock, Rebuilt};
 use crate::net::{PeerId, PeerInfo, limits};
 
 /// The first protocol version with `sendcmpct`.
 const OLDEST_VERSION: u32 = 70014;
 /// The peers that send compact blocks unasked. BIP152 allows no more.
 const HIGH_BANDWIDTH_PEERS: usize = 3;
-/// Further above our tip, such a block counts only as an announcement: our mempool would not help.
+/// Further above our tip, an unasked one counts only as an announcement: our mempool would not help.
 const REACH: u32 = 2;
+/// The peers that are asked for one block's transactions at once. One place is kept for an outbound peer.
+const PARALLEL_PEERS: usize = 3;
 
 pub struct CompactManager {
     /// With `-blocksonly` there is no mempool to rebuild from.
@@ -44,11 +47,22 @@ pub struct CompactManager {
 }
 
 enum Stage {
-    Job,
+    Job(Role),
     /// The peer has been asked for the transactions that are missing.
-    Lacking(Box<PartialBlock>),
+    Lacking(Role, Box<PartialBlock>),
     /// It has been asked for the whole block.
     GivenUp,
+}
+
+/// What a peer may be asked for, if its compact block and our mempool are not enough.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// The missing transactions, and failing that the whole block.
+    First,
+    /// Only the transactions, in case the first peer is slow.
+    Spare,
+    /// Nothing: enough others have been asked.
+    Surplus,
 }
 
 impl CompactManager {
@@ -91,23 +105,25 @@ impl CompactManager {
         blocks: &BlockManager,
     ) -> Result<(), DisconnectReason> {
         let hash = compact.header.block_hash();
-        let peer = cx.peers.get(id);
-        if !peer.is_some_and(|peer| peer.options.supplies_compact_blocks)
-            || self.rebuilds.contains_key(&(id, hash))
-        {
+        if !is_stock_network(&cx.engine) || self.rebuilds.contains_key(&(id, hash)) {
+            return Ok(());
+        }
+        let is_asked = cx.peers.owes_block(id, hash);
+        if !is_asked && headers.is_low_work(&cx.engine.chain.read(), &compact.header) {
+            debug!("[net] Ignoring low-work compact block from peer {id}");
             return Ok(());
         }
         let is_sound = headers.add(cx, id, &[compact.header])?.is_none();
         let has_room = self.of(id).count() < limits::COMPACT_BLOCKS;
-        let is_asked = cx.peers.owes_block(id, hash);
         if !is_sound || blocks.has_come(cx, hash) {
             end_request(cx, id, hash);
         } else if has_room && (is_asked || self.takes_unasked(cx, id, hash, headers, blocks)) {
             let block = PartialBlock::new(compact).inspect_err(|_| end_request(cx, id, hash))?;
+            let role = self.role(cx, id, hash);
             if let Some(in_flight) = cx.peers.in_flight(id).filter(|_| !is_asked) {
                 in_flight.add(Item::Block(hash), cx.now, cx.timeouts);
             }
-            self.start_job(cx, id, block.into(), self.extra.clone().into());
+            self.start_job(cx, id, role, block.into(), self.extra.clone().into());
         } else if is_asked {
             request_whole(cx, id, hash);
         }
@@ -124,12 +140,16 @@ impl CompactManager {
             return Ok(());
         };
         match std::mem::replace(stage, Stage::GivenUp) {
-            Stage::Lacking(mut block) => {
+            Stage::Lacking(role, mut block) => {
                 let supplied = block.supply(answer.transactions);
                 supplied.inspect_err(|_| end_request(cx, id, answer.block_hash))?;
-                self.start_job(cx, id, block, Vec::new());
+                self.start_job(cx, id, role, block, Vec::new());
             }
-            other => *stage = other,
+            Stage::GivenUp => {
+                end_request(cx, id, answer.block_hash);
+                return Err(CompactError::Repeated.into());
+            }
+            job @ Stage::Job(_) => *stage = job,
         }
         Ok(())
     }
@@ -143,25 +163,28 @@ impl CompactManager {
         result: Rebuilt,
         blocks: &BlockManager,
     ) -> Option<Vec<u8>> {
-        self.rebuilds.remove(&(id, hash))?;
+        let Stage::Job(role) = self.rebuilds.remove(&(id, hash))? else {
+            return None;
+        };
         cx.peers.in_flight(id)?.store_finished();
+        let is_wanted = cx.peers.owes_block(id, hash) && !blocks.has_come(cx, hash);
         let next = match result {
             Rebuilt::Whole(bytes) => return Some(bytes),
-            _ if blocks.has_come(cx, hash) || !cx.peers.owes_block(id, hash) => {
-                end_request(cx, id, hash);
-                return None;
-            }
-            Rebuilt::Lacking(block) => {
+            Rebuilt::Lacking(block) if is_wanted && role != Role::Surplus => {
                 let request = BlockTransactionsRequest {
                     block_hash: hash,
                     indexes: block.missing().collect(),
                 };
                 cx.outbox.send(id, Message::GetBlockTxn(request));
-                Stage::Lacking(block)
+                Stage::Lacking(role, block)
             }
-            Rebuilt::Failed => {
+            Rebuilt::Failed if is_wanted && role == Role::First => {
                 request_whole(cx, id, hash);
                 Stage::GivenUp
+            }
+            Rebuilt::Lacking(_) | Rebuilt::Failed => {
+                end_request(cx, id, hash);
+                return None;
             }
         };
         self.rebuilds.insert((id, hash), next);
@@ -184,9 +207,12 @@ impl CompactManager {
     }
 
     pub fn tick(&mut self, cx: &mut Context, blocks: &BlockManager) {
-        // A peer may answer with the whole block, or with `notfound`.
-        self.rebuilds.retain(|(id, hash), stage| {
-            matches!(stage, Stage::Job) || cx.peers.owes_block(*id, *hash)
+        self.rebuilds.retain(|&(id, hash), stage| {
+            if matches!(stage, Stage::Lacking(..)) && cx.engine.chain.read().has_body(hash) {
+                end_request(cx, id, hash);
+            }
+            // A peer may answer with the whole block, or with `notfound`.
+            matches!(stage, Stage::Job(_)) || cx.peers.owes_block(id, hash)
         });
         let tip = cx.engine.chain.read().live().tip().hash;
         if self.tip.replace(tip) != Some(tip)
@@ -201,7 +227,7 @@ impl CompactManager {
 
     /// Whether a block from this peer is being rebuilt.
     pub fn has_jobs_for(&self, id: PeerId) -> bool {
-        self.of(id).any(|stage| matches!(stage, Stage::Job))
+        self.of(id).any(|stage| matches!(stage, Stage::Job(_)))
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {
@@ -222,8 +248,8 @@ impl CompactManager {
     ) -> bool {
         let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
-        self.high_bandwidth.contains(&id)
-            && blocks.may_ask(cx, id)
+        self.has_mempool
+            && blocks.may_owe(cx, id)
             && index.headers.get(hash).is_some_and(|entry| {
                 entry.work > tip.work
                     && entry.work >= headers.minimum_work()
@@ -231,16 +257,31 @@ impl CompactManager {
             })
     }
 
+    fn role(&self, cx: &Context, id: PeerId, hash: BlockHash) -> Role {
+        let asked = cx.peers.ready().filter(|it| cx.peers.owes_block(*it, hash));
+        let asked: Vec<_> = asked.collect();
+        if asked.is_empty() || asked.contains(&id) {
+            return Role::First;
+        }
+        let has_outbound = asked.iter().chain([&id]).any(|it| is_outbound(cx, *it));
+        let places = PARALLEL_PEERS - usize::from(!has_outbound);
+        match asked.len() < places && self.high_bandwidth.contains(&id) {
+            true => Role::Spare,
+            false => Role::Surplus,
+        }
+    }
+
     fn start_job(
         &mut self,
         cx: &mut Context,
         peer: PeerId,
+        role: Role,
         block: Box<PartialBlock>,
         extra: Vec<(Wtxid, Arc<Transaction>)>,
     ) {
         if let Some(in_flight) = cx.peers.in_flight(peer) {
             in_flight.store_started();
-            self.rebuilds.insert((peer, block.hash()), Stage::Job);
+            self.rebuilds.insert((peer, block.hash()), Stage::Job(role));
             cx.outbox.run(Job::Rebuild { peer, block, extra });
         }
     }
@@ -254,18 +295,17 @@ impl CompactManager {
         }
         chosen.push_back(id);
         if chosen.len() > HIGH_BANDWIDTH_PEERS {
-            let is_outbound = |id| {
-                cx.peers
-                    .get(id)
-                    .is_some_and(|it| it.link().dialled.is_some())
-            };
-            let is_spared =
-                is_outbound(chosen[0]) && !chosen.iter().skip(1).any(|id| is_outbound(*id));
+            let is_spared = is_outbound(cx, chosen[0])
+                && !chosen.iter().skip(1).any(|id| is_outbound(cx, *id));
             if let Some(oldest) = chosen.remove(is_spared.into()) {
                 set_mode(cx, oldest, false);
             }
         }
     }
+}
+
+fn is_outbound(cx: &Context, id: PeerId) -> bool {
+    (cx.peers.get(id)).is_some_and(|peer| peer.link().dialled.is_some())
 }
 
 fn set_mode(cx: &mut Context, id: PeerId, is_high_bandwidth: bool) {

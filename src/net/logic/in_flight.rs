@@ -54,6 +54,10 @@ pub struct InFlight {
     /// Its answers that we are still storing.
     storing: usize,
     failures: u32,
+    /// It is a stock peer that has sent headers since the last plan.
+    is_announcing: bool,
+    /// The last blocks that it was asked for and no longer owes. They are welcome all the same.
+    waived: VecDeque<BlockHash>,
 }
 
 impl InFlight {
@@ -66,6 +70,8 @@ impl InFlight {
             chunk_window: 2,
             storing: 0,
             failures,
+            is_announcing: false,
+            waived: VecDeque::new(),
         }
     }
 
@@ -127,6 +133,37 @@ impl InFlight {
             self.since = now;
         }
         true
+    }
+
+    /// Stops waiting for the blocks that `is_moot` picks. That costs the peer its place in the order
+    /// of asking, so it cannot hold up one request after another this way.
+    pub fn waive(&mut self, is_moot: impl Fn(BlockHash) -> bool, now: Duration, timeouts: Timeouts) {
+        let blocks = self.items().filter_map(|item| match item {
+            Item::Block(hash) => is_moot(hash).then_some(hash),
+            _ => None,
+        });
+        for hash in blocks.collect::<Vec<_>>() {
+            self.complete(Item::Block(hash), 0, now, timeouts);
+            self.count_failure();
+            if self.waived.len() >= limits::BLOCKS_IN_FLIGHT {
+                self.waived.pop_front();
+            }
+            self.waived.push_back(hash);
+        }
+    }
+
+    /// Whether the request for a block that has come was waived. That holds for one copy.
+    pub fn take_waived(&mut self, block: BlockHash) -> bool {
+        let place = self.waived.iter().position(|hash| *hash == block);
+        place.and_then(|place| self.waived.remove(place)).is_some()
+    }
+
+    pub fn set_announcing(&mut self, is_announcing: bool) {
+        self.is_announcing = is_announcing;
+    }
+
+    pub fn is_announcing(&self) -> bool {
+        self.is_announcing
     }
 
     /// How many of its answers were late, or were `notfound` for a block that it claims.
@@ -220,6 +257,12 @@ impl InFlight {
         } else {
             0
         }
+    }
+
+    /// How many more blocks make `limit`, whether or not the peer is late.
+    pub fn blocks_short_of(&self, limit: usize) -> usize {
+        let blocks = (self.requests.iter()).filter(|it| matches!(it.item, Item::Block(_)));
+        limit.saturating_sub(blocks.count())
     }
 
     pub fn room_for_chunks(&self, now: Duration) -> usize {

@@ -10,6 +10,7 @@ use crate::net::logic::availability::Availability;
 use crate::net::logic::context::Context;
 use crate::net::logic::headers::last_ancestor;
 use crate::net::logic::in_flight::Item;
+use crate::net::logic::services::FRESH_BLOCKS;
 use crate::net::{PeerId, limits};
 
 /// What a state lacks of a chain.
@@ -84,12 +85,14 @@ impl BlockManager {
         let suppliers = (cx.peers.ready())
             .filter(|id| is_news && cx.peers.options(*id).supplies_compact_blocks);
         let suppliers: Vec<_> = suppliers.collect();
-        for (id, in_flight) in cx.peers.by_reliability() {
-            let room = in_flight.room_for_blocks(cx.now);
+        for (id, room) in rooms(cx) {
+            let Some(in_flight) = cx.peers.in_flight(id) else {
+                continue;
+            };
             let Some(best) = available
                 .headers
                 .best(id, index)
-                .filter(|_| room > 0 && !paused.contains(&id))
+                .filter(|_| !paused.contains(&id))
             else {
                 continue;
             };
@@ -101,7 +104,12 @@ impl BlockManager {
             };
             let held = first..=index.headers.fork(best, last).height;
             let held = blocks.iter().filter(|block| held.contains(&block.height));
-            let new = held.filter(|block| expected.insert(Item::Block(block.hash)));
+            // What a late peer owes is not expected, and it must not be asked for that twice.
+            let is_late = in_flight.is_late(cx.now);
+            let is_owed = |item| is_late && in_flight.contains(item);
+            let new = held.filter(|block| {
+                !is_owed(Item::Block(block.hash)) && expected.insert(Item::Block(block.hash))
+            });
             let new: Vec<_> = new.take(room).collect();
             let buried = new.iter().filter(|block| block.height <= hinted);
             let buried: Vec<_> = buried.map(|block| block.hash).collect();
@@ -139,4 +147,30 @@ impl BlockManager {
             }
         })
     }
+}
+
+/// The peers that may be asked for blocks, in the order in which to ask them, and for how many.
+///
+/// As in Bitcoin Core, a stock peer is asked for what it has just announced: ahead of its equals, and
+/// even if it is late. That holds nothing up, since others are asked for a late peer's blocks too.
+fn rooms(cx: &Context) -> Vec<(PeerId, usize)> {
+    let mut rooms = Vec::new();
+    for (id, peer) in cx.peers.iter() {
+        let in_flight = &peer.in_flight;
+        let (is_late, is_announcing) = (in_flight.is_late(cx.now), in_flight.is_announcing());
+        let room = if is_late && !is_announcing {
+            0
+        } else if peer.is_stock() && !peer.is_stock_node() {
+            in_flight.blocks_short_of(FRESH_BLOCKS as usize)
+        } else if is_announcing {
+            in_flight.blocks_short_of(limits::BLOCKS_IN_FLIGHT)
+        } else {
+            in_flight.room_for_blocks(cx.now)
+        };
+        if room > 0 {
+            rooms.push(((is_late, in_flight.failures(), !is_announcing), id, room));
+        }
+    }
+    rooms.sort_unstable();
+    rooms.into_iter().map(|(_, id, room)| (id, room)).collect()
 }

@@ -3,6 +3,7 @@
 //! Which chains to fetch is the choice of [`join`](super::join).
 
 mod fetch;
+mod stock;
 mod waiting;
 mod waste;
 
@@ -11,17 +12,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::BlockHash;
+use bitcoin::block::Header;
 
 use super::DisconnectReason;
 use super::availability::Availability;
 use super::context::Context;
 use super::headers::HeaderManager;
 use super::in_flight::Item;
+use super::peers::Peer;
 use crate::chain::{BlockIndex, Received, Refusal, State};
 use crate::consensus::{BlockError, BlockId, Entry, HeaderRefusal, Hints};
 use crate::engine::{Engine, ExpectedBlocks};
 use crate::net::job::Job;
 use crate::net::{PeerId, PeerInfo, limits};
+use stock::StockState;
 use waiting::WaitingBlocks;
 use waste::Waste;
 
@@ -41,6 +45,11 @@ pub struct BlockManager {
     has_chain_job: bool,
     /// There is something new to validate.
     needs_validation: bool,
+    /// How many rounds of validation have been started, and how many of them are over.
+    rounds_started: u64,
+    rounds_done: u64,
+    /// The last blocks that broke a rule which stock nodes check too, oldest first.
+    condemned: VecDeque<BlockHash>,
     peers: BTreeMap<PeerId, PeerState>,
 }
 
@@ -50,10 +59,13 @@ struct PeerState {
     denials: u32,
     /// Its blocks that are being stored.
     jobs: usize,
+    /// The round of validation that judges the last of those that have been.
+    round: u64,
     /// The time of day when it last sent a block that was new to us.
     last_block: u64,
     /// Its last blocks that came as compact blocks, oldest first.
     rebuilt: VecDeque<BlockHash>,
+    stock: StockState,
 }
 
 impl BlockManager {
@@ -103,12 +115,9 @@ impl BlockManager {
             return Ok(());
         };
         let hints = in_flight.take_hints(hash);
-        let was_requested = in_flight.complete(Item::Block(hash), bytes.len(), cx.now, cx.timeouts);
-        if !was_requested
-            && (headers.add(cx, id, &[header])?.is_some()
-                || self.waste.is_paused(cx, id)
-                || !self.is_next_tip(cx, hash, headers))
-        {
+        let was_requested = in_flight.complete(Item::Block(hash), bytes.len(), cx.now, cx.timeouts)
+            || in_flight.take_waived(hash);
+        if !was_requested && !self.takes_unasked(cx, id, header, bytes.len(), headers)? {
             return Ok(());
         }
         let index = cx.engine.chain.read();
@@ -122,7 +131,9 @@ impl BlockManager {
         let Some(entry) = entry else {
             return Ok(());
         };
-        let may_store = self.waiting.is_cleared(hash) || self.leads_on(&index, entry, joining);
+        let may_store = self.waiting.is_cleared(hash)
+            || self.leads_on(&index, entry, joining)
+            || cx.peers.is_stock(id) && self.waste.has_room(bytes.len());
         drop(index);
         if may_store {
             self.store(cx, id, hash, bytes, hints);
@@ -184,6 +195,9 @@ impl BlockManager {
         if let (Some(state), Some(in_flight)) = (self.peers.get_mut(&id), cx.peers.in_flight(id)) {
             state.jobs -= 1;
             in_flight.store_finished();
+            if verdict.is_ok() {
+                state.round = self.rounds_started + 1;
+            }
             if verdict.as_ref().is_ok_and(|received| received.is_new) {
                 state.last_block = cx.engine.clock.now();
             }
@@ -198,25 +212,34 @@ impl BlockManager {
     }
 
     pub fn block_refused(&mut self, cx: &mut Context, hash: BlockHash, refusal: Refusal) {
+        self.note_verdict(hash, &refusal);
         let Some(id) = self.senders.remove(&hash) else {
             return;
         };
         let is_rebuilt = (self.peers.get(&id)).is_some_and(|state| state.rebuilt.contains(&hash));
-        match refusal {
-            Refusal::Invalid(_) if is_rebuilt => {}
-            // Our clock has gone back. Asking again at once would spin.
-            Refusal::Header(HeaderRefusal::TooEarly) => {
-                if let Some(in_flight) = cx.peers.in_flight(id) {
-                    in_flight.back_off(cx.now, cx.timeouts);
-                }
+        let is_marked = (cx.engine.chain.read().headers.get(hash)).is_some_and(|it| it.failed);
+        let is_stock = cx.peers.is_stock(id);
+        // The block is still wanted, and asking this peer again at once would spin.
+        let mut pass_over = || {
+            if let Some(in_flight) = cx.peers.in_flight(id) {
+                in_flight.back_off(cx.now, cx.timeouts);
+                in_flight.count_failure();
             }
+        };
+        match refusal {
+            Refusal::Invalid(_) if is_rebuilt && is_marked => {}
+            Refusal::Invalid(_) | Refusal::Mutated(_) if is_rebuilt => pass_over(),
+            // Our clock has gone back.
+            Refusal::Header(HeaderRefusal::TooEarly) => pass_over(),
+            // Bitcoin Core ignores a message that does not decode.
+            Refusal::Undecodable(_) if is_stock => pass_over(),
             Refusal::Header(
                 HeaderRefusal::UnknownParent(_)
                 | HeaderRefusal::Failed
                 | HeaderRefusal::FailedParent,
             ) => {}
             // A stock node does not check commitments, and must stay to hear of the true chain.
-            Refusal::Invalid(BlockError::Accumulator) if cx.peers.is_stock(id) => {}
+            Refusal::Invalid(BlockError::Accumulator) if is_stock => {}
             Refusal::Header(HeaderRefusal::Invalid(_))
             | Refusal::Undecodable(_)
             | Refusal::Mutated(_)
@@ -238,6 +261,7 @@ impl BlockManager {
             let excess = std::mem::take(&mut self.waste.excess);
             self.start_chain_job(cx, Job::DiscardBlocks(excess));
         }
+        self.follow_stock_peers(cx, headers);
         let is_review_due = cx.now >= self.next_review;
         if !is_review_due && self.waiting.is_empty() {
             return;
@@ -247,8 +271,9 @@ impl BlockManager {
         let tips = headers.better_tips(&index);
         if is_review_due {
             self.next_review = cx.now + cx.timeouts.tick();
-            self.waiting.keep_only(&index, &tips);
-            self.waste.review(cx, &index, &tips, &self.storing);
+            let fetched = [tips.clone(), headers.rival_tips(cx, &index)].concat();
+            self.waiting.keep_only(&index, &fetched);
+            self.waste.review(cx, &index, &fetched, &self.storing);
         }
         let mut released = Vec::new();
         for state in [Some(index.live()), index.staged()].into_iter().flatten() {
@@ -281,6 +306,7 @@ impl BlockManager {
     pub fn validate(&mut self, cx: &mut Context, expected: ExpectedBlocks) {
         if self.needs_validation && self.start_chain_job(cx, Job::Advance(expected)) {
             self.needs_validation = false;
+            self.rounds_started += 1;
         }
     }
 
@@ -295,6 +321,7 @@ impl BlockManager {
 
     pub fn chain_job_done(&mut self) {
         self.has_chain_job = false;
+        self.rounds_done = self.rounds_started;
         // Or a block that the next reorg undoes would pass for one that was never connected.
         self.next_review = Duration::ZERO;
     }
@@ -311,10 +338,10 @@ impl BlockManager {
             || cx.engine.chain.read().has_body(hash)
     }
 
-    /// Whether the peer may be asked for another block now.
-    pub fn may_ask(&self, cx: &Context, id: PeerId) -> bool {
-        !self.waste.is_paused(cx, id)
-            && (cx.peers.get(id)).is_some_and(|peer| peer.in_flight.room_for_blocks(cx.now) > 0)
+    /// Whether the peer may owe us another block.
+    pub fn may_owe(&self, cx: &Context, id: PeerId) -> bool {
+        let has_room = |peer: &Peer| peer.in_flight.blocks_short_of(limits::BLOCKS_IN_FLIGHT) > 0;
+        !self.waste.is_paused(cx, id) && cx.peers.get(id).is_some_and(has_room)
     }
 
     /// Who sent a block that has just been validated.
@@ -322,9 +349,9 @@ impl BlockManager {
         self.senders.get(&hash).copied()
     }
 
-    /// Whether a block from this peer is being stored.
+    /// Whether a block from this peer is being stored or validated.
     pub fn has_jobs_for(&self, id: PeerId) -> bool {
-        self.peers.get(&id).is_some_and(|state| state.jobs > 0)
+        (self.peers.get(&id)).is_some_and(|state| state.jobs > 0 || state.round > self.rounds_done)
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {
@@ -373,7 +400,26 @@ impl BlockManager {
         });
     }
 
-    /// A block that nobody asked for is taken only if it can be validated at once, as a new tip.
+    /// Adds the header of a block of `size` bytes that nobody asked for, and says whether to go on.
+    fn takes_unasked(
+        &self,
+        cx: &Context,
+        id: PeerId,
+        header: Header,
+        size: usize,
+        headers: &mut HeaderManager,
+    ) -> Result<bool, DisconnectReason> {
+        let (hash, is_stock) = (header.block_hash(), cx.peers.is_stock(id));
+        if is_stock && !stock::is_admissible(cx, &header, headers)? {
+            return Ok(false);
+        }
+        Ok(headers.add(cx, id, &[header])?.is_none()
+            && !self.waste.is_paused(cx, id)
+            && (self.is_next_tip(cx, hash, headers)
+                || is_stock && stock::may_matter(cx, hash, headers) && self.waste.has_room(size)))
+    }
+
+    /// Whether the block can be validated at once, as a new tip.
     fn is_next_tip(&self, cx: &Context, hash: BlockHash, headers: &HeaderManager) -> bool {
         let index = cx.engine.chain.read();
         index.headers.get(hash).is_some_and(|entry| {

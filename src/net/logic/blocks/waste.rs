@@ -102,11 +102,18 @@ impl Waste {
         self.is_over_limit
     }
 
+    /// Whether a block of `bytes` can be stored within the allowance, even if none leads anywhere.
+    pub fn has_room(&self, bytes: usize) -> bool {
+        let first = Volume::default().with(bytes);
+        let volume = (self.pending.values()).fold(first, |sum, it| sum.with(it.bytes));
+        !volume.reaches_limit(1)
+    }
+
     pub fn is_paused(&self, cx: &Context, id: PeerId) -> bool {
         self.paused.get(&id).is_some_and(|end| cx.now < *end)
     }
 
-    /// `tips` are the better chains that peers have, and `storing` the blocks on their way to the disk.
+    /// `tips` are the chains that are being fetched, and `storing` the blocks on their way to the disk.
     pub fn review(
         &mut self,
         cx: &Context,

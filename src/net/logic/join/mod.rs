@@ -244,6 +244,8 @@ impl JoinManager {
         self.phase.choose(survey.route);
         let awaited = self.follow(cx, index, available, blocks);
         self.phase.wait_for(awaited.unwrap_or_default());
+        blocks.request_rivals(cx, index, available);
+        blocks.end_requests(cx);
 
         (self.staged).tick(cx, index, blocks, &self.phase, survey.has_tail);
         let may_be_needed = !matches!(self.phase, Phase::Idle)

@@ -197,8 +197,11 @@ impl Candidate<'_> {
         self.view.cx.is_late(peer)
     }
 
+    /// A stock peer's claim moves up with its tip, but it still has what it was just asked for.
     fn holds(&self, peer: PeerId, block: BlockId) -> bool {
+        let peers = &self.view.cx.peers;
         self.view.available.has_block(peer, self.view.index, block)
+            || peers.is_stock(peer) && peers.owes_block(peer, block.hash)
     }
 
     /// Whether the live state has long needed `next`.

@@ -11,9 +11,8 @@ use crate::chain::BlockIndex;
 use crate::chain::indexes::BlockFilters;
 use crate::consensus::{BlockId, Entry, Height};
 use crate::engine::Engine;
+use crate::net::items::STALE_AGE;
 
-/// As in Bitcoin Core, a stale block is not served once it is this many seconds behind the best one.
-const STALE_AGE: u32 = 30 * 24 * 60 * 60;
 /// An answer waits for an index that is at most this many blocks behind. One that is still being
 /// built would hold up all other serving, so there the request goes unanswered, as in Core.
 const WAITED_LAG: u32 = 2_000;

@@ -15,6 +15,7 @@ use bitcoin::bip152::BlockTransactionsRequest;
 use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::snapshot::ManifestHash;
+use tracing::debug;
 
 pub use queue::Request;
 
@@ -33,6 +34,9 @@ use leases::Leases;
 use proof_limiter::ProofLimiter;
 use queue::Queue;
 use upload::UploadMeter;
+
+/// Well within the time after which Bitcoin Core gives up on a ping.
+const LONGEST_PONG_WAIT: Duration = Duration::from_secs(5 * 60);
 
 pub struct ServingManager {
     /// `-peercoinproofs`.
@@ -58,6 +62,8 @@ struct PeerState {
     flushing_since: Option<Duration>,
     /// Pongs wait for the peer's earlier blocks and transactions, so a ping serves as a barrier.
     pongs: Vec<u64>,
+    /// Since when the first of them has. A long download must not make us look dead.
+    pongs_since: Duration,
     lister: Lister,
     /// The first pruned block that a stock node was denied, and when.
     denied: Option<(Height, Duration)>,
@@ -240,11 +246,17 @@ impl ServingManager {
         for (&id, state) in waiting {
             while let Some(request) = state.next_request() {
                 match request {
-                    Request::Ping(nonce) => state.pongs.push(nonce),
+                    Request::Ping(nonce) => {
+                        if state.pongs.is_empty() {
+                            state.pongs_since = cx.now;
+                        }
+                        state.pongs.push(nonce);
+                    }
                     Request::SnapList => state.reply(cx, id, Message::SnapList(offers.list())),
                     Request::Headers(request) => {
                         let answer = headers.answer(cx, id, &request);
-                        state.reply(cx, id, Message::Headers(answer));
+                        let answer = answer.map(Message::Headers);
+                        answer.into_iter().for_each(|it| state.reply(cx, id, it));
                     }
                     Request::Blocks(request) => {
                         let answer = state.lister.answer(&cx.engine.chain.read(), &request);
@@ -265,19 +277,25 @@ impl ServingManager {
                     Request::Stored(first) => {
                         state.is_busy = true;
                         let items = state.queue.batch(first);
-                        if items.iter().all(|item| self.upload.allows(cx, id, item)) {
-                            cx.outbox.run(Job::Serve {
+                        match items.iter().find(|it| !self.upload.allows(cx, id, it)) {
+                            None => cx.outbox.run(Job::Serve {
                                 peer: id,
                                 bytes: self.send_buffer,
                                 items,
-                            });
-                        } else {
-                            cx.disconnect(id, DisconnectReason::UploadTarget);
+                            }),
+                            Some(refused) => {
+                                let what = match refused {
+                                    Wanted::Mempool { .. } => "mempool request with bandwidth",
+                                    _ => "historical block serving",
+                                };
+                                debug!("{what} limit reached, disconnecting peer={id}");
+                                cx.disconnect(id, DisconnectReason::UploadTarget);
+                            }
                         }
                     }
                 }
             }
-            if !has_jobs(id) {
+            if !has_jobs(id) || cx.now > state.pongs_since + LONGEST_PONG_WAIT {
                 for nonce in std::mem::take(&mut state.pongs) {
                     state.reply(cx, id, Message::Pong(nonce));
                 }

@@ -1,30 +1,32 @@
 //! Headers: learning each peer's chain, bounding what that costs, and announcing our own.
 
+mod telling;
+mod trim;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bitcoin::block::Header;
 use bitcoin::hashes::Hash;
-use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
+use bitcoin::p2p::message_blockdata::GetHeadersMessage;
 use bitcoin::{BlockHash, Work};
 use secureprune_bitcoin::message::{MAX_HEADERS, Message, PROTOCOL_VERSION};
+use tracing::debug;
+
+pub use telling::last_shared;
 
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
-use super::offers::{OfferManager, block_of};
-use super::services::is_stock_network;
-use super::serving::Request;
+use super::offers::OfferManager;
 use crate::chain::BlockIndex;
 use crate::config::{NetConfig, Permissions};
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
 
-/// A longer run of new blocks is announced by an `inv` of its tip.
-const ANNOUNCED_HEADERS: u32 = 64;
-/// The tree is trimmed whenever `-maxbareheaders`, divided by this, have been added to it.
-const TRIMS: usize = 16;
+/// A block this far below the tip, or further, is too cheap to make for its header to be kept unasked.
+const NEAR_TIP: u32 = 144;
 
 pub struct HeaderManager {
     /// `-maxbareheaders`.
@@ -46,18 +48,30 @@ struct PeerState {
     asked_at: Option<Duration>,
     /// Its last answer was full, so there is more to come.
     has_more: bool,
+    /// That request started above our tip, so an empty answer says nothing of its chain.
+    is_asked_high: bool,
     /// It has answered at least once.
     has_answered: bool,
     /// A block that it has announced, and whose header we lack or cannot connect.
     unknown_block: Option<BlockHash>,
+    /// How it did, until we have acted on that.
+    news: Option<News>,
     /// We have asked for the headers up to such a block.
     is_resolving: bool,
+    /// An `inv` has made us ask it at least once.
+    has_prompted_by_inv: bool,
     /// The header that follows `best`, and that we cannot take for now.
     deferred: Option<Header>,
     /// It has sent `sendheaders`.
     wants_headers: bool,
     /// The last of our headers that it has been sent.
     last_sent: Option<BlockHash>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum News {
+    Inv,
+    Header,
 }
 
 impl PeerState {
@@ -109,8 +123,9 @@ impl HeaderManager {
     }
 
     pub fn received_inv(&mut self, id: PeerId, blocks: impl Iterator<Item = BlockHash>) {
-        if let Some(state) = self.peers.get_mut(&id) {
-            state.unknown_block = blocks.last().or(state.unknown_block);
+        if let (Some(state), Some(last)) = (self.peers.get_mut(&id), blocks.last()) {
+            state.unknown_block = Some(last);
+            state.news.get_or_insert(News::Inv);
         }
     }
 
@@ -123,11 +138,23 @@ impl HeaderManager {
         offers: &OfferManager,
         in_use: Option<BlockHash>,
     ) -> Result<(), DisconnectReason> {
-        let is_last = headers.len() < MAX_HEADERS;
-        let refusal = match is_last && self.fall_short(&cx.engine.chain.read(), headers) {
-            true => None,
-            false => self.add(cx, id, headers)?,
+        let may_ignore = headers.len() < MAX_HEADERS && !cx.peers.permits(id, Permissions::NO_BAN);
+        let short_end = self.short_end(&cx.engine.chain.read(), headers);
+        let refusal = match short_end.filter(|_| may_ignore) {
+            Some(height) => {
+                debug!("[net] Ignoring low-work chain (height={height}) from peer={id}");
+                None
+            }
+            None => self.add(cx, id, headers)?,
         };
+        if let (Some(height), false, None) = (short_end, may_ignore, &refusal) {
+            debug!("Synchronizing blockheaders, height: {height}, still below -minimumchainwork");
+        }
+        if cx.peers.is_stock(id)
+            && let Some(in_flight) = cx.peers.in_flight(id).filter(|_| !headers.is_empty())
+        {
+            in_flight.set_announcing(true);
+        }
         let Some(state) = self.peers.get_mut(&id) else {
             return Ok(());
         };
@@ -135,10 +162,14 @@ impl HeaderManager {
             // An announcement, so the answer to any `getheaders` is still to come.
             return Ok(());
         }
+        if std::mem::take(&mut state.is_asked_high) && headers.is_empty() {
+            self.ask(cx, id, |index| parent_of(index, index.tip_of(index.live())));
+            return Ok(());
+        }
         (state.asked_at, state.has_answered) = (None, true);
         state.has_more = headers.len() == MAX_HEADERS && refusal.is_none();
         if state.has_more {
-            self.request(cx, id);
+            self.ask(cx, id, |index| index.tip_of(index.live()));
         }
         self.trim(cx, offers, in_use);
         Ok(())
@@ -147,13 +178,33 @@ impl HeaderManager {
     /// `in_use` is as for [`Self::received_headers`].
     pub fn tick(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
         for id in self.peers_to_ask(cx) {
-            self.request(cx, id);
+            let is_stock = cx.peers.is_stock(id);
+            self.ask(cx, id, |index| match index.tip_of(index.live()) {
+                tip if is_stock => tip,
+                tip => parent_of(index, tip),
+            });
         }
         self.trim(cx, offers, in_use);
     }
 
-    /// Asks for what follows the peer's best header, or our tip.
+    /// Asks a peer where it stands. A stock node is spared the headers that we have above our tip.
     pub fn request(&mut self, cx: &mut Context, id: PeerId) {
+        let is_high = cx.peers.is_stock(id) && {
+            let index = cx.engine.chain.read();
+            let (best, tip) = (index.headers.best(), index.live().tip());
+            best.height > tip.height && index.headers.contains(best, tip)
+        };
+        self.ask(cx, id, |index| match is_high {
+            true => parent_of(index, index.headers.best()),
+            false => parent_of(index, index.tip_of(index.live())),
+        });
+        if let Some(state) = self.peers.get_mut(&id) {
+            state.is_asked_high = is_high;
+        }
+    }
+
+    /// Asks for what follows the peer's best header if that is ahead of us, and else `start`.
+    fn ask(&mut self, cx: &mut Context, id: PeerId, start: impl Fn(&BlockIndex) -> &Entry) {
         let Some(state) = self.peers.get_mut(&id) else {
             return;
         };
@@ -161,11 +212,21 @@ impl HeaderManager {
         let tip = index.tip_of(index.live());
         let from = match state.best(&index) {
             Some(best) if state.has_more || best.work > tip.work => best,
-            // One short of the tip, so that a peer with the same tip has something to say.
-            _ => index.headers.ancestors(tip).nth(1).unwrap_or(tip),
+            _ => start(&index),
         };
-        state.asked_at = Some(cx.now);
+        (state.asked_at, state.is_asked_high) = (Some(cx.now), false);
         cx.outbox.send(id, request_after(&index, from));
+    }
+
+    /// Whether `header` is new and follows a known one, but has too little work to be taken from a
+    /// block that nobody asked for.
+    pub fn is_low_work(&self, index: &BlockIndex, header: &Header) -> bool {
+        let tip = index.tip_of(index.live());
+        let near = index.headers.ancestor(tip, tip.height - NEAR_TIP);
+        let least = near.unwrap_or(tip).work.max(self.minimum_work);
+        let parent = index.headers.get(header.prev_blockhash);
+        index.headers.get(header.block_hash()).is_none()
+            && parent.is_some_and(|parent| parent.work + parent.header.work() < least)
     }
 
     /// Adds headers of a peer's chain to the tree, and says what stopped that.
@@ -185,6 +246,8 @@ impl HeaderManager {
         let index = cx.engine.chain.read();
         if let Some(last) = added.last {
             state.has_block(&index, last);
+            // One that we have asked about in vain must not turn up later as the peer's last word.
+            state.unknown_block.take_if(|_| state.news.is_none());
         }
         let is_refused = |header: &&Header| {
             let entry = index.headers.get(header.block_hash());
@@ -194,6 +257,7 @@ impl HeaderManager {
             None => {}
             Some(HeaderRefusal::UnknownParent(_)) if added.last.is_none() => {
                 state.unknown_block = headers.last().map(Header::block_hash);
+                state.news = Some(News::Header);
             }
             Some(HeaderRefusal::TooEarly | HeaderRefusal::Failed | HeaderRefusal::FailedParent) => {
                 state.deferred = headers.iter().find(is_refused).copied();
@@ -201,29 +265,6 @@ impl HeaderManager {
             Some(refusal) => return Err(DisconnectReason::BadHeader(refusal.clone())),
         }
         Ok(added.refusal)
-    }
-
-    /// The answer to a peer's `getheaders`, from the live chain.
-    pub fn answer(&mut self, cx: &Context, id: PeerId, request: &GetHeadersMessage) -> Vec<Header> {
-        let index = &*cx.engine.chain.read();
-        let (tip, stop) = (
-            index.tip_of(index.live()),
-            on_chain(index, request.stop_hash),
-        );
-        if tip.work < self.minimum_work && !cx.peers.permits(id, Permissions::DOWNLOAD) {
-            return Vec::new();
-        }
-        if request.locator_hashes.is_empty() {
-            return stop.map(|entry| entry.header).into_iter().collect();
-        }
-        let start = last_shared(index, &request.locator_hashes);
-        let end = stop.filter(|stop| stop.height > start).unwrap_or(tip);
-        let end = end.height.min(start + MAX_HEADERS as u32);
-        let last = index.headers.ancestor(tip, end).unwrap_or(tip);
-        if let Some(state) = self.peers.get_mut(&id) {
-            state.last_sent = Some(last.hash);
-        }
-        headers_above(index, start, last)
     }
 
     /// The tip of the peer's chain, short of any block that we hold invalid.
@@ -246,6 +287,24 @@ impl HeaderManager {
         tips.sort_by_key(|tip| (Reverse(tip.work), tip.hash));
         tips.dedup_by_key(|tip| tip.hash);
         tips
+    }
+
+    /// The tips of stock peers that have just as much work as ours, each once.
+    pub fn rival_tips<'a>(&self, cx: &Context, index: &'a BlockIndex) -> Vec<&'a Entry> {
+        let live = index.tip_of(index.live());
+        let tips = self.tips(index).filter(|(id, tip)| {
+            tip.work == live.work && tip.hash != live.hash && cx.peers.is_stock(*id)
+        });
+        let mut tips: Vec<_> = tips.map(|(_, tip)| tip).collect();
+        tips.retain(|tip| tip.work >= self.minimum_work);
+        tips.sort_by_key(|tip| tip.hash);
+        tips.dedup_by_key(|tip| tip.hash);
+        tips
+    }
+
+    /// The last header of the peer's that we could not take.
+    pub fn deferred(&self, id: PeerId) -> Option<&Header> {
+        self.peers.get(&id)?.deferred.as_ref()
     }
 
     pub fn minimum_work(&self) -> Work {
@@ -291,14 +350,14 @@ impl HeaderManager {
         info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
     }
 
-    /// Whether `headers` follow a known block, and would end with less than the minimum work.
-    fn fall_short(&self, index: &BlockIndex, headers: &[Header]) -> bool {
-        let parent = (headers.first()).and_then(|first| index.headers.get(first.prev_blockhash));
+    /// The height at which `headers` end, if they follow a known block and stay below the minimum work.
+    fn short_end(&self, index: &BlockIndex, headers: &[Header]) -> Option<Height> {
+        let parent = index.headers.get(headers.first()?.prev_blockhash);
+        let parent = parent.filter(|parent| parent.work < self.minimum_work)?;
         // Their own targets are not checked yet, so each counts for as much as the parent.
-        parent.is_some_and(|parent| {
-            let each = parent.header.work();
-            headers.iter().fold(parent.work, |work, _| work + each) < self.minimum_work
-        })
+        let each = parent.header.work();
+        let work = headers.iter().fold(parent.work, |work, _| work + each);
+        (work < self.minimum_work).then(|| parent.height + headers.len() as u32)
     }
 
     /// Those to ask again, because of an announcement, the clock or `reconsiderblock`.
@@ -308,7 +367,7 @@ impl HeaderManager {
         let is_failed = |hash| index.headers.get(hash).is_some_and(|entry| entry.failed);
         for (id, state) in &mut self.peers {
             if let Some(entry) = state.unknown_block.and_then(|hash| index.headers.get(hash)) {
-                state.unknown_block = None;
+                (state.unknown_block, state.news) = (None, None);
                 state.has_block(&index, entry.id());
             }
             match state.asked_at {
@@ -321,7 +380,14 @@ impl HeaderManager {
                     && !is_failed(header.prev_blockhash)
                     && !is_failed(header.block_hash())
             });
-            state.is_resolving = state.unknown_block.take().is_some();
+            // As in Bitcoin Core, a client that claims no blocks is taken up on an `inv` only once.
+            let is_client = (cx.peers.get(*id)).is_some_and(|it| it.is_stock() && !it.is_stock_node());
+            state.is_resolving = match state.news.take() {
+                Some(News::Inv) if is_client => {
+                    !std::mem::replace(&mut state.has_prompted_by_inv, true)
+                }
+                news => news.is_some(),
+            };
             if state.is_resolving || acceptable.is_some() {
                 to_ask.push(*id);
             }
@@ -329,113 +395,11 @@ impl HeaderManager {
         to_ask
     }
 
-    /// When it is due, forgets the headers that are on no peer's chain, and drops peers while the
-    /// rest are too many.
-    fn trim(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
-        if self.added <= self.limit as usize / TRIMS {
-            return;
-        }
-        while let Some(id) = self.peer_to_drop(cx, offers) {
-            cx.disconnect(id, DisconnectReason::TooManyHeaders(self.limit));
-        }
-        let tips = cx.peers.ready().filter_map(|id| self.peers.get(&id)?.best);
-        let keep: Vec<_> = tips.chain(in_use).collect();
-        cx.engine.chain.forget_headers(&keep);
-        self.added = 0;
-    }
-
-    /// The peer to drop, if all peers together have more headers off our states than the limit.
-    /// Headers are counted, and not their work, since the limit bounds memory.
-    ///
-    /// Length decides last, or many short chains would push out the one that can be had.
-    fn peer_to_drop(&self, cx: &Context, offers: &OfferManager) -> Option<PeerId> {
-        let index = cx.engine.chain.read();
-        let shared = |tip: &Entry, others: &[&Entry]| {
-            let forks = others.iter().map(|other| index.headers.fork(tip, other));
-            forks
-                .map(|fork| fork.height)
-                .max()
-                .unwrap_or(Height::GENESIS)
-        };
-        let states = [Some(index.live()), index.staged()].into_iter().flatten();
-        let ours: Vec<_> = states.map(|state| index.tip_of(state)).collect();
-        let (mut counted, mut total, mut worst) = (ours.clone(), 0, None);
-        for (id, peer) in cx.peers.iter() {
-            let best = self.peers.get(&id).and_then(|state| state.best);
-            let Some(tip) = best.and_then(|hash| index.headers.get(hash)) else {
-                continue;
-            };
-            total += u64::from(tip.height - shared(tip, &counted));
-            counted.push(tip);
-            let fork = shared(tip, &ours);
-            let is_on_chain = |offer| index.headers.contains(tip, block_of(offer));
-            let can_serve = self.has_more(id) && !offers.of(id).is_empty()
-                || offers.first_block(id, tip.height) <= fork + 1
-                || offers.of(id).iter().any(is_on_chain);
-            let is_useless = !can_serve || cx.is_late(id);
-            let (length, is_inbound) = (tip.height - fork, peer.link().dialled.is_none());
-            if length > 0 {
-                let rank = (length > self.limit, is_useless, is_inbound, length);
-                worst = worst.max(Some((rank, id)));
-            }
-        }
-        let worst = worst.filter(|_| total > u64::from(self.limit));
-        worst.map(|(_, id)| id)
-    }
-
-    /// Tells every peer of a new live tip, even one that has it: so its lease for us can end.
-    ///
-    /// A compact block takes a job. So all news for a peer that wants those is returned instead, to
-    /// go through its queue, where it stays in order.
-    pub fn announce_tip(&mut self, cx: &mut Context) -> Vec<(PeerId, Request)> {
-        let mut queued = Vec::new();
-        let index = cx.engine.chain.read();
-        let tip = index.tip_of(index.live());
-        if std::mem::replace(&mut self.announced, tip.id()) == tip.id()
-            || tip.work < self.minimum_work
-        {
-            return queued;
-        }
-        for id in cx.peers.ready() {
-            let Some(state) = self.peers.get_mut(&id) else {
-                continue;
-            };
-            let known = [state.best, state.last_sent].into_iter().flatten();
-            let known = known.filter_map(|hash| index.headers.get(hash));
-            let shared = known.map(|entry| index.headers.fork(entry, tip).height);
-            let shared = shared.max().unwrap_or(Height::GENESIS);
-            let is_pushed =
-                cx.peers.options(id).wants_compact_blocks && is_stock_network(&cx.engine);
-            let message = match tip.height - shared {
-                1 if is_pushed => {
-                    state.last_sent = Some(tip.hash);
-                    queued.push((id, Request::compact_block(tip.hash, &mut cx.rng)));
-                    continue;
-                }
-                1..=ANNOUNCED_HEADERS if state.wants_headers => {
-                    state.last_sent = Some(tip.hash);
-                    Message::Headers(headers_above(&index, shared, tip))
-                }
-                _ => Message::Inv(vec![Inventory::Block(tip.hash)]),
-            };
-            match is_pushed {
-                true => queued.push((id, Request::News(message.into()))),
-                false => cx.outbox.send(id, message),
-            }
-        }
-        queued
-    }
 }
 
-fn on_chain(index: &BlockIndex, hash: BlockHash) -> Option<&Entry> {
-    let entry = index.headers.get(hash);
-    entry.filter(|entry| index.depth(index.live(), entry.id()).is_some())
-}
-
-/// The height of the first block in a peer's `locator` that is on the live chain.
-pub fn last_shared(index: &BlockIndex, locator: &[BlockHash]) -> Height {
-    let shared = locator.iter().find_map(|hash| on_chain(index, *hash));
-    shared.map_or(Height::GENESIS, |entry| entry.height)
+/// A request starts one short of a tip, so that a peer with the same tip has something to say.
+fn parent_of<'a>(index: &'a BlockIndex, tip: &'a Entry) -> &'a Entry {
+    index.headers.ancestors(tip).nth(1).unwrap_or(tip)
 }
 
 /// The highest block of `tip`'s chain that `passes`, found by bisection. The block at `height` must
