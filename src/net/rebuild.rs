@@ -19,7 +19,9 @@ pub enum CompactError {
     Prefilled,
     #[error("it sent another number of a block's transactions than was asked for")]
     Count,
-    #[error("it sent a block's transactions after the previous compact block reconstruction attempt failed")]
+    #[error(
+        "it sent a block's transactions after the previous compact block reconstruction attempt failed"
+    )]
     Repeated,
     #[error("it sent getblocktxn with out-of-bounds tx indices, past the end of the block")]
     Index,

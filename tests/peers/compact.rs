@@ -114,10 +114,23 @@ fn the_last_three_peers_to_bring_a_block_may_send_the_next_unasked() {
     assert_becomes_tip(&node, &block);
     peers[1].sync();
     assert_eq!(peers[1].heard("getdata").len(), 1);
-    // From any other peer it is only an announcement.
-    let block = next(&node, &[], &[]);
-    peers[0].ask(Message::CmpctBlock(shorten(&block)), "getdata");
-    assert_eq!(node.rpc().tip().unwrap(), block.header.prev_blockhash);
+}
+
+#[test]
+fn only_chosen_peers_are_asked_beside_the_first_to_announce() {
+    let (node, payment) = funded(plain::node());
+    let [first, chosen, other] = [(); 3].map(|()| peer(&node));
+    win(&node, &chosen);
+    let block = next(&node, &[payment(0, 500)], &[]);
+    for (peer, requests) in [(&first, 1), (&other, 0), (&chosen, 1)] {
+        peer.send(Message::CmpctBlock(shorten(&block)));
+        peer.sync();
+        assert_eq!(peer.heard("getblocktxn").len(), requests);
+    }
+    chosen.send(answer(&block, &block.txdata[1..]));
+    assert_becomes_tip(&node, &block);
+    first.sync();
+    assert_eq!(peer_info(&node)[0]["inflight"], json!([]));
 }
 
 #[test]

@@ -1,14 +1,14 @@
 //! What a peer can have the node store beside its chain.
 
 use bitcoin::opcodes::all::OP_RETURN;
-use bitcoin::{Amount, TxOut};
+use bitcoin::{Amount, Block, TxOut};
 use secureprune_bitcoin::message::Message;
-use secureprune_regtest::{Node, wait_until};
+use secureprune_regtest::{Node, json, wait_until};
 
-use crate::forge::Chain;
+use crate::forge::{Chain, open_output};
 use crate::peer::Peer;
 use crate::script::Script;
-use crate::{holding, patient};
+use crate::{holding, mine, patient, plain};
 
 fn held(node: &Node, chain: &Chain) -> usize {
     let hashes = (1..=chain.height()).map(|height| chain.hash(height));
@@ -75,9 +75,9 @@ fn a_branch_that_does_not_fit_in_memory_costs_no_disk_either_and_can_still_win()
 
 #[test]
 fn branches_that_prove_invalid_are_discarded_and_stop_no_reorg() {
-    let own = Chain::default().grow_to(130);
+    let own = Chain::default().grow_to(162);
     let node = holding(patient().archive(), &own);
-    let invalid = || own.fork(0).overpay().grow_to(131);
+    let invalid = || own.fork(0).overpay().grow_to(163);
     for _ in 0..2 {
         assert!(!node.log().contains("lead nowhere"));
         Peer::connect(&node, Script::archive(&invalid())).assert_dropped("coinbase pays");
@@ -94,6 +94,69 @@ fn branches_that_prove_invalid_are_discarded_and_stop_no_reorg() {
         Ok(bytes == own_bytes as u64)
     };
     wait_until("the branches to be discarded", is_discarded).unwrap();
-    assert_eq!(held(&node, &own), 130);
-    assert_follows(&node, &own.fork(0).grow_to(140));
+    assert_eq!(held(&node, &own), 162);
+    assert_follows(&node, &own.fork(0).grow_to(172));
+}
+
+/// A block at height 1 that differs for each `number`.
+fn plain_rival(number: u16) -> Block {
+    let data = TxOut {
+        value: Amount::ZERO,
+        script_pubkey: bitcoin::ScriptBuf::new_op_return(number.to_le_bytes()),
+    };
+    plain::block(&plain::genesis(), 1, &[], &[data])
+}
+
+#[test]
+fn a_stock_peers_rivals_of_the_tip_are_stored_within_the_allowance() {
+    let node = plain::node().archive().start().unwrap();
+    mine(&node, 1, 0);
+    let tip = node.rpc().tip().unwrap();
+    let is_held = |block: &&Block| node.rpc().block(block.block_hash()).is_ok();
+    let rivals = Vec::from_iter((0..400).map(plain_rival));
+
+    let ours = Peer::claiming(&node, plain::ours(), Script::plain(&rivals[..1]));
+    ours.send(plain::whole(&rivals[0]));
+    ours.sync();
+    assert_eq!(ours.heard("getdata"), []);
+    assert!(!is_held(&&rivals[0]));
+
+    let stock = Peer::claiming(&node, plain::full(), Script::plain(&rivals[..1]));
+    wait_until("the rival", || Ok(is_held(&&rivals[0]))).unwrap();
+    stock.send_all(rivals.iter().map(plain::whole));
+    stock.sync();
+    assert_eq!(rivals.iter().filter(is_held).count(), 319);
+    assert_eq!(node.rpc().tip().unwrap(), tip);
+}
+
+#[test]
+fn a_stock_peer_may_build_on_a_block_that_only_the_user_holds_invalid() {
+    let node = plain::node().start().unwrap();
+    let chain = plain::chain(2);
+    let peer = Peer::claiming(&node, plain::full(), Script::plain(&chain[..1]));
+    plain::assert_becomes_tip(&node, &chain[0]);
+    crate::call(&node, "invalidateblock", json!([chain[0].block_hash()]));
+    peer.send(Message::Headers(vec![chain[1].header]));
+    peer.sync();
+
+    let greedy = [open_output(Amount::MAX_MONEY / 2)];
+    let invalid = plain::block(&plain::genesis(), 1, &[], &greedy);
+    let child = plain::block(&invalid.header, 2, &[], &[]);
+    Peer::claiming(&node, plain::full(), Script::plain(&[invalid])).assert_dropped("coinbase pays");
+    peer.send(Message::Headers(vec![child.header]));
+    peer.assert_dropped("descends from an invalid block");
+}
+
+#[test]
+fn a_stock_peer_is_forgiven_only_a_few_blocks_that_do_not_decode() {
+    let node = plain::node().start().unwrap();
+    let peer = Peer::claiming(&node, plain::full(), Script::default());
+    let mut bytes = bitcoin::consensus::serialize(&plain::chain(1)[0]);
+    bytes.pop();
+    for _ in 0..3 {
+        peer.send(Message::Block(bytes.clone()));
+        peer.sync();
+    }
+    peer.send(Message::Block(bytes));
+    peer.assert_dropped("does not decode");
 }

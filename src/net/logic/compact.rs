@@ -295,8 +295,8 @@ impl CompactManager {
         }
         chosen.push_back(id);
         if chosen.len() > HIGH_BANDWIDTH_PEERS {
-            let is_spared = is_outbound(cx, chosen[0])
-                && !chosen.iter().skip(1).any(|id| is_outbound(cx, *id));
+            let is_spared =
+                is_outbound(cx, chosen[0]) && !chosen.iter().skip(1).any(|id| is_outbound(cx, *id));
             if let Some(oldest) = chosen.remove(is_spared.into()) {
                 set_mode(cx, oldest, false);
             }

@@ -137,7 +137,12 @@ impl InFlight {
 
     /// Stops waiting for the blocks that `is_moot` picks. That costs the peer its place in the order
     /// of asking, so it cannot hold up one request after another this way.
-    pub fn waive(&mut self, is_moot: impl Fn(BlockHash) -> bool, now: Duration, timeouts: Timeouts) {
+    pub fn waive(
+        &mut self,
+        is_moot: impl Fn(BlockHash) -> bool,
+        now: Duration,
+        timeouts: Timeouts,
+    ) {
         let blocks = self.items().filter_map(|item| match item {
             Item::Block(hash) => is_moot(hash).then_some(hash),
             _ => None,

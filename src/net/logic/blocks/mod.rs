@@ -57,6 +57,8 @@ pub struct BlockManager {
 struct PeerState {
     /// How often it has answered `notfound` for a block that it claims.
     denials: u32,
+    /// How many of its blocks did not decode.
+    garbled: u32,
     /// Its blocks that are being stored.
     jobs: usize,
     /// The round of validation that judges the last of those that have been.
@@ -216,7 +218,12 @@ impl BlockManager {
         let Some(id) = self.senders.remove(&hash) else {
             return;
         };
-        let is_rebuilt = (self.peers.get(&id)).is_some_and(|state| state.rebuilt.contains(&hash));
+        let Some(state) = self.peers.get_mut(&id) else {
+            return;
+        };
+        let is_rebuilt = state.rebuilt.contains(&hash);
+        state.rebuilt.retain(|other| *other != hash);
+        state.garbled += u32::from(matches!(refusal, Refusal::Undecodable(_)));
         let is_marked = (cx.engine.chain.read().headers.get(hash)).is_some_and(|it| it.failed);
         let is_stock = cx.peers.is_stock(id);
         // The block is still wanted, and asking this peer again at once would spin.
@@ -231,8 +238,9 @@ impl BlockManager {
             Refusal::Invalid(_) | Refusal::Mutated(_) if is_rebuilt => pass_over(),
             // Our clock has gone back.
             Refusal::Header(HeaderRefusal::TooEarly) => pass_over(),
-            // Bitcoin Core ignores a message that does not decode.
-            Refusal::Undecodable(_) if is_stock => pass_over(),
+            // Bitcoin Core ignores a message that does not decode. But each keeps the true copy out
+            // for a moment.
+            Refusal::Undecodable(_) if is_stock && state.garbled < limits::DENIALS => pass_over(),
             Refusal::Header(
                 HeaderRefusal::UnknownParent(_)
                 | HeaderRefusal::Failed

@@ -97,7 +97,10 @@ impl BlockManager {
     pub(super) fn follow_stock_peers(&mut self, cx: &mut Context, headers: &HeaderManager) {
         let index = cx.engine.chain.read();
         let is_condemned = |tip: &Entry| {
-            let mut blocks = self.condemned.iter().filter_map(|it| index.headers.get(*it));
+            let mut blocks = self
+                .condemned
+                .iter()
+                .filter_map(|it| index.headers.get(*it));
             blocks.any(|block| block.failed && index.headers.contains(tip, block.id()))
         };
         let mut builders = Vec::new();

@@ -381,7 +381,8 @@ impl HeaderManager {
                     && !is_failed(header.block_hash())
             });
             // As in Bitcoin Core, a client that claims no blocks is taken up on an `inv` only once.
-            let is_client = (cx.peers.get(*id)).is_some_and(|it| it.is_stock() && !it.is_stock_node());
+            let is_client =
+                (cx.peers.get(*id)).is_some_and(|it| it.is_stock() && !it.is_stock_node());
             state.is_resolving = match state.news.take() {
                 Some(News::Inv) if is_client => {
                     !std::mem::replace(&mut state.has_prompted_by_inv, true)
@@ -394,7 +395,6 @@ impl HeaderManager {
         }
         to_ask
     }
-
 }
 
 /// A request starts one short of a tip, so that a peer with the same tip has something to say.

@@ -15,7 +15,12 @@ const TRIMS: usize = 16;
 impl HeaderManager {
     /// When it is due, forgets the headers that are on no peer's chain, and drops peers while the
     /// rest are too many.
-    pub(super) fn trim(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
+    pub(super) fn trim(
+        &mut self,
+        cx: &mut Context,
+        offers: &OfferManager,
+        in_use: Option<BlockHash>,
+    ) {
         if self.added <= self.limit as usize / TRIMS {
             return;
         }
