@@ -110,7 +110,7 @@ impl CompactManager {
         }
         let is_asked = cx.peers.owes_block(id, hash);
         if !is_asked && headers.is_low_work(&cx.engine.chain.read(), &compact.header) {
-            debug!("[net] Ignoring low-work compact block from peer {id}");
+            debug!("Ignoring low-work compact block from peer {id}");
             return Ok(());
         }
         let is_sound = headers.add(cx, id, &[compact.header])?.is_none();

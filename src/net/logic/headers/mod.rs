@@ -142,7 +142,7 @@ impl HeaderManager {
         let short_end = self.short_end(&cx.engine.chain.read(), headers);
         let refusal = match short_end.filter(|_| may_ignore) {
             Some(height) => {
-                debug!("[net] Ignoring low-work chain (height={height}) from peer={id}");
+                debug!("Ignoring low-work chain (height={height}) from peer={id}");
                 None
             }
             None => self.add(cx, id, headers)?,
