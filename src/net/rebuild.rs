@@ -8,7 +8,7 @@ use bitcoin::block::Header;
 use bitcoin::consensus::serialize;
 use bitcoin::{BlockHash, Transaction, VarInt, Wtxid};
 
-use crate::consensus::{Form, MAX_BLOCK_WEIGHT};
+use crate::consensus::{Form, MAX_BLOCK_WEIGHT, witness};
 
 /// What no honest peer sends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -118,7 +118,7 @@ impl PartialBlock {
         bytes.extend(serialize(&VarInt::from(self.transactions.len())));
         held().for_each(|transaction| bytes.extend(serialize(&**transaction)));
         match form.decode_block(&bytes) {
-            Ok(block) if block.checked_txids().is_ok() => Rebuilt::Whole(bytes),
+            Ok(block) if witness::is_whole(&block) => Rebuilt::Whole(bytes),
             _ => Rebuilt::Failed,
         }
     }
