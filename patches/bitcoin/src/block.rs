@@ -6,7 +6,7 @@ use bitcoin_consensus_encoding::{
 };
 use secureprune_accumulator::{Element, Transition};
 
-use crate::encoding::{DecodeError, Input, element, read_all, wire_type};
+use crate::encoding::{DecodeError, Input, Output, element, read_all, wire_type};
 use crate::header::Header;
 use crate::mutation::{self, Mutation};
 
@@ -131,7 +131,10 @@ impl Block {
 
     /// The wire bytes, with witnesses.
     pub fn to_bytes(&self) -> Vec<u8> {
-        encode_to_vec(self)
+        let mut out = encode_to_vec(&self.header);
+        out.put(&self.proofs);
+        out.put_list(&self.transactions, Output::put_transaction);
+        out
     }
 
     /// Decodes exactly `bytes`, applying no consensus rule.

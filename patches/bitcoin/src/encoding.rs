@@ -180,6 +180,18 @@ pub(crate) trait Output {
         self.drain_from(value.encoder());
     }
 
+    /// The inverse of [`Input::transaction`]. rust-bitcoin would write an empty one with a segwit marker.
+    fn put_transaction(&mut self, transaction: &Transaction) {
+        if transaction.input.is_empty() && transaction.output.is_empty() {
+            self.put(&transaction.version);
+            self.put_count(0);
+            self.put_count(0);
+            self.put(&transaction.lock_time);
+        } else {
+            self.put(transaction);
+        }
+    }
+
     fn put_count(&mut self, count: usize) {
         self.drain_from(CompactSizeEncoder::new(count));
     }

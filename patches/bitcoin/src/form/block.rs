@@ -8,7 +8,7 @@ use secureprune_accumulator::Transition;
 use super::{Anchor, Form};
 use crate::block::read_transactions;
 use crate::coinbase::{self, CoinbaseAnchor};
-use crate::encoding::{DecodeError, Input, read_all};
+use crate::encoding::{DecodeError, Input, Output, read_all};
 use crate::mutation::{self, Mutation};
 
 /// A block as peers relay it, with its commitment and the proofs of that.
@@ -133,7 +133,11 @@ impl Block {
     pub fn to_bytes(&self) -> Vec<u8> {
         match self {
             Self::Header(block) => block.to_bytes(),
-            Self::Coinbase(block) => encode_to_vec(block),
+            Self::Coinbase(block) => {
+                let mut out = encode_to_vec(&block.header);
+                out.put_list(&block.txdata, Output::put_transaction);
+                out
+            }
         }
     }
 }

@@ -143,7 +143,7 @@ impl Message {
                 out.put(header);
                 out.put_count(0);
             }),
-            Self::Tx(transaction) => out.put(transaction),
+            Self::Tx(transaction) => out.put_transaction(transaction),
             Self::WtxidRelay | Self::SendAddrV2 => {}
             Self::AddrV2(addresses) => out.put_list(addresses, Output::put),
             Self::FeeFilter(rate) => out.extend(rate.to_le_bytes()),
@@ -155,9 +155,12 @@ impl Message {
                 out.push((*is_high_bandwidth).into());
                 out.extend(version.to_le_bytes());
             }
-            Self::CmpctBlock(block) => out.put(block),
+            Self::CmpctBlock(block) => stock::put_cmpctblock(out, block),
             Self::GetBlockTxn(request) => out.put(request),
-            Self::BlockTxn(answer) => out.put(answer),
+            Self::BlockTxn(answer) => {
+                out.put(&answer.block_hash);
+                out.put_list(&answer.transactions, Output::put_transaction);
+            }
             Self::Block(payload) | Self::Unknown { payload, .. } => out.extend(payload),
             Self::SnapList(list) => {
                 out.extend(list.first_block.to_le_bytes());

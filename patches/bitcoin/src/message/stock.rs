@@ -10,7 +10,7 @@ use bitcoin::bip152::{
 use bitcoin::p2p::address::{AddrV2, AddrV2Message};
 
 use super::{MAX_COMPACT_TRANSACTIONS, Message};
-use crate::encoding::{DecodeError, Input, at_most};
+use crate::encoding::{DecodeError, Input, Output, at_most};
 
 /// The most bytes in an address of any network (BIP155).
 const MAX_ADDRESS_SIZE: usize = 512;
@@ -63,6 +63,16 @@ pub(super) fn read_cmpctblock(input: &mut &[u8]) -> Result<HeaderAndShortIds, De
         short_ids,
         prefilled_txs,
     })
+}
+
+pub(super) fn put_cmpctblock(out: &mut Vec<u8>, block: &HeaderAndShortIds) {
+    out.put(&block.header);
+    out.extend(block.nonce.to_le_bytes());
+    out.put_list(&block.short_ids, |out, id| out.extend(id.as_bytes()));
+    out.put_list(&block.prefilled_txs, |out, prefilled| {
+        out.put_count(prefilled.idx.into());
+        out.put_transaction(&prefilled.tx);
+    });
 }
 
 /// On the wire each index counts from the one after the last.

@@ -5,6 +5,8 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Amount, CompactTarget, ScriptBuf, Transaction, TxMerkleNode, Witness};
 use bitcoin_consensus_encoding::{Decode, Decoder};
 use secureprune_bitcoin::accumulator::Prover;
+use secureprune_bitcoin::form::Form;
+use secureprune_bitcoin::message::Message;
 use secureprune_bitcoin::transition::Changes;
 use secureprune_bitcoin::{Block, Coin, DecodeError, Header, Mutation, has_valid_work};
 
@@ -195,5 +197,33 @@ fn targets_that_regtest_does_not_allow_are_refused_whatever_the_nonce() {
             header.nonce = nonce;
             assert!(!has_valid_work(&header), "{bits:x}");
         }
+    }
+}
+
+/// Such a block is invalid, and a node must be able to say so.
+#[test]
+fn a_transaction_with_no_inputs_or_outputs_has_cores_ten_bytes() {
+    let empty = [2, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    let block = recommitted(next_block(), Vec::clear);
+    for (form, mut raw) in [
+        (Form::Header, block.to_bytes()),
+        (Form::Coinbase, serialize(&block.to_stock())),
+    ] {
+        raw.pop();
+        raw.push(1);
+        raw.extend(empty);
+        let decoded = form.decode_block(&raw).unwrap();
+        assert!(decoded.transactions()[0].input.is_empty());
+        assert_eq!(decoded.to_bytes(), raw);
+    }
+    let header = serialize(&block.header.pow_header());
+    for (command, start) in [
+        ("tx", Vec::new()),
+        ("blocktxn", [&[7; 32][..], &[1]].concat()),
+        ("cmpctblock", [&header[..], &[7; 8], &[0, 1, 0]].concat()),
+    ] {
+        let payload = [&start[..], &empty].concat();
+        let message = Message::from_payload(command, &payload).unwrap();
+        assert_eq!(message.to_payload(), payload);
     }
 }
