@@ -9,7 +9,7 @@ use secureprune_bitcoin::message::MAX_PAYLOAD_SIZE;
 
 use super::records::Location;
 use crate::base::disk::{At, StoreError};
-use crate::consensus::Form;
+use crate::consensus::{Form, witness};
 
 /// A whole block that no commit names.
 pub struct Stray {
@@ -59,6 +59,5 @@ pub fn find(
 fn block_at(form: Form, bytes: &[u8]) -> Option<(Header, &[u8])> {
     let bytes = bytes.get(..form.block_length(bytes)?)?;
     let block = form.decode_block(bytes).ok()?;
-    block.checked_txids().ok()?;
-    Some((block.header(), bytes))
+    witness::is_whole(&block).then(|| (block.header(), bytes))
 }
