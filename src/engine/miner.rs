@@ -291,7 +291,11 @@ fn select(mempool: &Mempool, script: &ScriptBuf, commits: bool) -> Vec<Entry> {
     let entries = mempool.select(policy.block_max_weight.saturating_sub(reserved + 1));
     if policy.log_selection {
         for entry in &entries {
-            info!("fee rate {} txid {}", entry.fee_rate(), entry.txid);
+            info!(
+                "fee rate {} txid {}",
+                entry.totals().modified_rate(),
+                entry.txid
+            );
         }
     }
     entries

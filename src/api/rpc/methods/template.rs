@@ -135,9 +135,9 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
     if let Some(id) = field::<Option<String>>(&request, "longpollid")? {
         long_poll(ctx, &id)?;
     }
-    let sequence = ctx.engine.mempool.lock().sequence();
+    let revision = ctx.engine.mempool.lock().revision();
     let assembled = miner::assemble(&ctx.engine, &BlockContents::Mempool(script))?;
-    let mut template = describe(&assembled, sequence, payee.is_some());
+    let mut template = describe(&assembled, revision, payee.is_some());
     if !(ctx.engine.chain.params().activation).has_segwit(assembled.height) {
         template.leave_out_segwit();
     }
@@ -146,13 +146,13 @@ fn getblocktemplate(ctx: &Context, params: Params) -> RpcResult<TemplateOrVerdic
 
 /// Waits until the template of `id` is stale: for a new tip or, after a while, new transactions.
 fn long_poll(ctx: &Context, id: &str) -> RpcResult<()> {
-    let (tip, sequence) = id.split_at_checked(64).unwrap_or((id, ""));
+    let (tip, revision) = id.split_at_checked(64).unwrap_or((id, ""));
     let known = BlockHash::from_json(&tip.into(), "longpollid")?;
     let mut timeout = FIRST_MEMPOOL_CHECK;
     loop {
         let tip = ctx.wait_for_tip(Some(timeout), |tip| tip.hash != known);
         ctx.check_running()?;
-        if tip.hash != known || sequence.parse() != Ok(ctx.engine.mempool.lock().sequence()) {
+        if tip.hash != known || revision.parse() != Ok(ctx.engine.mempool.lock().revision()) {
             return Ok(());
         }
         timeout = LATER_MEMPOOL_CHECKS;
@@ -189,7 +189,7 @@ fn describe_transactions(assembled: &Assembled) -> Vec<TemplateTx> {
     described.collect()
 }
 
-fn describe(assembled: &Assembled, mempool_sequence: u64, has_payee: bool) -> Template {
+fn describe(assembled: &Assembled, mempool_revision: u64, has_payee: bool) -> Template {
     let block = &assembled.block;
     let (header, coinbase) = (&block.header(), &block.transactions()[0]);
     let mut transactions = describe_transactions(assembled);
@@ -220,7 +220,7 @@ fn describe(assembled: &Assembled, mempool_sequence: u64, has_payee: bool) -> Te
         coinbasevalue: value_out(coinbase),
         // A stock miner would use it in place of its own, and so pay anyone.
         coinbasetxn: (is_fixed || has_payee).then_some(coinbasetxn),
-        longpollid: format!("{}{mempool_sequence}", header.prev_blockhash),
+        longpollid: format!("{}{mempool_revision}", header.prev_blockhash),
         target,
         mintime: assembled.min_time,
         mutable: match is_fixed {
