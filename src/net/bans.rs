@@ -1,5 +1,6 @@
 //! The user's bans, and the file that keeps them.
 
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -8,15 +9,48 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::config;
+use super::logic::Link;
+use crate::config::{self, DEFAULT_PEER_PORT, Endpoint};
 
 /// The version of a record, which has the fields of Bitcoin Core's `banlist.json`.
 const VERSION: u32 = 1;
 
+/// What can be banned. The order is that of `listbanned`.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subnet {
+    Ip(IpNet),
+    /// The name of a Tor service, in lower case.
+    Onion(String),
+}
+
+impl Subnet {
+    pub fn parse(text: &str) -> Option<Self> {
+        let name = text.to_ascii_lowercase();
+        // A key, a checksum and the version 3, in base 32.
+        let is_service = |label: &str| {
+            let is_digit = |byte| matches!(byte, b'a'..=b'z' | b'2'..=b'7');
+            label.len() == 56 && label.ends_with('d') && label.bytes().all(is_digit)
+        };
+        match name.strip_suffix(".onion").is_some_and(is_service) {
+            true => Some(Self::Onion(name)),
+            false => config::subnet(text).map(Self::Ip),
+        }
+    }
+}
+
+impl fmt::Display for Subnet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(subnet) => subnet.fmt(f),
+            Self::Onion(name) => name.fmt(f),
+        }
+    }
+}
+
 /// Times are seconds since 1970.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Ban {
-    pub subnet: IpNet,
+    pub subnet: Subnet,
     pub created: u64,
     pub until: u64,
 }
@@ -61,25 +95,35 @@ impl Bans {
     }
 
     pub fn covers(&self, host: IpAddr, now: u64) -> bool {
-        self.0
-            .iter()
-            .any(|ban| now < ban.until && ban.subnet.contains(&host))
+        self.0.iter().any(|ban| {
+            now < ban.until && matches!(ban.subnet, Subnet::Ip(it) if it.contains(&host))
+        })
+    }
+
+    /// A peer behind Tor goes by the name that was dialled.
+    pub fn covers_link(&self, link: &Link, now: u64) -> bool {
+        let Some(target) = link.dialled.as_ref().filter(|_| link.is_hidden()) else {
+            return self.covers(link.address.ip(), now);
+        };
+        let name =
+            Endpoint::parse(target, DEFAULT_PEER_PORT).and_then(|it| Subnet::parse(&it.host));
+        (self.0.iter()).any(|ban| now < ban.until && Some(&ban.subnet) == name.as_ref())
     }
 
     /// False if the subnet is banned already. A single host also is if a wider ban covers it.
     pub fn add(&mut self, ban: Ban) -> bool {
-        let is_host = ban.subnet.prefix_len() == ban.subnet.max_prefix_len();
-        let is_new = !(self.0.iter().any(|old| old.subnet == ban.subnet)
-            || is_host && self.covers(ban.subnet.addr(), ban.created));
+        let is_covered = matches!(ban.subnet, Subnet::Ip(it)
+            if it.prefix_len() == it.max_prefix_len() && self.covers(it.addr(), ban.created));
+        let is_new = !is_covered && self.0.iter().all(|old| old.subnet != ban.subnet);
         if is_new {
             self.0.push(ban);
-            self.0.sort_by_key(|ban| ban.subnet);
+            self.0.sort_by(|a, b| a.subnet.cmp(&b.subnet));
         }
         is_new
     }
 
-    pub fn remove(&mut self, subnet: IpNet) -> bool {
-        self.0.extract_if(.., |ban| ban.subnet == subnet).count() > 0
+    pub fn remove(&mut self, subnet: &Subnet) -> bool {
+        self.0.extract_if(.., |ban| ban.subnet == *subnet).count() > 0
     }
 
     /// A missing file is an empty list.
@@ -138,7 +182,7 @@ impl Bans {
             if version != VERSION {
                 return Err(io::Error::other(format!("version {version} is not known")));
             }
-            let subnet = config::subnet(&address).ok_or_else(|| {
+            let subnet = Subnet::parse(&address).ok_or_else(|| {
                 io::Error::new(
                     io::ErrorKind::InvalidData,
                     format!("{address:?} is not a subnet"),
@@ -174,7 +218,7 @@ mod tests {
 
     fn ban(subnet: &str) -> Ban {
         Ban {
-            subnet: subnet.parse().unwrap(),
+            subnet: Subnet::parse(subnet).unwrap(),
             created: 5,
             until: 9,
         }
@@ -189,6 +233,16 @@ mod tests {
             Bans::decode(format!("\u{feff}{FILE}\r\n").as_bytes()).unwrap(),
             bans
         );
+    }
+
+    #[test]
+    fn an_onion_name_is_kept_as_it_is_and_listed_last() {
+        let name = "a".repeat(55) + "d.onion";
+        let mut bans = Bans::default();
+        assert!(bans.add(ban(&name.to_uppercase())) && bans.add(ban("::1")));
+        assert!(!bans.add(ban(&name)) && Subnet::parse(&name[1..]).is_none());
+        assert_eq!(bans.list()[1].subnet.to_string(), name);
+        assert_eq!(Bans::decode(&bans.encode().unwrap()).unwrap(), bans);
     }
 
     #[test]

@@ -113,6 +113,13 @@ impl Driver {
         }
     }
 
+    /// Waits until the logic has handled every input so far, or has stopped.
+    pub fn flush(&self) {
+        let (sender, handled) = mpsc::channel();
+        let _ = self.shared.inbox.send((Input::Barrier(sender), None));
+        let _ = handled.recv();
+    }
+
     pub fn stop(&self) {
         self.shared.is_stopped.store(true, Relaxed);
         let _ = self.shared.inbox.send((Input::Wake, None));
@@ -188,8 +195,9 @@ impl Shared {
                 Action::Flush(peer) => self.transport.flush(peer),
                 Action::Dial(dial) => self.transport.dial(dial),
                 Action::Disconnect(peer, reason) => {
-                    debug!("Closing the socket of peer {peer}: {reason}");
+                    debug!("{}, disconnecting peer={peer}", reason.in_detail());
                     self.transport.disconnect(peer);
+                    debug!("Cleared nodestate for peer={peer}");
                 }
                 Action::Run(job) => {
                     // A worker is gone only when the node is stopping.

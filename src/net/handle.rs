@@ -3,13 +3,15 @@
 use std::path::PathBuf;
 
 use bitcoin::p2p::ServiceFlags;
-use ipnet::IpNet;
+use secureprune_bitcoin::message::Message;
 
 use super::PeerId;
-use super::bans::{Ban, BanFileError, Bans};
+use super::bans::{Ban, BanFileError, Bans, Subnet};
 use super::driver::Driver;
-use super::logic::Logic;
-use super::report::{Framing, LocalAddress, PeerInfo, Progress, Totals, UploadTarget};
+use super::logic::{Dial, Logic};
+use super::report::{
+    Framing, KnownAddress, LocalAddress, Origin, PeerInfo, Progress, Totals, UploadTarget,
+};
 
 /// A running network. Every method blocks, most of them briefly.
 pub struct Handle {
@@ -26,6 +28,11 @@ impl Handle {
     /// The engine cuts the long ones short once a stop is requested.
     pub fn shutdown(&self) {
         self.driver.stop();
+    }
+
+    /// Waits until the network has taken in every block and transaction that the engine has so far.
+    pub fn flush(&self) {
+        self.driver.flush();
     }
 
     pub fn services(&self) -> ServiceFlags {
@@ -58,6 +65,11 @@ impl Handle {
 
     pub fn local_addresses(&self) -> Vec<LocalAddress> {
         self.driver.read(Logic::local_addresses)
+    }
+
+    /// The addresses of other nodes that this one has heard of.
+    pub fn known_addresses(&self) -> Vec<KnownAddress> {
+        self.driver.read(Logic::known_addresses)
     }
 
     /// How many seconds the clocks of the peers that we have dialled are ahead of ours.
@@ -100,6 +112,26 @@ impl Handle {
         }
     }
 
+    /// As [`Self::try_node`], but as if the node had chosen the peer for the purpose of `origin`.
+    /// False if there is no room for another such.
+    pub fn add_connection(&self, target: &str, origin: Origin, framing: Framing) -> bool {
+        let dial = Dial {
+            target: target.to_owned(),
+            origin,
+            framing,
+        };
+        let has_room = self.driver.change(|logic| logic.add_connection(dial));
+        self.driver
+            .wait_while(|logic| has_room && logic.is_dialling(target));
+        has_room
+    }
+
+    /// Sends any bytes as a message. False unless the peer has finished the handshake.
+    pub fn send(&self, id: PeerId, command: String, payload: Vec<u8>) -> bool {
+        let message = Message::Unknown { command, payload };
+        self.driver.change(|logic| logic.send(id, message))
+    }
+
     /// Those of `-addnode` and [`Self::add_node`], in the order of adding.
     pub fn added_nodes(&self) -> Vec<String> {
         self.driver.change(|logic| logic.dialler().added())
@@ -135,7 +167,7 @@ impl Handle {
     }
 
     /// Bans `subnet` until a time, or for `-bantime`. False if it is banned already.
-    pub fn ban(&self, subnet: IpNet, until: Option<u64>) -> Result<bool, BanFileError> {
+    pub fn ban(&self, subnet: Subnet, until: Option<u64>) -> Result<bool, BanFileError> {
         let (created, length) = self.driver.read(Logic::default_ban);
         let until = until.unwrap_or(created.saturating_add(length));
         self.change_bans(|bans| {
@@ -148,7 +180,7 @@ impl Handle {
     }
 
     /// False if `subnet` itself is not banned.
-    pub fn unban(&self, subnet: IpNet) -> Result<bool, BanFileError> {
+    pub fn unban(&self, subnet: &Subnet) -> Result<bool, BanFileError> {
         self.change_bans(|bans| bans.remove(subnet))
     }
 

@@ -4,6 +4,10 @@ use std::time::Duration;
 
 /// Connections made to addresses that peers have told us of.
 pub const AUTOMATIC_PEERS: usize = 8;
+/// Connections for blocks alone, which only `addconnection` makes.
+pub const BLOCK_RELAY_PEERS: usize = 2;
+/// Those two kinds, seed nodes and feelers together.
+pub const CHOSEN_PEERS: usize = AUTOMATIC_PEERS + BLOCK_RELAY_PEERS + 1;
 /// Connections held at once for `-addnode` and `addnode add`.
 pub const ADDED_PEERS: usize = 8;
 /// Sockets beyond `-maxconnections`, for those that are yet to be admitted, refused or closed.
@@ -31,7 +35,7 @@ pub const BLOCKS_IN_FLIGHT: usize = 64;
 /// How far past a validated tip, or a snapshot, blocks are fetched.
 pub const BLOCK_WINDOW: u32 = 1_024;
 /// Stored blocks that have led nowhere, and their bytes, at which blocks are fetched one by one.
-pub const WASTED_BLOCKS: usize = 256;
+pub const WASTED_BLOCKS: usize = 320;
 pub const WASTED_BYTES: usize = 32_000_000;
 /// Past that, the first and the longest time for which those who may add to them are asked for none.
 pub const FIRST_WASTE_PAUSE: Duration = Duration::from_secs(1);
@@ -75,6 +79,11 @@ pub const COIN_PROOFS_PER_SECOND: u32 = 2;
 /// The longest time between pings, and for an answer.
 pub const PING_INTERVAL: Duration = Duration::from_secs(120);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(20 * 60);
+/// How long a peer that the node has chosen has to reach our tip, and then to answer a last `getheaders`.
+pub const CATCH_UP: Duration = Duration::from_secs(20 * 60);
+pub const LAST_CALL: Duration = Duration::from_secs(2 * 60);
+/// The time between announcements of what was submitted here, until a peer fetches it.
+pub const REBROADCAST: Duration = Duration::from_secs(10 * 60);
 /// How long a peer that the user has disconnected is left alone, as in Bitcoin Core. For an added
 /// peer it counts from the last dial, and a peer of `-connect` has only the shortest wait.
 pub const REDIAL_AFTER_USER: Duration = Duration::from_secs(60);
@@ -225,6 +234,8 @@ mod tests {
             ("Stall", seconds(timeouts.stall())),
             ("First turn", seconds(timeouts.turn())),
             ("New lease", seconds(timeouts.lease())),
+            ("Catching up", seconds(CATCH_UP)),
+            ("Last call", seconds(LAST_CALL)),
             ("Ping interval", seconds(PING_INTERVAL)),
             ("Ping timeout", seconds(PING_TIMEOUT)),
         ] {

@@ -21,9 +21,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub use bans::BanFileError;
+pub use bans::{BanFileError, Subnet};
 pub use handle::Handle;
-pub use report::{Framing, LocalAddress, Origin, PeerInfo, Progress, Session, UploadTarget};
+pub use report::{
+    Framing, KnownAddress, LocalAddress, Origin, PeerInfo, Progress, Session, UploadTarget,
+};
 
 use crate::config::Config;
 use crate::engine::Engine;
@@ -60,6 +62,12 @@ pub fn start(
     let (bans, damage) = Bans::load_or_set_aside(&ban_file)?;
     if let Some(damage) = damage {
         tracing::warn!("{damage}. It is now banlist.json.damaged, and nobody is banned");
+    }
+    if !ban_file.exists() {
+        tracing::info!("Recreating the banlist database");
+        if let Err(fault) = bans.save(&ban_file) {
+            tracing::warn!("{fault}");
+        }
     }
     let (inbox, inputs) = std::sync::mpsc::channel();
     let transport = Transport::open(Arc::clone(&engine), &config.net, runtime, inbox.clone())?;

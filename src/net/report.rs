@@ -17,10 +17,21 @@ pub enum Origin {
     Inbound,
     /// The user.
     Manual,
-    /// The node, which has heard of the address.
+    /// The node, which has heard of the address. `addconnection` makes this and the kinds below too.
     Automatic,
+    /// The same, for blocks alone: no transactions or addresses pass.
+    BlockRelay,
+    /// The node, only to see whether a peer is there.
+    Feeler,
     /// The node, to ask a `-seednode` for addresses.
     Seed,
+}
+
+impl Origin {
+    /// Whether transactions and addresses have no place on such a connection.
+    pub fn is_for_blocks_only(self) -> bool {
+        matches!(self, Self::BlockRelay | Self::Feeler)
+    }
 }
 
 /// How messages go over a socket.
@@ -82,6 +93,8 @@ pub struct PeerInfo {
     pub pushes_compact_blocks: bool,
     /// The height of its best header.
     pub synced_headers: Option<Height>,
+    /// The height of the headers that it has sent, while they have too little work to count.
+    pub presynced_headers: Option<Height>,
     /// The height of the last block that its chain and ours share.
     pub synced_blocks: Option<Height>,
     /// The heights of the blocks that it has been asked for and has not sent.
@@ -137,6 +150,15 @@ pub struct LocalAddress {
     pub port: u16,
     /// How sure it is, on Bitcoin Core's scale.
     pub score: u32,
+}
+
+/// The address of a node that this one has heard of.
+#[derive(Debug, Clone, Copy)]
+pub struct KnownAddress {
+    pub address: SocketAddr,
+    pub services: ServiceFlags,
+    /// When it was last heard of, in seconds since 1970.
+    pub seen: u32,
 }
 
 /// How far a join has come.

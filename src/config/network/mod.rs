@@ -10,6 +10,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bitcoin::Work;
+use secureprune_bitcoin::message::MAX_USER_AGENT;
 
 pub use super::address::{Endpoint, is_routable};
 pub use permissions::{Permissions, Whitelist};
@@ -59,6 +60,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("networkactive", "Start with networking on (default: on)"),
     ("bantime=<seconds>", "The default length of a ban (default: 86400)"),
     ("uacomment=<text>", "A comment in the user agent; may repeat"),
+    ("peerbloomfilters", "With 0, drop peers that send mempool or a BIP37 filter; none is ever applied"),
     ("peercoinproofs", "Make coin proofs for peers (default: off)"),
     ("peerpatience=<ms>", "How long a peer may take before another is asked (default: 2000)"),
     ("maxbareheaders=<n>", "The most headers ahead of the validated blocks (default: 500000)"),
@@ -104,6 +106,8 @@ pub struct NetConfig {
     /// In seconds.
     pub ban_time: u64,
     pub user_agent_comments: Vec<String>,
+    /// `-peerbloomfilters=0`.
+    pub refuses_bloom: bool,
     pub peer_coin_proofs: bool,
     /// `-peerpatience`: how long a peer may take to answer. The other timeouts are multiples of it.
     pub peer_timeout: Duration,
@@ -141,6 +145,7 @@ impl Default for NetConfig {
             active: true,
             ban_time: 86_400,
             user_agent_comments: Vec::new(),
+            refuses_bloom: false,
             peer_coin_proofs: false,
             peer_timeout: Duration::from_secs(2),
             max_bare_headers: 500_000,
@@ -149,6 +154,16 @@ impl Default for NetConfig {
 }
 
 impl NetConfig {
+    /// In the form of BIP14. Comments that are too long together are cut.
+    pub fn user_agent(&self) -> String {
+        let mut agent = whole_user_agent(&self.user_agent_comments);
+        if agent.len() > MAX_USER_AGENT {
+            // The comments are ASCII.
+            agent.replace_range(MAX_USER_AGENT - 2.., ")/");
+        }
+        agent
+    }
+
     pub(super) fn read(settings: &Settings) -> Result<Self, ConfigError> {
         let default = Self::default();
         let max_connections = settings.number("maxconnections")?;
@@ -182,7 +197,10 @@ impl NetConfig {
         let max_bare_headers = settings.read("maxbareheaders", "at least 2000", |text| {
             text.parse().ok().filter(|&count| count >= 2000)
         })?;
-        let safe = |c: char| c.is_ascii_alphanumeric() || " .,;-_?@".contains(c);
+        let bloom_filters = settings.lenient_switch("peerbloomfilters");
+        if bloom_filters == Some(true) {
+            settings.note("Ignoring -peerbloomfilters: the node has no BIP37 filters".into());
+        }
         let blocks_only = settings
             .lenient_switch("blocksonly")
             .unwrap_or(default.blocks_only);
@@ -238,11 +256,8 @@ impl NetConfig {
                 .unwrap_or(default.capture_messages),
             active: settings.switch("networkactive")?.unwrap_or(default.active),
             ban_time: settings.number("bantime")?.unwrap_or(default.ban_time),
-            user_agent_comments: settings.read_all(
-                "uacomment",
-                "up to 64 letters, digits, spaces and .,;-_?@",
-                |text| (text.len() <= 64 && text.chars().all(safe)).then(|| text.to_owned()),
-            )?,
+            user_agent_comments: read_comments(settings)?,
+            refuses_bloom: bloom_filters == Some(false),
             peer_timeout: peer_timeout.map_or(default.peer_timeout, Duration::from_millis),
             max_bare_headers: max_bare_headers.unwrap_or(default.max_bare_headers),
             peer_coin_proofs: settings.switch("peercoinproofs")?.unwrap_or(false),
@@ -274,6 +289,34 @@ fn read_binds(
         }
     }
     Ok((binds, for_tor))
+}
+
+fn whole_user_agent(comments: &[String]) -> String {
+    let version = env!("CARGO_PKG_VERSION");
+    match comments.join("; ") {
+        comments if comments.is_empty() => format!("/securePrune:{version}/"),
+        comments => format!("/securePrune:{version}({comments})/"),
+    }
+}
+
+/// Those of `-uacomment`. Each must fit in the user agent.
+fn read_comments(settings: &Settings) -> Result<Vec<String>, ConfigError> {
+    let comments = settings.strings("uacomment");
+    let is_safe = |c: char| c.is_ascii_alphanumeric() || " .,;-_?@".contains(c);
+    for comment in &comments {
+        if !comment.chars().all(is_safe) {
+            let why = format!("User Agent comment ({comment}) contains unsafe characters.");
+            return Err(ConfigError::Refused(why));
+        }
+        if whole_user_agent(std::slice::from_ref(comment)).len() > MAX_USER_AGENT {
+            return Err(ConfigError::Refused(format!(
+                "Total length of network version string ({}) exceeds maximum length \
+                 ({MAX_USER_AGENT}). Reduce the number or size of uacomments.",
+                whole_user_agent(&comments).len()
+            )));
+        }
+    }
+    Ok(comments)
 }
 
 /// A number, unless the value is none.

@@ -19,7 +19,7 @@ use super::disconnect::{Blame, DisconnectReason};
 use super::own_addresses::OwnAddresses;
 use super::services::local_services;
 use crate::config::{NetConfig, Network, Permissions, Reach};
-use crate::net::{Framing, LocalAddress, Origin, PeerId, PeerInfo, limits};
+use crate::net::{Framing, KnownAddress, LocalAddress, Origin, PeerId, PeerInfo, limits};
 
 /// An address is forgotten once this many dials in a row have failed.
 const FAILURES: u32 = 3;
@@ -89,8 +89,10 @@ impl AddressManager {
                 self.learn(cx, link.address, services);
             }
         }
-        self.begin_exchange(cx, id);
-        cx.outbox.send(id, Message::GetAddr);
+        if !origin.is_for_blocks_only() {
+            self.begin_exchange(cx, id);
+            cx.outbox.send(id, Message::GetAddr);
+        }
     }
 
     pub fn peer_disconnected(&mut self, cx: &Context, gone: &Disconnected) {
@@ -215,6 +217,15 @@ impl AddressManager {
 
     pub fn local_addresses(&self, cx: &Context) -> Vec<LocalAddress> {
         self.own.list(cx.peers.iter().map(|(_, peer)| peer.link()))
+    }
+
+    pub fn known(&self) -> Vec<KnownAddress> {
+        let describe = |(address, known): (&SocketAddr, &Known)| KnownAddress {
+            address: *address,
+            services: known.services,
+            seen: known.seen,
+        };
+        self.known.iter().map(describe).collect()
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {

@@ -20,6 +20,8 @@ pub struct Context {
     pub engine: Arc<Engine>,
     /// The time since the start. Timeouts follow it, and not the time of day, which can jump.
     pub now: Duration,
+    /// The time of day at the start.
+    started: Duration,
     pub timeouts: Timeouts,
     /// `-v2transport`.
     pub has_v2: bool,
@@ -39,6 +41,7 @@ pub struct Disconnected {
 impl Context {
     pub fn new(engine: Arc<Engine>, config: &NetConfig, seed: u64) -> Self {
         Self {
+            started: Duration::from_secs(engine.clock.now()),
             engine,
             now: Duration::ZERO,
             timeouts: Timeouts(config.peer_timeout),
@@ -48,6 +51,11 @@ impl Context {
             outbox: Outbox::default(),
             disconnected: Vec::new(),
         }
+    }
+
+    /// The time since 1970. It goes on with [`Self::now`], unless `setmocktime` has fixed it.
+    pub fn mockable_now(&self) -> Duration {
+        (self.engine.clock.mocked()).map_or(self.started + self.now, Duration::from_secs)
     }
 
     /// The peer leaves the table at once. The managers hear of it when the caller has returned.

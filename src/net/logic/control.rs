@@ -1,11 +1,12 @@
 //! What the user can see and change.
 
 use bitcoin::p2p::ServiceFlags;
+use secureprune_bitcoin::message::Message;
 
 use super::connections::Dialler;
-use super::{DisconnectReason, Link, Logic, services};
+use super::{Dial, DisconnectReason, Link, Logic, services};
 use crate::net::bans::Bans;
-use crate::net::report::{LocalAddress, Progress, UploadTarget};
+use crate::net::report::{KnownAddress, LocalAddress, Progress, UploadTarget};
 use crate::net::{PeerId, PeerInfo};
 
 impl Logic {
@@ -22,8 +23,7 @@ impl Logic {
         let index = self.cx.engine.chain.read();
         let peers = self.cx.peers.iter().map(|(id, peer)| {
             let mut info = peer.describe(id, &index);
-            self.connections
-                .describe(&mut info, peer.link(), self.cx.now);
+            self.connections.describe(&mut info, peer.link(), &self.cx);
             self.addresses.describe(&mut info);
             self.headers.describe(&mut info, &index);
             self.blocks.describe(&mut info);
@@ -42,6 +42,10 @@ impl Logic {
         self.addresses.local_addresses(&self.cx)
     }
 
+    pub fn known_addresses(&self) -> Vec<KnownAddress> {
+        self.addresses.known()
+    }
+
     pub fn time_offset(&self) -> i64 {
         self.connections.time_offset()
     }
@@ -54,13 +58,27 @@ impl Logic {
         self.connections.dialler_mut()
     }
 
+    /// False if there is no room for a connection of its kind.
+    pub fn add_connection(&mut self, dial: Dial) -> bool {
+        self.connections.add(dial)
+    }
+
+    /// False unless the peer has finished the handshake.
+    pub fn send(&mut self, id: PeerId, message: Message) -> bool {
+        let is_ready = self.cx.peers.get(id).is_some_and(|peer| peer.is_ready());
+        if is_ready {
+            self.cx.outbox.send(id, message);
+        }
+        is_ready
+    }
+
     /// Whether a dial of `name` has yet to succeed or fail.
     pub fn is_dialling(&self, name: &str) -> bool {
         self.connections.is_dialling(&self.cx, name)
     }
 
     pub fn ping_all(&mut self) {
-        self.connections.ping_all(self.cx.now);
+        self.connections.ping_all();
     }
 
     /// Drops the peers that `is_meant` picks, and says whether there were any.

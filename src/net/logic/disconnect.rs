@@ -1,8 +1,11 @@
 //! Why a connection ends, and who is to blame.
 
 use std::io;
+use std::time::Duration;
 
 use bitcoin::BlockHash;
+use bitcoin::hashes::sha256d;
+use bitcoin::p2p::ServiceFlags;
 use secureprune_bitcoin::message::FrameError;
 use secureprune_bitcoin::snapshot::SnapshotError;
 
@@ -26,6 +29,8 @@ pub enum DisconnectReason {
     Evicted,
     #[error("it has been asked for addresses, which is all that a seed node is for")]
     SeedDone,
+    #[error("it has answered, which is all that a feeler is for")]
+    FeelerDone,
     #[error("what it asks for would pass -maxuploadtarget")]
     UploadTarget,
     #[error("it would wait for ever for block {0}, which is pruned")]
@@ -39,16 +44,28 @@ pub enum DisconnectReason {
     Ourselves,
     #[error("its protocol version {0} is too old")]
     Obsolete(u32),
+    #[error("it does not offer the blocks that we may need")]
+    Services {
+        offered: ServiceFlags,
+        expected: ServiceFlags,
+    },
     #[error("it has not finished the handshake")]
     NoHandshake,
+    #[error("it has not sent its headers in time")]
+    NoHeaders,
+    #[error("its chain stays behind ours")]
+    OldChain,
     #[error("it sent `{0}` after the handshake")]
     LateOption(String),
     #[error("it does not answer pings")]
-    NoPong,
+    NoPong(Duration),
     #[error("it does not read what it is sent")]
     NotReading,
-    #[error("it relays transactions in spite of -blocksonly")]
-    UnwantedTransaction,
+    /// With the hash that it has announced, unless it sent one whole.
+    #[error("it relays transactions in spite of -blocksonly, or on a connection for blocks")]
+    UnwantedTransaction(Option<sha256d::Hash>),
+    #[error("it sent `{0}` in spite of -peerbloomfilters=0")]
+    UnwantedBloom(String),
     #[error("it has too many requests waiting")]
     TooManyRequests,
     #[error("it {0}")]
@@ -101,6 +118,28 @@ pub enum Blame {
 }
 
 impl DisconnectReason {
+    /// For `-debug=net`: with its figures, and in the words that Bitcoin Core's operators search for.
+    pub fn in_detail(&self) -> String {
+        match self {
+            Self::FeelerDone => "feeler connection completed".into(),
+            Self::Ourselves => "connected to self".into(),
+            Self::Obsolete(version) => format!("peer using obsolete version {version}"),
+            Self::Services { offered, expected } => format!(
+                "peer does not offer the expected services ({:08x} offered, {:08x} expected)",
+                offered.to_u64(),
+                expected.to_u64()
+            ),
+            Self::NoHandshake => "version handshake timeout".into(),
+            Self::LateOption(command) => format!("{command} received after verack"),
+            Self::NoPong(wait) => format!("ping timeout: {:.6}s", wait.as_secs_f64()),
+            Self::UnwantedTransaction(None) => "transaction sent in violation of protocol".into(),
+            Self::UnwantedTransaction(Some(hash)) => {
+                format!("transaction ({hash}) inv sent in violation of protocol")
+            }
+            _ => self.to_string(),
+        }
+    }
+
     /// Whether a peer with `noban` stays. A join cannot go on beside a false snapshot, and no limit
     /// on memory or time is lifted.
     pub fn is_excusable(&self) -> bool {
@@ -118,16 +157,21 @@ impl DisconnectReason {
             | Self::Full
             | Self::Evicted
             | Self::SeedDone
+            | Self::FeelerDone
             | Self::Pruned(_) => Blame::Nobody,
             Self::User | Self::Banned => Blame::User,
             Self::Ourselves
             | Self::Obsolete(_)
+            | Self::Services { .. }
             | Self::NoHandshake
+            | Self::NoHeaders
+            | Self::OldChain
             | Self::LateOption(_)
-            | Self::NoPong
+            | Self::NoPong(_)
             | Self::NotReading
             | Self::UploadTarget
-            | Self::UnwantedTransaction
+            | Self::UnwantedTransaction(_)
+            | Self::UnwantedBloom(_)
             | Self::TooManyRequests
             | Self::FilterRequest(_)
             | Self::TooManyHeaders(_)

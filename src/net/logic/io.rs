@@ -1,10 +1,13 @@
 //! What goes into the logic, and what comes out.
 
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+
 use bitcoin::{BlockHash, Txid};
 use secureprune_bitcoin::message::Message;
 
 use super::{DisconnectReason, Link};
-use crate::chain::Refusal;
+use crate::chain::{FullBlock, Refusal};
 use crate::engine::Event;
 use crate::net::job::{Job, Outcome};
 use crate::net::{Framing, Origin, PeerId};
@@ -20,11 +23,14 @@ pub enum Input {
     Done(Outcome),
     /// The states, the snapshots held or the first block held may have changed.
     EngineChanged,
+    BlockConnected(Arc<FullBlock>),
     BlockRefused(BlockHash, Refusal),
     FalseHints(BlockHash),
     TransactionAccepted(Txid),
     /// Says nothing. It wakes the logic's thread, after another thread has changed something.
     Wake,
+    /// Is answered once all earlier inputs have been handled.
+    Barrier(Sender<()>),
 }
 
 impl Input {
@@ -32,6 +38,7 @@ impl Input {
     pub fn from_event(event: &Event) -> Option<Self> {
         match event {
             Event::StatesChanged | Event::SnapshotsChanged => Some(Self::EngineChanged),
+            Event::BlockConnected { block, .. } => Some(Self::BlockConnected(Arc::clone(block))),
             Event::BlockRefused { hash, refusal } => {
                 Some(Self::BlockRefused(*hash, refusal.clone()))
             }

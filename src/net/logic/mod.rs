@@ -37,6 +37,7 @@ use std::time::Duration;
 use bitcoin::BlockHash;
 use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::Message;
+use tracing::debug;
 
 #[cfg(test)]
 pub use disconnect::Blame;
@@ -49,7 +50,7 @@ use super::PeerId;
 use super::bans::Bans;
 use super::job::{Outcome, Wanted};
 use super::limits::Timeouts;
-use crate::config::NetConfig;
+use crate::config::{NetConfig, Permissions};
 use crate::consensus::Hints;
 use crate::engine::Engine;
 use addresses::AddressManager;
@@ -74,6 +75,8 @@ pub struct Settings {
 
 pub struct Logic {
     cx: Context,
+    /// `-peerbloomfilters=0`.
+    refuses_bloom: bool,
     connections: ConnectionManager,
     addresses: AddressManager,
     headers: HeaderManager,
@@ -91,6 +94,7 @@ impl Logic {
     pub fn new(engine: Arc<Engine>, settings: Settings, bans: Bans, seed: u64) -> Self {
         let Settings { net, rejoin } = settings;
         Self {
+            refuses_bloom: net.refuses_bloom,
             connections: ConnectionManager::new(&net, bans, seed),
             addresses: AddressManager::new(&net),
             headers: HeaderManager::new(&engine, &net),
@@ -144,10 +148,12 @@ impl Logic {
             Input::Flushed(id) => self.serving.flushed(id),
             Input::Done(outcome) => self.job_done(outcome),
             Input::EngineChanged => self.offers.engine_changed(),
+            Input::BlockConnected(block) => self.transactions.block_connected(&block),
             Input::BlockRefused(hash, refusal) => self.blocks.block_refused(cx, hash, refusal),
             Input::FalseHints(hash) => self.blocks.hints_refused(cx, hash),
             Input::TransactionAccepted(txid) => self.transactions.accepted(txid),
             Input::Wake => {}
+            Input::Barrier(waiter) => drop(waiter.send(())),
         }
         self.report_disconnects();
     }
@@ -169,6 +175,7 @@ impl Logic {
             }
         }
         self.feeding.tick(&mut self.cx, &self.headers);
+        self.connections.check_chains(&mut self.cx, &self.headers);
         self.report_disconnects();
 
         self.offers.tick(&mut self.cx, self.join.is_under_way());
@@ -252,6 +259,7 @@ impl Logic {
     fn received(&mut self, id: PeerId, message: Message) -> Result<(), DisconnectReason> {
         let Self {
             cx,
+            refuses_bloom,
             connections,
             addresses,
             headers,
@@ -283,12 +291,23 @@ impl Logic {
             Message::WtxidRelay | Message::SendAddrV2 => {
                 connections.received_option(cx, id, &message)?;
             }
-            _ if !is_ready => {}
+            _ if !is_ready => debug!(
+                "Unsupported message {:?} prior to verack from peer={id}",
+                message.command()
+            ),
             _ if cx.peers.is_stock(id) && message.is_extension() => {}
-            _ if relays_transaction(&message) && !connections.takes_transactions(cx, id) => {
-                return Err(DisconnectReason::UnwantedTransaction);
+            Message::Tx(_) if !connections.takes_transactions(cx, id) => {
+                return Err(DisconnectReason::UnwantedTransaction(None));
             }
-            Message::Pong(nonce) => connections.received_pong(cx, id, nonce),
+            _ if *refuses_bloom && needs_bloom(cx, id, &message) => {
+                return Err(DisconnectReason::UnwantedBloom(message.command().into()));
+            }
+            Message::Pong(nonce) => connections.received_pong(cx, id, Some(nonce)),
+            Message::Unknown { command, .. } if command == "pong" => {
+                connections.received_pong(cx, id, None);
+            }
+            Message::Addr(_) | Message::AddrV2(_) | Message::GetAddr | Message::Mempool
+                if cx.peers.is_for_blocks_only(id) => {}
             Message::Addr(entries) => addresses.received_addr(cx, id, &entries),
             Message::AddrV2(entries) => addresses.received_addrv2(cx, id, &entries),
             Message::GetAddr => addresses.received_getaddr(cx, id),
@@ -311,6 +330,11 @@ impl Logic {
             Message::Tx(transaction) => transactions.received_tx(cx, id, transaction.into()),
             Message::FeeFilter(rate) => transactions.received_feefilter(id, rate),
             Message::Inv(items) => {
+                if !connections.takes_transactions(cx, id)
+                    && let Some(name) = items.iter().find_map(Name::of)
+                {
+                    return Err(DisconnectReason::UnwantedTransaction(Some(name.hash())));
+                }
                 transactions.received_inv(cx, id, &items);
                 headers.received_inv(id, items.iter().filter_map(block_hash));
             }
@@ -345,6 +369,9 @@ impl Logic {
             }
             Message::GetHeaders(request) => serving.queue(id, [Request::Headers(request)])?,
             Message::GetData(items) => {
+                if let Some(first) = items.first() {
+                    debug!("received getdata for: {} peer={id}", describe(first));
+                }
                 feeding.received_getdata(cx, id, items.iter().filter_map(block_hash));
                 serving.received_getdata(cx, id, items)?;
             }
@@ -437,11 +464,26 @@ impl Logic {
     }
 }
 
-fn relays_transaction(message: &Message) -> bool {
-    match message {
-        Message::Tx(_) => true,
-        Message::Inv(items) => items.iter().any(|item| Name::of(item).is_some()),
-        _ => false,
+/// Whether Bitcoin Core takes `message` from this peer only while it offers bloom filters (BIP111).
+fn needs_bloom(cx: &Context, id: PeerId, message: &Message) -> bool {
+    match message.command() {
+        "mempool" => ![Permissions::MEMPOOL, Permissions::NO_BAN]
+            .iter()
+            .any(|it| cx.peers.permits(id, *it)),
+        command => matches!(command, "filterload" | "filteradd" | "filterclear"),
+    }
+}
+
+/// As Bitcoin Core logs it.
+fn describe(item: &Inventory) -> String {
+    match item {
+        Inventory::Transaction(txid) => format!("tx {txid}"),
+        Inventory::WitnessTransaction(txid) => format!("witness-tx {txid}"),
+        Inventory::WTx(wtxid) => format!("wtx {wtxid}"),
+        Inventory::Block(hash) => format!("block {hash}"),
+        Inventory::WitnessBlock(hash) => format!("witness-block {hash}"),
+        Inventory::CompactBlock(hash) => format!("cmpctblock {hash}"),
+        other => format!("{other:?}"),
     }
 }
 

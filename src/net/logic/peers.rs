@@ -120,6 +120,10 @@ impl Peers {
         self.get(id).map(|peer| peer.options).unwrap_or_default()
     }
 
+    pub fn is_for_blocks_only(&self, id: PeerId) -> bool {
+        (self.get(id)).is_some_and(|peer| peer.origin.is_for_blocks_only())
+    }
+
     pub fn is_stock(&self, id: PeerId) -> bool {
         self.get(id).is_some_and(Peer::is_stock)
     }
@@ -229,7 +233,13 @@ impl Peer {
     }
 
     pub fn relays_transactions(&self) -> bool {
-        self.version.as_ref().is_some_and(|version| version.relay)
+        !self.origin.is_for_blocks_only()
+            && self.version.as_ref().is_some_and(|version| version.relay)
+    }
+
+    /// The height that it claimed in its `version`.
+    pub fn start_height(&self) -> i32 {
+        self.version.as_ref().map_or(0, |it| it.start_height)
     }
 
     /// What the table knows. The managers and the transport fill in the rest.
@@ -263,6 +273,7 @@ impl Peer {
             pushes_compact_blocks: false,
             relays_addresses: false,
             synced_headers: None,
+            presynced_headers: None,
             synced_blocks: None,
             last_block: 0,
             last_transaction: 0,

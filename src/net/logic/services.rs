@@ -11,6 +11,8 @@ use crate::engine::Engine;
 const LIMITED_BLOCKS: u32 = 288;
 /// Such a peer hangs up if it is asked for more, and its tip may have moved on unannounced.
 const LIMITED_MARGIN: u32 = 2;
+/// In seconds: the time that half of those blocks take.
+const LIMITED_TIP_AGE: u64 = 24 * 60 * 60;
 /// The blocks that Bitcoin Core fetches from any peer that announces them, whatever its services.
 pub const FRESH_BLOCKS: u32 = 16;
 
@@ -48,6 +50,20 @@ pub fn local_services(cx: &Context) -> ServiceFlags {
 /// Whether a peer with `services` takes none of securePrune's own messages.
 pub fn is_stock(engine: &Engine, services: ServiceFlags) -> bool {
     is_stock_network(engine) && !services.has(SECUREPRUNE_SERVICE.into())
+}
+
+/// What a peer that the node has chosen must claim, if it has `offered` these. A stock peer has no
+/// snapshot, so one that holds only its last blocks is of use only to a node that is nearly up to date.
+pub fn expected(engine: &Engine, offered: ServiceFlags) -> ServiceFlags {
+    if !is_stock(engine, offered) {
+        return ServiceFlags::NONE;
+    }
+    let tip_time = engine.chain.read().tip().header.time;
+    let is_recent = engine.clock.now().saturating_sub(tip_time.into()) < LIMITED_TIP_AGE;
+    match is_recent && offered.has(ServiceFlags::NETWORK_LIMITED) {
+        true => ServiceFlags::NETWORK_LIMITED | ServiceFlags::WITNESS,
+        false => ServiceFlags::NETWORK | ServiceFlags::WITNESS,
+    }
 }
 
 /// Whether `services` promise any blocks.

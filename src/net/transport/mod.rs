@@ -190,6 +190,10 @@ impl Transport {
             return self.post(Input::Closed(peer, DisconnectReason::NotReading), None);
         }
         let bytes = frame.len() + overhead;
+        debug!(
+            "sending {} ({bytes} bytes in all) peer={peer}",
+            message.command()
+        );
         self.count(&counters.sent, &self.sent, bytes);
         count_command(&counters.sent, counted_as(message), bytes);
         // A failure means that the connection has ended, which its task reports.
@@ -352,6 +356,11 @@ impl Transport {
             let permit = Arc::clone(&budget).acquire_many_owned(cost).await.ok();
             match reader.body(&head).await? {
                 Body::Message(message) => {
+                    debug!(
+                        "received: {} ({} bytes) peer={peer}",
+                        message.command(),
+                        head.length
+                    );
                     count_command(&counters.received, counted_as(&message), head.total());
                     self.post(Input::Message(peer, *message), permit);
                 }

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use bip324::{InboundCipher, NUM_LENGTH_BYTES};
 use bitcoin::p2p::Magic;
 use secureprune_bitcoin::form::Form;
-use secureprune_bitcoin::message::{FrameHead, Message};
+use secureprune_bitcoin::message::{FrameError, FrameHead, Message};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::packet;
@@ -72,8 +72,16 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             return Ok(Body::Decoy);
         };
         let message = match &head.frame {
-            Some(frame) => Some(frame.decode_in(self.form, contents)?),
-            None => packet::decode(self.form, contents)?,
+            Some(frame) => frame.decode_in(self.form, contents).map(Some),
+            None => packet::decode(self.form, contents),
+        };
+        let message = match message {
+            // Bitcoin Core bears with a `pong` that lacks its nonce.
+            Err(FrameError::Payload { command, .. }) if command == "pong" => {
+                let payload = Vec::new();
+                Some(Message::Unknown { command, payload })
+            }
+            message => message?,
         };
         Ok(message.map_or(Body::Nameless, |it| Body::Message(Box::new(it))))
     }

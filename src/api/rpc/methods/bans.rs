@@ -1,11 +1,8 @@
 //! The list of banned subnets.
 
-use ipnet::IpNet;
-
 use super::network::done;
 use crate::api::rpc::prelude::*;
-use crate::config::subnet;
-use crate::net::BanFileError;
+use crate::net::{BanFileError, Subnet};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -28,7 +25,7 @@ pub const METHODS: &[Method] = &[
             optional("bantime", Kind::Number),
             optional("absolute", Kind::Bool),
         ],
-        about: "\"add\" bans an address or subnet for bantime seconds, or until then if absolute. \
+        about: "\"add\" bans an address, subnet or onion name for bantime seconds, or until then if absolute. \
                 \"remove\" lifts the ban.",
         run: &setban,
     },
@@ -45,7 +42,7 @@ fn clearbanned(ctx: &Context, _: Params) -> RpcResult<()> {
 }
 
 fn setban(ctx: &Context, params: Params) -> RpcResult<()> {
-    let subnet = subnet(&params.get::<String>("subnet")?);
+    let subnet = Subnet::parse(&params.get::<String>("subnet")?);
     let subnet = subnet.ok_or_else(|| Code::InvalidIpOrSubnet.with("Error: Invalid IP/Subnet"))?;
     match params.get::<String>("command")?.as_str() {
         "add" => {
@@ -70,7 +67,7 @@ fn setban(ctx: &Context, params: Params) -> RpcResult<()> {
         "remove" => {
             let why =
                 "Error: Unban failed. Requested address/subnet was not previously manually banned.";
-            done(ctx.node.net.unban(subnet)?, Code::InvalidIpOrSubnet, why)
+            done(ctx.node.net.unban(&subnet)?, Code::InvalidIpOrSubnet, why)
         }
         _ => Err(Code::Misc.with(r#"setban takes the command "add" or "remove""#)),
     }
@@ -79,7 +76,7 @@ fn setban(ctx: &Context, params: Params) -> RpcResult<()> {
 #[derive(Serialize)]
 struct BanInfo {
     #[serde(serialize_with = "as_text")]
-    address: IpNet,
+    address: Subnet,
     ban_created: u64,
     banned_until: u64,
     ban_duration: u64,
@@ -89,8 +86,8 @@ struct BanInfo {
 fn listbanned(ctx: &Context, _: Params) -> RpcResult<Vec<BanInfo>> {
     let now = ctx.engine.clock.now();
     let mut bans = ctx.node.net.bans();
-    bans.sort_by_key(|ban| ban.subnet);
-    let described = bans.iter().map(|ban| BanInfo {
+    bans.sort_by(|a, b| a.subnet.cmp(&b.subnet));
+    let described = bans.into_iter().map(|ban| BanInfo {
         address: ban.subnet,
         ban_created: ban.created,
         banned_until: ban.until,

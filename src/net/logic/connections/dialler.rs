@@ -169,11 +169,10 @@ impl Dialler {
         self.targets.values().filter(|it| it.is_busy).count()
     }
 
-    pub fn automatic(&self) -> usize {
-        self.targets
-            .values()
-            .filter(|target| target.origin != Origin::Manual)
-            .count()
+    /// How many targets there are of the origins that `is_meant` picks.
+    pub fn count(&self, is_meant: impl Fn(Origin) -> bool) -> usize {
+        let targets = self.targets.values();
+        targets.filter(|target| is_meant(target.origin)).count()
     }
 
     /// The targets to dial now. Each must be reported to [`Self::ended`] in the end.

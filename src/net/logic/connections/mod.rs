@@ -2,36 +2,32 @@
 
 mod dialler;
 mod eviction;
+mod handshake;
+mod lagging;
 mod ping;
 mod time_offsets;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use bitcoin::p2p::message_network::VersionMessage;
-use bitcoin::p2p::{Address, ServiceFlags};
 use rand::Rng;
-use secureprune_bitcoin::message::{MAX_USER_AGENT, Message, PROTOCOL_VERSION};
+use secureprune_bitcoin::message::Message;
 use tracing::{debug, info, warn};
 
 pub use dialler::{Dialler, redial_delay};
 
 use super::context::{Context, Disconnected};
 use super::disconnect::{Blame, DisconnectReason};
-use super::services::{self, local_services};
+use super::headers::HeaderManager;
 use super::{Action, Dial, Link};
 use crate::config::{NetConfig, Permissions, Whitelist};
 use crate::net::bans::Bans;
 use crate::net::{Origin, PeerId, PeerInfo, limits};
 use eviction::Candidate;
+use lagging::Lagging;
 use ping::Ping;
 use time_offsets::TimeOffsets;
-
-/// The first version with `sendheaders`.
-const OLDEST_VERSION: u32 = 70012;
-/// The first that expects `wtxidrelay` and `sendaddrv2` in the handshake.
-const OPTIONS_VERSION: u32 = 70016;
 
 pub struct ConnectionManager {
     is_active: bool,
@@ -52,11 +48,14 @@ pub struct ConnectionManager {
     /// the honest peers share the liar's address.
     discouraged: BTreeMap<IpAddr, Duration>,
     dialler: Dialler,
+    lagging: Lagging,
     peers: BTreeMap<PeerId, Connection>,
 }
 
 struct Connection {
     opened: Duration,
+    /// The same by [`ConnectionManager::timer`].
+    timer_start: Duration,
     /// The same in seconds since 1970, for reports.
     connected_at: u64,
     /// How many seconds the peer's clock is ahead of ours, for reports.
@@ -64,18 +63,6 @@ struct Connection {
     /// The nonce in our `version`.
     nonce: u64,
     ping: Ping,
-}
-
-/// In the form of BIP14.
-fn user_agent(comments: &[String]) -> String {
-    let mut agent = format!("/securePrune:{}", env!("CARGO_PKG_VERSION"));
-    let mut comments = comments.join("; ");
-    // The configuration admits only ASCII here.
-    comments.truncate(MAX_USER_AGENT - agent.len() - 3);
-    if !comments.is_empty() {
-        agent += &format!("({comments})");
-    }
-    agent + "/"
 }
 
 impl ConnectionManager {
@@ -90,11 +77,12 @@ impl ConnectionManager {
             logs_addresses: config.log_addresses,
             group_salt,
             time_offsets: TimeOffsets::default(),
-            user_agent: user_agent(&config.user_agent_comments),
+            user_agent: config.user_agent(),
             bans,
             ban_time: config.ban_time,
             discouraged: BTreeMap::new(),
             dialler: Dialler::new(config),
+            lagging: Lagging::default(),
             peers: BTreeMap::new(),
         }
     }
@@ -121,17 +109,20 @@ impl ConnectionManager {
             }
             None => Permissions::NONE,
         };
+        debug!("Added connection peer={id}");
         let refusal = if !self.is_active {
             Some(DisconnectReason::Inactive)
         } else if origin == Origin::Manual {
             None
         } else if self.is_refused(cx, host) && !permissions.has(Permissions::NO_BAN) {
+            debug!("Connection of {} dropped (banned)", self.name(id, &link));
             Some(DisconnectReason::Banned)
         } else {
             (self.is_full(cx) && !self.evict(cx, origin, others)).then_some(DisconnectReason::Full)
         };
         let connection = Connection {
             opened: cx.now,
+            timer_start: self.timer(cx),
             connected_at: cx.engine.clock.now(),
             time_offset: 0,
             nonce: cx.rng.r#gen(),
@@ -149,6 +140,7 @@ impl ConnectionManager {
     pub fn peer_disconnected(&mut self, cx: &Context, gone: &Disconnected) {
         let Disconnected { id, peer, reason } = gone;
         self.peers.remove(id);
+        self.lagging.peer_disconnected(*id);
         let (address, blame) = (peer.link().address, reason.blame());
         let name = self.name(*id, peer.link());
         // A v1 node hangs up on a key, or waits in vain for the rest of what it takes for a frame.
@@ -158,7 +150,7 @@ impl ConnectionManager {
         ) && !peer.has_version()
             && (peer.link().dialled.as_ref()).is_some_and(|target| self.dialler.fall_back(target))
         {
-            return debug!("Dialling {name} again, with the v1 transport");
+            return debug!("retrying with v1 transport protocol for peer={id}");
         }
         // A port scan must not be able to fill the log.
         match blame {
@@ -181,101 +173,29 @@ impl ConnectionManager {
         }
     }
 
-    pub fn received_version(
-        &mut self,
-        cx: &mut Context,
-        id: PeerId,
-        version: VersionMessage,
-    ) -> Result<(), DisconnectReason> {
-        let mut others = self.peers.iter().filter(|(other, _)| **other != id);
-        if let Some((&other, _)) = others.find(|(_, ours)| ours.nonce == version.nonce)
-            && cx.peers.get(other).is_some_and(|peer| !peer.is_ready())
-        {
-            cx.disconnect(other, DisconnectReason::Ourselves);
-            return Err(DisconnectReason::Ourselves);
-        }
-        let peer = cx.peers.get_mut(id).filter(|peer| !peer.has_version());
-        let (Some(peer), Some(connection)) = (peer, self.peers.get_mut(&id)) else {
-            return Ok(());
-        };
-        if version.version < OLDEST_VERSION {
-            return Err(DisconnectReason::Obsolete(version.version));
-        }
-        connection.time_offset = (version.timestamp).saturating_sub(cx.engine.clock.now() as i64);
-        let is_stock = services::is_stock(&cx.engine, version.services);
-        peer.set_version(version, is_stock);
-        if peer.link().dialled.is_none() {
-            self.send_version(cx, id);
-        } else {
-            self.time_offsets.add(connection.time_offset);
-        }
-        if cx.peers.version(id) >= OPTIONS_VERSION {
-            cx.outbox.send(id, Message::WtxidRelay);
-            cx.outbox.send(id, Message::SendAddrV2);
-        }
-        cx.outbox.send(id, Message::Verack);
-        Ok(())
-    }
-
-    /// Says whether this has finished the handshake.
-    pub fn received_verack(&mut self, cx: &mut Context, id: PeerId) -> bool {
-        let Some(peer) = cx.peers.get_mut(id) else {
-            return false;
-        };
-        if !peer.finish_handshake() {
-            return false;
-        }
-        let name = self.name(id, peer.link());
-        if let Some(target) = &peer.link().dialled {
-            info!("Connected to {name}");
-            self.dialler.reached(target);
-        } else {
-            debug!("Accepted {name}");
-        }
-        true
-    }
-
-    pub fn received_pong(&mut self, cx: &mut Context, id: PeerId, nonce: u64) {
+    pub fn received_pong(&mut self, cx: &mut Context, id: PeerId, nonce: Option<u64>) {
+        let time = self.timer(cx);
         if let Some(connection) = self.peers.get_mut(&id)
-            && let Some(sent) = connection.ping.received_pong(nonce, cx.now)
+            && let Some(sent) = connection.ping.received_pong(id, nonce, time)
             && let Some(in_flight) = cx.peers.in_flight(id)
         {
             in_flight.overtake_before(sent);
         }
     }
 
-    /// `wtxidrelay` or `sendaddrv2`, which must come between `version` and `verack`.
-    pub fn received_option(
-        &self,
-        cx: &mut Context,
-        id: PeerId,
-        message: &Message,
-    ) -> Result<(), DisconnectReason> {
-        let version = cx.peers.version(id);
-        let Some(peer) = cx.peers.get_mut(id).filter(|peer| peer.has_version()) else {
-            return Ok(());
-        };
-        match message {
-            _ if peer.is_ready() => {
-                return Err(DisconnectReason::LateOption(message.command().into()));
-            }
-            Message::WtxidRelay => peer.options.relays_by_wtxid = version >= OPTIONS_VERSION,
-            _ => peer.options.wants_addrv2 = true,
-        }
-        Ok(())
-    }
-
     /// Drops the peers whose time is up, and pings those that are due.
     pub fn tick(&mut self, cx: &mut Context, is_not_reading: impl Fn(&Context, PeerId) -> bool) {
-        let (now, timeouts) = (cx.now, cx.timeouts);
+        let (now, time, timeouts) = (cx.now, self.timer(cx), cx.timeouts);
         cx.disconnect_where(|cx, id, peer| {
             let connection = self.peers.get(&id)?;
-            let age = now - connection.opened;
+            let age = time.saturating_sub(connection.timer_start);
             if !peer.is_ready() {
                 let is_over = age > self.handshake_timeout.unwrap_or(timeouts.stall());
                 is_over.then_some(DisconnectReason::NoHandshake)
-            } else if connection.ping.has_timed_out(now) && Some(age) > self.handshake_timeout {
-                Some(DisconnectReason::NoPong)
+            } else if let Some(wait) = connection.ping.overdue(time)
+                && Some(age) > self.handshake_timeout
+            {
+                Some(DisconnectReason::NoPong(wait))
             } else if is_not_reading(cx, id) {
                 Some(DisconnectReason::NotReading)
             } else {
@@ -285,13 +205,35 @@ impl ConnectionManager {
         });
         for (id, Connection { ping, .. }) in &mut self.peers {
             if let Some(peer) = cx.peers.get(*id).filter(|peer| peer.is_ready())
-                && ping.is_due(now, peer.in_flight.needs_ping(now))
+                && ping.is_due(time, peer.in_flight.needs_ping(now))
             {
-                let nonce = cx.rng.r#gen();
-                ping.sent(nonce, now);
+                let nonce = cx.rng.gen_range(1..=u64::MAX);
+                ping.sent(nonce, time, now);
                 cx.outbox.send(*id, Message::Ping(nonce));
             }
         }
+    }
+
+    /// Drops the peers that the node has chosen, and whose chains stay behind its own.
+    pub fn check_chains(&mut self, cx: &mut Context, headers: &HeaderManager) {
+        let time = self.timer(cx);
+        self.lagging.tick(cx, headers, time);
+    }
+
+    /// Has a connection made as if the node had chosen it. False if there is no room for its kind.
+    pub fn add(&mut self, dial: Dial) -> bool {
+        let of_kind = self.dialler.count(|origin| origin == dial.origin);
+        let all = self.dialler.count(|origin| origin != Origin::Manual);
+        let has_room = all < limits::CHOSEN_PEERS.min(self.max_connections)
+            && match dial.origin {
+                Origin::Automatic => of_kind < limits::AUTOMATIC_PEERS,
+                Origin::BlockRelay => of_kind < limits::BLOCK_RELAY_PEERS,
+                _ => true,
+            };
+        if has_room && self.is_active {
+            self.dialler.try_chosen(dial);
+        }
+        has_room
     }
 
     /// Dials the targets that are due, and the one that the node has `chosen`.
@@ -318,8 +260,10 @@ impl ConnectionManager {
     /// Whether there is room for a connection to an address that the node chooses itself. Inbound
     /// peers only borrow these places.
     pub fn has_automatic_slot(&self) -> bool {
+        let is_counted = |origin| matches!(origin, Origin::Automatic | Origin::Seed);
         self.is_active
-            && self.dialler.automatic() < limits::AUTOMATIC_PEERS.min(self.max_connections)
+            && self.dialler.count(is_counted) < limits::AUTOMATIC_PEERS
+            && self.dialler.count(|origin| origin != Origin::Manual) < self.max_connections
     }
 
     /// The connections that the user asks for do not count.
@@ -330,7 +274,8 @@ impl ConnectionManager {
 
     /// Whether the peer has been told that it may send transactions.
     pub fn takes_transactions(&self, cx: &Context, id: PeerId) -> bool {
-        !self.is_blocks_only || cx.peers.permits(id, Permissions::RELAY)
+        !cx.peers.is_for_blocks_only(id)
+            && (!self.is_blocks_only || cx.peers.permits(id, Permissions::RELAY))
     }
 
     pub fn time_offset(&self) -> i64 {
@@ -371,9 +316,9 @@ impl ConnectionManager {
         &self.user_agent
     }
 
-    pub fn ping_all(&mut self, now: Duration) {
+    pub fn ping_all(&mut self) {
         for connection in self.peers.values_mut() {
-            connection.ping.schedule(now);
+            connection.ping.hasten();
         }
     }
 
@@ -403,20 +348,29 @@ impl ConnectionManager {
             cx.engine.clock.now(),
         );
         cx.disconnect_where(|_, _, peer| {
-            let host = peer.link().address.ip();
-            let is_new = self.bans.covers(host, now) && !old.covers(host, now);
+            let is_new =
+                self.bans.covers_link(peer.link(), now) && !old.covers_link(peer.link(), now);
             is_new.then_some(DisconnectReason::Banned)
         });
     }
 
-    pub fn describe(&self, info: &mut PeerInfo, link: &Link, now: Duration) {
+    pub fn describe(&self, info: &mut PeerInfo, link: &Link, cx: &Context) {
         info.is_onion |= link
             .listener
             .is_some_and(|bind| self.onion_binds.contains(&bind));
         if let Some(connection) = self.peers.get(&info.id) {
             info.connected_at = connection.connected_at;
             info.time_offset = connection.time_offset;
-            connection.ping.describe(info, now);
+            connection.ping.describe(info, self.timer(cx));
+        }
+    }
+
+    /// The time for handshakes, pings and lagging chains. With `-peertimeout` it follows `setmocktime`,
+    /// as in Bitcoin Core. Without that flag to hold timeouts off, a jump would drop sound peers.
+    fn timer(&self, cx: &Context) -> Duration {
+        match self.handshake_timeout {
+            Some(_) => cx.mockable_now(),
+            None => cx.now,
         }
     }
 
@@ -450,33 +404,5 @@ impl ConnectionManager {
         victim
             .inspect(|id| cx.disconnect(*id, DisconnectReason::Evicted))
             .is_some()
-    }
-
-    fn send_version(&self, cx: &mut Context, id: PeerId) {
-        let (services, relay) = (local_services(cx), self.takes_transactions(cx, id));
-        let (Some(peer), Some(connection)) = (cx.peers.get_mut(id), self.peers.get(&id)) else {
-            return;
-        };
-        peer.set_our_services(services);
-        let version = VersionMessage {
-            version: PROTOCOL_VERSION,
-            services,
-            timestamp: cx.engine.clock.now() as i64,
-            receiver: Address::new(&peer.link().address, ServiceFlags::NONE),
-            sender: Address::new(&(Ipv4Addr::UNSPECIFIED, 0).into(), services),
-            nonce: connection.nonce,
-            user_agent: self.user_agent.clone(),
-            start_height: cx
-                .engine
-                .chain
-                .read()
-                .live()
-                .tip()
-                .height
-                .to_u32()
-                .cast_signed(),
-            relay,
-        };
-        cx.outbox.send(id, Message::Version(version));
     }
 }

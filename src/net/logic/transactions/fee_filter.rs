@@ -32,6 +32,7 @@ impl FeeFilter {
     pub fn tell(&self, cx: &mut Context, id: PeerId) {
         if let Some(rate) = self.rate
             && cx.peers.version(id) >= OLDEST_VERSION
+            && !cx.peers.is_for_blocks_only(id)
             && !cx.peers.permits(id, Permissions::FORCE_RELAY)
         {
             cx.outbox.send(id, Message::FeeFilter(rate));

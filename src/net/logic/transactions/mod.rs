@@ -8,13 +8,16 @@ mod rejects;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
+use bitcoin::hashes::sha256d;
 use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{Amount, BlockHash, Txid, Wtxid};
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
+use tracing::debug;
 
 use super::context::Context;
 use super::headers::HeaderManager;
 use super::peers::Peer;
+use crate::chain::FullBlock;
 use crate::config::{NetConfig, Permissions};
 use crate::mempool::Mempool;
 use crate::net::job::{Job, Relayed, TransactionVerdict};
@@ -51,6 +54,13 @@ impl Name {
             }
             Inventory::WTx(wtxid) => Some(Self::Wtxid(wtxid)),
             _ => None,
+        }
+    }
+
+    pub fn hash(self) -> sha256d::Hash {
+        match self {
+            Self::Txid(txid) => txid.to_raw_hash(),
+            Self::Wtxid(wtxid) => wtxid.to_raw_hash(),
         }
     }
 
@@ -228,6 +238,13 @@ impl TransactionManager {
         self.relay(txid, self.checking.get(&Name::Txid(txid)).copied());
         self.orphans.remove_txid(txid);
         self.orphans.on_parent(txid);
+    }
+
+    pub fn block_connected(&mut self, block: &FullBlock) {
+        let count = self.orphans.remove_outdated(block.block.transactions());
+        if count > 0 {
+            debug!("Erased {count} orphan transaction(s) included or conflicted by block");
+        }
     }
 
     /// `is_backed_up` says whether a peer has yet to read what it was sent.

@@ -1,8 +1,8 @@
 //! Transactions that wait for a parent.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use bitcoin::{Txid, Wtxid};
+use bitcoin::{Transaction, Txid, Wtxid};
 
 use crate::net::job::Relayed;
 use crate::net::{PeerId, limits};
@@ -91,6 +91,20 @@ impl Orphans {
         (self.pool).retain(|_, orphan| orphan.transaction.txid != txid);
     }
 
+    /// Removes those that spend a coin which one of `confirmed` has spent, and counts them.
+    pub fn remove_outdated(&mut self, confirmed: &[Transaction]) -> usize {
+        let before = self.pool.len();
+        if before > 0 {
+            let inputs = confirmed.iter().flat_map(|tx| &tx.input);
+            let spent: HashSet<_> = inputs.map(|input| input.previous_output).collect();
+            self.pool.retain(|_, orphan| {
+                let mut inputs = orphan.transaction.tx.input.iter();
+                !inputs.any(|input| spent.contains(&input.previous_output))
+            });
+        }
+        before - self.pool.len()
+    }
+
     pub fn forget_peer(&mut self, peer: PeerId) {
         self.pool.retain(|_, orphan| orphan.peer != peer);
     }
@@ -128,7 +142,6 @@ impl Orphans {
 
 #[cfg(test)]
 mod tests {
-    use bitcoin::Transaction;
     use bitcoin::absolute::LockTime;
     use bitcoin::transaction::Version;
 
