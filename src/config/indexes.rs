@@ -10,6 +10,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("txospenderindex", "Index the spends in the blocks held, for gettxspendingprevout"),
     ("blockfilterindex=<type>", "1 or basic: keep BIP158's filter of each block, pruned or not"),
     ("peerblockfilters", "Serve those filters to peers, under BIP157 (default: off)"),
+    ("coinstatsindex", "Keep the totals and the MuHash of the coins after each block, for gettxoutsetinfo"),
 ];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,6 +19,7 @@ pub struct IndexConfig {
     pub spenders: bool,
     pub filters: bool,
     pub serves_filters: bool,
+    pub coin_stats: bool,
 }
 
 impl IndexConfig {
@@ -36,6 +38,7 @@ impl IndexConfig {
             spenders: is_on("txospenderindex"),
             filters,
             serves_filters: serves_filters && filters,
+            coin_stats: is_on("coinstatsindex"),
         })
     }
 }

@@ -99,6 +99,7 @@ fn indexing(settings: Settings) -> Settings {
         spenders: true,
         filters: true,
         serves_filters: true,
+        coin_stats: true,
     };
     Settings {
         indexes,

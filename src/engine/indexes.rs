@@ -8,7 +8,7 @@ use super::Engine;
 use crate::base::disk::{Durability, StoreError};
 use crate::chain::Chain;
 use crate::chain::indexes::{
-    AnyFollower, BlockFilters, Follower, Index, Key, Lookup, SpenderIndex, TxIndex,
+    AnyFollower, BlockFilters, CoinStatsIndex, Follower, Index, Key, Lookup, SpenderIndex, TxIndex,
 };
 use crate::config::IndexConfig;
 use crate::store::Layout;
@@ -19,11 +19,12 @@ pub struct Indexes {
     transactions: Option<Follower<TxIndex>>,
     spenders: Option<Follower<SpenderIndex>>,
     pub filters: Option<BlockFilters>,
+    pub coin_stats: Option<CoinStatsIndex>,
 }
 
 impl Indexes {
     /// Deletes those indexes in the database that have lost rows or are not `wanted`. The filters
-    /// always stay, since those of pruned blocks cannot be made again.
+    /// and the coin statistics always stay, since those of pruned blocks cannot be made again.
     pub(super) fn check(chain: &Chain, wanted: IndexConfig) -> Result<(), StoreError> {
         TxIndex::check(chain, wanted.transactions)?;
         SpenderIndex::check(chain, wanted.spenders)
@@ -35,29 +36,40 @@ impl Indexes {
         directory: &Path,
         durability: Durability,
     ) -> Result<Self, StoreError> {
-        let filters =
-            || BlockFilters::open(chain, &Layout::new(directory, None).indexes(), durability);
+        let folder = Layout::new(directory, None).indexes();
+        let filters = || BlockFilters::open(chain, &folder, durability);
+        let coin_stats = || CoinStatsIndex::open(chain, &folder, durability);
         Ok(Self {
             transactions: wanted.transactions.then(|| follow(chain)).transpose()?,
             spenders: wanted.spenders.then(|| follow(chain)).transpose()?,
             filters: wanted.filters.then(filters).transpose()?,
+            coin_stats: wanted.coin_stats.then(coin_stats).transpose()?,
         })
     }
 
     /// Those that are kept, under Bitcoin Core's names and in its order.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, &dyn AnyFollower)> {
         let filters = self.filters.as_ref().map(BlockFilters::follower);
-        let all: [(_, Option<&dyn AnyFollower>); 3] = [
+        let coin_stats = self.coin_stats.as_ref().map(CoinStatsIndex::follower);
+        let all: [(_, Option<&dyn AnyFollower>); 4] = [
             ("txindex", self.transactions.as_ref().map(|it| it as _)),
+            ("coinstatsindex", coin_stats),
             ("txospenderindex", self.spenders.as_ref().map(|it| it as _)),
             ("basic block filter index", filters),
         ];
         (all.into_iter()).filter_map(|(name, index)| Some((name, index?)))
     }
 
+    /// What an index has not reached, it takes in at the next start.
+    pub fn stop(&self) {
+        self.coin_stats.iter().for_each(CoinStatsIndex::interrupt);
+        self.all().for_each(|(_, index)| index.stop());
+    }
+
     /// Puts on the disk what must outlast the blocks that are about to be pruned.
     pub(super) fn sync(&self) -> Result<(), StoreError> {
-        self.filters.as_ref().map_or(Ok(()), BlockFilters::sync)
+        self.coin_stats.iter().try_for_each(CoinStatsIndex::sync)?;
+        self.filters.iter().try_for_each(BlockFilters::sync)
     }
 }
 

@@ -19,9 +19,8 @@ impl IndexWorkers {
         threads.collect::<Result<_, _>>().map(Self)
     }
 
-    /// What an index has not reached, it takes in at the next start.
     pub fn stop(&self, engine: &Engine) {
-        engine.indexes.all().for_each(|(_, index)| index.stop());
+        engine.indexes.stop();
         self.0.iter().for_each(BackgroundThread::join);
     }
 }

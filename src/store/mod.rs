@@ -5,6 +5,7 @@
 //! both together; `docs/architecture.md` has the argument for power loss.
 
 mod backlog;
+mod coin_stats;
 mod coins;
 mod database;
 mod datadir;
@@ -28,6 +29,7 @@ use bitcoin::BlockHash;
 use parking_lot::Mutex;
 use rocksdb::{DB, ErrorKind, WriteBatch, WriteOptions};
 
+pub use coin_stats::{BlockFlow, CoinStats, CoinStatsFile, SetTotals};
 pub use coins::{Frozen, LoadedSet, SetLoader};
 pub use datadir::DataDir;
 pub use digest::CoinDigest;

@@ -11,7 +11,7 @@ use secureprune_regtest::{Commitment, Node, NodeBuilder, Result, Value, Workload
 use crate::common::{self, address};
 use crate::refusal;
 
-const FORMS: [Commitment; 2] = [Commitment::Header, Commitment::Coinbase];
+pub const FORMS: [Commitment; 2] = [Commitment::Header, Commitment::Coinbase];
 
 /// With Δs = 10 and k = 5, and no pruning until it is asked for.
 fn indexing() -> NodeBuilder {
@@ -20,7 +20,7 @@ fn indexing() -> NodeBuilder {
 }
 
 /// Mines to height 117, with a payment in blocks 105 and 115, and a payment from that one.
-fn busy_chain(node: &Node) -> Result<[Transaction; 2]> {
+pub fn busy_chain(node: &Node) -> Result<[Transaction; 2]> {
     let mut workload = common::funded(node, 1);
     let pay = |workload: &mut Workload, before| -> Result<Transaction> {
         workload.mine(node.rpc(), before)?;
@@ -34,7 +34,7 @@ fn busy_chain(node: &Node) -> Result<[Transaction; 2]> {
     workload.mine(node.rpc(), 2).map(|_| payments)
 }
 
-fn prune(node: &mut Node) -> Result<()> {
+pub fn prune(node: &mut Node) -> Result<()> {
     node.set_flags(["-prune=550"]);
     node.restart()?;
     node.wait_for_prune(110)
@@ -196,7 +196,7 @@ fn a_damaged_filter_is_made_again_unless_its_block_is_pruned() -> Result<()> {
     prune(&mut node)?;
     let spoil = |node: &mut Node, height| -> Result<()> {
         let hash = node.rpc().block_hash(height)?;
-        let path = node.datadir().join("regtest/filters.dat");
+        let path = node.datadir().join("regtest/indexes/filters.dat");
         let mut bytes = fs::read(&path).unwrap();
         let record = bytes.windows(32).position(|it| *it == hash[..]).unwrap();
         bytes[record + 68] ^= 1;
@@ -250,7 +250,7 @@ fn a_joiner_can_be_given_another_nodes_filters() -> Result<()> {
     joiner.wait_for_tip_of(&server)?;
     let expected = filters(&server)?;
     joiner.stop()?;
-    let [from, to] = [&server, &joiner].map(|it| it.datadir().join("regtest/filters.dat"));
+    let [from, to] = [&server, &joiner].map(|it| it.datadir().join("regtest/indexes/filters.dat"));
     fs::copy(from, to).unwrap();
     joiner.start()?;
     assert_eq!(filters(&joiner)?, expected);

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod coin_stats;
 mod deployments;
 mod indexes;
 mod mining;

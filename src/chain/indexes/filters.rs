@@ -10,7 +10,7 @@ use bitcoin::{BlockHash, FilterHeader, Script, Transaction};
 use secureprune_bitcoin::Coin;
 use tracing::warn;
 
-use super::{AnyFollower, Follower, Index, IndexedBlock, Notice};
+use super::{AnyFollower, Follower, Index, IndexedBlock, Notice, lacking};
 use crate::base::disk::{Durability, StoreError};
 use crate::chain::{Chain, CoinsView};
 use crate::consensus::{BlockId, Entry, Height};
@@ -86,16 +86,8 @@ impl Shared {
         lowest.map(|entry| entry.height)
     }
 
-    /// The validated blocks that lead to `tip` and have no filter, lowest first, with their parents.
     fn missing(&self, chain: &Chain, tip: BlockId) -> Vec<(BlockId, BlockId)> {
-        let index = chain.read();
-        let ancestors = index.headers.ancestors(index.pinned(tip.hash));
-        let held = ancestors.take_while(|entry| index.is_validated(entry.hash));
-        let with_parent = |it: &Entry| (it.id(), index.pinned(it.header.prev_blockhash).id());
-        let missing = held.filter(|entry| self.file.entry(entry.hash).is_none());
-        let mut missing: Vec<_> = missing.map(with_parent).collect();
-        missing.reverse();
-        missing
+        lacking(chain, tip, |block| self.file.entry(block).is_some())
     }
 }
 

@@ -5,6 +5,7 @@
 //! who wants to read the index, so a reader never sees it behind. Blocks that an index has yet to
 //! see are not pruned.
 
+mod coin_stats;
 mod filters;
 mod follower;
 mod lookup;
@@ -12,9 +13,10 @@ mod subscribers;
 
 use std::sync::Arc;
 
-use bitcoin::{Transaction, Txid};
+use bitcoin::{BlockHash, Transaction, Txid};
 use secureprune_bitcoin::Coin;
 
+pub use coin_stats::CoinStatsIndex;
 pub use filters::{BlockFilters, FilterError, filtered_scripts};
 pub use follower::{AnyFollower, Follower};
 pub use lookup::{Key, Lookup, SpenderIndex, TxIndex};
@@ -22,7 +24,7 @@ pub use subscribers::{PruneLock, Subscribers};
 
 use super::{Chain, CoinsView, FullBlock};
 use crate::base::disk::StoreError;
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Entry};
 
 /// What an index does to follow the chain.
 pub trait Index: Send {
@@ -92,4 +94,22 @@ impl IndexedBlock {
         let spent = spent.map(|spent| spent.into_iter().map(|hinted| hinted.coin).collect());
         Ok(spent.map(|spent| Self { id, body, spent }))
     }
+}
+
+/// The validated blocks that lead to `tip` and are not done, lowest first, with their parents.
+fn lacking(
+    chain: &Chain,
+    tip: BlockId,
+    is_done: impl Fn(BlockHash) -> bool,
+) -> Vec<(BlockId, BlockId)> {
+    let index = chain.read();
+    let ancestors = index.headers.ancestors(index.pinned(tip.hash));
+    let held = ancestors.take_while(|entry| index.is_validated(entry.hash));
+    let with_parent = |it: &Entry| (it.id(), index.pinned(it.header.prev_blockhash).id());
+    let mut blocks: Vec<_> = held
+        .filter(|it| !is_done(it.hash))
+        .map(with_parent)
+        .collect();
+    blocks.reverse();
+    blocks
 }

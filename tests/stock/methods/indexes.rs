@@ -70,6 +70,27 @@ fn spends(pair: &mut Pair) {
     }
 }
 
+fn coin_stats(pair: &mut Pair) {
+    let tip = pair.height();
+    for block in [
+        json!(0),
+        json!(101),
+        json!(tip - 1),
+        json!(tip),
+        json!(tip + 1),
+        json!(-1),
+        json!("00"),
+    ] {
+        let calls = json!([
+            ["none", block],
+            ["muhash", block],
+            ["muhash", block, false],
+            [null, block]
+        ]);
+        pair.each("gettxoutsetinfo", calls);
+    }
+}
+
 fn filters(pair: &mut Pair) {
     let genesis = pair.hash(0);
     let calls = json!([[genesis], [genesis, "basic"], [genesis, "other"]]);
@@ -156,12 +177,18 @@ fn proofs(pair: &mut Pair) {
 fn answers_agree() {
     for flags in [
         &[][..],
-        &["-txospenderindex", "-blockfilterindex", "-txindex"],
+        &[
+            "-txospenderindex",
+            "-blockfilterindex",
+            "-txindex",
+            "-coinstatsindex",
+        ],
     ] {
         let pair = &mut indexed(flags, 7);
         filters(pair);
         spends(pair);
         proofs(pair);
+        coin_stats(pair);
         pair.has_compared(METHODS);
     }
 }

@@ -1,45 +1,29 @@
-//! The coin set: one coin, and the totals and hashes of all.
+//! The coin set: one coin, and reading all of them.
 
 use bitcoin::hashes::{Hash, HashEngine, sha256d};
-use bitcoin::{Amount, BlockHash, OutPoint};
+use bitcoin::{BlockHash, OutPoint};
 use bitcoin_consensus_encoding::encode_to_vec;
-use rayon::prelude::*;
 use secureprune_bitcoin::Coin;
 
 use crate::api::rpc::prelude::*;
-use crate::base::disk::disk_usage;
 use crate::chain::CoinsView;
 use crate::consensus::BlockId;
-use crate::formats::muhash::{MuHash, MuHashDigest};
 use crate::formats::script::ScriptInfo;
 use crate::mempool::UNCONFIRMED_HEIGHT;
 
 /// Coins read between looks at whether to go on.
 const BATCH: usize = 8192;
 
-pub const METHODS: &[Method] = &[
-    Method {
-        name: "gettxout",
-        params: &[
-            required("txid", Kind::String),
-            required("n", Kind::Number),
-            optional("include_mempool", Kind::Bool),
-        ],
-        about: "An unspent output, or null. The mempool counts unless include_mempool is false.",
-        run: &gettxout,
-    },
-    Method {
-        name: "gettxoutsetinfo",
-        params: &[
-            optional("hash_type", Kind::String),
-            optional("hash_or_height", Kind::Any),
-            optional("use_index", Kind::Bool),
-        ],
-        about: "Totals of the coins at the tip, with their hash_serialized_3 (the default), muhash \
-                or none. It reads every coin.",
-        run: &gettxoutsetinfo,
-    },
-];
+pub const METHODS: &[Method] = &[Method {
+    name: "gettxout",
+    params: &[
+        required("txid", Kind::String),
+        required("n", Kind::Number),
+        optional("include_mempool", Kind::Bool),
+    ],
+    about: "An unspent output, or null. The mempool counts unless include_mempool is false.",
+    run: &gettxout,
+}];
 
 /// The tip, and the coin at each of `outpoints` that is unspent there.
 pub fn unspent(
@@ -102,42 +86,10 @@ pub fn batches(ctx: &Context, view: &CoinsView) -> impl Iterator<Item = RpcResul
     })
 }
 
-type Sha256dEngine = <sha256d::Hash as Hash>::Engine;
+pub type Sha256dEngine = <sha256d::Hash as Hash>::Engine;
 
-fn add_serialized(engine: &mut Sha256dEngine, coins: &[Coin]) {
+pub fn add_serialized(engine: &mut Sha256dEngine, coins: &[Coin]) {
     coins.iter().for_each(|c| engine.input(&encode_to_vec(c)));
-}
-
-enum SetHasher {
-    Serialized(Sha256dEngine),
-    Mu(MuHash),
-    None,
-}
-
-impl SetHasher {
-    fn add(&mut self, coins: &[Coin]) {
-        match self {
-            Self::Serialized(engine) => add_serialized(engine, coins),
-            Self::Mu(hash) => {
-                let parts = coins.par_iter().fold(MuHash::default, |mut part, coin| {
-                    part.insert(&encode_to_vec(coin));
-                    part
-                });
-                *hash = parts
-                    .reduce(MuHash::default, |a, b| a.union(&b))
-                    .union(hash);
-            }
-            Self::None => {}
-        }
-    }
-
-    fn finish(self) -> Option<SetHash> {
-        match self {
-            Self::Serialized(engine) => Some(SetHash::Serialized(Hash::from_engine(engine))),
-            Self::Mu(hash) => Some(SetHash::Mu(hash.finish())),
-            Self::None => None,
-        }
-    }
 }
 
 /// The `hash_serialized_3` of `view`.
@@ -147,67 +99,4 @@ pub fn serialized_hash(ctx: &Context, view: &CoinsView) -> RpcResult<sha256d::Ha
         add_serialized(&mut engine, &batch?);
     }
     Ok(Hash::from_engine(engine))
-}
-
-#[derive(Serialize)]
-struct TxOutSetInfo {
-    height: Height,
-    bestblock: BlockHash,
-    txouts: usize,
-    bogosize: usize,
-    #[serde(flatten)]
-    hash: Option<SetHash>,
-    total_amount: Btc,
-    transactions: u64,
-    disk_size: u64,
-}
-
-#[derive(Serialize)]
-enum SetHash {
-    #[serde(rename = "hash_serialized_3")]
-    Serialized(sha256d::Hash),
-    #[serde(rename = "muhash")]
-    Mu(MuHashDigest),
-}
-
-fn gettxoutsetinfo(ctx: &Context, params: Params) -> RpcResult<TxOutSetInfo> {
-    let mut hash = match params.get::<Option<String>>("hash_type")?.as_deref() {
-        None | Some("hash_serialized_3") => SetHasher::Serialized(sha256d::Hash::engine()),
-        Some("muhash") => SetHasher::Mu(MuHash::default()),
-        Some("none") => SetHasher::None,
-        Some(other) => {
-            return Err(Code::InvalidParameter.with(format!("'{other}' is not a valid hash_type")));
-        }
-    };
-    if !params.get::<Value>("hash_or_height")?.is_null() {
-        let why = "Querying specific block heights requires coinstatsindex";
-        return Err(Code::InvalidParameter.with(why));
-    }
-    let view = ctx.engine.chain.view();
-    let (mut count, mut transactions, mut script_bytes) = (0, 0_u64, 0);
-    let (mut total, mut last_txid) = (Amount::ZERO, None);
-    for batch in batches(ctx, &view) {
-        let batch = batch?;
-        hash.add(&batch);
-        count += batch.len();
-        for Coin {
-            outpoint, output, ..
-        } in batch
-        {
-            transactions += u64::from(last_txid.replace(outpoint.txid) != Some(outpoint.txid));
-            script_bytes += output.script_pubkey.len();
-            total += output.value;
-        }
-    }
-    Ok(TxOutSetInfo {
-        height: view.block.height,
-        bestblock: view.block.hash,
-        txouts: count,
-        // Core's measure counts 50 bytes for a coin beside its script.
-        bogosize: 50 * count + script_bytes,
-        hash: hash.finish(),
-        total_amount: total.into(),
-        transactions,
-        disk_size: disk_usage(&ctx.engine.directory.join("chainstate")),
-    })
 }

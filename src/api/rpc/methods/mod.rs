@@ -9,6 +9,7 @@ mod address;
 mod bans;
 pub(super) mod blocks;
 mod chain;
+mod coin_totals;
 pub(super) mod coins;
 mod control;
 mod deployments;
@@ -55,6 +56,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             activity::METHODS,
             blocks::METHODS,
             chain::METHODS,
+            coin_totals::METHODS,
             coins::METHODS,
             deployments::METHODS,
             filters::METHODS,
