@@ -113,24 +113,6 @@ impl Engine {
         )
     }
 
-    /// Tries a peer's `tx`, which met this `refusal` alone, with each partner that has come before.
-    pub(super) fn accept_with_partner(
-        &self,
-        tx: Arc<Transaction>,
-        refusal: &Reject,
-    ) -> Result<Option<Accepted>, StoreError> {
-        let txid = tx.compute_txid();
-        let pairs = self.mempool.lock().pair_up(tx, refusal);
-        for pair in pairs {
-            if let Ok(group) = self.add_together(&pair, None)? {
-                let dropped = self.limit_mempool();
-                let own = group.into_iter().find(|added| added.entry.txid == txid);
-                return Ok(own.filter(|_| !dropped.contains(&txid)));
-            }
-        }
-        Ok(None)
-    }
-
     /// Adds and announces all of `group` or none, and leaves it to the caller to trim the pool. As for
     /// a lone transaction, the scripts run with no lock held, between two rounds of the cheap checks.
     fn add_together(

@@ -18,8 +18,7 @@ use crate::mempool::{
 };
 
 impl Engine {
-    /// Offers a transaction to the mempool. One from a peer that cannot pass alone may pass together
-    /// with its parent or child, if that was refused a short while ago.
+    /// Offers a transaction to the mempool.
     pub fn accept_transaction(
         &self,
         tx: impl Into<Arc<Transaction>>,
@@ -27,9 +26,6 @@ impl Engine {
     ) -> Result<Accepted, Reject> {
         let tx = tx.into();
         match self.accept_alone(Arc::clone(&tx), options) {
-            Err(reject) if !options.local && reject.may_pass_in_package() => {
-                self.accept_with_partner(tx, &reject)?.ok_or(reject)
-            }
             Err(reject @ Reject::InMempool { .. }) if options.local => {
                 (self.events).publish(&Event::TransactionResubmitted(tx.compute_txid()));
                 Err(reject)

@@ -13,7 +13,6 @@ mod format;
 mod graph;
 mod journal;
 mod package;
-mod pairing;
 mod partition;
 mod policy;
 mod priority;
@@ -47,7 +46,6 @@ use crate::consensus::{MAX_BLOCK_SIGOPS_COST, ScriptFailure};
 use estimate::Estimator;
 use graph::Graph;
 use journal::Journal;
-use pairing::Unpaired;
 use policy::FeeFloor;
 
 use crate::consensus::Height;
@@ -87,7 +85,6 @@ pub struct Mempool {
     journal: Journal,
     floor: FeeFloor,
     estimator: Estimator,
-    unpaired: Unpaired,
     last_selection: Cell<Option<(usize, u64)>>,
 }
 
@@ -101,7 +98,6 @@ impl Mempool {
             journal: Journal::default(),
             floor: FeeFloor::default(),
             estimator: Estimator::default(),
-            unpaired: Unpaired::default(),
             last_selection: Cell::default(),
         }
     }

@@ -288,30 +288,6 @@ fn replacement_can_be_limited_to_what_signals_or_switched_off() {
 }
 
 #[test]
-fn a_refused_parent_and_its_child_find_each_other_in_either_order_for_a_while() {
-    let mut bench = Bench::new();
-    let families = [(); 3].map(|()| {
-        let parent = spend(&[bench.fund()], 1, 0);
-        let child = spend(&[out(&parent, 0)], 1, 900);
-        [parent, child].map(Arc::new)
-    });
-    let strangers = Vec::from_iter((0..1000).map(|_| Arc::new(spend(&[bench.fund()], 1, 0))));
-    let mut arrive = |tx: &Arc<Transaction>| {
-        let refusal = bench.offer(tx).unwrap_err();
-        assert!(refusal.may_pass_in_package());
-        bench.pool.pair_up(Arc::clone(tx), &refusal)
-    };
-    for (family, first) in families.iter().zip([0, 1]) {
-        assert!(arrive(&family[first]).is_empty());
-        assert_eq!(arrive(&family[1 - first]), std::slice::from_ref(family));
-    }
-    let [parent, child] = &families[2];
-    for tx in [parent].into_iter().chain(&strangers).chain([child]) {
-        assert!(arrive(tx).is_empty());
-    }
-}
-
-#[test]
 fn a_cluster_holds_sixty_four() {
     let mut bench = Bench::new();
     let first = bench.add_funded(1, 500);
