@@ -1,5 +1,7 @@
 //! Headers: learning each peer's chain, bounding what that costs, and announcing our own.
 
+mod low_work;
+mod opening;
 mod telling;
 mod trim;
 
@@ -24,9 +26,7 @@ use crate::config::{NetConfig, Permissions};
 use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
-
-/// A block this far below the tip, or further, is too cheap to make for its header to be kept unasked.
-const NEAR_TIP: u32 = 144;
+use opening::Turn;
 
 pub struct HeaderManager {
     /// `-maxbareheaders`.
@@ -37,6 +37,8 @@ pub struct HeaderManager {
     announced: BlockId,
     /// The headers added since the tree was last trimmed.
     added: usize,
+    /// The last block whose `inv` has made us ask a peer ahead of its turn.
+    last_prompt: Option<BlockHash>,
     peers: BTreeMap<PeerId, PeerState>,
 }
 
@@ -44,6 +46,7 @@ pub struct HeaderManager {
 #[derive(Default)]
 struct PeerState {
     best: Option<BlockHash>,
+    turn: Turn,
     /// When the `getheaders` that is still open was sent.
     asked_at: Option<Duration>,
     /// Its last answer was full, so there is more to come.
@@ -98,6 +101,7 @@ impl HeaderManager {
             minimum_work: config.minimum_chain_work,
             announced: engine.chain.read().live().tip(),
             added: 0,
+            last_prompt: None,
             peers: BTreeMap::new(),
         }
     }
@@ -177,6 +181,7 @@ impl HeaderManager {
 
     /// `in_use` is as for [`Self::received_headers`].
     pub fn tick(&mut self, cx: &mut Context, offers: &OfferManager, in_use: Option<BlockHash>) {
+        self.take_turns(cx);
         for id in self.peers_to_ask(cx) {
             let is_stock = cx.peers.is_stock(id);
             self.ask(cx, id, |index| match index.tip_of(index.live()) {
@@ -187,27 +192,15 @@ impl HeaderManager {
         self.trim(cx, offers, in_use);
     }
 
-    /// Asks a peer where it stands. A stock node is spared the headers that we have above our tip.
-    pub fn request(&mut self, cx: &mut Context, id: PeerId) {
-        let is_high = cx.peers.is_stock(id) && {
-            let index = cx.engine.chain.read();
-            let (best, tip) = (index.headers.best(), index.live().tip());
-            best.height > tip.height && index.headers.contains(best, tip)
-        };
-        self.ask(cx, id, |index| match is_high {
-            true => parent_of(index, index.headers.best()),
-            false => parent_of(index, index.tip_of(index.live())),
-        });
-        if let Some(state) = self.peers.get_mut(&id) {
-            state.is_asked_high = is_high;
-        }
-    }
-
     /// Asks for what follows the peer's best header if that is ahead of us, and else `start`.
-    fn ask(&mut self, cx: &mut Context, id: PeerId, start: impl Fn(&BlockIndex) -> &Entry) {
-        let Some(state) = self.peers.get_mut(&id) else {
-            return;
-        };
+    /// Returns the height of that header.
+    fn ask(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        start: impl Fn(&BlockIndex) -> &Entry,
+    ) -> Option<Height> {
+        let state = self.peers.get_mut(&id)?;
         let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
         let from = match state.best(&index) {
@@ -216,17 +209,7 @@ impl HeaderManager {
         };
         (state.asked_at, state.is_asked_high) = (Some(cx.now), false);
         cx.outbox.send(id, request_after(&index, from));
-    }
-
-    /// Whether `header` is new and follows a known one, but has too little work to be taken from a
-    /// block that nobody asked for.
-    pub fn is_low_work(&self, index: &BlockIndex, header: &Header) -> bool {
-        let tip = index.tip_of(index.live());
-        let near = index.headers.ancestor(tip, tip.height - NEAR_TIP);
-        let least = near.unwrap_or(tip).work.max(self.minimum_work);
-        let parent = index.headers.get(header.prev_blockhash);
-        index.headers.get(header.block_hash()).is_none()
-            && parent.is_some_and(|parent| parent.work + parent.header.work() < least)
+        Some(from.height)
     }
 
     /// Adds headers of a peer's chain to the tree, and says what stopped that.
@@ -346,18 +329,11 @@ impl HeaderManager {
 
     pub fn describe(&self, info: &mut PeerInfo, index: &BlockIndex) {
         let best = self.best(info.id, index);
+        let is_far_short = |best: &&Entry| best.work < self.least_work(index);
+        let short = best.filter(is_far_short).filter(|_| self.has_more(info.id));
+        info.presynced_headers = short.map(|best| best.height);
         info.synced_headers = best.map(|best| best.height);
         info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
-    }
-
-    /// The height at which `headers` end, if they follow a known block and stay below the minimum work.
-    fn short_end(&self, index: &BlockIndex, headers: &[Header]) -> Option<Height> {
-        let parent = index.headers.get(headers.first()?.prev_blockhash);
-        let parent = parent.filter(|parent| parent.work < self.minimum_work)?;
-        // Their own targets are not checked yet, so each counts for as much as the parent.
-        let each = parent.header.work();
-        let work = headers.iter().fold(parent.work, |work, _| work + each);
-        (work < self.minimum_work).then(|| parent.height + headers.len() as u32)
     }
 
     /// Those to ask again, because of an announcement, the clock or `reconsiderblock`.
@@ -386,6 +362,15 @@ impl HeaderManager {
             state.is_resolving = match state.news.take() {
                 Some(News::Inv) if is_client => {
                     !std::mem::replace(&mut state.has_prompted_by_inv, true)
+                }
+                // So is one that waits for its turn, and only one of those for each block.
+                Some(News::Inv) if state.is_waiting() && state.best.is_none() => {
+                    let is_due =
+                        !state.has_prompted_by_inv && self.last_prompt != state.unknown_block;
+                    if is_due {
+                        (state.has_prompted_by_inv, self.last_prompt) = (true, state.unknown_block);
+                    }
+                    is_due
                 }
                 news => news.is_some(),
             };
