@@ -10,7 +10,8 @@ use super::bans::{Ban, BanFileError, Bans, Subnet};
 use super::driver::Driver;
 use super::logic::{Dial, Logic};
 use super::report::{
-    Framing, KnownAddress, LocalAddress, Origin, PeerInfo, Progress, Totals, UploadTarget,
+    Framing, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress, Totals,
+    UploadTarget,
 };
 
 /// A running network. Every method blocks, most of them briefly.
@@ -70,6 +71,12 @@ impl Handle {
     /// The addresses of other nodes that this one has heard of.
     pub fn known_addresses(&self) -> Vec<KnownAddress> {
         self.driver.read(Logic::known_addresses)
+    }
+
+    /// Those that a block or a transaction has just settled are left out.
+    pub fn orphans(&self) -> Vec<OrphanInfo> {
+        self.flush();
+        self.driver.read(Logic::orphans)
     }
 
     /// How many seconds the clocks of the peers that we have dialled are ahead of ours.

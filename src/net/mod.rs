@@ -24,7 +24,8 @@ use std::sync::Arc;
 pub use bans::{BanFileError, Subnet};
 pub use handle::Handle;
 pub use report::{
-    Framing, KnownAddress, LocalAddress, Origin, PeerInfo, Progress, Session, UploadTarget,
+    Framing, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress, Session,
+    UploadTarget,
 };
 
 use crate::config::Config;

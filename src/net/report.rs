@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
+use bitcoin::Transaction;
 use bitcoin::p2p::ServiceFlags;
 use serde::Serialize;
 
@@ -159,6 +161,14 @@ pub struct KnownAddress {
     pub services: ServiceFlags,
     /// When it was last heard of, in seconds since 1970.
     pub seen: u32,
+}
+
+/// A transaction that waits for a parent.
+#[derive(Debug, Clone)]
+pub struct OrphanInfo {
+    pub tx: Arc<Transaction>,
+    /// Those that have sent or announced it.
+    pub peers: Vec<PeerId>,
 }
 
 /// How far a join has come.

@@ -2,11 +2,12 @@
 
 mod downloads;
 mod serve;
+mod transactions;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bitcoin::{BlockHash, Transaction, Txid, Wtxid};
+use bitcoin::{BlockHash, Transaction, Wtxid};
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::coinproof;
 use secureprune_bitcoin::form::Manifest;
@@ -14,6 +15,7 @@ use secureprune_bitcoin::message::{Message, Offer};
 use secureprune_bitcoin::snapshot::ManifestHash;
 
 pub use serve::{Wanted, reply_size};
+pub use transactions::{Grounds, Relayed, TransactionVerdict};
 
 use super::PeerId;
 use super::rebuild::{PartialBlock, Rebuilt};
@@ -21,7 +23,6 @@ use crate::base::disk::StoreError;
 use crate::chain::{Received, Refusal};
 use crate::consensus::Hints;
 use crate::engine::{Engine, ExpectedBlocks, InstallError};
-use crate::mempool::{AcceptOptions, Entry, Reject};
 use downloads::open_download;
 use serve::serve;
 
@@ -74,6 +75,11 @@ pub enum Job {
     AcceptTransaction {
         peer: PeerId,
         transaction: Relayed,
+    },
+    /// Offers a parent that pays too little together with its child.
+    AcceptPair {
+        peer: PeerId,
+        pair: [Relayed; 2],
     },
     /// Answers `items` until the answers come to `bytes`.
     Serve {
@@ -128,48 +134,16 @@ pub enum Outcome {
         manifest: ManifestHash,
         is_right: bool,
     },
-    TransactionChecked {
+    /// One transaction, or a pair.
+    TransactionsChecked {
         peer: PeerId,
-        transaction: Relayed,
-        verdict: TransactionVerdict,
+        verdicts: Vec<(Relayed, TransactionVerdict)>,
     },
     Served {
         peer: PeerId,
         replies: Vec<Message>,
         rest: VecDeque<Wanted>,
     },
-}
-
-/// A transaction from a peer, with its two names.
-#[derive(Clone)]
-pub struct Relayed {
-    pub txid: Txid,
-    pub wtxid: Wtxid,
-    pub tx: Arc<Transaction>,
-}
-
-impl From<Transaction> for Relayed {
-    fn from(tx: Transaction) -> Self {
-        Self {
-            txid: tx.compute_txid(),
-            wtxid: tx.compute_wtxid(),
-            tx: Arc::new(tx),
-        }
-    }
-}
-
-pub enum TransactionVerdict {
-    /// It has pushed out those that spent the same coins.
-    Accepted {
-        replaced: Vec<Relayed>,
-    },
-    /// The mempool has it.
-    Known,
-    Refused {
-        tip: BlockHash,
-    },
-    /// It spends from these, which are not known.
-    Orphan(Vec<Txid>),
 }
 
 /// A thread that runs jobs. One worker's jobs run in order; those of different workers may overlap.
@@ -209,7 +183,7 @@ impl Job {
             | Self::DiscardDownloads(_)
             | Self::Install { .. }
             | Self::TryProof { .. } => Worker::Snapshots,
-            Self::AcceptTransaction { .. } => Worker::Mempool,
+            Self::AcceptTransaction { .. } | Self::AcceptPair { .. } => Worker::Mempool,
             Self::Serve { .. } => Worker::Serving,
             Self::ProveCoins { .. } => Worker::Proving,
         }
@@ -291,10 +265,13 @@ impl Job {
                 manifest,
                 is_right: engine.offer_proof(manifest, *proof)?,
             },
-            Self::AcceptTransaction { peer, transaction } => Outcome::TransactionChecked {
+            Self::AcceptTransaction { peer, transaction } => Outcome::TransactionsChecked {
                 peer,
-                verdict: check_transaction(engine, &transaction)?,
-                transaction,
+                verdicts: vec![transactions::check(engine, peer, transaction)?],
+            },
+            Self::AcceptPair { peer, pair } => Outcome::TransactionsChecked {
+                peer,
+                verdicts: transactions::check_pair(engine, peer, pair)?,
             },
             Self::Serve {
                 peer,
@@ -311,34 +288,6 @@ impl Job {
                 rest: VecDeque::new(),
             },
         })
-    }
-}
-
-fn check_transaction(engine: &Engine, relayed: &Relayed) -> Result<TransactionVerdict, StoreError> {
-    let tip = engine.chain.read().tip().hash;
-    let replaced = {
-        let pool = engine.mempool.lock();
-        let inputs = relayed.tx.input.iter();
-        let rivals = inputs.filter_map(|input| pool.get(&pool.spender(&input.previous_output)?));
-        let relayed = |rival: &Entry| Relayed {
-            txid: rival.txid,
-            wtxid: rival.wtxid,
-            tx: Arc::clone(&rival.tx),
-        };
-        rivals.map(relayed).collect()
-    };
-    match engine.accept_transaction(Arc::clone(&relayed.tx), AcceptOptions::default()) {
-        Ok(_) => Ok(TransactionVerdict::Accepted { replaced }),
-        Err(Reject::Store(fault)) => Err(fault),
-        Err(Reject::InMempool { same_witness: true }) => Ok(TransactionVerdict::Known),
-        Err(Reject::MissingInputs(inputs)) => {
-            let mut parents: Vec<_> = inputs.iter().map(|input| input.txid).collect();
-            parents.sort_unstable();
-            parents.dedup();
-            Ok(TransactionVerdict::Orphan(parents))
-        }
-        // Many refusals depend on the tip, which honest peers need not share. So none is an offence.
-        Err(_) => Ok(TransactionVerdict::Refused { tip }),
     }
 }
 

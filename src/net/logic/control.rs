@@ -6,7 +6,7 @@ use secureprune_bitcoin::message::Message;
 use super::connections::Dialler;
 use super::{Dial, DisconnectReason, Link, Logic, services};
 use crate::net::bans::Bans;
-use crate::net::report::{KnownAddress, LocalAddress, Progress, UploadTarget};
+use crate::net::report::{KnownAddress, LocalAddress, OrphanInfo, Progress, UploadTarget};
 use crate::net::{PeerId, PeerInfo};
 
 impl Logic {
@@ -44,6 +44,10 @@ impl Logic {
 
     pub fn known_addresses(&self) -> Vec<KnownAddress> {
         self.addresses.known()
+    }
+
+    pub fn orphans(&self) -> Vec<OrphanInfo> {
+        self.transactions.orphans()
     }
 
     pub fn time_offset(&self) -> i64 {

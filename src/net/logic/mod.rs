@@ -440,15 +440,13 @@ impl Logic {
                 manifest,
                 is_right,
             } => offers.proof_tried(cx, peer, manifest, is_right),
-            Outcome::TransactionChecked {
-                peer,
-                transaction,
-                verdict,
-            } => {
+            Outcome::TransactionsChecked { peer, verdicts } => {
                 if is_stock_network(&cx.engine) {
-                    self.compact.transaction_checked(&transaction, &verdict);
+                    for (transaction, verdict) in &verdicts {
+                        self.compact.transaction_checked(transaction, verdict);
+                    }
                 }
-                self.transactions.checked(cx, peer, transaction, verdict);
+                self.transactions.checked(cx, peer, verdicts);
             }
             Outcome::Served {
                 peer,

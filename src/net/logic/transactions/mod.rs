@@ -1,7 +1,9 @@
 //! Transaction relay. Announcements go out at once: on regtest a user is waiting for them.
 //! Only those for a peer that is behind with its reading are kept back.
 
+mod announce;
 mod fee_filter;
+mod fetch;
 mod orphans;
 mod rejects;
 
@@ -11,7 +13,6 @@ use std::time::Duration;
 use bitcoin::hashes::sha256d;
 use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{Amount, BlockHash, Txid, Wtxid};
-use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
 use tracing::debug;
 
 use super::context::Context;
@@ -19,10 +20,10 @@ use super::headers::HeaderManager;
 use super::peers::Peer;
 use crate::chain::FullBlock;
 use crate::config::{NetConfig, Permissions};
-use crate::mempool::Mempool;
-use crate::net::job::{Job, Relayed, TransactionVerdict};
-use crate::net::{PeerId, PeerInfo, items, limits};
+use crate::net::job::{Grounds, Job, Relayed, TransactionVerdict};
+use crate::net::{OrphanInfo, PeerId, PeerInfo};
 use fee_filter::FeeFilter;
+use fetch::release;
 use orphans::Orphans;
 use rejects::Rejects;
 
@@ -36,6 +37,7 @@ pub struct TransactionManager {
     fee_filter: FeeFilter,
     /// The tip at which the orphans were last tried.
     tip: Option<BlockHash>,
+    last_rebroadcast: Duration,
     peers: BTreeMap<PeerId, PeerState>,
 }
 
@@ -79,14 +81,16 @@ impl Name {
 #[derive(Default)]
 struct PeerState {
     announced: VecDeque<Name>,
-    /// Announced, but on their way from another peer, who may yet fail.
-    deferred: Vec<Name>,
+    /// Announced, but on their way from another peer, who may yet fail. Each waits until a time.
+    deferred: Vec<(Duration, Name)>,
     /// When each was asked of this peer.
     requested: BTreeMap<Name, Duration>,
     /// When those two are next looked at.
     next_retry: Duration,
-    /// Its transactions that the mempool is checking.
+    /// The jobs that check its transactions.
     jobs: usize,
+    /// One of them has been accepted, and orphans have yet to be tried since.
+    awaits_orphans: bool,
     /// The time of day when it last sent one that was accepted.
     last_transaction: u64,
     /// Those that it has yet to be told of. `None` unless it wants to be.
@@ -99,30 +103,6 @@ struct PeerState {
     has_lowered_filter: bool,
 }
 
-impl PeerState {
-    /// Has it told of the transactions submitted here that no peer has fetched.
-    fn offer_unbroadcast(&mut self, pool: &Mempool) {
-        if let Some(unannounced) = &mut self.unannounced
-            && !pool.unbroadcast().is_empty()
-        {
-            unannounced.retain(|txid| !pool.unbroadcast().contains(txid));
-            let txids = pool.entries().map(|entry| entry.txid);
-            unannounced.extend(txids.filter(|txid| pool.unbroadcast().contains(txid)));
-        }
-    }
-
-    /// Takes those of its unannounced transactions that are still in `pool`, and pay enough.
-    fn take_announcements(&mut self, pool: &Mempool, by_wtxid: bool) -> Vec<Inventory> {
-        self.announced_sequence = pool.sequence();
-        let txids = self.unannounced.iter_mut().flat_map(std::mem::take);
-        let entries = txids.filter_map(|txid| pool.get(&txid));
-        let wanted = entries.filter(|entry| entry.fee_rate().per_kvb().to_sat() >= self.fee_filter);
-        wanted
-            .map(|entry| items::announcement(entry, by_wtxid))
-            .collect()
-    }
-}
-
 impl TransactionManager {
     pub fn new(config: &NetConfig) -> Self {
         Self {
@@ -132,6 +112,7 @@ impl TransactionManager {
             rejects: Rejects::default(),
             fee_filter: FeeFilter::new(config),
             tip: None,
+            last_rebroadcast: Duration::ZERO,
             peers: BTreeMap::new(),
         }
     }
@@ -186,11 +167,51 @@ impl TransactionManager {
         for name in Name::both(&transaction) {
             self.answered(id, &name);
         }
-        self.check(cx, id, transaction);
+        match self.peers.get_mut(&id) {
+            Some(state) if self.orphans.contains(&transaction.wtxid) => {
+                state.has_orphan(cx, id, transaction.wtxid, &mut self.orphans);
+            }
+            _ => self.check(cx, id, transaction),
+        }
     }
 
-    /// The mempool has given its verdict on a peer's transaction.
+    /// The mempool has given its verdict on a peer's transaction, or on a pair.
+    ///
+    /// One that pays too little alone is offered again with a child, if the peer has sent one.
     pub fn checked(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        verdicts: Vec<(Relayed, TransactionVerdict)>,
+    ) {
+        let cheap = match &verdicts[..] {
+            [
+                (
+                    parent,
+                    TransactionVerdict::Refused {
+                        grounds: Grounds::Fee,
+                        ..
+                    },
+                ),
+            ] => Some(parent.clone()),
+            _ => None,
+        };
+        if let Some(state) = self.peers.get_mut(&id) {
+            state.jobs -= 1;
+        }
+        for (transaction, verdict) in verdicts {
+            self.take_verdict(cx, id, transaction, verdict);
+        }
+        if let Some(parent) = cheap
+            && let Some(child) = self.orphans.take_child(&parent, id)
+        {
+            let pair = [parent, child];
+            self.begin_job(id, &pair);
+            cx.outbox.run(Job::AcceptPair { peer: id, pair });
+        }
+    }
+
+    fn take_verdict(
         &mut self,
         cx: &Context,
         id: PeerId,
@@ -201,35 +222,52 @@ impl TransactionManager {
         for name in Name::both(&transaction) {
             self.checking.remove(&name);
         }
-        if let TransactionVerdict::Refused { tip } = verdict {
-            self.rejects.insert(wtxid, tip);
-        }
-        let Some(state) = self.peers.get_mut(&id) else {
-            return;
-        };
-        state.jobs -= 1;
         match verdict {
-            TransactionVerdict::Accepted { .. } => state.last_transaction = cx.engine.clock.now(),
-            TransactionVerdict::Known | TransactionVerdict::Refused { .. } => {
-                self.orphans.remove(&wtxid);
-                // If the mempool had it, it goes out again. Any other is left out when its turn comes.
-                if cx.peers.permits(id, Permissions::FORCE_RELAY) {
-                    self.relay(txid, Some(id));
+            TransactionVerdict::Accepted { .. } => {
+                if let Some(state) = self.peers.get_mut(&id) {
+                    (state.last_transaction, state.awaits_orphans) = (cx.engine.clock.now(), true);
                 }
+                return;
             }
-            TransactionVerdict::Orphan(parents) => {
-                let is_new = !self.orphans.contains(&wtxid);
-                self.orphans.add(transaction, parents.clone(), id);
-                // A parent may have come while the verdict was on its way.
-                let pool = cx.engine.mempool.lock();
-                let (here, missing): (Vec<_>, Vec<_>) =
-                    parents.iter().partition(|p| pool.contains(p));
-                drop(pool);
-                for parent in here {
-                    self.orphans.on_parent(parent);
-                }
-                self.want(id, missing.into_iter().filter(|_| is_new).map(Name::Txid));
+            TransactionVerdict::Orphan(parents) => return self.keep(cx, id, transaction, parents),
+            TransactionVerdict::Refused { tip, grounds } => {
+                self.rejects.insert(txid, wtxid, grounds, tip)
             }
+            TransactionVerdict::Known => {}
+        }
+        self.orphans.remove(&wtxid);
+        // If the mempool had it, it goes out again. Any other is left out when its turn comes.
+        if cx.peers.permits(id, Permissions::FORCE_RELAY) {
+            self.relay(txid, Some(id));
+        }
+    }
+
+    /// Has an orphan wait for its missing `parents`, and asks for them.
+    fn keep(&mut self, cx: &Context, id: PeerId, transaction: Relayed, parents: Vec<Txid>) {
+        let Relayed { txid, wtxid, .. } = transaction;
+        let (is_new, tip) = (
+            !self.orphans.contains(&wtxid),
+            cx.engine.chain.read().tip().hash,
+        );
+        // A parent may have come while the verdict was on its way.
+        let pool = cx.engine.mempool.lock();
+        let (here, missing): (Vec<_>, Vec<_>) = parents.iter().partition(|it| pool.contains(it));
+        drop(pool);
+        if is_new && self.rejects.rule_out(&missing, tip) {
+            debug!("not keeping orphan with rejected parents {txid} (wtxid={wtxid})");
+            return self.rejects.insert(txid, wtxid, Grounds::AnyCopy, tip);
+        }
+        if is_new && !self.peers.contains_key(&id) {
+            return;
+        }
+        self.orphans.add(transaction, parents, id);
+        for parent in here {
+            self.orphans.on_parent(parent);
+        }
+        if is_new {
+            self.want(id, missing.into_iter().map(Name::Txid));
+        } else if let Some(state) = self.peers.get_mut(&id) {
+            state.has_orphan(cx, id, wtxid, &mut self.orphans);
         }
     }
 
@@ -255,6 +293,7 @@ impl TransactionManager {
         is_backed_up: impl Fn(PeerId) -> bool,
     ) {
         self.fee_filter.tick(cx);
+        self.rebroadcast(cx);
         self.announce(cx, is_backed_up);
         self.retry_orphans(cx);
         self.retry_requests(cx);
@@ -267,9 +306,15 @@ impl TransactionManager {
         }
     }
 
-    /// Whether a transaction from this peer is being checked.
+    /// Whether a transaction from this peer is being checked, or an orphan that it may have freed.
     pub fn has_jobs_for(&self, id: PeerId) -> bool {
-        self.peers.get(&id).is_some_and(|state| state.jobs > 0)
+        self.peers
+            .get(&id)
+            .is_some_and(|state| state.jobs > 0 || state.awaits_orphans)
+    }
+
+    pub fn orphans(&self) -> Vec<OrphanInfo> {
+        self.orphans.list()
     }
 
     pub fn describe(&self, info: &mut PeerInfo) {
@@ -281,50 +326,17 @@ impl TransactionManager {
         }
     }
 
-    /// The peer has these.
-    fn want(&mut self, id: PeerId, names: impl Iterator<Item = Name>) {
-        if let Some(state) = self.peers.get_mut(&id) {
-            let room =
-                limits::ANNOUNCED_TRANSACTIONS - state.announced.len() - state.deferred.len();
-            state.announced.extend(names.take(room));
-        }
-    }
-
-    /// The peer has answered for `name`, one way or the other.
-    fn answered(&mut self, id: PeerId, name: &Name) {
-        if let Some(state) = self.peers.get_mut(&id) {
-            state.requested.remove(name);
-            release(&mut self.requested, id, name);
-        }
-    }
-
     fn check(&mut self, cx: &mut Context, peer: PeerId, transaction: Relayed) {
-        if let Some(state) = self.peers.get_mut(&peer) {
+        self.begin_job(peer, std::slice::from_ref(&transaction));
+        cx.outbox.run(Job::AcceptTransaction { peer, transaction });
+    }
+
+    fn begin_job(&mut self, id: PeerId, transactions: &[Relayed]) {
+        if let Some(state) = self.peers.get_mut(&id) {
             state.jobs += 1;
-            (self.checking).extend(Name::both(&transaction).map(|name| (name, peer)));
-            cx.outbox.run(Job::AcceptTransaction { peer, transaction });
         }
-    }
-
-    fn relay(&mut self, txid: Txid, sender: Option<PeerId>) {
-        let others = self.peers.iter_mut().filter(|(id, _)| Some(**id) != sender);
-        for unannounced in others.filter_map(|(_, state)| state.unannounced.as_mut()) {
-            unannounced.push(txid);
-        }
-    }
-
-    /// No more than one message's worth is kept back, so the transport's limit bounds the rest.
-    fn announce(&mut self, cx: &mut Context, is_backed_up: impl Fn(PeerId) -> bool) {
-        for (&id, state) in &mut self.peers {
-            let count = state.unannounced.as_ref().map_or(0, Vec::len);
-            if count >= MAX_INVENTORY || count > 0 && !is_backed_up(id) {
-                let by_wtxid = cx.peers.options(id).relays_by_wtxid;
-                let items = state.take_announcements(&cx.engine.mempool.lock(), by_wtxid);
-                for part in items.chunks(MAX_INVENTORY) {
-                    cx.outbox.send(id, Message::Inv(part.to_vec()));
-                }
-            }
-        }
+        let names = transactions.iter().flat_map(Name::both);
+        self.checking.extend(names.map(|name| (name, id)));
     }
 
     fn retry_orphans(&mut self, cx: &mut Context) {
@@ -338,75 +350,8 @@ impl TransactionManager {
         for (id, transaction) in due {
             self.check(cx, id, transaction);
         }
-    }
-
-    /// Gives up the requests that are late, so that another peer that announced them is asked. Work
-    /// that a peer could set off with every message is done here too, at most once a tick.
-    fn retry_requests(&mut self, cx: &Context) {
-        for (id, state) in &mut self.peers {
-            if cx.now < state.next_retry {
-                continue;
-            }
-            state.next_retry = cx.now + cx.timeouts.tick();
-            if std::mem::take(&mut state.has_lowered_filter) {
-                state.offer_unbroadcast(&cx.engine.mempool.lock());
-            }
-            for name in state.deferred.drain(..).rev() {
-                state.announced.push_front(name);
-            }
-            state.requested.retain(|name, asked| {
-                let is_late = cx.now > *asked + cx.timeouts.answer();
-                if is_late {
-                    release(&mut self.requested, *id, name);
-                }
-                !is_late
-            });
+        if !(self.orphans).is_any_pending(|wtxid| self.checking.contains_key(&Name::Wtxid(wtxid))) {
+            (self.peers.values_mut()).for_each(|state| state.awaits_orphans = false);
         }
-    }
-
-    fn request(&mut self, cx: &mut Context, id: PeerId) {
-        let Some(state) = self.peers.get_mut(&id) else {
-            return;
-        };
-        let pool = cx.engine.mempool.lock();
-        let tip = cx.engine.chain.read().tip().hash;
-        // An orphan with a witness may be a spoiled copy, so its txid alone does not make it known.
-        let is_known = |name| match name {
-            Name::Txid(txid) => {
-                pool.contains(&txid) || self.orphans.contains(&txid.to_raw_hash().into())
-            }
-            Name::Wtxid(wtxid) => {
-                pool.get_by_wtxid(&wtxid).is_some()
-                    || self.orphans.contains(&wtxid)
-                    || self.rejects.contains(&wtxid, tip)
-            }
-        };
-        let mut wanted = Vec::new();
-        while state.requested.len() < limits::TRANSACTIONS_IN_FLIGHT
-            && let Some(name) = state.announced.pop_front()
-        {
-            if is_known(name) || state.requested.contains_key(&name) {
-                continue;
-            }
-            match self.requested.get(&name).or(self.checking.get(&name)) {
-                Some(other) if *other == id => {}
-                Some(_) => state.deferred.push(name),
-                None => {
-                    self.requested.insert(name, id);
-                    state.requested.insert(name, cx.now);
-                    wanted.push(name.request());
-                }
-            }
-        }
-        if !wanted.is_empty() {
-            cx.outbox.send(id, Message::GetData(wanted));
-        }
-    }
-}
-
-/// Lets other peers be asked for `name`, if it was this one that had been.
-fn release(requested: &mut HashMap<Name, PeerId>, id: PeerId, name: &Name) {
-    if requested.get(name) == Some(&id) {
-        requested.remove(name);
     }
 }

@@ -1,11 +1,12 @@
 //! Transactions that wait for a parent.
 
-use std::collections::{BTreeMap, HashSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use bitcoin::{Transaction, Txid, Wtxid};
 
 use crate::net::job::Relayed;
-use crate::net::{PeerId, limits};
+use crate::net::{OrphanInfo, PeerId, limits};
 
 pub struct Orphans {
     /// `-maxorphantx`.
@@ -18,7 +19,10 @@ pub struct Orphans {
 struct Orphan {
     transaction: Relayed,
     parents: Vec<Txid>,
-    peer: PeerId,
+    /// Those that have sent or announced it, and so have its parents. Never empty.
+    peers: BTreeSet<PeerId>,
+    /// The last parent with which it was offered as a pair.
+    partner: Option<Wtxid>,
     size: usize,
     arrival: u64,
     tries: u32,
@@ -39,8 +43,7 @@ impl Orphans {
         self.pool.contains_key(wtxid)
     }
 
-    /// Keeps a transaction that lacks `parents`. When the pool is full, the peer that takes most of
-    /// it loses its oldest, so that no peer can push out another's.
+    /// Keeps a transaction that lacks `parents`. Of one that is here, only those are noted.
     pub fn add(&mut self, transaction: Relayed, parents: Vec<Txid>, peer: PeerId) {
         let wtxid = transaction.wtxid;
         if let Some(orphan) = self.pool.get_mut(&wtxid) {
@@ -57,29 +60,77 @@ impl Orphans {
             Orphan {
                 transaction,
                 parents,
-                peer,
+                peers: [peer].into(),
+                partner: None,
                 size,
                 arrival,
                 tries: 0,
                 is_due: false,
             },
         );
-        while self.pool.len() > self.limit
-            || self.pool.values().map(|orphan| orphan.size).sum::<usize>() > limits::ORPHAN_BYTES
-        {
-            let mut shares = BTreeMap::<PeerId, usize>::new();
-            for orphan in self.pool.values() {
-                let least = limits::ORPHAN_BYTES / self.limit.max(1);
-                *shares.entry(orphan.peer).or_default() += orphan.size.max(least);
-            }
-            let worst = self
-                .pool
-                .iter()
-                .max_by_key(|(_, o)| (shares[&o.peer], std::cmp::Reverse(o.arrival)));
-            if let Some(wtxid) = worst.map(|(wtxid, _)| *wtxid) {
-                self.remove(&wtxid);
+        self.trim();
+    }
+
+    /// While the pool is too full, the peer that takes most of it loses its oldest. An orphan stays
+    /// until all its peers have lost it, so no peer can push out another's.
+    fn trim(&mut self) {
+        let mut bytes: usize = self.pool.values().map(|orphan| orphan.size).sum();
+        let (limit, least) = (self.limit, limits::ORPHAN_BYTES / self.limit.max(1));
+        let is_over = |count, bytes| count > limit || bytes > limits::ORPHAN_BYTES;
+        if !is_over(self.pool.len(), bytes) {
+            return;
+        }
+        let mut shares = BTreeMap::<PeerId, usize>::new();
+        for orphan in self.pool.values() {
+            for peer in &orphan.peers {
+                *shares.entry(*peer).or_default() += orphan.size.max(least);
             }
         }
+        while is_over(self.pool.len(), bytes)
+            && let Some((peer, share)) = shares
+                .iter_mut()
+                .max_by_key(|(id, share)| (**share, Reverse(**id)))
+            && let Some(oldest) = (self.pool.values_mut())
+                .filter(|orphan| orphan.peers.contains(peer))
+                .min_by_key(|orphan| orphan.arrival)
+        {
+            *share -= oldest.size.max(least);
+            oldest.peers.remove(peer);
+            if oldest.peers.is_empty() {
+                bytes -= oldest.size;
+                let wtxid = oldest.transaction.wtxid;
+                self.pool.remove(&wtxid);
+            }
+        }
+    }
+
+    /// Notes that `peer` has this orphan too. The first time, gives the parents to ask it for, and
+    /// whether the orphan has already failed together with one.
+    pub fn add_peer(&mut self, wtxid: &Wtxid, peer: PeerId) -> Option<(Vec<Txid>, bool)> {
+        let orphan = self.pool.get_mut(wtxid)?;
+        let is_new = orphan.peers.insert(peer);
+        is_new.then(|| (orphan.parents.clone(), orphan.partner.is_some()))
+    }
+
+    /// The newest orphan of `peer` that lacks only `parent`, and has yet to be offered with it.
+    /// Another peer's will not do, or junk from one peer could keep the true child from its turn.
+    pub fn take_child(&mut self, parent: &Relayed, peer: PeerId) -> Option<Relayed> {
+        let children = self.pool.values_mut().filter(|orphan| {
+            orphan.parents == [parent.txid]
+                && orphan.peers.contains(&peer)
+                && orphan.partner != Some(parent.wtxid)
+        });
+        let child = children.max_by_key(|orphan| orphan.arrival)?;
+        child.partner = Some(parent.wtxid);
+        Some(child.transaction.clone())
+    }
+
+    pub fn list(&self) -> Vec<OrphanInfo> {
+        let describe = |orphan: &Orphan| OrphanInfo {
+            tx: orphan.transaction.tx.clone(),
+            peers: orphan.peers.iter().copied().collect(),
+        };
+        self.pool.values().map(describe).collect()
     }
 
     pub fn remove(&mut self, wtxid: &Wtxid) {
@@ -106,7 +157,10 @@ impl Orphans {
     }
 
     pub fn forget_peer(&mut self, peer: PeerId) {
-        self.pool.retain(|_, orphan| orphan.peer != peer);
+        self.pool.retain(|_, orphan| {
+            orphan.peers.remove(&peer);
+            !orphan.peers.is_empty()
+        });
     }
 
     /// Marks the children of `parent` to be tried again, once they lack nothing else.
@@ -126,6 +180,11 @@ impl Orphans {
             .for_each(|orphan| orphan.is_due = true);
     }
 
+    /// Whether any is due, or `is_busy` being tried.
+    pub fn is_any_pending(&self, is_busy: impl Fn(Wtxid) -> bool) -> bool {
+        (self.pool.iter()).any(|(wtxid, orphan)| orphan.is_due || is_busy(*wtxid))
+    }
+
     /// Those to try now, unless `is_busy` with them. They stay here until their verdict is in.
     pub fn take_due(&mut self, is_busy: impl Fn(Wtxid) -> bool) -> Vec<(PeerId, Relayed)> {
         let due = self
@@ -134,9 +193,9 @@ impl Orphans {
             .filter(|(wtxid, orphan)| orphan.is_due && !is_busy(**wtxid));
         let take = |(_, orphan): (_, &mut Orphan)| {
             (orphan.is_due, orphan.tries) = (false, orphan.tries + 1);
-            (orphan.peer, orphan.transaction.clone())
+            Some((*orphan.peers.first()?, orphan.transaction.clone()))
         };
-        due.map(take).collect()
+        due.filter_map(take).collect()
     }
 }
 
@@ -170,6 +229,17 @@ mod tests {
         assert_eq!(orphans.pool.len(), 500);
         assert!(orphans.contains(&honest) && orphans.contains(&flood[599]));
         assert!(!orphans.contains(&flood[0]));
+    }
+
+    #[test]
+    fn a_flooder_cannot_push_out_an_orphan_by_claiming_it() {
+        let mut orphans = Orphans::new(10);
+        let shared = add(&mut orphans, 0, &[], 2).wtxid;
+        assert!(orphans.add_peer(&shared, 1).is_some() && orphans.add_peer(&shared, 1).is_none());
+        (1..=20).for_each(|number| drop(add(&mut orphans, number, &[], 2)));
+        assert_eq!(orphans.pool.len(), 10);
+        orphans.forget_peer(2);
+        assert!(orphans.contains(&shared) && orphans.pool.len() == 1);
     }
 
     #[test]
