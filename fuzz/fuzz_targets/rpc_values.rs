@@ -1,4 +1,4 @@
-//! Amounts, raw transactions and the `Authorization` header.
+//! Amounts, raw transactions, PSBTs and the `Authorization` header.
 #![no_main]
 
 use std::sync::LazyLock;
@@ -9,6 +9,7 @@ use bitcoin::{Amount, Denomination};
 use secureprune_fuzz::Scratch;
 use secureprune_fuzz::config::Config;
 use secureprune_fuzz::formats::amount::{Btc, fixed_point};
+use secureprune_fuzz::formats::psbt::Psbt;
 use secureprune_fuzz::rpc::auth::Users;
 use secureprune_fuzz::rpc::value::decode_transaction;
 
@@ -36,6 +37,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             // With no inputs, rust-bitcoin writes the segwit marker.
             assert!(tx.input.is_empty() || serialize(&tx) == bytes);
         }
+    }
+
+    if let Ok(psbt) = Psbt::decode(&BASE64_STANDARD.encode([b"psbt\xff", bytes].concat())) {
+        let written = psbt.encode();
+        assert_eq!(Psbt::decode(&written).unwrap().encode(), written);
     }
 
     USERS.admit(bytes);

@@ -29,6 +29,9 @@ pub mod formats {
     pub mod amount;
     pub mod descriptor;
     pub mod json;
+    pub mod psbt;
+    pub mod script;
+    pub mod transaction;
 }
 
 #[path = "../../src/tools/light"]

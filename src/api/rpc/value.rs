@@ -1,9 +1,11 @@
 //! Typed values out of JSON, with the errors that Core gives for each.
 
-use bitcoin::consensus::{Decodable, deserialize};
 use bitcoin::opcodes::all::OP_NOP10;
 use bitcoin::script::Instruction;
-use bitcoin::{Address, Amount, BlockHash, Network, OutPoint, Script, Transaction, Txid, absolute};
+use bitcoin::{
+    Address, Amount, BlockHash, Network, NetworkKind, OutPoint, PrivateKey, Script, Transaction,
+    Txid,
+};
 use secureprune_bitcoin::MAX_SCRIPT_SIZE;
 use serde_json::{Map, Value};
 
@@ -11,6 +13,8 @@ use super::error::{Code, RpcError, RpcResult};
 use super::method::Param;
 use crate::formats::amount::fixed_point;
 use crate::formats::json::Hex;
+use crate::formats::psbt::Psbt;
+use crate::formats::transaction::{decode_extended, decode_legacy};
 
 const MAX_PUSH_BYTES: usize = 520;
 
@@ -26,6 +30,16 @@ pub fn field<T: FromJson>(object: &Map<String, Value>, name: &str) -> RpcResult<
 
 /// Refuses an object with other members than the `known` ones, as Core's `RPCTypeCheckObj` does.
 pub fn check_fields(object: &Map<String, Value>, known: &[Param]) -> RpcResult<()> {
+    check_types(object, known)?;
+    let is_unknown = |key: &&String| !known.iter().any(|field| field.is_called(key));
+    match object.keys().find(is_unknown) {
+        Some(key) => Err(Code::Type.with(format!("Unexpected key {key}"))),
+        None => Ok(()),
+    }
+}
+
+/// Checks the `known` members of an object that may have others.
+pub fn check_types(object: &Map<String, Value>, known: &[Param]) -> RpcResult<()> {
     for field in known {
         let (name, expected) = (field.name(), field.kind.name());
         match object.get(name).filter(|value| !value.is_null()) {
@@ -39,11 +53,7 @@ pub fn check_fields(object: &Map<String, Value>, known: &[Param]) -> RpcResult<(
             _ => {}
         }
     }
-    let is_unknown = |key: &&String| !known.iter().any(|field| field.is_called(key));
-    match object.keys().find(is_unknown) {
-        Some(key) => Err(Code::Type.with(format!("Unexpected key {key}"))),
-        None => Ok(()),
-    }
+    Ok(())
 }
 
 fn type_name(value: &Value) -> &'static str {
@@ -197,6 +207,22 @@ impl FromJson for Address {
     }
 }
 
+/// In the wallet import format, for a test network.
+impl FromJson for PrivateKey {
+    fn from_json(value: &Value, _: &str) -> RpcResult<Self> {
+        let key = Self::from_wif(text(value)?).ok();
+        let key = key.filter(|key| key.network == NetworkKind::Test);
+        key.ok_or_else(|| Code::InvalidAddressOrKey.with("Invalid private key"))
+    }
+}
+
+impl FromJson for Psbt {
+    fn from_json(value: &Value, _: &str) -> RpcResult<Self> {
+        let psbt = Self::decode(text(value)?);
+        psbt.map_err(|why| Code::Deserialization.with(format!("TX decode failed {why}")))
+    }
+}
+
 /// A transaction that is meant to be valid, and so has inputs.
 impl FromJson for Transaction {
     fn from_json(value: &Value, _: &str) -> RpcResult<Self> {
@@ -218,25 +244,6 @@ pub fn decode_transaction(text: &str, is_witness: Option<bool>) -> RpcResult<Tra
         .flatten()
         .min_by_key(|tx| !has_sane_scripts(tx))
         .ok_or_else(|| Code::Deserialization.with("TX decode failed"))
-}
-
-/// rust-bitcoin takes the segwit marker before no inputs at all, and Core does not. Core takes a
-/// marker of zero as a transaction with neither inputs nor outputs.
-fn decode_extended(bytes: &[u8]) -> Option<Transaction> {
-    let spending = deserialize(bytes)
-        .ok()
-        .filter(|tx: &Transaction| !tx.input.is_empty());
-    spending.or_else(|| decode_legacy(bytes).filter(|t| t.input.is_empty() && t.output.is_empty()))
-}
-
-fn decode_legacy(mut bytes: &[u8]) -> Option<Transaction> {
-    let tx = Transaction {
-        version: Decodable::consensus_decode(&mut bytes).ok()?,
-        input: Decodable::consensus_decode(&mut bytes).ok()?,
-        output: Decodable::consensus_decode(&mut bytes).ok()?,
-        lock_time: absolute::LockTime::consensus_decode(&mut bytes).ok()?,
-    };
-    bytes.is_empty().then_some(tx)
 }
 
 fn has_sane_scripts(tx: &Transaction) -> bool {

@@ -1,8 +1,11 @@
 //! Output descriptors as Core reads them: `miniscript`'s, and also `addr`, `raw`, `rawtr`,
-//! `combo`, hardened wildcards, and private keys with several paths.
+//! `combo`, every `sortedmulti`, hardened wildcards, and private keys with several paths.
 
+mod fault;
 mod key;
+mod read;
 mod size;
+mod solution;
 mod text;
 
 use std::collections::HashMap;
@@ -10,16 +13,16 @@ use std::sync::LazyLock;
 
 use bitcoin::key::TweakedPublicKey;
 use bitcoin::secp256k1::{All, Secp256k1};
-use bitcoin::{Address, Network, PrivateKey, ScriptBuf};
-use miniscript::descriptor::{SinglePub, SinglePubKey};
-use miniscript::{
-    DefiniteDescriptorKey, DescriptorPublicKey, ForEachKey, MiniscriptKey, ToPublicKey,
-};
+use bitcoin::{Address, Network, PrivateKey, PublicKey, ScriptBuf};
+use miniscript::descriptor::{DescriptorSecretKey, SinglePub, SinglePubKey};
+use miniscript::{DefiniteDescriptorKey, DescriptorPublicKey, ForEachKey, ToPublicKey};
 
 use key::{Key, origin, translate};
+use read::Variation;
 pub use size::InputSize;
-pub use text::checksum;
-use text::{argument, expand_paths, strip_checksum, with_checksum};
+pub use solution::Solution;
+use text::{PUNCTUATION, argument, expand_paths, map_words, strip_checksum};
+pub use text::{checksum, with_checksum};
 
 /// The longest descriptor that is read.
 const MAX_LENGTH: usize = 100_000;
@@ -61,6 +64,9 @@ pub enum DescriptorError {
     NeedsSecret,
     #[error("Invalid descriptor: {0}")]
     Invalid(String),
+    /// A mistake for which Core has words.
+    #[error("{0}")]
+    Mistake(String),
 }
 
 fn invalid(error: impl ToString) -> DescriptorError {
@@ -72,22 +78,23 @@ fn invalid(error: impl ToString) -> DescriptorError {
 pub fn parse(text: &str, require_checksum: bool) -> Result<Vec<Descriptor>, DescriptorError> {
     let mut descriptors = Vec::new();
     for body in expand_paths(strip_checksum(text, require_checksum)?)? {
+        let explain = |error| match error {
+            DescriptorError::Invalid(_) => {
+                fault::fault(&body).map_or(error, DescriptorError::Mistake)
+            }
+            _ => error,
+        };
         let Some(key) = argument(&body, "combo") else {
-            descriptors.push(Descriptor::new(body)?);
+            descriptors.push(Descriptor::new(body.clone()).map_err(explain)?);
             continue;
         };
-        descriptors.push(Descriptor::new(format!("pk({key})"))?);
+        descriptors.push(Descriptor::new(format!("pk({key})")).map_err(explain)?);
         descriptors.push(Descriptor::new(format!("pkh({key})"))?);
         // An uncompressed key has no segwit forms.
         descriptors.extend(Descriptor::new(format!("wpkh({key})")));
         descriptors.extend(Descriptor::new(format!("sh(wpkh({key}))")));
     }
     Ok(descriptors)
-}
-
-/// In Core's spelling, which marks hardened steps with `h`.
-fn print<Key: MiniscriptKey>(descriptor: &miniscript::Descriptor<Key>) -> String {
-    with_checksum(&format!("{descriptor:#}").replace('\'', "h"))
 }
 
 /// One script, or one range of scripts.
@@ -100,9 +107,50 @@ pub struct Descriptor {
 
 #[derive(Clone)]
 enum Form {
-    /// `addr`, `raw` or `rawtr`: nothing is known of how to spend it.
+    /// `addr` or `raw`: nothing is known of how to spend it.
     Script(ScriptBuf),
-    Keys(Box<Template>, HashMap<DescriptorPublicKey, Key>),
+    Keys(Box<Keyed>),
+}
+
+#[derive(Clone)]
+struct Keyed {
+    template: Template,
+    variation: Variation,
+    keys: HashMap<DescriptorPublicKey, Key>,
+}
+
+impl Keyed {
+    /// The keys, in the order of the text.
+    fn names(template: &Template) -> Vec<&DescriptorPublicKey> {
+        let mut names = Vec::new();
+        template.for_each_key(|key| {
+            names.push(key);
+            true
+        });
+        names
+    }
+
+    fn derived(&self, index: u32) -> Result<miniscript::Descriptor<PublicKey>, DescriptorError> {
+        let derived = translate(&self.template, |key| self.keys[key].public(index))?;
+        self.variation.sort(derived).map_err(invalid)
+    }
+
+    fn definite(&self, index: u32) -> Result<Definite, DescriptorError> {
+        let definite = translate(&self.template, |key| {
+            let public = self.keys[key].public(index)?;
+            let single = SinglePub {
+                origin: Some(origin(key, index)?),
+                key: match self.template {
+                    Template::Tr(_) => SinglePubKey::XOnly(public.to_x_only_pubkey()),
+                    _ => SinglePubKey::FullKey(public),
+                },
+            };
+            DescriptorPublicKey::Single(single)
+                .at_derivation_index(0)
+                .map_err(invalid)
+        });
+        self.variation.sort(definite?).map_err(invalid)
+    }
 }
 
 impl Descriptor {
@@ -114,45 +162,35 @@ impl Descriptor {
         } else if let Some(hex) = argument(&body, "raw") {
             let script = ScriptBuf::from_hex(hex).ok().filter(|s| !s.is_empty());
             Form::Script(script.ok_or(DescriptorError::Hex)?)
-        } else if let Some(key) = argument(&body, "rawtr") {
-            let key = key
-                .parse()
-                .map_err(|_| invalid("rawtr takes an x-only public key in hex"))?;
-            Form::Script(ScriptBuf::new_p2tr_tweaked(
-                TweakedPublicKey::dangerous_assume_tweaked(key),
-            ))
         } else {
-            let (template, secrets) = Template::parse_descriptor(&SECP, &body).map_err(invalid)?;
-            // A key may be repeated as both private and public, which shows only in the public text.
-            template.to_string().parse::<Template>().map_err(invalid)?;
-            let mut named = Vec::new();
-            template.for_each_key(|key| {
-                named.push(key);
-                true
-            });
-            let keys = named
+            let (template, variation, secrets) = read::read(&body)?;
+            let keys = Keyed::names(&template)
                 .into_iter()
                 .map(|key| Ok((key.clone(), Key::new(key, secrets.get(key))?)));
-            let keys = keys.collect::<Result<_, DescriptorError>>()?;
-            Form::Keys(Box::new(template), keys)
+            Form::Keys(Box::new(Keyed {
+                keys: keys.collect::<Result<_, DescriptorError>>()?,
+                template,
+                variation,
+            }))
         };
         Ok(Self { body, form })
     }
 
-    /// The `miniscript` descriptor, unless this is `addr`, `raw` or `rawtr`.
-    pub fn template(&self) -> Option<&Template> {
+    fn keyed(&self) -> Option<&Keyed> {
         match &self.form {
             Form::Script(_) => None,
-            Form::Keys(template, _) => Some(template),
+            Form::Keys(keyed) => Some(keyed),
         }
     }
 
+    /// A `miniscript` descriptor with the same keys, type of address and size of input, unless this
+    /// is `addr` or `raw`. Its scripts may differ: `rawtr` has a `tr`, and sorting may be left out.
+    pub fn template(&self) -> Option<&Template> {
+        self.keyed().map(|keyed| &keyed.template)
+    }
+
     fn keys(&self) -> impl Iterator<Item = &Key> {
-        let keys = match &self.form {
-            Form::Script(_) => None,
-            Form::Keys(_, keys) => Some(keys.values()),
-        };
-        keys.into_iter().flatten()
+        self.keyed().into_iter().flat_map(|k| k.keys.values())
     }
 
     pub fn is_ranged(&self) -> bool {
@@ -174,7 +212,8 @@ impl Descriptor {
 
     /// With checksum and without private keys.
     pub fn public_text(&self) -> String {
-        self.template().map_or_else(|| self.private_text(), print)
+        let print = |keyed: &Keyed| keyed.variation.print(&keyed.template);
+        self.keyed().map_or_else(|| self.private_text(), print)
     }
 
     /// With checksum and whatever private keys it was given.
@@ -185,54 +224,68 @@ impl Descriptor {
     /// The text of this descriptor with the private keys of both it and `other`, which has the same
     /// public text.
     pub fn merged_text(&self, other: &Self) -> String {
-        let read = |d: &Self| Template::parse_descriptor(&SECP, &d.body).ok();
-        match (read(self), read(other)) {
-            (Some((template, mut secrets)), Some((_, more))) if !self.has_all_secrets() => {
-                secrets.extend(more);
-                template.to_string_with_secret(&secrets)
-            }
-            _ => self.private_text(),
-        }
+        let public = |word: &str| {
+            word.parse::<DescriptorSecretKey>()
+                .ok()?
+                .to_public(&SECP)
+                .ok()
+        };
+        let words = [self, other].map(|d| d.body.split(PUNCTUATION));
+        let secrets: HashMap<_, _> = (words.into_iter().flatten())
+            .filter_map(|word| Some((public(word)?, word)))
+            .collect();
+        with_checksum(&map_words(&self.body, |word| {
+            Some(secrets.get(&word.parse().ok()?)?.to_string())
+        }))
     }
 
     /// The descriptor of the script at `index` alone.
     pub fn text_at(&self, index: u32) -> Result<String, DescriptorError> {
-        Ok(self
-            .definite(index)?
-            .as_ref()
-            .map_or_else(|| self.private_text(), print))
+        let Some(keyed) = self.keyed() else {
+            return Ok(self.private_text());
+        };
+        let variation = match keyed.variation {
+            Variation::Untweaked => Variation::Untweaked,
+            // The keys are in their order by now.
+            _ => Variation::None,
+        };
+        Ok(variation.print(&keyed.definite(index)?))
     }
 
     /// The script at `index`, which means nothing unless the descriptor is ranged.
     pub fn script(&self, index: u32) -> Result<ScriptBuf, DescriptorError> {
-        match &self.form {
-            Form::Script(script) => Ok(script.clone()),
-            Form::Keys(template, keys) => {
-                let derived = translate(template, |key| keys[key].public(index))?;
-                Ok(derived.script_pubkey())
+        let keyed = match &self.form {
+            Form::Script(script) => return Ok(script.clone()),
+            Form::Keys(keyed) => keyed,
+        };
+        Ok(match (&keyed.variation, keyed.derived(index)?) {
+            (Variation::Untweaked, miniscript::Descriptor::Tr(tr)) => {
+                let key = tr.internal_key().to_x_only_pubkey();
+                ScriptBuf::new_p2tr_tweaked(TweakedPublicKey::dangerous_assume_tweaked(key))
             }
-        }
+            (_, derived) => derived.script_pubkey(),
+        })
+    }
+
+    /// The script at `index` in `miniscript`'s terms, which have no `addr`, `raw` or `rawtr`.
+    pub fn definite(&self, index: u32) -> Result<Option<Definite>, DescriptorError> {
+        let keyed = self.keyed();
+        let keyed = keyed.filter(|keyed| !matches!(keyed.variation, Variation::Untweaked));
+        keyed.map(|keyed| keyed.definite(index)).transpose()
     }
 
     /// How to spend the script at `index`, if that is known.
-    pub fn definite(&self, index: u32) -> Result<Option<Definite>, DescriptorError> {
-        let Form::Keys(template, keys) = &self.form else {
-            return Ok(None);
+    pub fn solution(&self, index: u32) -> Option<Solution> {
+        let keyed = self.keyed()?;
+        let mut solution = match keyed.variation {
+            Variation::Untweaked => Solution::default(),
+            _ => Solution::of(&keyed.derived(index).ok()?),
         };
-        let definite = translate(template, |key| {
-            let public = keys[key].public(index)?;
-            let single = SinglePub {
-                origin: Some(origin(key, index)?),
-                key: match **template {
-                    Template::Tr(_) => SinglePubKey::XOnly(public.to_x_only_pubkey()),
-                    _ => SinglePubKey::FullKey(public),
-                },
-            };
-            DescriptorPublicKey::Single(single)
-                .at_derivation_index(0)
-                .map_err(invalid)
-        });
-        definite.map(Some)
+        for name in Keyed::names(&keyed.template) {
+            let key = keyed.keys[name].public(index).ok()?;
+            solution.origins.push((key, origin(name, index).ok()?));
+        }
+        Some(solution)
     }
 
     /// The private keys that it holds for the script at `index`.

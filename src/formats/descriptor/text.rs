@@ -60,7 +60,34 @@ pub(super) fn argument<'a>(body: &'a str, function: &str) -> Option<&'a str> {
         .strip_suffix(')')
 }
 
-pub(super) fn with_checksum(body: &str) -> String {
+/// `body` must be a descriptor that was read or made here, never a caller's unchecked text.
+pub fn with_checksum(body: &str) -> String {
     let checksum = checksum(body).expect("a parsed descriptor has only valid characters");
     format!("{body}#{checksum}")
+}
+
+/// Splits at the commas that no bracket encloses.
+pub(super) fn arguments(text: &str) -> Vec<&str> {
+    let mut depth = 0_usize;
+    let is_divider = |mark| {
+        match mark {
+            '(' | '{' => depth += 1,
+            ')' | '}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        mark == ',' && depth == 0
+    };
+    text.split(is_divider).collect()
+}
+
+/// What stands between the names, numbers and keys of a descriptor.
+pub(super) const PUNCTUATION: [char; 5] = ['(', ')', '{', '}', ','];
+
+/// `body` with each name, number or key replaced for which `map` has an answer.
+pub(super) fn map_words(body: &str, mut map: impl FnMut(&str) -> Option<String>) -> String {
+    let pieces = body.split_inclusive(PUNCTUATION).map(|piece| {
+        let word = piece.trim_end_matches(PUNCTUATION);
+        map(word).map_or_else(|| piece.into(), |new| new + &piece[word.len()..])
+    });
+    pieces.collect()
 }

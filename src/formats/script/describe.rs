@@ -3,12 +3,13 @@
 use bitcoin::opcodes::all::{OP_CHECKSIGADD, OP_CLTV, OP_CSV, OP_INVALIDOPCODE};
 use bitcoin::opcodes::{Class, ClassifyContext, Opcode};
 use bitcoin::script::{Instruction, read_scriptint_non_minimal};
-use bitcoin::{Address, Network, Script, ScriptBuf, XOnlyPublicKey};
+use bitcoin::{Address, Network, PublicKey, Script, ScriptBuf, XOnlyPublicKey};
+use miniscript::{ExtParams, Miniscript, Segwitv0};
 use secureprune_bitcoin::is_coin;
 use serde::Serialize;
 
 use super::{ScriptKind, classify};
-use crate::formats::descriptor::checksum;
+use crate::formats::descriptor::with_checksum;
 use crate::formats::json::Hex;
 
 /// Core's `scriptPubKey` object.
@@ -16,7 +17,8 @@ use crate::formats::json::Hex;
 pub struct ScriptInfo {
     asm: String,
     pub desc: String,
-    hex: ScriptBuf,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hex: Option<ScriptBuf>,
     #[serde(skip_serializing_if = "Option::is_none")]
     address: Option<Address>,
     r#type: ScriptType,
@@ -25,15 +27,30 @@ pub struct ScriptInfo {
 impl ScriptInfo {
     pub fn of(script: &Script) -> Self {
         let address = Address::from_script(script, Network::Regtest).ok();
-        let body = descriptor(script, address.as_ref());
-        let sum = checksum(&body).expect("hex and addresses are in the descriptor alphabet");
         Self {
             asm: asm(script, false),
-            desc: format!("{body}#{sum}"),
-            hex: script.into(),
+            desc: with_checksum(&descriptor(script, address.as_ref())),
+            hex: Some(script.into()),
             address,
             r#type: ScriptType::of(script),
         }
+    }
+
+    /// Of the P2WSH script that wraps `inner`. Its descriptor shows `inner` where one can.
+    pub fn of_p2wsh(inner: &Script) -> Self {
+        let mut info = Self::of(&inner.to_p2wsh());
+        let allowed = match classify(inner) {
+            ScriptKind::Multisig { .. } => ExtParams::sane().repeated_pk(),
+            _ => ExtParams::sane(),
+        };
+        if let Ok(inner) = Miniscript::<PublicKey, Segwitv0>::parse_with_ext(inner, &allowed) {
+            info.desc = with_checksum(&format!("wsh({inner})"));
+        }
+        info
+    }
+
+    pub fn without_hex(self) -> Self {
+        Self { hex: None, ..self }
     }
 }
 
@@ -156,6 +173,27 @@ fn opcode_name(op: Opcode) -> String {
     }
 }
 
+/// The hash types of signatures. Only taproot has the first.
+pub const SIGHASH_TYPES: [(u8, &str); 7] = [
+    (0x00, "DEFAULT"),
+    (0x01, "ALL"),
+    (0x02, "NONE"),
+    (0x03, "SINGLE"),
+    (0x81, "ALL|ANYONECANPAY"),
+    (0x82, "NONE|ANYONECANPAY"),
+    (0x83, "SINGLE|ANYONECANPAY"),
+];
+
+pub fn sighash_name(sighash: u8) -> Option<&'static str> {
+    let known = SIGHASH_TYPES.iter().find(|(byte, _)| *byte == sighash);
+    known.map(|(_, name)| *name)
+}
+
+/// Whether `bytes` are an ECDSA signature in strict DER, with a known hash type.
+pub fn is_signature(bytes: &[u8]) -> bool {
+    signature(bytes).is_some()
+}
+
 /// Splits an ECDSA signature in strict DER (BIP66) from the name of its hash type.
 fn signature(bytes: &[u8]) -> Option<(&[u8], &'static str)> {
     let (sighash, der) = bytes.split_last()?;
@@ -163,15 +201,7 @@ fn signature(bytes: &[u8]) -> Option<(&[u8], &'static str)> {
         return None;
     };
     let rest = skip_der_integer(integers).and_then(skip_der_integer)?;
-    let name = match sighash {
-        0x01 => "ALL",
-        0x02 => "NONE",
-        0x03 => "SINGLE",
-        0x81 => "ALL|ANYONECANPAY",
-        0x82 => "NONE|ANYONECANPAY",
-        0x83 => "SINGLE|ANYONECANPAY",
-        _ => return None,
-    };
+    let name = sighash_name(*sighash).filter(|_| *sighash != 0)?;
     let whole = rest.is_empty() && usize::from(*length) == integers.len() && bytes.len() <= 73;
     whole.then_some((der, name))
 }

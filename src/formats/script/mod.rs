@@ -3,5 +3,7 @@
 mod describe;
 mod kind;
 
-pub use describe::{AddressDetails, ScriptInfo, ScriptType, asm};
+pub use describe::{
+    AddressDetails, SIGHASH_TYPES, ScriptInfo, ScriptType, asm, is_signature, sighash_name,
+};
 pub use kind::{ANCHOR, ScriptKind, classify};

@@ -18,7 +18,8 @@ const BASE58_PREFIXES: [u8; 2] = [111, 196];
 pub const METHODS: &[Method] = &[Method {
     name: "validateaddress",
     params: &[required("address", Kind::String)],
-    about: "Whether this is a regtest address, and its script or what is wrong with it.",
+    about: "Return information about the given bitcoin address. That is its script if it is a \
+                regtest address, and otherwise what is wrong with it.",
     run: &validateaddress,
 }];
 
@@ -59,7 +60,7 @@ fn validateaddress(_: &Context, params: Params) -> RpcResult<Validation> {
 }
 
 /// Why `text` is not a regtest address, and which of its bytes are to blame.
-fn fault_of(text: &str) -> (String, Vec<usize>) {
+pub(super) fn fault_of(text: &str) -> (String, Vec<usize>) {
     let start = text.get(..PREFIX.len());
     if !start.is_some_and(|start| start.eq_ignore_ascii_case(PREFIX)) {
         return (base58_fault(text.trim_ascii()).into(), Vec::new());

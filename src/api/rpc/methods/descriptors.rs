@@ -3,15 +3,30 @@
 use std::ops::RangeInclusive;
 
 use bitcoin::bip32::{Xpriv, Xpub};
+use bitcoin::constants::MAX_SCRIPT_ELEMENT_SIZE;
+use bitcoin::opcodes::all::OP_CHECKMULTISIG;
+use bitcoin::script::Builder;
 use bitcoin::secp256k1::Secp256k1;
-use bitcoin::{Address, Network, PrivateKey, ScriptBuf, XOnlyPublicKey};
+use bitcoin::{Address, Network, PrivateKey, PublicKey, ScriptBuf, XOnlyPublicKey};
 
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor::{self, Descriptor};
 
 const MAX_RANGE: i64 = 1_000_000;
+const MAX_MULTISIG_KEYS: i64 = 20;
 
 pub const METHODS: &[Method] = &[
+    Method {
+        name: "createmultisig",
+        params: &[
+            required("nrequired", Kind::Number),
+            required("keys", Kind::Array),
+            optional("address_type", Kind::String),
+        ],
+        about: "The address, script and descriptor that take nrequired signatures from these public \
+                keys. The type is \"legacy\" (the default), \"p2sh-segwit\" or \"bech32\".",
+        run: &createmultisig,
+    },
     Method {
         name: "deriveaddresses",
         params: &[
@@ -184,4 +199,91 @@ fn deriveaddresses(ctx: &Context, params: Params) -> RpcResult<Derived> {
         [only] => Derived::OnePath(addresses(only)?),
         several => Derived::Multipath(several.iter().map(addresses).collect::<RpcResult<_>>()?),
     })
+}
+
+impl FromJson for PublicKey {
+    fn from_json(value: &Value, name: &str) -> RpcResult<Self> {
+        let text = String::from_json(value, name)?;
+        let why = match hex::decode(&text).unwrap_or_default().len() {
+            0 => "be a hex string",
+            33 | 65 => "be cryptographically valid.",
+            _ => "have a length of either 33 or 65 bytes",
+        };
+        let invalid = |_| Code::InvalidAddressOrKey.with(format!("Pubkey \"{text}\" must {why}"));
+        text.parse().map_err(invalid)
+    }
+}
+
+#[derive(Serialize)]
+struct Multisig {
+    address: Address,
+    #[serde(rename = "redeemScript")]
+    script: ScriptBuf,
+    descriptor: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<&'static str>,
+}
+
+fn createmultisig(_: &Context, params: Params) -> RpcResult<Multisig> {
+    let required: i64 = params.get("nrequired")?;
+    let keys: Vec<PublicKey> = params.get("keys")?;
+    let kind = params.get_or("address_type", String::from("legacy"))?;
+    if !["legacy", "p2sh-segwit", "bech32"].contains(&kind.as_str()) {
+        return Err(Code::InvalidAddressOrKey.with(match kind.as_str() {
+            "bech32m" => "createmultisig cannot create bech32m multisig addresses".into(),
+            _ => format!("Unknown address type '{kind}'"),
+        }));
+    }
+    let script = multisig_script(required, &keys)?;
+    let listed = Vec::from_iter(keys.iter().map(PublicKey::to_string)).join(",");
+    let multi = format!("multi({required},{listed})");
+    let fits_segwit = keys.iter().all(|key| key.compressed);
+    let (address, body) = match (kind.as_str(), fits_segwit) {
+        ("bech32", true) => (
+            Address::p2wsh(&script, Network::Regtest),
+            format!("wsh({multi})"),
+        ),
+        ("p2sh-segwit", true) => (
+            Address::p2shwsh(&script, Network::Regtest),
+            format!("sh(wsh({multi}))"),
+        ),
+        _ => {
+            let address = Address::p2sh(&script, Network::Regtest).map_err(|_| {
+                Code::InvalidParameter.with(format!(
+                    "redeemScript exceeds size limit: {} > {MAX_SCRIPT_ELEMENT_SIZE}",
+                    script.len()
+                ))
+            });
+            (address?, format!("sh({multi})"))
+        }
+    };
+    let warning = "Unable to make chosen address type, please ensure no uncompressed public keys are present.";
+    Ok(Multisig {
+        address,
+        script,
+        descriptor: descriptor::with_checksum(&body),
+        warnings: Vec::from_iter((!fits_segwit && kind != "legacy").then_some(warning)),
+    })
+}
+
+fn multisig_script(required: i64, keys: &[PublicKey]) -> RpcResult<ScriptBuf> {
+    let count = keys.len() as i64;
+    Err(Code::InvalidParameter.with(if required < 1 {
+        "a multisignature address must require at least one key to redeem".into()
+    } else if count < required {
+        format!(
+            "not enough keys supplied (got {count} keys, but need at least {required} to redeem)"
+        )
+    } else if count > MAX_MULTISIG_KEYS {
+        format!(
+            "Number of keys involved in the multisignature address creation > \
+             {MAX_MULTISIG_KEYS}\nReduce the number"
+        )
+    } else {
+        let script = (keys.iter()).fold(Builder::new().push_int(required), Builder::push_key);
+        return Ok(script
+            .push_int(count)
+            .push_opcode(OP_CHECKMULTISIG)
+            .into_script());
+    }))
 }

@@ -1,25 +1,37 @@
-//! Making and reading transactions, which needs no chain.
+//! Making and reading transactions and scripts, which needs no chain.
 
 use std::collections::HashSet;
 
 use bitcoin::absolute::LockTime;
-use bitcoin::script::PushBytesBuf;
+use bitcoin::hashes::Hash;
+use bitcoin::opcodes::{Class, ClassifyContext};
+use bitcoin::script::{Instruction, PushBytesBuf};
 use bitcoin::transaction::Version;
-use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxIn, TxOut};
+use bitcoin::{
+    Address, Amount, Network, OutPoint, Script, ScriptBuf, Sequence, Transaction, TxIn, TxOut,
+    WPubkeyHash,
+};
+use secureprune_bitcoin::is_coin;
 
 use crate::api::rpc::json::{self, DecodedTx};
+use crate::api::rpc::method::Param;
 use crate::api::rpc::prelude::*;
+use crate::api::rpc::value::is_well_formed;
+use crate::formats::script::{ScriptInfo, ScriptType};
+
+/// The parameters that describe a new transaction.
+pub(super) const PARTS: &[Param] = &[
+    required("inputs", Kind::Array),
+    required("outputs", Kind::Any),
+    optional("locktime", Kind::Number),
+    optional("replaceable", Kind::Bool),
+    optional("version", Kind::Number),
+];
 
 pub const METHODS: &[Method] = &[
     Method {
         name: "createrawtransaction",
-        params: &[
-            required("inputs", Kind::Array),
-            required("outputs", Kind::Any),
-            optional("locktime", Kind::Number),
-            optional("replaceable", Kind::Bool),
-            optional("version", Kind::Number),
-        ],
+        params: PARTS,
         about: "An unsigned transaction, in hex. Each input is {\"txid\", \"vout\", \"sequence\"}, \
                 and each output {address: amount} or {\"data\": hex}.",
         run: &createrawtransaction,
@@ -32,6 +44,12 @@ pub const METHODS: &[Method] = &[
         ],
         about: "The fields of a transaction that is given in hex.",
         run: &decoderawtransaction,
+    },
+    Method {
+        name: "decodescript",
+        params: &[required("hexstring", Kind::String)],
+        about: "A script's type and assembly text, and the P2SH and segwit addresses that wrap it.",
+        run: &decodescript,
     },
 ];
 
@@ -48,9 +66,26 @@ fn createrawtransaction(_: &Context, params: Params) -> RpcResult<Hex> {
 
 /// The transaction that the parameters `inputs`, `outputs`, `locktime` and `version` describe.
 pub fn unsigned(params: &Params, replaceable: Option<bool>) -> RpcResult<Transaction> {
-    let lock_time = u32::try_from(params.get_or("locktime", 0_i64)?);
+    build(
+        &params.get_or("inputs", Vec::new())?,
+        &params.get("outputs")?,
+        params.get("locktime")?,
+        replaceable,
+        params.get("version")?,
+    )
+}
+
+/// An unsigned transaction, from its parts as a caller gives them.
+pub fn build(
+    inputs: &[Value],
+    paid: &Value,
+    lock_time: Option<i64>,
+    replaceable: Option<bool>,
+    version: Option<u32>,
+) -> RpcResult<Transaction> {
+    let lock_time = u32::try_from(lock_time.unwrap_or(0));
     let lock_time = lock_time.map_err(|_| invalid("locktime out of range"))?;
-    let version: u32 = params.get_or("version", 2)?;
+    let version = version.unwrap_or(2);
     if !(1..=3).contains(&version) {
         return Err(invalid("version out of range(1~3)"));
     }
@@ -59,7 +94,6 @@ pub fn unsigned(params: &Params, replaceable: Option<bool>) -> RpcResult<Transac
         (Some(false), 0) => Sequence::MAX,
         (Some(false), _) => Sequence::ENABLE_LOCKTIME_NO_RBF,
     };
-    let inputs: Vec<Value> = params.get_or("inputs", Vec::new())?;
     let tx = Transaction {
         version: Version(version.cast_signed()),
         lock_time: LockTime::from_consensus(lock_time),
@@ -67,7 +101,7 @@ pub fn unsigned(params: &Params, replaceable: Option<bool>) -> RpcResult<Transac
             .iter()
             .map(|json| input(json, sequence))
             .collect::<RpcResult<_>>()?,
-        output: outputs(&params.get("outputs")?)?,
+        output: outputs(paid)?,
     };
     if replaceable == Some(true) && !tx.input.is_empty() && !tx.is_explicitly_rbf() {
         return Err(Code::InvalidParameter.with(
@@ -143,4 +177,78 @@ fn decoderawtransaction(_: &Context, params: Params) -> RpcResult<DecodedTx> {
     let hex: String = params.get("hexstring")?;
     let tx = decode_transaction(&hex, params.get("iswitness")?)?;
     Ok(DecodedTx::of(&tx))
+}
+
+#[derive(Serialize)]
+struct DecodedScript {
+    #[serde(flatten)]
+    info: ScriptInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    p2sh: Option<Address>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    segwit: Option<SegwitForm>,
+}
+
+#[derive(Serialize)]
+struct SegwitForm {
+    #[serde(flatten)]
+    info: ScriptInfo,
+    #[serde(rename = "p2sh-segwit")]
+    wrapped: Address,
+}
+
+fn decodescript(_: &Context, params: Params) -> RpcResult<DecodedScript> {
+    let script = match params.get::<String>("hexstring")? {
+        text if text.is_empty() => ScriptBuf::new(),
+        text => Hex::from_json(&text.into(), "argument")?.0.into(),
+    };
+    let can_wrap = can_wrap(&script);
+    Ok(DecodedScript {
+        info: ScriptInfo::of(&script).without_hex(),
+        p2sh: can_wrap.then(|| p2sh_address(&script)),
+        segwit: segwit_form(&script).filter(|_| can_wrap),
+    })
+}
+
+fn p2sh_address(script: &Script) -> Address {
+    Address::p2sh_from_hash(script.script_hash(), Network::Regtest)
+}
+
+/// Whether `script` could serve as a redeem script, and is not meant for taproot.
+fn can_wrap(script: &Script) -> bool {
+    use ScriptType::{Anchor, Scripthash, WitnessUnknown, WitnessV1Taproot};
+    let is_for_tapscript = |part| match part {
+        Instruction::Op(op) => op.classify(ClassifyContext::TapScript) == Class::SuccessOp,
+        Instruction::PushBytes(_) => false,
+    };
+    let kind = ScriptType::of(script);
+    !matches!(
+        kind,
+        Anchor | Scripthash | WitnessUnknown | WitnessV1Taproot
+    ) && is_coin(script)
+        && is_well_formed(script)
+        && !script.instructions().flatten().any(is_for_tapscript)
+}
+
+/// The segwit output with the same conditions as `script`.
+fn segwit_form(script: &Script) -> Option<SegwitForm> {
+    let parts = Vec::from_iter(script.instructions().flatten());
+    let mut pushes = parts
+        .iter()
+        .filter_map(|p| Some(p.push_bytes()?.as_bytes()));
+    let key_hash = match ScriptType::of(script) {
+        ScriptType::Pubkey => Some(WPubkeyHash::hash(pushes.find(|key| key.len() == 33)?)),
+        ScriptType::Pubkeyhash => Some(WPubkeyHash::from_slice(pushes.next()?).ok()?),
+        ScriptType::Multisig if pushes.all(|key| key.len() <= 33) => None,
+        ScriptType::Nonstandard => None,
+        _ => return None,
+    };
+    let (info, program) = match key_hash.map(|hash| ScriptBuf::new_p2wpkh(&hash)) {
+        Some(program) => (ScriptInfo::of(&program), program),
+        None => (ScriptInfo::of_p2wsh(script), script.to_p2wsh()),
+    };
+    Some(SegwitForm {
+        info,
+        wrapped: p2sh_address(&program),
+    })
 }

@@ -117,7 +117,7 @@ fn scantxoutset(ctx: &Context, params: Params) -> RpcResult<ScanAnswer<ScanStatu
 }
 
 /// The descriptors of one scan object, and the positions at which to try those that have a range.
-type Wanted = (Vec<Descriptor>, RangeInclusive<u32>);
+pub type Wanted = (Vec<Descriptor>, RangeInclusive<u32>);
 
 pub fn descriptors(objects: &[Value]) -> RpcResult<Vec<Wanted>> {
     objects.iter().map(scan_object).collect()
@@ -137,12 +137,12 @@ fn scan_object(object: &Value) -> RpcResult<Wanted> {
     Ok((descriptors, range.unwrap_or(0..=1000)))
 }
 
-/// Each script that is `wanted`, with the first descriptor and position that give it.
-pub fn scripts<'a>(
+/// Gives `found` each script that is `wanted`, with its descriptor and position.
+pub fn each_script<'a>(
     ctx: &Context,
     wanted: &'a [Wanted],
-) -> RpcResult<HashMap<ScriptBuf, (&'a Descriptor, u32)>> {
-    let mut scripts = HashMap::new();
+    mut found: impl FnMut(ScriptBuf, (&'a Descriptor, u32)),
+) -> RpcResult<()> {
     for (descriptors, range) in wanted {
         for descriptor in descriptors {
             for index in if descriptor.is_ranged() {
@@ -151,12 +151,22 @@ pub fn scripts<'a>(
                 0..=0
             } {
                 ctx.check_running()?;
-                scripts
-                    .entry(descriptor.script(index)?)
-                    .or_insert((descriptor, index));
+                found(descriptor.script(index)?, (descriptor, index));
             }
         }
     }
+    Ok(())
+}
+
+/// Each script that is `wanted`, with the first descriptor and position that give it.
+pub fn scripts<'a>(
+    ctx: &Context,
+    wanted: &'a [Wanted],
+) -> RpcResult<HashMap<ScriptBuf, (&'a Descriptor, u32)>> {
+    let mut scripts = HashMap::new();
+    each_script(ctx, wanted, |script, source| {
+        scripts.entry(script).or_insert(source);
+    })?;
     Ok(scripts)
 }
 

@@ -7,8 +7,10 @@ pub(super) use read::{
     fee, fee_sharers, member_or, options, read_fee, read_options, stated_weights,
 };
 
+pub(super) use super::signing::psbt_of;
 use super::wallet;
 use crate::api::rpc::json;
+pub(super) use crate::api::rpc::methods::rawtransaction::build;
 use crate::api::rpc::methods::rawtransaction::unsigned;
 use crate::api::rpc::prelude::*;
 use crate::wallet::Funded;
@@ -154,35 +156,4 @@ fn simulaterawtransaction(ctx: &Context, params: Params) -> RpcResult<Simulated>
     Ok(Simulated {
         balance_change: wallet.simulate(&transactions)?.into(),
     })
-}
-
-pub(super) fn build(
-    inputs: &[Value],
-    outputs: &Value,
-    lock_time: Option<i64>,
-    replaceable: Option<bool>,
-    version: Option<u32>,
-) -> RpcResult<bitcoin::Transaction> {
-    let params = serde_json::json!([inputs, outputs, lock_time, null, null, version]);
-    unsigned(&METHODS[1].bind(params)?, replaceable)
-}
-
-pub(super) fn psbt_of(
-    wallet: &crate::wallet::Wallet,
-    state: &crate::wallet::State,
-    tx: &bitcoin::Transaction,
-    sign: bool,
-    bip32derivs: bool,
-) -> RpcResult<(String, Option<bitcoin::Transaction>)> {
-    let mut psbt = crate::wallet::blank_psbt(tx.clone());
-    super::signing::add_utxos(wallet, state, &mut psbt)?;
-    state.keys.describe(&mut psbt);
-    let mut signed = None;
-    if sign {
-        state.keys.sign_psbt(&mut psbt, None);
-        state.keys.finalise(&mut psbt);
-        signed = wallet.signed(state, psbt.clone().extract_tx_unchecked_fee_rate())?;
-    }
-    let params = METHODS[1].bind(serde_json::json!([[], [], null, null, bip32derivs]))?;
-    Ok((super::signing::encode_psbt(psbt, &params)?, signed))
 }

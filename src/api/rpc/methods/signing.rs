@@ -1,5 +1,0 @@
-//! Signing with keys that the caller gives.
-
-use crate::api::rpc::prelude::*;
-
-pub const METHODS: &[Method] = &[];
