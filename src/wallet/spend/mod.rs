@@ -22,8 +22,9 @@ pub use sweep::Sweep;
 use super::backlog::Backlog;
 use super::fund::{BARE_INPUT, Candidate, Funded, Order, WEIGHTS};
 use super::select::{Group, MOST_LINKED};
-use super::{AddressType, Fee, FundingError, State, Wallet, WalletError, check_signed};
+use super::{AddressType, Fee, FundingError, State, Wallet, WalletError};
 use crate::formats::descriptor::InputSize;
+use crate::formats::sign::check_signed;
 use crate::mempool::FeeRate;
 
 /// The virtual size that Core assumes for an input that it cannot work out: P2WPKH inside P2SH.
