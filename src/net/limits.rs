@@ -72,6 +72,10 @@ pub const REJECTS: usize = 120_000;
 /// How often an orphan is tried again.
 pub const ORPHAN_TRIES: u32 = 25;
 
+/// The bytes and the hash functions of a bloom filter (BIP37).
+pub const BLOOM_BYTES: usize = 36_000;
+pub const BLOOM_HASHES: u32 = 50;
+
 /// Coin proofs made for all peers together: at once, and then in each second.
 pub const COIN_PROOF_BURST: u32 = 30;
 pub const COIN_PROOFS_PER_SECOND: u32 = 2;
@@ -220,6 +224,8 @@ mod tests {
             ("Transactions asked of a peer", TRANSACTIONS_IN_FLIGHT),
             ("Transactions that wait for a parent", config.max_orphans),
             ("Their size", ORPHAN_BYTES),
+            ("Bloom filter", BLOOM_BYTES),
+            ("Its hash functions", BLOOM_HASHES as usize),
             ("Tries for each", ORPHAN_TRIES as usize),
             ("Refused transactions that are remembered", REJECTS),
             ("Blocks kept for a stock node", AWAITED_BLOCKS as usize),

@@ -4,6 +4,7 @@
 //! its messages, [`job`] holds its slow work, and [`driver`] ties the three together.
 
 mod bans;
+mod bloom;
 mod capture;
 mod driver;
 mod handle;

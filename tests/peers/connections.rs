@@ -86,6 +86,40 @@ fn inbound_peers_give_back_the_places_of_outbound_ones() {
 }
 
 #[test]
+fn a_connection_for_blocks_carries_no_addresses_and_a_gossiped_one_is_listed() {
+    let node = patient().start().unwrap();
+    let (listener, address) = listener();
+    call(
+        &node,
+        "addconnection",
+        json!([address, "block-relay-only", false]),
+    );
+    let for_blocks = Peer::accept(&node, &listener);
+    for_blocks.send(addr(&[address]));
+    for_blocks.sync();
+    assert_eq!(kinds(&node), ["block-relay-only"]);
+    assert_eq!(for_blocks.heard("getaddr"), []);
+    let known = || call(&node, "getnodeaddresses", json!([0]));
+    assert_eq!(known(), json!([]));
+
+    let inbound = Peer::connect(&node, Script::default());
+    inbound.send(addr(&[address]));
+    inbound.sync();
+    assert_eq!(known()[0]["port"], address.port());
+}
+
+#[test]
+fn a_jump_of_the_mock_time_drops_nobody_without_peertimeout() {
+    let node = patient().start().unwrap();
+    let _deaf = Peer::greet(&node);
+    let is_pinged = || peer_info(&node).iter().any(|it| it["pingwait"].is_number());
+    wait_until("a ping", || Ok(is_pinged())).unwrap();
+    call(&node, "setmocktime", json!([u32::MAX]));
+    Peer::connect(&node, Script::default()).sync();
+    assert_eq!(kinds(&node).len(), 2);
+}
+
+#[test]
 fn a_seed_node_is_asked_and_left_and_onlynet_picks_among_its_addresses() {
     for (network, is_dialled) in [("ipv4", true), ("ipv6", false)] {
         let [(seed, seed_address), (other, address)] = [(); 2].map(|()| listener());

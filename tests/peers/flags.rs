@@ -1,5 +1,6 @@
 //! The flags that change what passes between peers, and the fields that report on it.
 
+use bitcoin::consensus::serialize;
 use bitcoin::p2p::message_blockdata::{GetHeadersMessage, Inventory};
 use bitcoin::{Amount, BlockHash, Transaction, hashes::Hash};
 use secureprune_bitcoin::Element;
@@ -76,6 +77,61 @@ fn forcerelay_announces_what_the_mempool_had() {
     let latecomer = Peer::connect(&node, Script::default());
     sender.send(Message::Tx(payment.clone()));
     wait_to_be_told(&latecomer, &payment);
+}
+
+#[test]
+fn a_bloom_filter_picks_announcements_and_the_parts_of_a_block() {
+    let (node, [wanted, other]) = with_payments(patient().flag("-peerbloomfilters"));
+    let peer = Peer::connect(&node, Script::default());
+    let message = |command: &str, payload| Message::Unknown {
+        command: command.into(),
+        payload,
+    };
+    let txid = wanted.compute_txid();
+    peer.send_all([
+        message(
+            "filterload",
+            serialize(&(vec![0_u8; 999], 9_u32, 0_u32, 0_u8)),
+        ),
+        message("filteradd", serialize(&txid.to_byte_array().to_vec())),
+    ]);
+    peer.sync();
+    node.rpc().send(&other).unwrap();
+    node.rpc().send(&wanted).unwrap();
+    wait_to_be_told(&peer, &wanted);
+    assert!(!peer.heard("inv").contains(&inv(&other)));
+    assert_eq!(peer.ask(Message::Mempool, "inv"), inv(&wanted));
+
+    mine(&node, 1, 0);
+    let hash = node.rpc().tip().unwrap().to_byte_array();
+    let request = Message::GetData(vec![Inventory::Unknown { inv_type: 3, hash }]);
+    let proof = hex::encode(peer.ask(request, "merkleblock").to_payload());
+    assert_eq!(
+        call(&node, "verifytxoutproof", json!([proof])),
+        json!([txid])
+    );
+    peer.wait_for_exactly(&Message::Tx(wanted));
+    peer.send(message("filteradd", serialize(&vec![0_u8; 521])));
+    peer.assert_dropped("bad filteradd");
+}
+
+#[test]
+fn a_child_pays_for_a_parent_from_its_own_peer() {
+    let (node, funds) = with_funds(patient(), 1);
+    let leaving = |parent, left| spend(parent, 0, vec![open_output(Amount::from_sat(left))]);
+    let parent = leaving(&funds, 100_000);
+    let child = leaving(&parent, 50_000);
+    confirm(&node, funds.clone());
+    let [sender, other] = [(); 2].map(|()| Peer::connect(&node, Script::default()));
+    sender.ask(Message::Tx(child.clone()), "getdata");
+    other.send(Message::Tx(parent.clone()));
+    other.sync();
+    let orphans = || call(&node, "getorphantxs", json!([]));
+    assert_eq!(orphans(), json!([child.compute_txid()]));
+    sender.send(Message::Tx(parent));
+    sender.sync();
+    assert_eq!(node.rpc().mempool().unwrap().len(), 2);
+    assert_eq!(orphans(), json!([]));
 }
 
 #[test]

@@ -60,7 +60,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("networkactive", "Start with networking on (default: on)"),
     ("bantime=<seconds>", "The default length of a ban (default: 86400)"),
     ("uacomment=<text>", "A comment in the user agent; may repeat"),
-    ("peerbloomfilters", "With 0, drop peers that send mempool or a BIP37 filter; none is ever applied"),
+    ("peerbloomfilters", "Serve BIP37 bloom filters; 0 also drops peers that ask for the mempool (default: neither)"),
     ("peercoinproofs", "Make coin proofs for peers (default: off)"),
     ("peerpatience=<ms>", "How long a peer may take before another is asked (default: 2000)"),
     ("maxbareheaders=<n>", "The most headers ahead of the validated blocks (default: 500000)"),
@@ -106,8 +106,8 @@ pub struct NetConfig {
     /// In seconds.
     pub ban_time: u64,
     pub user_agent_comments: Vec<String>,
-    /// `-peerbloomfilters=0`.
-    pub refuses_bloom: bool,
+    /// `-peerbloomfilters`, if it is given.
+    pub bloom_filters: Option<bool>,
     pub peer_coin_proofs: bool,
     /// `-peerpatience`: how long a peer may take to answer. The other timeouts are multiples of it.
     pub peer_timeout: Duration,
@@ -145,7 +145,7 @@ impl Default for NetConfig {
             active: true,
             ban_time: 86_400,
             user_agent_comments: Vec::new(),
-            refuses_bloom: false,
+            bloom_filters: None,
             peer_coin_proofs: false,
             peer_timeout: Duration::from_secs(2),
             max_bare_headers: 500_000,
@@ -197,10 +197,6 @@ impl NetConfig {
         let max_bare_headers = settings.read("maxbareheaders", "at least 2000", |text| {
             text.parse().ok().filter(|&count| count >= 2000)
         })?;
-        let bloom_filters = settings.lenient_switch("peerbloomfilters");
-        if bloom_filters == Some(true) {
-            settings.note("Ignoring -peerbloomfilters: the node has no BIP37 filters".into());
-        }
         let blocks_only = settings
             .lenient_switch("blocksonly")
             .unwrap_or(default.blocks_only);
@@ -257,7 +253,7 @@ impl NetConfig {
             active: settings.switch("networkactive")?.unwrap_or(default.active),
             ban_time: settings.number("bantime")?.unwrap_or(default.ban_time),
             user_agent_comments: read_comments(settings)?,
-            refuses_bloom: bloom_filters == Some(false),
+            bloom_filters: settings.lenient_switch("peerbloomfilters"),
             peer_timeout: peer_timeout.map_or(default.peer_timeout, Duration::from_millis),
             max_bare_headers: max_bare_headers.unwrap_or(default.max_bare_headers),
             peer_coin_proofs: settings.switch("peercoinproofs")?.unwrap_or(false),

@@ -15,7 +15,8 @@ pub struct Permissions(u8);
 
 impl Permissions {
     pub const NONE: Self = Self(0);
-    const BLOOM_FILTER: Self = Self(1);
+    /// It may set a bloom filter without `-peerbloomfilters`.
+    pub const BLOOM_FILTER: Self = Self(1);
     /// Its transactions are taken in spite of `-blocksonly`.
     pub const RELAY: Self = Self(1 << 1);
     /// Its transactions are announced even if the mempool had them.

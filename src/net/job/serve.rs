@@ -10,16 +10,27 @@ use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
 use secureprune_bitcoin::snapshot::ManifestHash;
 
 use crate::engine::Engine;
+use crate::net::bloom::{self, Candidate, Filter};
 use crate::net::items::{self, is_served, readable};
 use crate::net::logic::{FilterRequest, filter_reply_size};
 
 /// Something that a peer has asked for, and that takes a job to find.
 pub enum Wanted {
     Item(Inventory),
-    Compact { block: BlockHash, nonce: u64 },
+    Compact {
+        block: BlockHash,
+        nonce: u64,
+    },
     Transactions(BlockTransactionsRequest),
     Hints(BlockHash),
-    Mempool { by_wtxid: bool },
+    FilteredBlock {
+        block: BlockHash,
+        filter: Filter,
+    },
+    Mempool {
+        by_wtxid: bool,
+        filter: Option<Filter>,
+    },
     Manifest(ManifestHash),
     Chunk(ManifestHash, u32),
     Filters(FilterRequest),
@@ -42,6 +53,7 @@ pub fn reply_size(message: &Message) -> usize {
         Message::AnyCoinProof(proof) => proof.to_bytes().len(),
         Message::Filters(reply) => filter_reply_size(reply),
         Message::SnapList(list) => 76 * list.offers.len(),
+        Message::Unknown { payload, .. } => payload.len(),
         _ => 0,
     }
 }
@@ -54,7 +66,10 @@ pub fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec
     {
         let start = replies.len();
         // These answers are small, but each takes a whole block to make, and other peers are waiting.
-        if matches!(item, Wanted::Compact { .. } | Wanted::Transactions(_)) {
+        if matches!(
+            item,
+            Wanted::Compact { .. } | Wanted::Transactions(_) | Wanted::FilteredBlock { .. }
+        ) {
             bytes += limit / 4;
         }
         match item {
@@ -79,14 +94,19 @@ pub fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec
                     (rest.into_iter()).for_each(|rest| queue.push_front(Wanted::Filters(rest)));
                 }
             }
-            Wanted::Mempool { by_wtxid } => {
+            Wanted::FilteredBlock { block, filter } => {
+                replies.extend(filter.block(engine, block).into_iter().flatten());
+            }
+            Wanted::Mempool { by_wtxid, filter } => {
                 let pool = engine.mempool.lock();
-                let txids = pool
-                    .entries()
-                    .map(|entry| items::announcement(entry, by_wtxid));
-                let txids: Vec<_> = txids.take(4 * MAX_INVENTORY).collect();
+                let all = pool.entries().map(|entry| Candidate::new(entry, by_wtxid));
+                let all = all.take(4 * MAX_INVENTORY).collect();
+                drop(pool);
+                // A filter can make a short answer of much work.
+                bytes += filter.as_ref().map_or(0, |_| limit);
+                let items = bloom::sift(all, filter.as_ref());
                 replies.extend(
-                    txids
+                    items
                         .chunks(MAX_INVENTORY)
                         .map(|part| Message::Inv(part.to_vec())),
                 );

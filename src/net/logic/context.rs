@@ -25,6 +25,8 @@ pub struct Context {
     pub timeouts: Timeouts,
     /// `-v2transport`.
     pub has_v2: bool,
+    /// `-peerbloomfilters`, if it is given.
+    pub bloom_filters: Option<bool>,
     pub rng: ChaCha8Rng,
     pub peers: Peers,
     pub outbox: Outbox,
@@ -46,6 +48,7 @@ impl Context {
             now: Duration::ZERO,
             timeouts: Timeouts(config.peer_timeout),
             has_v2: config.v2_transport,
+            bloom_filters: config.bloom_filters,
             rng: ChaCha8Rng::seed_from_u64(seed),
             peers: Peers::default(),
             outbox: Outbox::default(),

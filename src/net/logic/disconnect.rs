@@ -66,6 +66,8 @@ pub enum DisconnectReason {
     UnwantedTransaction(Option<sha256d::Hash>),
     #[error("it sent `{0}` in spite of -peerbloomfilters=0")]
     UnwantedBloom(String),
+    #[error("it sent a {0}")]
+    BadBloom(&'static str),
     #[error("it has too many requests waiting")]
     TooManyRequests,
     #[error("it {0}")]
@@ -145,7 +147,11 @@ impl DisconnectReason {
     pub fn is_excusable(&self) -> bool {
         matches!(
             self,
-            Self::BadHeader(_) | Self::NoHeader | Self::BadBlock(..) | Self::BadCompactBlock(_)
+            Self::BadHeader(_)
+                | Self::NoHeader
+                | Self::BadBlock(..)
+                | Self::BadCompactBlock(_)
+                | Self::BadBloom(_)
         )
     }
 
@@ -172,6 +178,7 @@ impl DisconnectReason {
             | Self::UploadTarget
             | Self::UnwantedTransaction(_)
             | Self::UnwantedBloom(_)
+            | Self::BadBloom(_)
             | Self::TooManyRequests
             | Self::FilterRequest(_)
             | Self::TooManyHeaders(_)

@@ -13,6 +13,7 @@
 mod addresses;
 mod availability;
 mod blocks;
+mod bloom;
 mod compact;
 mod connections;
 mod context;
@@ -50,7 +51,7 @@ use super::PeerId;
 use super::bans::Bans;
 use super::job::{Outcome, Wanted};
 use super::limits::Timeouts;
-use crate::config::{NetConfig, Permissions};
+use crate::config::NetConfig;
 use crate::consensus::Hints;
 use crate::engine::Engine;
 use addresses::AddressManager;
@@ -75,8 +76,6 @@ pub struct Settings {
 
 pub struct Logic {
     cx: Context,
-    /// `-peerbloomfilters=0`.
-    refuses_bloom: bool,
     connections: ConnectionManager,
     addresses: AddressManager,
     headers: HeaderManager,
@@ -94,7 +93,6 @@ impl Logic {
     pub fn new(engine: Arc<Engine>, settings: Settings, bans: Bans, seed: u64) -> Self {
         let Settings { net, rejoin } = settings;
         Self {
-            refuses_bloom: net.refuses_bloom,
             connections: ConnectionManager::new(&net, bans, seed),
             addresses: AddressManager::new(&net),
             headers: HeaderManager::new(&engine, &net),
@@ -259,7 +257,6 @@ impl Logic {
     fn received(&mut self, id: PeerId, message: Message) -> Result<(), DisconnectReason> {
         let Self {
             cx,
-            refuses_bloom,
             connections,
             addresses,
             headers,
@@ -299,8 +296,8 @@ impl Logic {
             Message::Tx(_) if !connections.takes_transactions(cx, id) => {
                 return Err(DisconnectReason::UnwantedTransaction(None));
             }
-            _ if *refuses_bloom && needs_bloom(cx, id, &message) => {
-                return Err(DisconnectReason::UnwantedBloom(message.command().into()));
+            Message::Unknown { command, payload } if bloom::is_command(&command) => {
+                bloom::received(cx, id, &command, &payload, transactions)?;
             }
             Message::Pong(nonce) => connections.received_pong(cx, id, Some(nonce)),
             Message::Unknown { command, .. } if command == "pong" => {
@@ -373,17 +370,14 @@ impl Logic {
                     debug!("received getdata for: {} peer={id}", describe(first));
                 }
                 feeding.received_getdata(cx, id, items.iter().filter_map(block_hash));
-                serving.received_getdata(cx, id, items)?;
+                bloom::received_getdata(cx, id, items, serving)?;
             }
             Message::GetBlocks(request) => serving.queue(id, [Request::Blocks(request)])?,
             Message::GetBlockTxn(request) => serving.received_getblocktxn(cx, id, request)?,
             Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,
             Message::GetSnapList => serving.queue(id, [Request::SnapList])?,
             Message::GetCoinProof(request) => serving.queue(id, [Request::CoinProof(request)])?,
-            Message::Mempool => {
-                let by_wtxid = cx.peers.options(id).relays_by_wtxid;
-                serving.queue(id, [Wanted::Mempool { by_wtxid }])?;
-            }
+            Message::Mempool => bloom::received_mempool(cx, id, serving)?,
             Message::GetManifest(hash) => serving.received_getmanifest(cx, id, hash, headers)?,
             Message::GetChunk { manifest, index } => {
                 serving.received_getchunk(cx, id, manifest, index)?;
@@ -459,16 +453,6 @@ impl Logic {
                 self.serving.served(cx, peer, replies, rest, offers);
             }
         }
-    }
-}
-
-/// Whether Bitcoin Core takes `message` from this peer only while it offers bloom filters (BIP111).
-fn needs_bloom(cx: &Context, id: PeerId, message: &Message) -> bool {
-    match message.command() {
-        "mempool" => ![Permissions::MEMPOOL, Permissions::NO_BAN]
-            .iter()
-            .any(|it| cx.peers.permits(id, *it)),
-        command => matches!(command, "filterload" | "filteradd" | "filterclear"),
     }
 }
 

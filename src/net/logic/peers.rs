@@ -14,6 +14,7 @@ use super::services;
 use crate::chain::BlockIndex;
 use crate::config::Permissions;
 use crate::net::PeerId;
+use crate::net::bloom::Filter;
 use crate::net::report::{Origin, PeerInfo, Session, Traffic};
 
 /// The two ends of a connection.
@@ -53,6 +54,8 @@ pub struct Peer {
     our_services: ServiceFlags,
     is_ready: bool,
     pub options: Options,
+    /// It wants only the transactions that pass this.
+    pub filter: Option<Filter>,
     /// One queue for blocks, manifests and chunks, since a peer answers all its requests in order.
     pub in_flight: InFlight,
 }
@@ -82,6 +85,7 @@ impl Peers {
             our_services: ServiceFlags::NONE,
             is_ready: false,
             options: Options::default(),
+            filter: None,
             in_flight: InFlight::new(failures.max().unwrap_or(0)),
         };
         self.0.insert(id, peer);
@@ -118,6 +122,10 @@ impl Peers {
 
     pub fn options(&self, id: PeerId) -> Options {
         self.get(id).map(|peer| peer.options).unwrap_or_default()
+    }
+
+    pub fn filter(&self, id: PeerId) -> Option<Filter> {
+        self.get(id)?.filter.clone()
     }
 
     pub fn is_for_blocks_only(&self, id: PeerId) -> bool {
@@ -235,6 +243,13 @@ impl Peer {
     pub fn relays_transactions(&self) -> bool {
         !self.origin.is_for_blocks_only()
             && self.version.as_ref().is_some_and(|version| version.relay)
+    }
+
+    /// It wants to hear of transactions now, whatever its `version` said.
+    pub fn start_relay(&mut self) {
+        if let Some(version) = &mut self.version {
+            version.relay = true;
+        }
     }
 
     /// The height that it claimed in its `version`.

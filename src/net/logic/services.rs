@@ -33,6 +33,9 @@ pub fn local_services(cx: &Context) -> ServiceFlags {
     if engine.served_filters().is_some() {
         services |= ServiceFlags::COMPACT_FILTERS;
     }
+    if cx.bloom_filters == Some(true) {
+        services |= ServiceFlags::BLOOM;
+    }
     if cx.has_v2 {
         services |= ServiceFlags::P2P_V2;
     }

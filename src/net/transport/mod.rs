@@ -411,7 +411,7 @@ fn count_command(traffic: &Mutex<Traffic>, command: &str, bytes: usize) {
 
 fn counted_as(message: &Message) -> &str {
     match message {
-        Message::Unknown { .. } => OTHER_COMMAND,
+        Message::Unknown { command, .. } if !packet::is_standard(command) => OTHER_COMMAND,
         known => known.command(),
     }
 }

@@ -17,6 +17,11 @@ const SHORT_COMMANDS: [&str; 28] = [
     "getcfilters", "cfilter", "getcfheaders", "cfheaders", "getcfcheckpt", "cfcheckpt", "addrv2",
 ];
 
+/// Whether BIP324 lists `command`.
+pub fn is_standard(command: &str) -> bool {
+    SHORT_COMMANDS.contains(&command)
+}
+
 pub fn contents(message: &Message) -> Vec<u8> {
     let command = message.command();
     let mut contents = match (1..).zip(SHORT_COMMANDS).find(|(_, name)| *name == command) {

@@ -1,12 +1,15 @@
 //! Peers and bans. Each node has a peer of its own kind.
 
+use std::net::SocketAddr;
+
 use secureprune_regtest::{Node, json, wait_until};
 
 use crate::common;
 use crate::pair::{Pair, START};
 
-pub const METHODS: &str = "addnode clearbanned disconnectnode getaddednodeinfo getconnectioncount \
-    getnettotals getnetworkinfo getpeerinfo listbanned ping setban setnetworkactive";
+pub const METHODS: &str = "addconnection addnode clearbanned disconnectnode getaddednodeinfo getconnectioncount \
+    getnettotals getnetworkinfo getnodeaddresses getorphantxs getpeerinfo listbanned ping \
+    sendmsgtopeer setban setnetworkactive";
 
 #[track_caller]
 fn overview(pair: &mut Pair) {
@@ -35,6 +38,29 @@ fn wait_for_peers(pair: &Pair, count: usize) {
     }
 }
 
+fn by_hand(pair: &mut Pair, peer: SocketAddr) {
+    pair.each(
+        "getnodeaddresses",
+        json!([[], [0, "IPv4"], [-1], [1, "moon"]]),
+    );
+    pair.each("getorphantxs", json!([[], [2], [3], [true]]));
+    pair.same_code("addconnection", json!([peer, "manual", false]));
+    pair.same("addconnection", json!([peer, "block-relay-only", false]));
+    wait_for_peers(pair, 1);
+    overview(pair);
+    pair.each(
+        "sendmsgtopeer",
+        json!([
+            [2, "hello", ""],
+            [2, "hello", "0"],
+            [2, "thirteen-long", ""],
+            [99, "hello", "00"]
+        ]),
+    );
+    pair.same("disconnectnode", json!([peer]));
+    wait_for_peers(pair, 0);
+}
+
 fn bans(pair: &mut Pair) {
     for params in [
         json!(["127.0.0.9", "add"]),
@@ -47,6 +73,11 @@ fn bans(pair: &mut Pair) {
         json!(["127.4.0.1", "add", 30, true]),
         json!(["127.4.0.1", "add", -5]),
         json!(["::1", "add"]),
+        json!([
+            "pg6mmjiyjmcrsslvykfwnntlaru7p5svn6y2ymmju6nubxndf4pscryd.onion",
+            "add"
+        ]),
+        json!(["short.onion", "add"]),
         json!(["127.0.0.1/33", "add"]),
         json!(["", "add"]),
         json!(["127.0.0.8", "remove"]),
@@ -111,6 +142,7 @@ fn answers_agree() {
     wait_for_peers(pair, 1);
     pair.same("disconnectnode", json!([peer]));
     wait_for_peers(pair, 0);
+    by_hand(pair, peer);
     for state in [false, false, true] {
         pair.same("setnetworkactive", json!([state]));
         overview(pair);

@@ -8,6 +8,7 @@ use secureprune_bitcoin::message::{Message, PROTOCOL_VERSION};
 use tracing::{debug, info};
 
 use super::ConnectionManager;
+use crate::net::logic::bloom;
 use crate::net::logic::context::Context;
 use crate::net::logic::disconnect::DisconnectReason;
 use crate::net::logic::services::{self, local_services};
@@ -110,7 +111,10 @@ impl ConnectionManager {
     }
 
     pub(super) fn send_version(&self, cx: &mut Context, id: PeerId) {
-        let (services, relay) = (local_services(cx), self.takes_transactions(cx, id));
+        let (mut services, relay) = (local_services(cx), self.takes_transactions(cx, id));
+        if bloom::is_offered(cx, id) {
+            services |= ServiceFlags::BLOOM;
+        }
         let (Some(peer), Some(connection)) = (cx.peers.get_mut(id), self.peers.get(&id)) else {
             return;
         };

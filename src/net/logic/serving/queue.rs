@@ -40,7 +40,12 @@ impl Request {
     /// Which of [`Queue::counts`] it goes under, and the limit of that.
     fn class(&self) -> (usize, usize) {
         match self {
-            Self::Stored(Wanted::Item(_) | Wanted::Compact { .. } | Wanted::Hints(_))
+            Self::Stored(
+                Wanted::Item(_)
+                | Wanted::Compact { .. }
+                | Wanted::FilteredBlock { .. }
+                | Wanted::Hints(_),
+            )
             | Self::News(_) => (0, limits::QUEUED_ITEMS),
             Self::CoinProof(_) => (1, limits::QUEUED_COIN_PROOFS),
             Self::Stored(Wanted::Transactions(_)) => (3, limits::QUEUED_BLOCK_PARTS),

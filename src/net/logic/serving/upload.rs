@@ -74,7 +74,7 @@ impl UploadMeter {
                     || permits(Permissions::NO_BAN);
             }
             Wanted::Item(Inventory::Block(hash) | Inventory::WitnessBlock(hash)) => Some(*hash),
-            Wanted::Compact { block, .. } => Some(*block),
+            Wanted::Compact { block, .. } | Wanted::FilteredBlock { block, .. } => Some(*block),
             Wanted::Transactions(request) => Some(request.block_hash),
             Wanted::Chunk(manifest, _) => {
                 (cx.engine.served_snapshot(*manifest)).map(|it| it.block.hash)

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use bitcoin::Txid;
-use bitcoin::p2p::message_blockdata::Inventory;
 use secureprune_bitcoin::message::{MAX_INVENTORY, Message};
 
 use super::{PeerState, TransactionManager};
 use crate::mempool::Mempool;
+use crate::net::bloom::{self, Candidate};
 use crate::net::logic::context::Context;
-use crate::net::{PeerId, items, limits};
+use crate::net::{PeerId, limits};
 
 impl PeerState {
     /// Has it told of the transactions submitted here that no peer has fetched.
@@ -24,13 +24,13 @@ impl PeerState {
     }
 
     /// Takes those of its unannounced transactions that are still in `pool`, and pay enough.
-    fn take_announcements(&mut self, pool: &Mempool, by_wtxid: bool) -> Vec<Inventory> {
+    fn take_announcements(&mut self, pool: &Mempool, by_wtxid: bool) -> Vec<Candidate> {
         self.announced_sequence = pool.sequence();
         let txids = self.unannounced.iter_mut().flat_map(std::mem::take);
         let entries = txids.filter_map(|txid| pool.get(&txid));
         let wanted = entries.filter(|entry| entry.fee_rate().per_kvb().to_sat() >= self.fee_filter);
         wanted
-            .map(|entry| items::announcement(entry, by_wtxid))
+            .map(|entry| Candidate::new(entry, by_wtxid))
             .collect()
     }
 }
@@ -49,7 +49,8 @@ impl TransactionManager {
             let count = state.unannounced.as_ref().map_or(0, Vec::len);
             if count >= MAX_INVENTORY || count > 0 && !is_backed_up(id) {
                 let by_wtxid = cx.peers.options(id).relays_by_wtxid;
-                let items = state.take_announcements(&cx.engine.mempool.lock(), by_wtxid);
+                let news = state.take_announcements(&cx.engine.mempool.lock(), by_wtxid);
+                let items = bloom::sift(news, cx.peers.filter(id).as_ref());
                 for part in items.chunks(MAX_INVENTORY) {
                     cx.outbox.send(id, Message::Inv(part.to_vec()));
                 }

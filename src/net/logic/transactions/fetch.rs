@@ -55,11 +55,11 @@ impl TransactionManager {
     /// Gives up the requests that are late, so that another peer that announced them is asked. Work
     /// that a peer could set off with every message is done here too, at most once a tick.
     pub(super) fn retry_requests(&mut self, cx: &Context) {
+        if cx.now < self.next_retry {
+            return;
+        }
+        self.next_retry = cx.now + cx.timeouts.tick();
         for (id, state) in &mut self.peers {
-            if cx.now < state.next_retry {
-                continue;
-            }
-            state.next_retry = cx.now + cx.timeouts.tick();
             if std::mem::take(&mut state.has_lowered_filter) {
                 state.offer_unbroadcast(&cx.engine.mempool.lock());
             }

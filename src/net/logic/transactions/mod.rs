@@ -21,7 +21,7 @@ use super::peers::Peer;
 use crate::chain::FullBlock;
 use crate::config::{NetConfig, Permissions};
 use crate::net::job::{Grounds, Job, Relayed, TransactionVerdict};
-use crate::net::{OrphanInfo, PeerId, PeerInfo};
+use crate::net::{Origin, OrphanInfo, PeerId, PeerInfo};
 use fee_filter::FeeFilter;
 use fetch::release;
 use orphans::Orphans;
@@ -37,6 +37,8 @@ pub struct TransactionManager {
     fee_filter: FeeFilter,
     /// The tip at which the orphans were last tried.
     tip: Option<BlockHash>,
+    /// When the requests that are open or deferred are next looked at.
+    next_retry: Duration,
     last_rebroadcast: Duration,
     peers: BTreeMap<PeerId, PeerState>,
 }
@@ -85,8 +87,6 @@ struct PeerState {
     deferred: Vec<(Duration, Name)>,
     /// When each was asked of this peer.
     requested: BTreeMap<Name, Duration>,
-    /// When those two are next looked at.
-    next_retry: Duration,
     /// The jobs that check its transactions.
     jobs: usize,
     /// One of them has been accepted, and orphans have yet to be tried since.
@@ -112,6 +112,7 @@ impl TransactionManager {
             rejects: Rejects::default(),
             fee_filter: FeeFilter::new(config),
             tip: None,
+            next_retry: Duration::ZERO,
             last_rebroadcast: Duration::ZERO,
             peers: BTreeMap::new(),
         }
@@ -123,8 +124,18 @@ impl TransactionManager {
 
     pub fn handshake_done(&mut self, cx: &mut Context, id: PeerId) {
         self.fee_filter.tell(cx, id);
-        let relays = cx.peers.get(id).is_some_and(Peer::relays_transactions);
-        let Some(state) = self.peers.get_mut(&id).filter(|_| relays) else {
+        if cx.peers.get(id).is_some_and(Peer::relays_transactions) {
+            self.start_relay(cx, id);
+        }
+    }
+
+    /// From now on the peer is told of transactions.
+    pub fn start_relay(&mut self, cx: &Context, id: PeerId) {
+        let Some(state) = self
+            .peers
+            .get_mut(&id)
+            .filter(|it| it.unannounced.is_none())
+        else {
             return;
         };
         let pool = cx.engine.mempool.lock();
@@ -260,13 +271,14 @@ impl TransactionManager {
         if is_new && !self.peers.contains_key(&id) {
             return;
         }
-        self.orphans.add(transaction, parents, id);
+        // A parent that it had may have left the mempool since.
+        let asked = self.orphans.add(transaction, parents, id);
         for parent in here {
             self.orphans.on_parent(parent);
         }
-        if is_new {
-            self.want(id, missing.into_iter().map(Name::Txid));
-        } else if let Some(state) = self.peers.get_mut(&id) {
+        let unasked = missing.into_iter().filter(|txid| !asked.contains(txid));
+        self.want(id, unasked.map(Name::Txid));
+        if let Some(state) = self.peers.get_mut(&id) {
             state.has_orphan(cx, id, wtxid, &mut self.orphans);
         }
     }
@@ -298,7 +310,16 @@ impl TransactionManager {
         self.retry_orphans(cx);
         self.retry_requests(cx);
         let waiting = self.peers.iter().filter(|(_, s)| !s.announced.is_empty());
-        for id in waiting.map(|(id, _)| *id).collect::<Vec<_>>() {
+        let mut waiting: Vec<_> = waiting.map(|(id, _)| *id).collect();
+        // Anyone can open many inbound connections, and withhold a transaction on each in turn.
+        waiting.sort_by_key(|id| {
+            let is_inbound = cx
+                .peers
+                .get(*id)
+                .is_some_and(|it| it.origin() == Origin::Inbound);
+            is_inbound && !cx.peers.permits(*id, Permissions::NO_BAN)
+        });
+        for id in waiting {
             // They may spend from blocks that the peer has and we do not.
             if !headers.is_ahead(id, &cx.engine.chain.read()) {
                 self.request(cx, id);

@@ -43,15 +43,16 @@ impl Orphans {
         self.pool.contains_key(wtxid)
     }
 
-    /// Keeps a transaction that lacks `parents`. Of one that is here, only those are noted.
-    pub fn add(&mut self, transaction: Relayed, parents: Vec<Txid>, peer: PeerId) {
+    /// Keeps a transaction that lacks `parents`. Of one that is here, only those are noted, and the
+    /// ones that it lacked before are returned.
+    pub fn add(&mut self, transaction: Relayed, parents: Vec<Txid>, peer: PeerId) -> Vec<Txid> {
         let wtxid = transaction.wtxid;
         if let Some(orphan) = self.pool.get_mut(&wtxid) {
-            orphan.parents = parents;
+            let before = std::mem::replace(&mut orphan.parents, parents);
             if orphan.tries >= limits::ORPHAN_TRIES {
                 self.remove(&wtxid);
             }
-            return;
+            return before;
         }
         self.arrivals += 1;
         let (size, arrival) = (transaction.tx.total_size(), self.arrivals);
@@ -69,6 +70,7 @@ impl Orphans {
             },
         );
         self.trim();
+        Vec::new()
     }
 
     /// While the pool is too full, the peer that takes most of it loses its oldest. An orphan stays
