@@ -42,7 +42,7 @@ const IGNORED: &str = "\
     dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune \
     fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind limitancestorsize \
     limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
-    peerbloomfilters persistmempoolv1 prevoutfetchthreads privdb \
+    persistmempoolv1 prevoutfetchthreads privdb \
     rpcdoccheck rpcserialversion signer signetchallenge signetseednode swapbdbendian test \
     torcontrol torpassword txreconciliation unsafesqlitesync upnp \
     walletcrosschain";

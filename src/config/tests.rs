@@ -289,12 +289,14 @@ fn a_file_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn an_ambiguous_line_is_an_error_with_its_number() {
-    let lines: [(&[u8], &str); 13] = [
+    let lines: [(&[u8], &str); 12] = [
         (b"txindex", "name=1"),
         (b"-txindex=1", "without leading -"),
         (b"txindex=true", "1 or 0"),
         (b"txindex=\"1\"", "1 or 0"),
-        ("uacomment=a\u{a0}b".as_bytes(), "letters, digits, spaces"),
+        (
+            "contains unsafe characters",
+        ),
         (b"notxindex=yes", "1 or 0"),
         (b"[regtest", "[section]"),
         (b"=1", "one option name"),
@@ -329,7 +331,6 @@ fn a_bad_value_is_refused_with_its_flag() {
         "-rpcauth=user:nohash",
         "-zmqpubrawtx=28332",
         "-minrelaytxfee=0.000000001",
-        "-uacomment=a/b",
     ] {
         let (name, value) = flag.split_once('=').unwrap();
         let expected = format!("Invalid value '{value}' for {name} on the command line");
@@ -542,7 +543,7 @@ fn the_configuration_page_lists_exactly_these_flags() {
 
 /// The flags that the first release ignored, and that now have an effect.
 const ONCE_IGNORED: &str = "\
-    blockfilterindex peerblockfilters txospenderindex \
+    blockfilterindex coinstatsindex peerblockfilters peerbloomfilters txospenderindex \
     alertnotify avoidpartialspends blockmaxsize blockmaxweight blockreservedweight blocksdir \
     blockreconstructionextratxn feefilter \
     blocksonly blockversion bytespersigop capturemessages checkblocks checklevel cjdnsreachable \

@@ -18,8 +18,6 @@ use crate::net;
 use crate::store::DataDir;
 use crate::wallet::Wallets;
 
-const MEMPOOL_FILE: &str = "mempool.dat";
-
 pub struct Node {
     pub config: Config,
     pub engine: Arc<Engine>,
@@ -45,7 +43,7 @@ impl Node {
         )?);
         engine.clock.set_mock(config.mock_time.unwrap_or(0));
         if config.mempool.persist {
-            let path = engine.directory.join(MEMPOOL_FILE);
+            let path = engine.directory.join(crate::mempool::FILE_NAME);
             if let Err(error) = engine
                 .mempool
                 .lock()
@@ -100,7 +98,7 @@ impl Node {
             && let Err(error) = engine
                 .mempool
                 .lock()
-                .save(&engine.directory.join(MEMPOOL_FILE))
+                .save(&engine.directory.join(crate::mempool::FILE_NAME))
         {
             warn!("The mempool could not be saved: {error}");
         }

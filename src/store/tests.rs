@@ -158,10 +158,11 @@ fn the_bytes_of_format_1_are_pinned() {
     assert_eq!(rows, expected.map(|row| row.replace(' ', "")));
 
     let file = |name| fs::read(directory.path().join(name)).unwrap();
-    assert_eq!(file("FORMAT"), b"secureprune data directory 1\n");
+    assert_eq!(file("FORMAT"), b"secureprune data directory 2\n");
+    assert_eq!(file("blocks/index/FORMAT"), file("FORMAT"));
     assert_eq!(file("blocks/blk00000010.dat"), b"abc");
     assert_eq!(hex::encode(file("blocks/rev00000010.dat")), coin);
-    assert_eq!(hex::encode(file("headers.dat")), short);
+    assert_eq!(hex::encode(file("blocks/index/headers.dat")), short);
 
     drop(store);
     let (_, contents) = open(&directory);
@@ -215,12 +216,7 @@ fn what_no_commit_refers_to_is_removed_at_the_next_start() {
 
     let (store, _) = open(&directory);
     assert_eq!(fs::read(layout(&directory).path(BLOCKS)).unwrap(), b"kept");
-    assert_eq!(
-        fs::read_dir(directory.path().join("blocks"))
-            .unwrap()
-            .count(),
-        1
-    );
+    assert_eq!(layout(&directory).block_files().unwrap().len(), 1);
     assert_eq!(store.freeze(set).coins().count(), 0);
 }
 
@@ -304,7 +300,7 @@ fn the_bytes_of_the_coinbase_form_are_pinned() {
     let directory = tempdir().unwrap();
     drop(DataDir::lock(directory.path(), Form::Coinbase).unwrap());
     let format = fs::read(directory.path().join("FORMAT")).unwrap();
-    assert_eq!(format, b"secureprune data directory 1 coinbase\n");
+    assert_eq!(format, b"secureprune data directory 2 coinbase\n");
 
     let open = |form| Store::open(layout(&directory), form, Durability::Synced);
     let (store, _) = open(Form::Coinbase).unwrap();

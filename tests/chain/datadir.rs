@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use secureprune_regtest::{json, wait_until};
+use secureprune_regtest::{Node, NodeBuilder, json, wait_until};
 
 use crate::{call, common, mine, settled_snapshots, state};
 
@@ -39,12 +39,12 @@ fn a_later_format_is_refused() {
     node.stop().unwrap();
     fs::write(
         node.datadir().join("regtest/FORMAT"),
-        "secureprune data directory 2\r\n",
+        "secureprune data directory 3\r\n",
     )
     .unwrap();
     let error = refusal(node.datadir());
     assert!(
-        error.contains("data format 2, from a later securePrune"),
+        error.contains("data format 3, from a later securePrune"),
         "{error}"
     );
 }
@@ -124,6 +124,7 @@ fn a_damaged_format_file_is_refused_with_the_line_that_mends_it() {
     node.stop().unwrap();
     let path = node.datadir().join("regtest/FORMAT");
     fs::remove_file(&path).unwrap();
+    fs::remove_file(node.datadir().join("regtest/blocks/index/FORMAT")).unwrap();
     assert!(refusal(node.datadir()).contains("FORMAT is missing or damaged"));
     fs::write(&path, "junk").unwrap();
     let error = refusal(node.datadir());
@@ -159,7 +160,7 @@ fn blocksdir_takes_the_blocks_and_is_not_shared_or_forgotten() {
     node.set_flags([&flag]);
     node.restart().unwrap();
     let last = mine(&node, 1)[0];
-    assert!(contents(&node.datadir().join("regtest/blocks")).is_empty());
+    assert!(!(node.datadir().join("regtest/blocks/blk00000000.dat")).exists());
     let file = elsewhere.path().join("regtest/blocks/blk00000000.dat");
     assert_eq!(Vec::from_iter(contents(elsewhere.path()).keys()), [&file]);
 
@@ -169,7 +170,6 @@ fn blocksdir_takes_the_blocks_and_is_not_shared_or_forgotten() {
     let error = node.restart().unwrap_err().to_string();
     assert!(error.contains("Start with the -blocksdir"), "{error}");
 
-    fs::create_dir_all(node.datadir().join("regtest/blocks")).unwrap();
     fs::copy(file, node.datadir().join("regtest/blocks/blk00000000.dat")).unwrap();
     node.start().unwrap();
     for hash in [first, last] {
@@ -193,25 +193,80 @@ fn size_on_disk_agrees_with_the_files() {
     .unwrap();
 }
 
-/// The directory was written by commit ee12c5c, which kept no hints for blocks.
-#[test]
-fn a_released_directory_opens_whole_and_serves_a_newcomer() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/chain/data/format-1");
-    let builder = common::node().snapshots(10, 5);
-    let mut node = builder.clone().build().unwrap();
-    for (path, bytes) in contents(&fixture) {
-        let copy = node
-            .datadir()
-            .join("regtest")
-            .join(path.strip_prefix(&fixture).unwrap());
+fn copy(from: &Path, to: &Path) {
+    for (path, bytes) in contents(from) {
+        let copy = to.join(path.strip_prefix(from).unwrap());
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
         fs::write(copy, bytes).unwrap();
     }
-    node.start().unwrap();
+}
+
+#[test]
+fn a_copy_of_cores_three_folders_is_the_whole_chain() {
+    for form in ["-commitment=header", "-commitment=coinbase"] {
+        let builder = common::node().snapshots(10, 5).flag("-blockfilterindex");
+        let mut node = builder.clone().flag(form).start().unwrap();
+        let first = mine(&node, 27)[0];
+        node.wait_for_prune(20).unwrap();
+        let all = |node: &Node| {
+            let filter = call(node, "getblockfilter", json!([first]));
+            (state(node), settled_snapshots(node), filter)
+        };
+        let before = all(&node);
+        node.stop().unwrap();
+
+        let mut clone = builder.build().unwrap();
+        clone.remove_flag("-commitment");
+        for folder in ["regtest/blocks", "regtest/chainstate", "regtest/indexes"] {
+            copy(&node.datadir().join(folder), &clone.datadir().join(folder));
+        }
+        clone.start().unwrap();
+        assert_eq!(all(&clone), before);
+        assert!(!clone.log().contains("damaged"));
+    }
+}
+
+/// A node that is yet to start on a directory which commit ee12c5c wrote. That kept no hints for blocks.
+fn released(builder: NodeBuilder) -> Node {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/chain/data/format-1");
+    let node = builder.build().unwrap();
+    copy(&fixture, &node.datadir().join("regtest"));
+    node
+}
+
+#[track_caller]
+fn assert_is_the_released_chain(node: &Node) {
     let tip = "5f2390abc88f620597b9a147782e78bd8339587df892e46004ef70279f680a7d";
     let muhash = "db0eeced9ffaff3c76ec9adaddde6d5e298282efcc6e6cf8acb4e93752c0dc4f";
-    assert_eq!(state(&node), (tip.parse().unwrap(), muhash.into()));
-    assert_eq!(settled_snapshots(&node), [20, 10]);
+    assert_eq!(state(node), (tip.parse().unwrap(), muhash.into()));
+    assert_eq!(settled_snapshots(node), [20, 10]);
+    assert!(!node.log().contains("damaged") && !node.log().contains("Proved the snapshot"));
+}
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn the_move_from_format_1_survives_a_crash_at_each_file_and_leaves_a_users_own() {
+    let mut node = released(common::node().snapshots(10, 5));
+    let own = node.datadir().join("regtest/snapshots/notes.txt");
+    fs::write(&own, "mine").unwrap();
+    // There are three files, and each start dies before another.
+    for actions in ["return(kill)", "1*off->return(kill)", "1*off->return(kill)"] {
+        node.set_env("FAILPOINTS", format!("upgrade.moving={actions}"));
+        assert!(node.start().is_err());
+    }
+    node.remove_env("FAILPOINTS");
+    node.start().unwrap();
+    assert_is_the_released_chain(&node);
+    let left = contents(&node.datadir().join("regtest/snapshots"));
+    assert_eq!(Vec::from_iter(left), [(own, b"mine".to_vec())]);
+}
+
+#[test]
+fn a_released_directory_opens_whole_and_serves_a_newcomer() {
+    let builder = common::node().snapshots(10, 5);
+    let mut node = released(builder.clone());
+    node.start().unwrap();
+    assert_is_the_released_chain(&node);
     // It has no digest of its coins, so they are checked in full, once.
     node.restart().unwrap();
     assert_eq!(node.log().matches("match the accumulator").count(), 1);

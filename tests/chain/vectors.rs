@@ -129,7 +129,7 @@ fn a_snapshot_built_later_from_undo_data_is_the_same() {
     node.restart().unwrap();
     assert_eq!(settled_snapshots(&node), [108]);
     let name = format!(
-        "regtest/snapshots/108-{}.dat",
+        "regtest/blocks/snapshots/108-{}.dat",
         node.rpc().block_hash(108).unwrap()
     );
     let ours = fs::read(node.datadir().join(name)).unwrap();

@@ -18,7 +18,7 @@ fn wait_for_contents(path: &Path, bytes: &[u8]) {
 fn a_snapshot_damaged_between_runs_is_built_again() {
     let (reference, _) = reference(6);
     let mut node = follower(&reference);
-    let path = files(&node, "snapshots").remove(0);
+    let path = files(&node, "blocks/snapshots").remove(0);
     let good = fs::read(&path).unwrap();
     let flip_at = |offset: u64| flip(&path, good.len() as u64 - offset);
     let damages: [&dyn Fn(); 5] = [
@@ -42,7 +42,7 @@ fn a_snapshot_damaged_between_runs_is_built_again() {
 fn a_snapshot_damaged_while_the_node_runs_is_not_served() {
     let (reference, _) = reference(7);
     let server = follower(&reference);
-    let path = files(&server, "snapshots").remove(0);
+    let path = files(&server, "blocks/snapshots").remove(0);
     let good = fs::read(&path).unwrap();
     flip(&path, 1);
 
@@ -59,7 +59,7 @@ fn a_damaged_snapshot_is_not_pruned_behind() {
     let tenth = node.rpc().mine_to(14, &common::address(0)).unwrap()[9];
     let path = node
         .datadir()
-        .join(format!("regtest/snapshots/10-{tenth}.dat"));
+        .join(format!("regtest/blocks/snapshots/10-{tenth}.dat"));
     wait_until("the snapshot to be proved", || Ok(path.exists())).unwrap();
     let good = fs::read(&path).unwrap();
     flip(&path, 1);
@@ -77,7 +77,7 @@ fn a_damaged_prover_table_is_not_used() {
     }
     workload.sync(miner.rpc()).unwrap();
     mine_payments(&miner, &mut workload, 1);
-    let table = miner.datadir().join("regtest/prover/table.dat");
+    let table = miner.datadir().join("regtest/indexes/prover/table.dat");
     wait_until("a table", || {
         Ok(fs::metadata(&table).is_ok_and(|file| file.len() > 4000))
     })

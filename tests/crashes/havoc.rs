@@ -71,7 +71,12 @@ fn survives_havoc(builder: NodeBuilder, seed: u64) {
     let seed = seed + 2 * setting("DAMAGE_SEED", 0);
     let (mut rng, (reference, mut workload)) = (ChaCha8Rng::seed_from_u64(seed), reference(seed));
     let mut node = builder
-        .flags(["-txindex", "-txospenderindex", "-blockfilterindex"])
+        .flags([
+            "-txindex",
+            "-txospenderindex",
+            "-blockfilterindex",
+            "-coinstatsindex",
+        ])
         .start()
         .unwrap();
     let directory = node.datadir().join("regtest");

@@ -79,6 +79,7 @@ fn dial(node: &Node, to: &Node) {
 fn files(node: &Node, folder: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(node.datadir().join("regtest").join(folder)).unwrap();
     let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
+    paths.retain(|path| !path.is_dir());
     paths.sort();
     paths
 }
@@ -104,7 +105,7 @@ fn assert_recovered(node: &Node, reference: &Node) {
     }
     snapshots.sort();
     let is_clean = || {
-        let stems = files(node, "snapshots")
+        let stems = files(node, "blocks/snapshots")
             .into_iter()
             .map(|path| path.file_stem().unwrap().to_owned());
         let mut held = files(node, "blocks");
@@ -126,7 +127,7 @@ fn assert_recovered(node: &Node, reference: &Node) {
     if let Err(error) = wait_until("leftover files to go", is_clean) {
         panic!(
             "{error}: {:?} {:?}\n{}",
-            files(node, "snapshots"),
+            files(node, "blocks/snapshots"),
             files(node, "blocks"),
             node.log()
         );

@@ -354,11 +354,11 @@ fn headers_come_from_the_blocks_or_are_put_right() {
     let mut node = follower(&archive);
     let before = state(&archive);
     archive.stop().unwrap();
-    fs::remove_file(path(&archive, "headers.dat")).unwrap();
+    fs::remove_file(path(&archive, "blocks/index/headers.dat")).unwrap();
     archive.start().unwrap();
     assert_eq!(state(&archive), before);
 
-    let headers = path(&node, "headers.dat");
+    let headers = path(&node, "blocks/index/headers.dat");
     let good = fs::read(&headers).unwrap();
     let damages: [&dyn Fn(); 2] = [&|| flip(&headers, 80 * 60 + 30), &|| {
         fs::write(&headers, &good[..80 * 112 + 7]).unwrap();
@@ -378,7 +378,7 @@ fn a_pruned_node_that_loses_its_headers_keeps_its_files_and_joins_again() {
     let mut node = follower(&reference);
     node.stop().unwrap();
     let blocks = fs::read(path(&node, "blocks/blk00000110.dat")).unwrap();
-    fs::write(path(&node, "headers.dat"), []).unwrap();
+    fs::write(path(&node, "blocks/index/headers.dat"), []).unwrap();
     node.start().unwrap();
     assert!(warnings(&node).contains("needs a peer to get back to height 117"));
     assert!(fs::read(path(&node, "damaged-1/blk00000110.dat")).unwrap() == blocks);
@@ -426,7 +426,7 @@ fn a_node_goes_on_with_a_damaged_block_behind_a_snapshot_that_is_due() {
     let (reference, _) = reference(34);
     let mut node = follower(&reference);
     damage_block(&mut node, 113, Part::Coinbase);
-    fs::remove_dir_all(path(&node, "snapshots")).unwrap();
+    fs::remove_dir_all(path(&node, "blocks/snapshots")).unwrap();
     node.start().unwrap();
     assert_eq!(call(&node, "verifychain", json!([0])), false);
     node.connect(&reference).unwrap();

@@ -83,7 +83,7 @@ fn a_node_prunes_though_it_is_given_a_wrong_proof() {
 fn a_node_stops_proving_when_a_peers_proof_comes() {
     let node = holding(patient(), &HONEST.until(9));
     // With a pipe for its table, the prover waits until this end is closed.
-    let table = node.datadir().join("regtest/prover/table.dat");
+    let table = node.datadir().join("regtest/indexes/prover/table.dat");
     fs::create_dir_all(table.parent().unwrap()).unwrap();
     common::succeeds(Command::new("mkfifo").arg(&table));
     let _blocks = Peer::connect(&node, Script::archive(&HONEST.until(15)));

@@ -127,7 +127,7 @@ impl Audit {
     }
 
     fn has_snapshot(&mut self, engine: &Engine, block: BlockId) -> bool {
-        let name = format!("snapshots/{}-{}.dat", block.height, block.hash);
+        let name = format!("blocks/snapshots/{}-{}.dat", block.height, block.hash);
         let Ok(file) = File::open(engine.directory.join(&name)) else {
             return false;
         };

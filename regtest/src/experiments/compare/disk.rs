@@ -169,7 +169,7 @@ mod tests {
             ("blocks/blk1.dat", 1, 9),
             ("blocks/rev1.dat", 2, 0),
             ("chainstate/LOG", 3, 0),
-            ("snapshots/100.dat", 4, 0),
+            ("blocks/snapshots/100.dat", 4, 0),
             ("blocks/index/headers.dat", 5, 0),
             ("indexes/prover/table", 6, 0),
             ("debug.log", 7, 0),

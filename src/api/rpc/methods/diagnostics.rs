@@ -67,6 +67,7 @@ fn mockscheduler(ctx: &Context, params: Params) -> RpcResult<()> {
 fn syncwithvalidationinterfacequeue(ctx: &Context, _: Params) -> RpcResult<()> {
     ctx.engine.sync_indexes()?;
     ctx.node.wallets.catch_up();
+    ctx.node.net.flush();
     (ctx.flush_zmq)();
     shell::flush(MAX_COMMAND_WAIT);
     Ok(())
