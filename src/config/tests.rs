@@ -294,9 +294,7 @@ fn an_ambiguous_line_is_an_error_with_its_number() {
         (b"-txindex=1", "without leading -"),
         (b"txindex=true", "1 or 0"),
         (b"txindex=\"1\"", "1 or 0"),
-        (
-            "contains unsafe characters",
-        ),
+        ("contains unsafe characters",),
         (b"notxindex=yes", "1 or 0"),
         (b"[regtest", "[section]"),
         (b"=1", "one option name"),

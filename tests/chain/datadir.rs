@@ -185,7 +185,13 @@ fn size_on_disk_agrees_with_the_files() {
     settled_snapshots(&node);
     wait_until("size_on_disk to be the sum of the chain's files", || {
         let mut files = contents(&node.datadir().join("regtest"));
-        let others = ["debug.log", "FORMAT", ".cookie", "bitcoind.pid"];
+        let others = [
+            "debug.log",
+            "FORMAT",
+            ".cookie",
+            "bitcoind.pid",
+            "banlist.json",
+        ];
         files.retain(|path, _| !others.iter().any(|name| path.ends_with(name)));
         let bytes: usize = files.values().map(Vec::len).sum();
         Ok(call(&node, "getblockchaininfo", json!([]))["size_on_disk"] == bytes)

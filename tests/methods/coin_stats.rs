@@ -62,7 +62,7 @@ fn the_statistics_are_those_of_the_coins_and_outlive_pruning() -> Result<()> {
         node.stop()?;
         fs::remove_file(path).unwrap();
         node.start()?;
-        assert_starts_at(&node, 109, &all)?;
+        assert_starts_at(&node, 110, &all)?;
     }
     Ok(())
 }

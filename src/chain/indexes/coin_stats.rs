@@ -165,10 +165,16 @@ impl Index for Writer {
         Ok(())
     }
 
-    /// Reads the coins before the first held block that has no record. Where undo data is lost, that
-    /// cannot be done, and it reads those at the tip.
+    /// Reads the coins before the first block above the state's base that has no record. Where undo
+    /// data is lost, that cannot be done, and it reads those at the tip.
     fn restart(&mut self, chain: &Chain, view: &CoinsView<'_>) -> Result<(), StoreError> {
-        let earlier = chain.view_at(self.start(chain, view.block).hash)?;
+        let (start, base) = (self.start(chain, view.block), chain.read().active().base());
+        let start = if start.height < base.height {
+            base
+        } else {
+            start
+        };
+        let earlier = chain.view_at(start.hash)?;
         let view = earlier.as_ref().unwrap_or(view);
         if self.file.read(view.block.hash)?.is_none() {
             self.file
