@@ -29,6 +29,7 @@ pub mod formats {
     pub mod amount;
     pub mod descriptor;
     pub mod json;
+    pub mod musig;
     pub mod psbt;
     pub mod script;
     pub mod transaction;

@@ -6,6 +6,7 @@ pub mod descriptor;
 pub mod json;
 pub mod message;
 pub mod muhash;
+pub mod musig;
 pub mod psbt;
 pub mod script;
 pub mod sign;

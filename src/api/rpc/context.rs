@@ -13,6 +13,7 @@ use super::method::Json;
 use super::methods::{self, BlockScan, Scan};
 use crate::consensus::BlockId;
 use crate::engine::{Engine, Event};
+use crate::formats::sign::Nonces;
 use crate::node::Node;
 
 /// What a caller is told while there is no [`Context`] yet.
@@ -29,6 +30,8 @@ pub struct Context {
     max_wallets: usize,
     pub(super) scan: Arc<Scan>,
     pub(super) block_scan: Arc<BlockScan>,
+    /// Of the PSBTs that are between MuSig2's rounds.
+    pub(super) nonces: Arc<Nonces>,
     /// The methods that are running, each with the time of its call.
     pub(super) running: Arc<Mutex<Vec<(String, Instant)>>>,
     /// Waits until the ZMQ sockets have all that has been published.
@@ -91,6 +94,7 @@ impl Context {
             max_wallets,
             scan,
             block_scan: Arc::default(),
+            nonces: Arc::default(),
             running,
             flush_zmq: Arc::new(flush_zmq),
             waiters,

@@ -17,7 +17,8 @@ enum Within {
 }
 
 pub(super) fn fault(body: &str) -> Option<String> {
-    check(body, Within::Nothing).err()
+    let is_plain = !body.contains("musig(");
+    check(body, Within::Nothing).err().filter(|_| is_plain)
 }
 
 fn check(text: &str, within: Within) -> Result<(), String> {
@@ -97,8 +98,6 @@ fn check_key(text: &str, within: Within) -> Result<(), String> {
         return Err("No key provided".into());
     } else if key.trim() != key {
         return Err(format!("Key '{key}' is invalid due to whitespace"));
-    } else if key.starts_with("musig(") {
-        return Err("musig() keys are not supported".into());
     } else if key.parse::<Xpub>().is_ok() || key.parse::<Xpriv>().is_ok() {
         let mut steps = path.split_terminator('/');
         return steps.try_for_each(|step| match step.starts_with('*') {

@@ -1,8 +1,10 @@
 //! Output descriptors as Core reads them: `miniscript`'s, and also `addr`, `raw`, `rawtr`,
-//! `combo`, every `sortedmulti`, hardened wildcards, and private keys with several paths.
+//! `combo`, `musig`, every `sortedmulti`, hardened wildcards, and private keys with several paths.
 
 mod fault;
+mod group;
 mod key;
+mod keyed;
 mod read;
 mod size;
 mod solution;
@@ -13,11 +15,12 @@ use std::sync::LazyLock;
 
 use bitcoin::key::TweakedPublicKey;
 use bitcoin::secp256k1::{All, Secp256k1};
-use bitcoin::{Address, Network, PrivateKey, PublicKey, ScriptBuf};
-use miniscript::descriptor::{DescriptorSecretKey, SinglePub, SinglePubKey};
-use miniscript::{DefiniteDescriptorKey, DescriptorPublicKey, ForEachKey, ToPublicKey};
+use bitcoin::{Address, Network, PrivateKey, ScriptBuf};
+use miniscript::descriptor::DescriptorSecretKey;
+use miniscript::{DefiniteDescriptorKey, DescriptorPublicKey, ToPublicKey};
 
-use key::{Key, origin, translate};
+use key::Key;
+use keyed::Keyed;
 use read::Variation;
 pub use size::InputSize;
 pub use solution::Solution;
@@ -97,6 +100,11 @@ pub fn parse(text: &str, require_checksum: bool) -> Result<Vec<Descriptor>, Desc
     Ok(descriptors)
 }
 
+/// With a checksum, and `h` for hardened steps.
+fn as_core_writes(body: &str) -> String {
+    with_checksum(&body.replace('\'', "h"))
+}
+
 /// One script, or one range of scripts.
 #[derive(Clone)]
 pub struct Descriptor {
@@ -112,47 +120,6 @@ enum Form {
     Keys(Box<Keyed>),
 }
 
-#[derive(Clone)]
-struct Keyed {
-    template: Template,
-    variation: Variation,
-    keys: HashMap<DescriptorPublicKey, Key>,
-}
-
-impl Keyed {
-    /// The keys, in the order of the text.
-    fn names(template: &Template) -> Vec<&DescriptorPublicKey> {
-        let mut names = Vec::new();
-        template.for_each_key(|key| {
-            names.push(key);
-            true
-        });
-        names
-    }
-
-    fn derived(&self, index: u32) -> Result<miniscript::Descriptor<PublicKey>, DescriptorError> {
-        let derived = translate(&self.template, |key| self.keys[key].public(index))?;
-        self.variation.sort(derived).map_err(invalid)
-    }
-
-    fn definite(&self, index: u32) -> Result<Definite, DescriptorError> {
-        let definite = translate(&self.template, |key| {
-            let public = self.keys[key].public(index)?;
-            let single = SinglePub {
-                origin: Some(origin(key, index)?),
-                key: match self.template {
-                    Template::Tr(_) => SinglePubKey::XOnly(public.to_x_only_pubkey()),
-                    _ => SinglePubKey::FullKey(public),
-                },
-            };
-            DescriptorPublicKey::Single(single)
-                .at_derivation_index(0)
-                .map_err(invalid)
-        });
-        self.variation.sort(definite?).map_err(invalid)
-    }
-}
-
 impl Descriptor {
     fn new(body: String) -> Result<Self, DescriptorError> {
         let form = if let Some(address) = argument(&body, "addr") {
@@ -163,15 +130,7 @@ impl Descriptor {
             let script = ScriptBuf::from_hex(hex).ok().filter(|s| !s.is_empty());
             Form::Script(script.ok_or(DescriptorError::Hex)?)
         } else {
-            let (template, variation, secrets) = read::read(&body)?;
-            let keys = Keyed::names(&template)
-                .into_iter()
-                .map(|key| Ok((key.clone(), Key::new(key, secrets.get(key))?)));
-            Form::Keys(Box::new(Keyed {
-                keys: keys.collect::<Result<_, DescriptorError>>()?,
-                template,
-                variation,
-            }))
+            Form::Keys(Box::new(Keyed::read(&body)?))
         };
         Ok(Self { body, form })
     }
@@ -183,8 +142,9 @@ impl Descriptor {
         }
     }
 
-    /// A `miniscript` descriptor with the same keys, type of address and size of input, unless this
-    /// is `addr` or `raw`. Its scripts may differ: `rawtr` has a `tr`, and sorting may be left out.
+    /// A `miniscript` descriptor with the same type of address and size of input, unless this
+    /// is `addr` or `raw`. Its scripts may differ: `rawtr` has a `tr`, `musig` a stand-in, and
+    /// sorting may be left out.
     pub fn template(&self) -> Option<&Template> {
         self.keyed().map(|keyed| &keyed.template)
     }
@@ -212,8 +172,8 @@ impl Descriptor {
 
     /// With checksum and without private keys.
     pub fn public_text(&self) -> String {
-        let print = |keyed: &Keyed| keyed.variation.print(&keyed.template);
-        self.keyed().map_or_else(|| self.private_text(), print)
+        let text = self.keyed().map(Keyed::text);
+        text.map_or_else(|| self.private_text(), |text| as_core_writes(&text))
     }
 
     /// With checksum and whatever private keys it was given.
@@ -249,7 +209,7 @@ impl Descriptor {
             // The keys are in their order by now.
             _ => Variation::None,
         };
-        Ok(variation.print(&keyed.definite(index)?))
+        Ok(as_core_writes(&variation.print(&keyed.definite(index)?)))
     }
 
     /// The script at `index`, which means nothing unless the descriptor is ranged.
@@ -276,16 +236,7 @@ impl Descriptor {
 
     /// How to spend the script at `index`, if that is known.
     pub fn solution(&self, index: u32) -> Option<Solution> {
-        let keyed = self.keyed()?;
-        let mut solution = match keyed.variation {
-            Variation::Untweaked => Solution::default(),
-            _ => Solution::of(&keyed.derived(index).ok()?),
-        };
-        for name in Keyed::names(&keyed.template) {
-            let key = keyed.keys[name].public(index).ok()?;
-            solution.origins.push((key, origin(name, index).ok()?));
-        }
-        Some(solution)
+        self.keyed()?.solution(index).ok()
     }
 
     /// The private keys that it holds for the script at `index`.

@@ -10,7 +10,7 @@ use miniscript::{
     Descriptor, DescriptorPublicKey, ExtParams, Miniscript, MiniscriptKey, Terminal, ToPublicKey,
 };
 
-use super::text::{argument, arguments, map_words, with_checksum};
+use super::text::{argument, arguments, map_words};
 use super::{DescriptorError, SECP, Template, invalid};
 
 /// The most levels of a taproot tree (BIP341).
@@ -29,8 +29,8 @@ pub(super) enum Variation {
     SortedLeaves(Vec<bool>),
 }
 
-/// The template of `body`, and the private keys that were in it.
-pub(super) fn read(body: &str) -> Result<(Template, Variation, KeyMap), DescriptorError> {
+/// `body` with public keys, and the private keys that were in it.
+pub(super) fn split_secrets(body: &str) -> (String, KeyMap) {
     let mut secrets = KeyMap::new();
     let public = map_words(body, |word| {
         let secret: DescriptorSecretKey = word.parse().ok()?;
@@ -39,12 +39,17 @@ pub(super) fn read(body: &str) -> Result<(Template, Variation, KeyMap), Descript
         secrets.insert(public, secret);
         Some(text)
     });
+    (public, secrets)
+}
+
+/// The template of a text that has only public keys, and no `musig`.
+pub(super) fn read(public: &str) -> Result<(Template, Variation), DescriptorError> {
     let key = |text: &str| text.parse::<DescriptorPublicKey>().map_err(invalid);
-    let (template, variation) = if let Some(only) = argument(&public, "rawtr") {
+    let (template, variation) = if let Some(only) = argument(public, "rawtr") {
         (Template::new_tr(key(only)?, None), Variation::Untweaked)
-    } else if let Some(inside) = argument(&public, "sortedmulti") {
+    } else if let Some(inside) = argument(public, "sortedmulti") {
         (format!("multi({inside})").parse(), Variation::SortedBare)
-    } else if let Some((internal, tree)) = argument(&public, "tr").and_then(|a| a.split_once(',')) {
+    } else if let Some((internal, tree)) = argument(public, "tr").and_then(|a| a.split_once(',')) {
         let mut sorted = Vec::new();
         let tree = read_tree(tree, 0, &mut sorted)?;
         let template = Template::new_tr(key(internal)?, Some(tree));
@@ -52,7 +57,7 @@ pub(super) fn read(body: &str) -> Result<(Template, Variation, KeyMap), Descript
     } else {
         (public.parse(), Variation::None)
     };
-    Ok((template.map_err(invalid)?, variation, secrets))
+    Ok((template.map_err(invalid)?, variation))
 }
 
 fn read_tree(
@@ -85,9 +90,9 @@ fn read_tree(
 }
 
 impl Variation {
-    /// In Core's spelling, which marks hardened steps with `h`.
+    /// Without a checksum.
     pub(super) fn print<Key: MiniscriptKey>(&self, descriptor: &Descriptor<Key>) -> String {
-        let text = match (self, descriptor) {
+        match (self, descriptor) {
             (Self::Untweaked, _) => format!("raw{descriptor:#}"),
             (Self::SortedBare, _) => format!("{SORTED}{descriptor:#}"),
             (Self::SortedLeaves(sorted), Descriptor::Tr(tr)) => {
@@ -96,8 +101,7 @@ impl Variation {
                 format!("tr({},{})", tr.internal_key(), tree.unwrap_or_default())
             }
             _ => format!("{descriptor:#}"),
-        };
-        with_checksum(&text.replace('\'', "h"))
+        }
     }
 
     /// Sorts the keys that are to be sorted, now that they are derived.

@@ -6,6 +6,8 @@ use bitcoin::{PublicKey, ScriptBuf, TapNodeHash, XOnlyPublicKey};
 use miniscript::Descriptor;
 use miniscript::descriptor::ShInner;
 
+use crate::formats::musig::JointKey;
+
 #[derive(Default)]
 pub struct Solution {
     pub redeem_script: Option<ScriptBuf>,
@@ -15,6 +17,8 @@ pub struct Solution {
     /// Only for `tr`: `rawtr` has none.
     pub internal_key: Option<XOnlyPublicKey>,
     pub merkle_root: Option<TapNodeHash>,
+    /// The aggregate keys of `musig`.
+    pub groups: Vec<JointKey>,
     /// Of the taproot tree, from the left.
     pub leaves: Vec<Leaf>,
 }
@@ -23,11 +27,12 @@ pub struct Leaf {
     pub depth: u8,
     pub script: ScriptBuf,
     pub control_block: Vec<u8>,
+    /// With the members of those that are a group's.
     pub keys: Vec<XOnlyPublicKey>,
 }
 
 impl Solution {
-    /// All but the origins.
+    /// All but the origins and the groups.
     pub(super) fn of(descriptor: &Descriptor<PublicKey>) -> Self {
         let mut solution = Self::default();
         match descriptor {

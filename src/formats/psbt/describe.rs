@@ -16,6 +16,7 @@ pub fn describe_input(fields: &mut Fields, script: &Script, solution: &Solution)
     let kinds = [REDEEM_SCRIPT, WITNESS_SCRIPT, TAP_INTERNAL_KEY];
     add_scripts(fields, solution, kinds);
     add_origins(fields, script, solution, [ORIGIN, TAP_ORIGIN]);
+    add_groups(fields, solution, MUSIG_KEYS);
     if let Some(root) = solution.merkle_root {
         fields.add(TAP_MERKLE_ROOT, &[], &root[..]);
     }
@@ -31,6 +32,7 @@ pub fn describe_output(fields: &mut Fields, script: &Script, solution: &Solution
     let kinds = [REDEEM_SCRIPT, WITNESS_SCRIPT, TAP_INTERNAL_KEY];
     add_scripts(fields, solution, kinds);
     add_origins(fields, script, solution, [ORIGIN, TAP_ORIGIN]);
+    add_groups(fields, solution, MUSIG_KEYS);
     let mut tree = Vec::new();
     for leaf in &solution.leaves {
         tree.extend([leaf.depth, TAPROOT_LEAF_TAPSCRIPT]);
@@ -50,6 +52,13 @@ fn add_scripts(fields: &mut Fields, solution: &Solution, [redeem, witness, inter
     }
     if let Some(key) = solution.internal_key {
         fields.set(internal, key.serialize());
+    }
+}
+
+fn add_groups(fields: &mut Fields, solution: &Solution, kind: u8) {
+    for group in &solution.groups {
+        let members = Vec::from_iter(group.members().flat_map(|key| key.serialize()));
+        fields.add(kind, &group.key().serialize(), members);
     }
 }
 

@@ -4,7 +4,9 @@ use bitcoin::hashes::{Hash, hash160};
 use bitcoin::script::Instruction;
 use bitcoin::taproot::{LeafVersion, TAPROOT_LEAF_TAPSCRIPT};
 use bitcoin::{PublicKey, Script, ScriptBuf, TapLeafHash};
-use miniscript::{ExtParams, Legacy, Miniscript, ScriptContext, Segwitv0, Terminal, ToPublicKey};
+use miniscript::{
+    ExtParams, Legacy, Miniscript, ScriptContext, Segwitv0, Tap, Terminal, ToPublicKey,
+};
 
 use crate::formats::psbt::{Fields, input};
 use crate::formats::script::{ScriptKind, classify};
@@ -120,7 +122,12 @@ pub(super) fn miniscript<Ctx: ScriptContext>(script: &Script) -> Option<Miniscri
     Miniscript::parse_with_ext(script, &ExtParams::allow_all()).ok()
 }
 
-pub(super) fn signers<Key: ToPublicKey, Ctx: ScriptContext>(
+pub(super) fn leaf_signers(script: &Script) -> Vec<Signer> {
+    let script = miniscript::<Tap>(script);
+    script.map_or_else(Vec::new, |s| signers(&s, |key| key.serialize().into()))
+}
+
+fn signers<Key: ToPublicKey, Ctx: ScriptContext>(
     script: &Miniscript<Key, Ctx>,
     spell: impl Fn(Key) -> Vec<u8>,
 ) -> Vec<Signer> {

@@ -5,6 +5,7 @@ use bitcoin::{Script, TapSighashType, Transaction, TxIn, TxOut, ecdsa};
 
 use super::assemble::Parts;
 use super::check::check_signed;
+use super::joint::Nonces;
 use super::keyring::Keyring;
 use super::layers::{Inner, Layers, Lock, pushes};
 use super::signatures::Digests;
@@ -32,7 +33,9 @@ pub fn sign_transaction(
         let shown = &given.input[position];
         let layers = salvage(shown, position, script, &mut digests, &mut fields);
         let secrets = keyring.secrets(script, &[]);
-        digests.sign(position, &layers, &mut fields, &secrets, sighash);
+        // There is no second round, so a group signs only if all its keys are here.
+        let held = (&*secrets, &Nonces::default());
+        digests.sign(position, &layers, &mut fields, held, sighash);
         rebuild(tx, position, &layers, &fields);
     }
 }

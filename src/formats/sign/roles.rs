@@ -5,6 +5,7 @@ use bitcoin::{Script, TapSighashType, Transaction, TxOut};
 
 use super::assemble::{Missing, Parts};
 use super::check::check_signed;
+use super::joint::Nonces;
 use super::keyring::Keyring;
 use super::layers::{Inner, Layers};
 use super::signatures::Digests;
@@ -18,8 +19,8 @@ pub struct SighashMismatch;
 /// What to do to a PSBT besides describing its inputs and outputs.
 #[derive(Clone, Copy)]
 pub struct Steps<'a> {
-    /// Sign with this hash type.
-    pub sign: Option<TapSighashType>,
+    /// Sign with this hash type, and keep MuSig2's secret nonces there.
+    pub sign: Option<(TapSighashType, &'a Nonces)>,
     /// Leave the origins of the keyring's keys in it.
     pub origins: bool,
     pub finalise: bool,
@@ -39,7 +40,7 @@ impl Psbt {
             };
             let script = &spent.script_pubkey;
             let mut updated = fields.clone();
-            let agreed = steps.sign.map(|kind| agree_on(kind, script, &mut updated));
+            let agreed = (steps.sign).map(|(kind, _)| agree_on(kind, script, &mut updated));
             let agreed = agreed.transpose()?;
             if let Some(solution) = keyring.solution(script) {
                 psbt::describe_input(&mut updated, script, &solution);
@@ -53,9 +54,9 @@ impl Psbt {
                 // A legacy signature does not cover the amount, so a false one could hide a huge fee.
                 continue;
             }
-            if let Some(sighash) = agreed {
+            if let Some((sighash, (_, nonces))) = agreed.zip(steps.sign) {
                 let secrets = keyring.secrets(script, &named_keys(&updated, &layers));
-                digests.sign(position, &layers, &mut updated, &secrets, sighash);
+                digests.sign(position, &layers, &mut updated, (&secrets, nonces), sighash);
             }
             *fields = updated;
         }
@@ -81,6 +82,7 @@ impl Psbt {
     /// Makes final each input whose signatures are enough, and valid.
     pub fn finalise(&mut self) {
         let spent = self.spent();
+        self.finish_joint(&spent);
         let (tx, assembled) = self.assemble(&spent, false);
         if !assembled.contains(&true) {
             return;
@@ -100,6 +102,20 @@ impl Psbt {
             {
                 fields.set(input::FINAL_WITNESS, serialize(&signed.witness));
                 psbt::set_witness_utxo(fields, spent);
+            }
+        }
+    }
+
+    /// Puts together the signatures of MuSig2 groups, which takes no key.
+    fn finish_joint(&mut self, spent: &[Option<TxOut>]) {
+        let mut digests = Digests::new(&self.tx, spent);
+        for (position, (fields, spent)) in self.inputs.iter_mut().zip(spent).enumerate() {
+            let asked = u8::try_from(psbt::sighash_type(fields).unwrap_or(0)).ok();
+            if let Some(kind) = asked.and_then(|byte| TapSighashType::from_consensus_u8(byte).ok())
+                && let Some(spent) = spent
+                && let Inner::Taproot(key) = Layers::of(&spent.script_pubkey, fields).inner
+            {
+                digests.finish_joint(position, &key, fields, kind);
             }
         }
     }

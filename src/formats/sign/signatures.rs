@@ -8,10 +8,10 @@ use bitcoin::{
     EcdsaSighashType, Script, TapLeafHash, TapNodeHash, TapSighashType, Transaction, TxOut,
     XOnlyPublicKey, ecdsa, taproot,
 };
-use miniscript::Tap;
 
+use super::joint::{Nonces, tasks};
 use super::keyring::Secrets;
-use super::layers::{Inner, Layers, Lock, leaves, miniscript, signers};
+use super::layers::{Inner, Layers, Lock, leaf_signers, leaves};
 use crate::formats::descriptor::SECP;
 use crate::formats::psbt::{Fields, input};
 
@@ -71,7 +71,7 @@ impl<'a> Digests<'a> {
         position: usize,
         layers: &Layers,
         fields: &mut Fields,
-        secrets: &Secrets,
+        (secrets, nonces): (&Secrets, &Nonces),
         kind: TapSighashType,
     ) {
         use TapSighashType::{Single, SinglePlusAnyoneCanPay};
@@ -99,8 +99,41 @@ impl<'a> Digests<'a> {
             }
             Inner::Taproot(output_key) => {
                 self.sign_taproot(position, output_key, fields, secrets, kind);
+                for task in tasks(output_key, fields) {
+                    if let Some(digest) = self.schnorr(position, task.leaf, kind) {
+                        task.advance(fields, digest, secrets, nonces);
+                    }
+                }
+                self.finish_joint(position, output_key, fields, kind);
             }
             Inner::NoRedeemScript(_) | Inner::NoWitnessScript(_) | Inner::Unknown => {}
+        }
+    }
+
+    /// Adds the signature of each group whose members have all done their parts.
+    pub fn finish_joint(
+        &mut self,
+        position: usize,
+        output_key: &[u8],
+        fields: &mut Fields,
+        sighash_type: TapSighashType,
+    ) {
+        for task in tasks(output_key, fields) {
+            let digest = self.schnorr(position, task.leaf, sighash_type);
+            let Some(signature) = digest.and_then(|digest| task.finish(fields, digest)) else {
+                continue;
+            };
+            let signature = taproot::Signature {
+                signature,
+                sighash_type,
+            };
+            match task.leaf {
+                Some(leaf) => {
+                    let name = [&task.joint.x_only().serialize(), &leaf[..]].concat();
+                    fields.add(input::TAP_SCRIPT_SIG, &name, signature.to_vec());
+                }
+                None => fields.add(input::TAP_KEY_SIG, &[], signature.to_vec()),
+            }
         }
     }
 
@@ -130,8 +163,10 @@ impl<'a> Digests<'a> {
         }
         let mut made = Fields::default();
         for (_, script, leaf) in leaves(fields) {
-            let keys = miniscript::<Tap>(script).map(|s| signers(&s, |k| k.serialize().into()));
-            for (key, secret) in keys.iter().flatten().filter_map(|s| secrets.get(s.hash())) {
+            for (key, secret) in leaf_signers(script)
+                .iter()
+                .filter_map(|s| secrets.get(s.hash()))
+            {
                 let name = [&XOnlyPublicKey::from(key.inner).serialize(), &leaf[..]].concat();
                 if let Some(signature) = sign(&secret.keypair(&SECP), Some(leaf)) {
                     made.add(input::TAP_SCRIPT_SIG, &name, signature);

@@ -7,17 +7,20 @@ use bitcoin::{
     absolute,
 };
 
-use super::{Descriptors, Steps, check_signed, sign_transaction};
+use super::{Descriptors, Nonces, Steps, check_signed, sign_transaction};
 use crate::formats::descriptor::{Descriptor, SECP, parse};
 use crate::formats::psbt::{self, Psbt, input};
 
 const PREIMAGE: [u8; 32] = [7; 32];
-const SIGN: Steps = Steps {
-    sign: Some(TapSighashType::Default),
-    origins: true,
-    finalise: false,
-    vouched: &[],
-};
+
+fn signing(nonces: &Nonces) -> Steps<'_> {
+    Steps {
+        sign: Some((TapSighashType::Default, nonces)),
+        origins: true,
+        finalise: false,
+        vouched: &[],
+    }
+}
 
 impl Descriptors for Descriptor {
     fn having(&self, script: &Script) -> Vec<(&Descriptor, u32)> {
@@ -59,7 +62,7 @@ fn signed(pattern: &str) -> Psbt {
     let owner = descriptor(pattern);
     let mut psbt = blank(&owner);
     psbt.inputs[0].add(input::SHA256, &sha256::Hash::hash(&PREIMAGE)[..], PREIMAGE);
-    psbt.process(&owner, SIGN).unwrap();
+    psbt.process(&owner, signing(&Nonces::default())).unwrap();
     psbt
 }
 
@@ -135,9 +138,35 @@ fn a_legacy_input_is_not_signed_on_the_word_of_a_psbt() {
     psbt.inputs[0].retain(|_| false);
     psbt::set_witness_utxo(&mut psbt.inputs[0], &psbt.tx.output[0]);
     for (vouched, signatures) in [(&[false], 0), (&[true], 1)] {
-        psbt.process(&owner, Steps { vouched, ..SIGN }).unwrap();
+        let nonces = Nonces::default();
+        let steps = Steps {
+            vouched,
+            ..signing(&nonces)
+        };
+        psbt.process(&owner, steps).unwrap();
         assert_eq!(psbt.inputs[0].all(input::PARTIAL_SIG).count(), signatures);
     }
+}
+
+#[test]
+fn a_musig_nonce_signs_once_and_only_what_it_was_made_for() {
+    let owners = ["tr(musig($1,%2)/3/*)", "tr(musig(%1,$2)/3/*)"].map(descriptor);
+    let (mut first_round, nonces) = (blank(&owners[0]), <[Nonces; 2]>::default());
+    let parts = |mut psbt: Psbt, signer: usize| {
+        (psbt.process(&owners[signer], signing(&nonces[signer]))).unwrap();
+        (psbt.inputs[0].all(input::MUSIG_SIG).count(), psbt)
+    };
+    for signer in [0, 1] {
+        first_round = (first_round.combine(&parts(blank(&owners[0]), signer).1)).unwrap();
+    }
+    let mut altered = first_round.clone();
+    altered.tx.output[0].value = Amount::ONE_SAT;
+    assert_eq!(parts(altered, 0).0, 0);
+    let (count, half) = parts(first_round.clone(), 0);
+    assert_eq!((count, parts(first_round, 0).0), (1, 0));
+    let (_, mut whole) = parts(half, 1);
+    whole.finalise();
+    assert!(whole.complete().is_some());
 }
 
 #[test]
@@ -145,6 +174,7 @@ fn no_damaged_byte_of_a_psbt_causes_a_panic() {
     for pattern in [
         "sh(wsh(andor(pkh($1),sha256(#),multi(1,%2))))",
         "tr(%1,and_v(v:older(9),multi_a(1,$2)))",
+        "rawtr(musig($1,$2)/0)",
     ] {
         let bytes = BASE64_STANDARD.decode(signed(pattern).encode()).unwrap();
         for (place, change) in (0..bytes.len()).flat_map(|i| [(i, 1), (i, 0xfc)]) {

@@ -139,15 +139,18 @@ fn public_text(types: &[Descriptor]) -> RpcResult<String> {
     }
     let secp = Secp256k1::signing_only();
     let is_mark = |c: char| !c.is_ascii_alphanumeric();
+    let (is_taproot, mut in_musig) = (text.contains("tr("), false);
     let pieces = text.split_inclusive(is_mark).map(|piece| {
         let word = piece.trim_end_matches(is_mark);
+        let is_x_only = is_taproot && !in_musig;
+        in_musig = word == "musig" || in_musig && !piece.ends_with(')');
         let public = if word.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             word.to_ascii_lowercase()
         } else if let Ok(key) = word.parse::<Xpriv>() {
             Xpub::from_priv(&secp, &key).to_string()
         } else if let Ok(key) = PrivateKey::from_wif(word) {
             match key.public_key(&secp) {
-                key if text.contains("tr(") => XOnlyPublicKey::from(key).to_string(),
+                key if is_x_only => XOnlyPublicKey::from(key).to_string(),
                 key => key.to_string(),
             }
         } else if let Some(address) = parse_address(word) {

@@ -34,7 +34,7 @@ pub fn utxoupdatepsbt(ctx: &Context, params: Params) -> RpcResult<String> {
 
 pub fn descriptorprocesspsbt(ctx: &Context, params: Params) -> RpcResult<ProcessedPsbt> {
     let steps = Steps {
-        sign: Some(sighash_type(&params)?),
+        sign: Some((sighash_type(&params)?, &ctx.nonces)),
         origins: params.get_or("bip32derivs", true)?,
         finalise: params.get_or("finalize", true)?,
         vouched: &[],

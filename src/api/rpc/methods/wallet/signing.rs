@@ -7,7 +7,7 @@ use crate::api::rpc::methods::psbt::ProcessedPsbt;
 use crate::api::rpc::methods::signing::{Prevouts, SignedTx, sighash_type};
 use crate::api::rpc::prelude::*;
 use crate::formats::psbt::{self, Psbt, input};
-use crate::formats::sign::Steps;
+use crate::formats::sign::{Nonces, Steps};
 use crate::wallet::{State, Wallet};
 
 pub const METHODS: &[Method] = &[
@@ -61,7 +61,9 @@ fn walletprocesspsbt(ctx: &Context, params: Params) -> RpcResult<ProcessedPsbt> 
     let wallet = wallet(ctx)?;
     let mut psbt: Psbt = params.get("psbt")?;
     let sighash = sighash_type(&params)?;
-    let sign = params.get_or("sign", true)?.then_some(sighash);
+    let sign = params
+        .get_or("sign", true)?
+        .then_some((sighash, &*ctx.nonces));
     let state = wallet.lock()?;
     if sign.is_some() {
         state.keys.check_unlocked()?;
@@ -86,14 +88,18 @@ pub(super) fn psbt_of(
     sign: bool,
     bip32derivs: bool,
 ) -> RpcResult<(String, Option<Transaction>)> {
-    let mut psbt = Psbt::new(tx.clone());
+    let (mut psbt, nonces) = (Psbt::new(tx.clone()), Nonces::default());
     let steps = Steps {
-        sign: sign.then_some(TapSighashType::Default),
+        sign: sign.then_some((TapSighashType::Default, &nonces)),
         origins: bip32derivs,
         finalise: sign,
         vouched: &add_utxos(wallet, state, &mut psbt)?,
     };
     psbt.process(&state.keys, steps)?;
+    // These nonces are not kept, so MuSig2's first round is left to `walletprocesspsbt`.
+    for fields in &mut psbt.inputs {
+        fields.retain(|kind| kind != input::MUSIG_NONCE);
+    }
     Ok((psbt.encode(), sign.then(|| psbt.complete()).flatten()))
 }
 
