@@ -69,9 +69,12 @@ fn read_tree(
         let unsorted = (text.strip_prefix(SORTED)).filter(|rest| rest.starts_with("multi_a("));
         sorted.push(unsorted.is_some());
         let text = unsorted.unwrap_or(text);
-        // A key that comes twice makes other miniscript malleable. Here it counts twice.
+        // A key that comes twice makes other miniscript malleable. Here it counts twice. And
+        // `miniscript` overrates the stack of a `multi_a`, which always fits.
         let allowed = match argument(text, "multi_a") {
-            Some(_) => ExtParams::sane().repeated_pk(),
+            Some(_) => ExtParams::sane()
+                .repeated_pk()
+                .exceed_resource_limitations(),
             None => ExtParams::sane(),
         };
         let leaf = Miniscript::from_str_ext(text, &allowed).map_err(invalid)?;
