@@ -14,6 +14,17 @@ use crate::mempool::{AcceptOptions, Reject};
 /// tell whose transactions these are.
 const RESEND_DELAY: Range<u64> = 12 * 3600..36 * 3600;
 
+/// The seconds in which a transaction is expected to reach the miners.
+const SPREADING_TIME: u64 = 5 * 60;
+
+/// Which transactions are resent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Round {
+    All,
+    /// Those that the mempool has dropped, or that a block has passed over.
+    Overdue,
+}
+
 /// The time of the next round.
 pub(super) fn next_resend(now: u64) -> u64 {
     now.saturating_add(rand::thread_rng().gen_range(RESEND_DELAY))
@@ -27,7 +38,7 @@ impl Wallet {
         }
         let (mut next, now) = (self.next_resend.lock(), self.engine.clock.now());
         let is_due = now >= *next;
-        if is_due && let Err(error) = self.resend() {
+        if is_due && let Err(error) = self.resend(Round::Overdue) {
             debug!("Wallet {:?} cannot resend yet: {error}", self.name);
         } else if is_due || *next - now > RESEND_DELAY.end {
             // The second happens when the clock is set back.
@@ -37,7 +48,7 @@ impl Wallet {
 
     /// Offers the mempool the wallet's transactions that could still be confirmed. Those that it has
     /// are announced again.
-    pub(super) fn resend(&self) -> Result<(), WalletError> {
+    pub(super) fn resend(&self, round: Round) -> Result<(), WalletError> {
         if !self.settings.broadcast {
             return Ok(());
         }
@@ -46,7 +57,12 @@ impl Wallet {
         let mut count = 0;
         for (txid, known) in state.ledger.unconfirmed() {
             let status = state.pending_status(&txid);
-            if status.is_some_and(|s| s.alive) && !self.engine.shutdown.is_requested() {
+            let is_passed_over =
+                known.received.saturating_add(SPREADING_TIME) <= state.last_block_time;
+            let is_due = |in_mempool: bool| round == Round::All || !in_mempool || is_passed_over;
+            if status.is_some_and(|s| s.alive && is_due(s.in_mempool))
+                && !self.engine.shutdown.is_requested()
+            {
                 match self.offer(Arc::clone(&known.tx)) {
                     Ok(()) | Err(Reject::InMempool { .. }) => count += 1,
                     Err(reject) => debug!("Wallet {:?} cannot resend {txid}: {reject}", self.name),

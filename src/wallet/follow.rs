@@ -27,6 +27,7 @@ impl Index for State {
         self.ledger.connect_coins(&self.keys, block);
         self.gaps.remove(Gap::at(block.id.height));
         self.set_tip(block.id);
+        self.last_block_time = time;
         Ok(())
     }
 

@@ -24,14 +24,12 @@ mod keys;
 mod ledger;
 mod notify;
 mod overview;
-mod partial;
 mod pruned;
 mod registry;
 mod rescan;
 mod select;
 mod settings;
 mod sign;
-mod signed;
 pub mod spend;
 mod startup;
 #[cfg(test)]
@@ -55,8 +53,6 @@ pub use keys::{Import, Keychain, NewWallet, Owner, address_of};
 pub use ledger::{Place, Receipt, WalletTx};
 pub use registry::Wallets;
 pub use settings::{AddressType, Settings};
-pub use sign::*;
-pub use signed::*;
 pub use spend::error::FundingError;
 pub use spend::{Options, Remarks};
 
@@ -65,8 +61,10 @@ use crate::base::disk::StoreError;
 use crate::chain::indexes::Follower;
 use crate::consensus::BlockId;
 use crate::engine::Engine;
+use crate::formats::sign::check_signed;
 use crate::mempool::FeeRate;
 use balance::Pending;
+use broadcast::Round;
 use gaps::Gaps;
 use history::HistoryRecord;
 use journal::Journal;
@@ -113,6 +111,8 @@ pub struct State {
     tip: BlockId,
     /// The highest block that it has seen, while the chain is behind that.
     furthest: Option<BlockId>,
+    /// When it last heard of a new block, by the node's clock.
+    last_block_time: u64,
     gaps: Gaps,
     pending: Pending,
     /// The coins that are not to be chosen, and whether each stays so after a restart.
@@ -151,6 +151,7 @@ impl Wallet {
             pay_fee: settings.pay_fee,
             tip: chain.read().headers.genesis().id(),
             furthest: None,
+            last_block_time: 0,
             gaps: Gaps::default(),
             pending: Pending::default(),
             locks: BTreeMap::new(),
@@ -190,7 +191,7 @@ impl Wallet {
     /// Learns what the mempool holds for the wallet, and offers it the wallet's waiting transactions.
     fn sync_with_mempool(&self) -> Result<(), WalletError> {
         self.lock()?.scan_mempool(&self.engine.mempool);
-        self.resend()
+        self.resend(Round::All)
     }
 
     /// Starts the wallet's threads, which run until [`Self::close`].

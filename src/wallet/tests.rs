@@ -197,6 +197,7 @@ fn importing_again_keeps_every_private_key() {
             range: None,
             next: None,
             label: None,
+            combo: false,
         };
         let mut keys = open_keys(directory.path()).unwrap();
         let records = keys.records_for(import).unwrap();

@@ -2,7 +2,9 @@
 
 use secureprune_regtest::{Result, Value, json};
 
-use crate::{COIN, MASTER, Wallet, common, descriptor, items, mine, refused};
+use crate::{
+    COIN, MASTER, Wallet, column, common, descriptor, items, mine, quick, refused, sats, stranger,
+};
 
 #[test]
 fn an_address_is_described_with_its_origin() -> Result<()> {
@@ -90,7 +92,7 @@ fn each_import_gets_its_own_verdict() -> Result<()> {
             -4,
             "without private keys",
         ),
-        ("wpkh(nonsense)", json!({}), -5, "Invalid descriptor"),
+        ("wpkh(nonsense)", json!({}), -5, "is not valid"),
     ] {
         let error = &wallet.import(body, options)?["error"];
         assert!(
@@ -161,5 +163,52 @@ fn unusual_descriptors_are_found_and_spent() -> Result<()> {
     assert_eq!(items(&bob.get("listtransactions")?).len(), 4);
     bob.call("sendtoaddress", json!([alice.address()?, 4, "", "", true]))?;
     assert_eq!(bob.balances()?, [0; 3]);
+    Ok(())
+}
+
+#[test]
+fn a_combo_is_listed_whole_and_covers_the_use_of_each_part() -> Result<()> {
+    let node = quick().start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let bob = Wallet::create_with(&node, "bob", json!({"blank": true}))?;
+    let [combo, part] = ["combo", "pkh"].map(|name| format!("{name}({MASTER}/0/*)"));
+    bob.import(&combo, json!({}))?;
+    bob.import(&part, json!({"active": true}))?;
+    let segwit = descriptor(&format!("wpkh({MASTER}/0/15)"));
+    let address = alice.call("deriveaddresses", json!([segwit]))?[0].take();
+    let txid = alice.call("sendtoaddress", json!([address, 1]))?;
+    bob.get("unloadwallet")?;
+    bob.call("loadwallet", json!(["bob"]))?;
+
+    let listed = &bob.call("listdescriptors", json!([true]))?["descriptors"];
+    assert_eq!(
+        column(listed, "desc"),
+        [&combo, &part].map(|d| descriptor(d))
+    );
+    assert_eq!(column(listed, "active"), [false, true]);
+    assert_eq!(column(listed, "range"), [json!([0, 35]), json!([0, 19])]);
+    let parents = &bob.transaction(&txid)?["details"][0]["parent_descs"];
+    assert!(parents[0].as_str().unwrap().starts_with("combo(tpub"));
+    Ok(())
+}
+
+#[test]
+fn a_used_address_stays_used_after_pruning_and_a_restart() -> Result<()> {
+    let mut node = quick().snapshots(10, 5).flag("-wallet=bob").start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let bob = Wallet::create(&node, "bob")?;
+    let address = bob.address()?;
+    alice.pay(&address, COIN)?;
+    mine(&node, 1)?;
+    bob.call("sendall", json!([[stranger()]]))?;
+    alice.pay(&address, 2 * COIN)?;
+    mine(&node, 24)?;
+    node.wait_for_prune(120)?;
+    bob.call("setwalletflag", json!(["avoid_reuse"]))?;
+    node.restart()?;
+
+    let mine = &bob.get("getbalances")?["mine"];
+    assert_eq!([sats(&mine["trusted"]), sats(&mine["used"])], [0, 2 * COIN]);
+    refused(bob.pay(&stranger(), COIN), -6, "Insufficient funds");
     Ok(())
 }

@@ -35,6 +35,8 @@ pub struct Import {
     pub range: Option<Range<u32>>,
     pub next: Option<u32>,
     pub label: Option<String>,
+    /// It is one of the script types of a `combo`.
+    pub combo: bool,
 }
 
 impl Import {
@@ -58,6 +60,7 @@ impl Import {
             range: None,
             next: None,
             label: None,
+            combo: false,
         })
     }
 }
@@ -107,6 +110,7 @@ impl Keys {
             range,
             next,
             label,
+            combo,
         } = import;
         self.check_unlocked()?;
         let ranged = descriptor.is_ranged();
@@ -163,6 +167,7 @@ impl Keys {
             end: range.end,
             next,
             secret: None,
+            combo,
         }];
         if !ranged && !internal {
             let label = label
@@ -189,6 +194,7 @@ pub(super) fn seed_records(now: u64) -> Result<Vec<KeyRecord>, DescriptorError> 
             end: 0,
             next: 0,
             secret: None,
+            combo: false,
         })
     });
     Ok(records.into_iter().flatten().collect())

@@ -30,6 +30,9 @@ pub struct Keychain {
     /// The first index that is neither handed out nor seen in use.
     pub next: u32,
     pub(super) secret: Option<Secret>,
+    /// How it was imported. A `combo` is kept as one keychain for each of its script types.
+    pub(super) came_alone: bool,
+    pub(super) came_in_combo: bool,
     /// In an encrypted wallet, for a range of hardened steps: the stored descriptor of each index.
     pub(super) derived: Option<BTreeMap<u32, Descriptor>>,
 }
@@ -42,6 +45,19 @@ pub struct HdKey {
 }
 
 impl Keychain {
+    /// The descriptors that it was imported as, each with whether that is active.
+    pub fn sources(&self, private: bool) -> impl Iterator<Item = (String, bool)> + use<> {
+        let text = match private {
+            true => self.descriptor.private_text(),
+            false => self.public_text.clone(),
+        };
+        let key = text.rsplit('(').next().and_then(|t| t.split(')').next());
+        let combo = key.filter(|_| self.came_in_combo);
+        let combo = combo.map(|key| (descriptor::with_checksum(&format!("combo({key})")), false));
+        let alone = self.came_alone.then_some((text, self.active));
+        alone.into_iter().chain(combo)
+    }
+
     /// Whether the wallet has private keys for it, at hand or locked away.
     pub fn has_secrets(&self) -> bool {
         self.secret.is_some() || self.descriptor.has_secrets()

@@ -183,6 +183,7 @@ impl Keys {
                 end,
                 next,
                 secret,
+                combo,
             } => {
                 self.has_own_seed |= end == 0;
                 let mut descriptor = parse_stored(&text)?;
@@ -205,6 +206,8 @@ impl Keys {
                     range: start..start,
                     next,
                     secret,
+                    came_alone: !combo,
+                    came_in_combo: combo,
                     derived: is_hardened.then(BTreeMap::new),
                 });
                 self.watch(position, start..end, stop);
@@ -237,6 +240,8 @@ impl Keys {
                 keychain.range = earlier.range.clone();
                 keychain.next = keychain.next.max(earlier.next);
                 keychain.derived = earlier.derived.take().or(keychain.derived);
+                keychain.came_alone |= earlier.came_alone;
+                keychain.came_in_combo |= earlier.came_in_combo;
                 *earlier = keychain;
             }
             None => self.keychains.push(keychain),

@@ -31,6 +31,9 @@ pub(in crate::wallet) enum KeyRecord {
         next: u32,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         secret: Option<Secret>,
+        /// It came as a part of a `combo`.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        combo: bool,
     },
     /// The keychain at this position has handed out every index below `next`.
     Issued {

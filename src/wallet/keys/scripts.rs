@@ -98,8 +98,9 @@ impl Keys {
     /// The public texts of all the descriptors that have `script`.
     pub fn parent_descriptors(&self, script: &Script) -> Vec<String> {
         let positions = BTreeSet::from_iter(self.slots_of(script).map(|slot| slot.keychain));
-        let text = |position: usize| self.keychains[position].public_text.clone();
-        positions.into_iter().map(text).collect()
+        let sources = |position: usize| self.keychains[position].sources(false);
+        let sources = positions.into_iter().flat_map(sources);
+        sources.map(|(text, _)| text).collect()
     }
 
     /// How many scripts are watched.
@@ -107,9 +108,13 @@ impl Keys {
         self.slots.len()
     }
 
+    /// Of the keychains that have `script`, the one that can do most with it.
     pub fn owner(&self, script: &Script) -> Option<Owner<'_>> {
-        let slot = self.slots.get(script)?;
-        Some(Owner {
+        self.owners(script).next()
+    }
+
+    pub fn owners(&self, script: &Script) -> impl Iterator<Item = Owner<'_>> + use<'_> {
+        self.slots_of(script).map(|slot| Owner {
             keychain: &self.keychains[slot.keychain],
             index: slot.index,
         })

@@ -97,12 +97,3 @@ fn a_locked_wallet_hands_out_only_the_hardened_scripts_that_it_has_stored() {
     drop(keys);
     assert_eq!(exhaust(&mut open(&directory)), 2);
 }
-
-#[test]
-fn zz_fixture() {
-    let directory = directory_with(KEYS_V1);
-    let mut keys = open(&directory);
-    keys.set_avoid_reuse(true).unwrap();
-    keys.encrypt(PASSPHRASE, 0).unwrap();
-    fs::write("src/wallet/fixtures/keys-v2", text_in(&directory)).unwrap();
-}

@@ -6,6 +6,7 @@ use miniscript::descriptor::ShInner;
 use miniscript::{DefiniteDescriptorKey, Descriptor, ToPublicKey};
 
 use super::wallet;
+use crate::api::rpc::methods::address::fault_of;
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor::Definite;
 use crate::formats::script::{AddressDetails, ScriptKind, ScriptType, classify};
@@ -84,7 +85,9 @@ struct KeyOrigin {
 
 fn getaddressinfo(ctx: &Context, params: Params) -> RpcResult<AddressInfo> {
     let wallet = wallet(ctx)?;
-    let address: Address = params.get("address")?;
+    let text: String = params.get("address")?;
+    let fault = || Code::InvalidAddressOrKey.with(fault_of(&text).0);
+    let address = parse_address(&text).ok_or_else(fault)?;
     let script = address.script_pubkey();
     let state = wallet.lock()?;
     let owner = state.keys.owner(&script);
@@ -103,7 +106,7 @@ fn getaddressinfo(ctx: &Context, params: Params) -> RpcResult<AddressInfo> {
         ismine: owner.is_some(),
         solvable: owner.is_some_and(|owner| owner.descriptor().is_solvable()),
         desc: owner.and_then(own_descriptor),
-        parent_desc: owner.map(|owner| owner.keychain.public_text.clone()),
+        parent_desc: owner.and_then(|owner| Some(owner.keychain.sources(false).next()?.0)),
         iswatchonly: false,
         details: AddressDetails::of(&address),
         spending: definite.as_ref().and_then(spending_details),

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use bitcoin::{Address, Script};
+use bitcoin::{Address, Script, ScriptBuf};
 
 use super::{Label, invalid, wallet};
 use crate::api::rpc::prelude::*;
+use crate::formats::descriptor::SECP;
+use crate::formats::message;
 use crate::wallet::{AddressType, State, address_of};
 
 /// The most that `-keypool` takes too.
@@ -33,6 +35,15 @@ pub const METHODS: &[Method] = &[
         about: "Makes each active descriptor watch at least this many unused addresses, by default \
                 -keypool.",
         run: &keypoolrefill,
+    },
+    Method {
+        name: "signmessage",
+        params: &[
+            required("address", Kind::String),
+            required("message", Kind::String),
+        ],
+        about: "Signs a message with the key of a legacy address, for verifymessage.",
+        run: &signmessage,
     },
     Method {
         name: "setlabel",
@@ -88,6 +99,23 @@ fn keypoolrefill(ctx: &Context, params: Params) -> RpcResult<()> {
     let size = size.filter(|size| *size <= MAX_KEYPOOL);
     let size = size.ok_or_else(|| invalid("Invalid parameter, expected valid size."))?;
     Ok(wallet.refill(&mut *wallet.lock()?, size)?)
+}
+
+fn signmessage(ctx: &Context, params: Params) -> RpcResult<String> {
+    let wallet = wallet(ctx)?;
+    let (address, text): (String, String) = (params.get("address")?, params.get("message")?);
+    let state = wallet.lock()?;
+    state.keys.check_unlocked()?;
+    let address = parse_address(&address);
+    let address = address.ok_or_else(|| Code::InvalidAddressOrKey.with("Invalid address"))?;
+    let script = address.script_pubkey();
+    if !script.is_p2pkh() {
+        return Err(Code::Type.with("Address does not refer to key"));
+    }
+    let mut keys = (state.keys.owner(&script).into_iter()).flat_map(|owner| owner.secrets());
+    let key = keys.find(|key| ScriptBuf::new_p2pkh(&key.public_key(&SECP).pubkey_hash()) == script);
+    let key = key.ok_or_else(|| Code::Wallet.with("Private key not available"))?;
+    Ok(message::sign(&key, &text))
 }
 
 fn setlabel(ctx: &Context, params: Params) -> RpcResult<()> {

@@ -194,7 +194,20 @@ fn listunspent(ctx: &Context, params: Params) -> RpcResult<Vec<UnspentInfo>> {
             break;
         }
     }
+    list.sort_by_key(rank);
     Ok(list)
+}
+
+/// Core lists coins by address type, the oldest type first.
+fn rank(coin: &UnspentInfo) -> u8 {
+    let script = &coin.script_pubkey;
+    match &coin.redeem_script {
+        Some(inner) if inner.is_witness_program() => 1,
+        _ if script.is_p2pkh() || script.is_p2sh() => 0,
+        _ if script.is_p2wpkh() || script.is_p2wsh() => 2,
+        _ if script.is_p2tr() => 3,
+        _ => 4,
+    }
 }
 
 fn describe(ctx: &Context, state: &State, coin: Unspent<'_>) -> UnspentInfo {

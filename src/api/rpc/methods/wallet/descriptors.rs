@@ -1,5 +1,6 @@
 //! Importing and listing descriptors, and looking for their coins.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::{Label, invalid, wallet};
@@ -113,10 +114,10 @@ fn timestamp(request: &Map<String, Value>, now: u64) -> RpcResult<u64> {
 fn read_request(request: &Map<String, Value>, timestamp: u64) -> RpcResult<Vec<Import>> {
     let text: Option<String> = field(request, "desc")?;
     let text = text.ok_or_else(|| invalid("Descriptor not found."))?;
+    let label = field::<Option<Label>>(request, "label")?.map(|Label(label)| label);
     let descriptors = descriptor::parse(&text, true)?;
     let active = field::<Option<bool>>(request, "active")?.unwrap_or(false);
     let internal: Option<bool> = field(request, "internal")?;
-    let label = field::<Option<Label>>(request, "label")?.map(|Label(label)| label);
     let range: Option<RangeInclusive<u32>> = field(request, "range")?;
     let next = field(request, "next_index")?;
 
@@ -143,6 +144,7 @@ fn read_request(request: &Map<String, Value>, timestamp: u64) -> RpcResult<Vec<I
             range: range.as_ref().map(|range| *range.start()..range.end() + 1),
             next,
             label: label.clone(),
+            combo: is_combo,
         });
     Ok(imports.collect())
 }
@@ -215,40 +217,42 @@ fn listdescriptors(ctx: &Context, params: Params) -> RpcResult<Descriptors> {
     if private {
         state.keys.check_unlocked()?;
     }
-    let keychains = state.keys.keychains().iter();
-    let mut list: Vec<_> = keychains
-        .map(|keychain| describe(keychain, private))
-        .collect();
-    list.sort_by(|a, b| a.desc.cmp(&b.desc));
+    let mut all = BTreeMap::new();
+    for keychain in state.keys.keychains() {
+        for (desc, active) in keychain.sources(private) {
+            let listed = all.entry(desc.clone()).or_insert(ListedDescriptor {
+                desc,
+                timestamp: keychain.timestamp,
+                active,
+                internal: active.then_some(keychain.internal),
+                indexes: None,
+            });
+            listed.cover(keychain);
+        }
+    }
     Ok(Descriptors {
         wallet_name: wallet.name().into(),
-        descriptors: list,
+        descriptors: all.into_values().collect(),
     })
 }
 
-fn describe(keychain: &Keychain, private: bool) -> ListedDescriptor {
-    let Keychain {
-        descriptor,
-        range,
-        next,
-        ..
-    } = keychain;
-    let text = if private {
-        descriptor.private_text()
-    } else {
-        keychain.public_text.clone()
-    };
-    ListedDescriptor {
-        desc: text,
-        timestamp: keychain.timestamp,
-        active: keychain.active,
-        internal: keychain.active.then_some(keychain.internal),
-        indexes: descriptor.is_ranged().then(|| Indexes {
+impl ListedDescriptor {
+    /// Widens it to all of `keychain`. The parts of a `combo` may have been used unevenly.
+    fn cover(&mut self, keychain: &Keychain) {
+        self.timestamp = self.timestamp.min(keychain.timestamp);
+        if keychain.descriptor.is_ranged() {
+            let Keychain { range, next, .. } = keychain;
+            let ([first, last], used) = (self.indexes.as_ref())
+                .map_or(([range.start, 0], 0), |known| (known.range, known.next));
+            let next = used.max(*next);
             // A locked wallet may have handed out all that it watches.
-            range: [range.start, range.end.saturating_sub(1).max(*next)],
-            next: *next,
-            next_index: *next,
-        }),
+            let last = last.max(range.end.saturating_sub(1)).max(next);
+            self.indexes = Some(Indexes {
+                range: [first.min(range.start), last],
+                next,
+                next_index: next,
+            });
+        }
     }
 }
 

@@ -67,10 +67,8 @@ fn gethdkeys(ctx: &Context, params: Params) -> RpcResult<Vec<KeyInfo>> {
             if private && info.xprv.is_none() {
                 info.xprv = keychain.xpriv(&key.xpub);
             }
-            info.descriptors.insert(KeyUser {
-                desc: keychain.public_text.clone(),
-                active: keychain.active,
-            });
+            let sources = keychain.sources(false);
+            (info.descriptors).extend(sources.map(|(desc, active)| KeyUser { desc, active }));
         }
     }
     Ok(keys.into_values().collect())

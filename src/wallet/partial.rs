@@ -1,1 +1,0 @@
-//! Partly signed inputs are in `formats::sign`.
