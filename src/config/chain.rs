@@ -15,6 +15,7 @@ pub(super) const FLAGS: &[Flag] = &[
     ("prune=<n>", "0: keep every block; 1: prune on request; a size: prune by snapshot (default)"),
     ("snapshotinterval=<n>", "Blocks between snapshots (default: 1000)"),
     ("snapshotconfirmations=<n>", "Blocks that confirm a snapshot (default: 500)"),
+    ("fastprune", "Prune sooner: those two default to 100 and 288"),
     ("rejoin", "Join again by snapshot when blocks cannot reach the best chain (default: on)"),
     ("assumevalid=0", "When joining, check the scripts and primes of buried blocks too"),
     ("blocksdir=<dir>", "Keep the block files in <dir>/regtest/blocks (default: the data directory)"),

@@ -39,7 +39,7 @@ pub const OTHER_CHAINS: [&str; 3] = ["testnet", "testnet4", "signet"];
 const IGNORED: &str = "\
     acceptstalefeeestimates allowignoredconf asmap banscore \
     blocksxor checkaddrman checkblockindex checkmempool checkpoints \
-    dbbatchsize dbcache dblogsize dnsseed enablebip61 fastprune \
+    dbbatchsize dbcache dblogsize dnsseed enablebip61 \
     fixedseeds flushwallet forcednsseed i2pacceptincoming i2psam ipcbind limitancestorsize \
     limitdescendantsize listenonion maxsigcachesize maxtimeadjustment natpmp par \
     persistmempoolv1 prevoutfetchthreads privdb \

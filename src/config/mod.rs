@@ -131,6 +131,11 @@ impl Config {
                     .expect("no default is zero"),
             )
         };
+        // A block file spans one interval, and Core keeps 288 blocks.
+        let (interval, confirmations) = match settings.lenient_switch("fastprune") {
+            Some(true) => (100, 288),
+            _ => (1000, 500),
+        };
         let indexes = IndexConfig::read(&settings)?;
         Ok(Self {
             chain_dir: settings.chain_dir(),
@@ -138,8 +143,8 @@ impl Config {
             commitment: settings.read("commitment", "header or coinbase", |it| it.parse().ok())?,
             commit_interval: settings.number("commitinterval")?.unwrap_or(1),
             rules: RulesConfig::read(&settings)?,
-            snapshot_interval: blocks("snapshotinterval", 1000)?,
-            snapshot_confirmations: blocks("snapshotconfirmations", 500)?,
+            snapshot_interval: blocks("snapshotinterval", interval)?,
+            snapshot_confirmations: blocks("snapshotconfirmations", confirmations)?,
             rejoin: settings.switch("rejoin")?.unwrap_or(true),
             assume_valid: chain::read_assume_valid(&settings, &mut notes)?,
             indexes,

@@ -543,7 +543,7 @@ fn the_configuration_page_lists_exactly_these_flags() {
 const ONCE_IGNORED: &str = "\
     blockfilterindex coinstatsindex peerblockfilters peerbloomfilters txospenderindex \
     alertnotify avoidpartialspends blockmaxsize blockmaxweight blockreservedweight blocksdir \
-    blockreconstructionextratxn feefilter \
+    blockreconstructionextratxn fastprune feefilter \
     blocksonly blockversion bytespersigop capturemessages checkblocks checklevel cjdnsreachable \
     consolidatefeerate debugexclude deprecatedrpc discardfee discover dns externalip keypool \
     limitancestorcount limitclustercount limitclustersize limitdescendantcount logips loglevel \
