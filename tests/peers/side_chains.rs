@@ -2,7 +2,7 @@
 
 use bitcoin::opcodes::all::OP_RETURN;
 use bitcoin::{Amount, Block, TxOut};
-use secureprune_bitcoin::message::Message;
+use secureprune_bitcoin::message::{MAX_HEADERS, Message};
 use secureprune_regtest::{Node, json, wait_until};
 
 use crate::forge::{Chain, open_output};
@@ -145,6 +145,37 @@ fn a_stock_peer_may_build_on_a_block_that_only_the_user_holds_invalid() {
     Peer::claiming(&node, plain::full(), Script::plain(&[invalid])).assert_dropped("coinbase pays");
     peer.send(Message::Headers(vec![child.header]));
     peer.assert_dropped("descends from an invalid block");
+}
+
+#[test]
+fn an_invalid_chain_is_known_after_its_stock_peer_has_gone() {
+    let node = plain::node().start().unwrap();
+    let greedy = [open_output(Amount::MAX_MONEY / 2)];
+    let invalid = plain::block(&plain::genesis(), 1, &[], &greedy);
+    let child = plain::block(&invalid.header, 2, &[], &[]);
+    let next = plain::block(&child.header, 3, &[], &[]);
+    let withheld = plain::whole(&child);
+    let script = Script::plain(&[invalid, child]).withholding(move |it| *it == withheld);
+    Peer::claiming(&node, plain::full(), script).assert_dropped("coinbase pays");
+
+    let peer = Peer::claiming(&node, plain::full(), Script::default());
+    peer.send(Message::Headers(vec![next.header]));
+    peer.assert_dropped("descends from an invalid block");
+}
+
+#[test]
+fn a_full_answer_below_the_peers_old_tip_is_followed_up_from_its_end() {
+    let node = plain::node().start().unwrap();
+    let headers = Vec::from_iter(plain::chain(2_010).iter().map(|block| block.header));
+    let (full, rest) = headers.split_at(MAX_HEADERS);
+    let silent = Script::default().withholding(|it| matches!(it, Message::Headers(_)));
+    let peer = Peer::claiming(&node, plain::ours(), silent);
+    peer.send_all([full, rest].map(|part| Message::Headers(part.to_vec())));
+
+    // That is what a peer sends whose new branch forks between two of the locator's entries.
+    let request = peer.ask(Message::Headers(full.to_vec()), "getheaders");
+    let end = full[MAX_HEADERS - 1].block_hash();
+    assert!(matches!(request, Message::GetHeaders(it) if it.locator_hashes[0] == end));
 }
 
 #[test]

@@ -49,10 +49,10 @@ struct PeerState {
     turn: Turn,
     /// When the `getheaders` that is still open was sent.
     asked_at: Option<Duration>,
-    /// Its last answer was full, so there is more to come.
-    has_more: bool,
     /// That request started above our tip, so an empty answer says nothing of its chain.
     is_asked_high: bool,
+    /// Where its last answer ended, if that was full. It may be below `best`, after a deep reorg.
+    resume_at: Option<BlockHash>,
     /// It has answered at least once.
     has_answered: bool,
     /// A block that it has announced, and whose header we lack or cannot connect.
@@ -114,7 +114,10 @@ impl HeaderManager {
     pub fn peer_disconnected(&mut self, gone: &Disconnected) {
         let is_at_fault = matches!(gone.reason.blame(), Blame::Liar | Blame::Useless);
         let is_trimmed = matches!(gone.reason, DisconnectReason::TooManyHeaders(_));
-        if self.has_chain(gone.id) && is_at_fault && !is_trimmed {
+        // Core keeps the header of a bad block, so another stock peer may build on it.
+        let is_known_to_others =
+            gone.peer.is_stock() && matches!(gone.reason, DisconnectReason::BadBlock(..));
+        if self.has_chain(gone.id) && is_at_fault && !is_trimmed && !is_known_to_others {
             self.added = usize::MAX;
         }
         self.peers.remove(&gone.id);
@@ -171,8 +174,9 @@ impl HeaderManager {
             return Ok(());
         }
         (state.asked_at, state.has_answered) = (None, true);
-        state.has_more = headers.len() == MAX_HEADERS && refusal.is_none();
-        if state.has_more {
+        let is_full = headers.len() == MAX_HEADERS && refusal.is_none();
+        state.resume_at = headers.last().filter(|_| is_full).map(Header::block_hash);
+        if is_full {
             self.ask(cx, id, |index| index.tip_of(index.live()));
         }
         self.trim(cx, offers, in_use);
@@ -192,8 +196,8 @@ impl HeaderManager {
         self.trim(cx, offers, in_use);
     }
 
-    /// Asks for what follows the peer's best header if that is ahead of us, and else `start`.
-    /// Returns the height of that header.
+    /// Asks for what follows a full answer, or the peer's best header if that is ahead of us, or else
+    /// `start`. Returns the height of that header.
     fn ask(
         &mut self,
         cx: &mut Context,
@@ -203,10 +207,9 @@ impl HeaderManager {
         let state = self.peers.get_mut(&id)?;
         let index = cx.engine.chain.read();
         let tip = index.tip_of(index.live());
-        let from = match state.best(&index) {
-            Some(best) if state.has_more || best.work > tip.work => best,
-            _ => start(&index),
-        };
+        let resumed = state.resume_at.and_then(|hash| index.headers.get(hash));
+        let ahead = state.best(&index).filter(|best| best.work > tip.work);
+        let from = resumed.or(ahead).unwrap_or_else(|| start(&index));
         (state.asked_at, state.is_asked_high) = (Some(cx.now), false);
         cx.outbox.send(id, request_after(&index, from));
         Some(from.height)
@@ -302,7 +305,9 @@ impl HeaderManager {
 
     /// Whether the peer's chain goes on past the headers that it has sent so far.
     pub fn has_more(&self, id: PeerId) -> bool {
-        self.peers.get(&id).is_some_and(|state| state.has_more)
+        self.peers
+            .get(&id)
+            .is_some_and(|state| state.resume_at.is_some())
     }
 
     /// Whether the peer has been sent the header of the last tip that was announced.
@@ -348,7 +353,7 @@ impl HeaderManager {
             }
             match state.asked_at {
                 Some(asked) if cx.now <= asked + cx.timeouts.grace() => continue,
-                Some(_) => (state.asked_at, state.has_more) = (None, false),
+                Some(_) => (state.asked_at, state.resume_at) = (None, None),
                 None => {}
             }
             let acceptable = state.deferred.take_if(|header| {

@@ -92,7 +92,7 @@ impl HeaderManager {
                     waiting.push((has_failed, Reverse(peer.start_height()), id));
                 }
                 Turn::Taken { since, .. } => {
-                    let is_sending = !state.has_answered || state.has_more;
+                    let is_sending = !state.has_answered || state.resume_at.is_some();
                     if is_sending && cx.now < since + cx.timeouts.answer() {
                         return None;
                     }
