@@ -1,4 +1,4 @@
-//! The links between the manual's pages. This reads the files and runs no node.
+//! The manual's links, and its count of Bitcoin Core's tests. This reads the files and runs no node.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -93,4 +93,15 @@ fn a_missing_file_or_heading_is_found() {
         .partition(|link| resolves(&path, link));
     assert_eq!(sound, ["#the-fund-command", "a.md#files-1", "a.md"]);
     assert_eq!(broken, ["b.md", "#files-2", "a.md#comment"]);
+}
+
+#[test]
+fn the_readme_counts_cores_tests_as_their_list_does() {
+    let lines = include_str!("core/scripts.txt").lines();
+    let statuses = (lines.filter(|line| !line.starts_with('#')))
+        .filter_map(|line| line.split_whitespace().nth(1));
+    let count = |wanted: &[&str]| statuses.clone().filter(|it| wanted.contains(it)).count();
+    let passing = count(&["pass", "slow"]);
+    let claim = format!("passes {passing} of the {}", passing + count(&["fail"]));
+    assert!(include_str!("../README.md").contains(&claim), "{claim}");
 }

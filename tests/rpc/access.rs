@@ -49,6 +49,22 @@ fn a_call_without_a_login_is_challenged_and_not_run() -> Result<()> {
 }
 
 #[test]
+fn a_whitelisted_user_calls_only_its_methods_even_in_a_batch() -> Result<()> {
+    let node = common::node()
+        .flags([format!("-rpcauth=ann:{HASHED}")])
+        .flags(["-rpcwhitelist=ann:getblockcount", "-rpcwhitelistdefault=0"])
+        .start()?;
+    let post = |body: &str| Connection::new(node.rpc_addr(), Some("ann:open sesame")).post(body);
+    assert_eq!(post(COUNT).status, 200);
+    let stop = r#"{"method":"stop"}"#;
+    for body in [stop, &format!("[{COUNT},{stop}]")] {
+        assert_eq!(post(body).status, 403, "{body}");
+    }
+    assert_eq!(node.rpc().mine_to(1, &common::address(0))?.len(), 1);
+    Ok(())
+}
+
+#[test]
 fn a_password_and_hashed_users_work_side_by_side() -> Result<()> {
     let node = common::node()
         .flags(["-rpcuser=me", "-rpcpassword=pä:ss"])

@@ -25,6 +25,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     add("names", nargs="*", metavar="TEST", help="default: all that are listed to pass")
     add("--quick", action="store_true", help="leave out those that are listed as slow")
     add("--plain", action="store_true", help=f"add {catalog.PLAIN} for every script")
+    add("--stock", action="store_true", help="test Bitcoin Core in place of the node")
     add("--jobs", type=int, default=4, help="how many run at once (default: 4)")
     for name in ("--node", "--cli", "--cache", "--work"):
         add(name, type=lambda it: Path(it).absolute(), help=argparse.SUPPRESS)
@@ -87,10 +88,9 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     work = options.work
     work.mkdir(parents=True, exist_ok=True)
-    config = suite.write_config(source, work, options.cli.exists())
-    launcher = Launcher(
-        source, work, config, options.node, options.cli, words[cut + 1 :]
-    )
+    config = suite.write_config(source, work, options.cli.exists(), options.stock)
+    node = options.cli.with_name("bitcoind") if options.stock else options.node
+    launcher = Launcher(source, work, config, node, options.cli, words[cut + 1 :])
     forms = {entry.name: options.plain or entry.is_plain for entry in chosen}
     failed = run_all(launcher, forms, options.jobs)
     print(f"{len(chosen) - len(failed)} of {len(chosen)} passed")

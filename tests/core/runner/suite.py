@@ -56,12 +56,15 @@ def scripts(source: Path) -> set[str]:
     return {path.stem for path in source.glob("test/functional/*.py")} - NOT_TESTS
 
 
-def write_config(source: Path, work: Path, has_cli: bool) -> Path:
-    """Writes the file in which Core's own build tells the tests what it has made."""
+def write_config(source: Path, work: Path, has_cli: bool, is_stock: bool) -> Path:
+    """Writes the file in which Core's own build tells the tests what it has made.
+
+    The Core that `./run stock` builds has no wallet and no ZMQ.
+    """
     path = work / "config.ini"
     lines = [
         "[environment]",
-        "CLIENT_NAME=securePrune",
+        f"CLIENT_NAME={'Bitcoin Core' if is_stock else 'securePrune'}",
         "CLIENT_BUGREPORT=",
         f"SRCDIR={source}",
         f"BUILDDIR={work}",
@@ -69,8 +72,8 @@ def write_config(source: Path, work: Path, has_cli: bool) -> Path:
         f"RPCAUTH={source}/share/rpcauth/rpcauth.py",
         "[components]",
         "ENABLE_BITCOIND=true",
-        "ENABLE_WALLET=true",
-        "ENABLE_ZMQ=true",
+        f"ENABLE_WALLET={not is_stock}",
+        f"ENABLE_ZMQ={not is_stock}",
         f"ENABLE_CLI={has_cli}",
     ]
     path.write_text("\n".join(lines).replace("%", "%%") + "\n")
