@@ -16,6 +16,8 @@ pub mod miner;
 pub mod packages;
 mod repair;
 mod snapshots;
+#[cfg(test)]
+mod soft_fork_tests;
 mod soft_forks;
 #[cfg(test)]
 pub mod testing;
