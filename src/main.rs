@@ -22,7 +22,11 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     cli::run(std::env::args_os().collect()).unwrap_or_else(|error| {
-        eprintln!("Error: {error:#}");
+        match error.downcast_ref() {
+            // Core prints its request for a reindex with no caption.
+            Some(engine::OpenError::WitnessesUnchecked(_)) => eprintln!("{error:#}"),
+            _ => eprintln!("Error: {error:#}"),
+        }
         ExitCode::FAILURE
     })
 }
