@@ -42,6 +42,11 @@ impl Flags {
         Self(ffi::standard_flags())
     }
 
+    /// The flags that Core numbers so. Bits that it does not know have no effect.
+    pub const fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
     /// The flags as Core numbers them.
     pub const fn bits(self) -> u64 {
         self.0

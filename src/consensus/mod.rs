@@ -6,6 +6,7 @@
 pub mod block;
 pub mod deployments;
 mod error;
+pub mod filter;
 pub mod header;
 mod height;
 mod hints;

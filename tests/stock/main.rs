@@ -15,5 +15,6 @@ mod peers;
 mod rest;
 mod same_blocks;
 mod tools;
+mod vectors;
 mod verdicts;
 mod wallet;

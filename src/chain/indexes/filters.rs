@@ -4,44 +4,26 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bitcoin::bip158::BlockFilterWriter;
 use bitcoin::block::Header;
-use bitcoin::{BlockHash, FilterHeader, Script, Transaction};
+use bitcoin::{BlockHash, FilterHeader, Transaction};
 use secureprune_bitcoin::Coin;
 use tracing::warn;
 
 use super::{AnyFollower, Follower, Index, IndexedBlock, Notice, lacking};
 use crate::base::disk::{Durability, StoreError};
 use crate::chain::{Chain, CoinsView};
-use crate::consensus::{BlockId, Entry, Height};
+pub use crate::consensus::filter::scripts as filtered_scripts;
+use crate::consensus::{BlockId, Entry, Height, filter};
 use crate::store::{FilterEntry, FilterFile, FilterRecord};
 
 const WHY_MISSING: &str = "this node joined by snapshot, pruned while -blockfilterindex was off, \
                            or lost the filter of a pruned block";
 
-/// The scripts that a block's filter holds. `spent` are the older coins that it spends; the scripts
-/// of any others are among its own outputs.
-pub fn filtered_scripts<'a>(
-    transactions: &'a [Transaction],
-    spent: impl IntoIterator<Item = &'a Coin>,
-) -> impl Iterator<Item = &'a Script> {
-    let outputs = transactions.iter().flat_map(|tx| &tx.output);
-    let outputs = outputs.chain(spent.into_iter().map(|coin| &coin.output));
-    let scripts = outputs.map(|output| output.script_pubkey.as_script());
-    scripts.filter(|script| !script.is_empty() && !script.is_op_return())
-}
-
 fn basic_filter(header: Header, transactions: &[Transaction], spent: &[Coin]) -> FilterRecord {
-    // The writer takes only its key from the block.
-    let (txdata, mut filter) = (Vec::new(), Vec::new());
-    let block = bitcoin::Block { header, txdata };
-    let mut writer = BlockFilterWriter::new(&mut filter, &block);
-    filtered_scripts(transactions, spent).for_each(|it| writer.add_element(it.as_bytes()));
-    writer.finish().expect("a vector takes any bytes");
     FilterRecord {
         block: header.block_hash(),
         parent: header.prev_blockhash,
-        filter,
+        filter: filter::basic(header, transactions, spent),
     }
 }
 
