@@ -8,6 +8,7 @@ mod indexes;
 mod mining;
 mod network;
 mod pruned;
+mod stats;
 mod transactions;
 
 use std::collections::BTreeSet;
@@ -26,6 +27,7 @@ const COMPARED: &[&str] = &[
     mining::METHODS,
     network::METHODS,
     pruned::METHODS,
+    stats::METHODS,
     transactions::METHODS,
     CONTROL,
 ];
