@@ -5,6 +5,7 @@ pub mod common;
 
 mod flags;
 mod packages;
+mod priority;
 
 use std::collections::BTreeSet;
 use std::fs;

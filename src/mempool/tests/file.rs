@@ -55,12 +55,33 @@ fn the_file_keeps_its_bytes_and_damage_is_named() {
     );
 }
 
+/// A node wrote the fixture, of a parent and its child that no peer had fetched.
 #[test]
-fn format_1_is_read_and_a_later_one_is_refused() {
-    let tx = spend(&[Bench::new().fund()], 1, 500);
-    let file = |head| sealed(&[head, NOW_BYTES, &[1], &serialize(&tx)]);
-    assert_eq!(decode(&file(b"spmp\x01\x00")), Ok(holding(&tx, &[])));
-    let refusal = decode(&file(b"spmp\x03\x00")).unwrap_err();
+fn a_file_of_format_1_opens_whole() {
+    let bytes = include_bytes!("fixtures/mempool-v1");
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join(FILE_NAME);
+    std::fs::write(&path, bytes).unwrap();
+    let contents = decode(bytes).unwrap();
+    let reward = contents.transactions[0].tx.input[0].previous_output;
+
+    let Bench {
+        mut pool,
+        mut chain,
+        ..
+    } = Bench::new();
+    chain.add(reward, pay(50 * FUNDS));
+    assert_eq!(pool.load(&path, &chain, NOW + 60).unwrap(), 2);
+    let found = Vec::from_iter(pool.entries().map(|it| (it.fee.to_sat(), it.time)));
+    assert_eq!(found, [(1000, NOW), (2000, NOW)]);
+    assert_eq!(pool.unbroadcast().len(), 2);
+    pool.save(&path).unwrap();
+    assert_eq!(read_file(&path).unwrap(), contents);
+}
+
+#[test]
+fn a_later_format_is_refused() {
+    let refusal = decode(&sealed(&[b"spmp\x03\x00\x00"])).unwrap_err();
     assert!(refusal.contains("format 3"), "{refusal}");
 }
 

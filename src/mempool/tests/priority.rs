@@ -32,7 +32,7 @@ fn the_largest_deltas_overflow_nothing() {
             assert_eq!(bench.pool.prioritise(txid, delta), delta);
         }
         assert_eq!(bench.pool.totals().modified_fee().to_sat(), delta);
-        let rival = spend(&[(first.input[0].previous_output, FUNDS)], 1, 500);
+        let rival = spend(&[(first.input[0].previous_output, FUNDS)], 1, 600);
         assert_eq!(bench.offer(&rival).is_ok(), delta < 0);
 
         bench.pool.policy.max_usage = 0;

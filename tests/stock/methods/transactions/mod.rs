@@ -1,5 +1,7 @@
 //! Making, reading and sending transactions, and reading the mempool.
 
+mod mempool;
+
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::transaction::Version;
 use bitcoin::{ScriptBuf, Sequence, Transaction};
@@ -9,11 +11,14 @@ use secureprune_regtest::{Value, Workload, json};
 
 use super::addresses::KEY;
 use super::bad_hashes;
+use crate::pair::Pair;
 use crate::pair::spend::{data, edited, open_address, output, pay, script, spend};
-use crate::pair::{Pair, ask};
+use mempool::{estimating, moving_files, prioritising, reading_the_mempool};
 
-pub const METHODS: &str = "createrawtransaction decoderawtransaction estimatesmartfee \
-    getmempoolentry getmempoolinfo getrawmempool getrawtransaction sendrawtransaction \
+pub const METHODS: &str = "createrawtransaction decoderawtransaction estimaterawfee \
+    estimatesmartfee getmempoolancestors getmempoolcluster getmempooldescendants getmempoolentry \
+    getmempoolfeeratediagram getmempoolinfo getprioritisedtransactions getrawmempool \
+    getrawtransaction importmempool prioritisetransaction savemempool sendrawtransaction \
     submitpackage testmempoolaccept";
 
 fn creating(pair: &mut Pair) {
@@ -211,18 +216,6 @@ fn sending(pair: &mut Pair) -> Transaction {
     child
 }
 
-fn reading_the_mempool(pair: &mut Pair) {
-    pair.same("getmempoolinfo", json!([]));
-    pair.each(
-        "getrawmempool",
-        json!([[], [true], [false, true], [true, true], [null, false]]),
-    );
-    let pooled = pair.ours.rpc().mempool().unwrap();
-    for txid in pooled.iter().map(ToString::to_string).chain(bad_hashes()) {
-        pair.same("getmempoolentry", json!([txid]));
-    }
-}
-
 fn look_up(pair: &mut Pair, txid: &Value, block: &Value) {
     for verbosity in [
         json!(null),
@@ -262,24 +255,15 @@ fn looking_up(pair: &mut Pair, tx: &Transaction) {
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
 fn answers_agree() {
-    let pair = &mut Pair::funded(&[], 3);
+    let pair = &mut Pair::funded(&[], 4);
     creating(pair);
     decoding(pair);
-    pair.each(
-        "estimatesmartfee",
-        json!([
-            [1],
-            [6, "CONSERVATIVE"],
-            [1008, "unset"],
-            [0],
-            [1009],
-            [1, "fast"],
-            [1, ""]
-        ]),
-    );
+    estimating(pair);
     reading_the_mempool(pair);
     let tx = sending(pair);
     reading_the_mempool(pair);
+    prioritising(pair, &tx);
+    moving_files(pair);
     looking_up(pair, &tx);
     reading_the_mempool(pair);
     pair.same("submitpackage", json!([[serialize_hex(&tx)]]));
@@ -292,48 +276,4 @@ fn answers_agree_with_a_transaction_index() {
     let pair = &mut Pair::funded(&["-txindex"], 2);
     let tx = sending(pair);
     looking_up(pair, &tx);
-}
-
-/// The estimators differ, so they are given traffic that leaves one right answer.
-#[test]
-#[ignore = "needs Bitcoin Core: ./run test-stock"]
-fn steady_fees_give_the_same_estimate() {
-    let pair = &mut Pair::funded(&[], 200);
-    for _ in 0..20 {
-        for _ in 0..10 {
-            let tx = spend(&[pair.coin()], 1, 960);
-            pair.send(&tx);
-        }
-        ask(&pair.core, "syncwithvalidationinterfacequeue", json!([])).unwrap();
-        pair.mine(1);
-    }
-    ask(&pair.core, "syncwithvalidationinterfacequeue", json!([])).unwrap();
-    pair.each(
-        "estimatesmartfee",
-        json!([[1], [2], [6, "conservative"], [1008]]),
-    );
-}
-
-#[test]
-#[ignore = "needs Bitcoin Core: ./run test-stock"]
-fn the_mempools_sequence_counts_the_same_changes() {
-    let pair = &mut Pair::funded(&[], 3);
-    let sequence = |pair: &mut Pair| pair.same("getrawmempool", json!([false, true]));
-    let coins = [(); 3].map(|()| pair.coin());
-    let [first, second, bystander] = coins.map(|coin| spend(&[coin], 1, 1_000));
-    let child = spend(&[output(&first, 0)], 1, 2_000);
-    let rival = spend(&coins[..1], 1, 9_000);
-    for tx in [&first, &child, &second, &bystander, &rival] {
-        pair.send(tx);
-        sequence(pair);
-    }
-    let block = pair.include(&[first, second]);
-    pair.send(&child);
-    for method in ["invalidateblock", "reconsiderblock"] {
-        sequence(pair);
-        pair.same(method, json!([block]));
-    }
-    assert_eq!(sequence(pair)["mempool_sequence"], 15);
-    pair.restart();
-    sequence(pair);
 }
