@@ -72,3 +72,32 @@ fn a_coin_with_no_debt_is_preferred() -> Result<()> {
     assert_eq!(alice.fee(&alice.pay_at(2 * COIN, 50)?)?, 50 * 141);
     Ok(())
 }
+
+#[test]
+fn a_replacement_keeps_its_payees_and_locks_and_is_remembered() -> Result<()> {
+    let mut node = quick().flag("-wallet=alice").start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let request = json!({"outputs": {stranger(): 1}, "version": 3, "locktime": 7, "fee_rate": 2});
+    let first = alice.call("send", request)?["txid"].take();
+    let bump = |txid, options| alice.call("bumpfee", json!([txid, options]));
+    refused(bump(&first, json!({"fee_rate": 2})), -8, "Insufficient");
+    refused(bump(&first, json!({"fee_rate": 2e12})), -4, "too high");
+    refused(bump(&first, json!({"outputs": {}})), -8, "empty");
+    let huge = json!({"outputs": {stranger(): 21_000_000, alice.address()?: 21_000_000}});
+    refused(bump(&first, huge), -4, "Insufficient funds");
+
+    let second = bump(&first, json!({}))?["txid"].take();
+    assert_eq!(json!(node.rpc().mempool()?), json!([second]));
+    assert_package_pays(&node, &second, 7);
+    let decoded = alice.decoded(&second)?;
+    assert_eq!(
+        json!([decoded["version"], decoded["locktime"]]),
+        json!([3, 7])
+    );
+    node.restart()?;
+    assert_eq!(alice.transaction(&first)?["replaced_by_txid"], second);
+    refused(bump(&first, json!({})), -4, "already bumped");
+    mine(&node, 1)?;
+    assert_eq!(alice.balance()?, 49 * COIN - alice.fee(&second)?);
+    Ok(())
+}

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use secureprune_regtest::{Result, json};
 
-use crate::{COIN, Wallet, btc, common, items, mine, refused, sats};
+use crate::{COIN, Wallet, btc, common, items, mine, refused, sats, stranger};
 
 #[test]
 fn a_reward_matures_and_a_payment_shows_on_both_sides() -> Result<()> {
@@ -210,5 +210,39 @@ fn locked_coins_are_not_chosen() -> Result<()> {
     assert_eq!(alice.get("listlockunspent")?, json!([b]));
     alice.call("lockunspent", json!([true]))?;
     alice.pay(&alice.address()?, 70 * COIN)?;
+    Ok(())
+}
+
+#[test]
+fn send_says_when_its_payment_has_to_wait() -> Result<()> {
+    let node = common::node().start()?;
+    let alice = Wallet::funded(&node, "alice", 1)?;
+    let sent = alice.call("send", json!({"outputs": {stranger(): 1}, "locktime": 500}))?;
+    assert!(sent["warnings"].to_string().contains("non-final"), "{sent}");
+    refused(alice.pay(&stranger(), COIN), -6, "Insufficient funds");
+    alice.call("abandontransaction", json!([sent["txid"]]))?;
+    let sent = alice.call("send", json!([{stranger(): 1}]))?;
+    assert_eq!(
+        sent,
+        json!({"txid": node.rpc().mempool()?[0], "complete": true})
+    );
+    Ok(())
+}
+
+#[test]
+fn sendall_spends_only_what_it_is_told_to() -> Result<()> {
+    let node = common::node().start()?;
+    let alice = Wallet::funded(&node, "alice", 2)?;
+    let coin = alice.get("listunspent")?[0].take();
+    let sweep = |inputs| {
+        alice.call(
+            "sendall",
+            json!({"recipients": [stranger()], "inputs": inputs}),
+        )
+    };
+    refused(sweep(json!([])), -6, "too low");
+    refused(sweep(json!([coin, coin])), -8, "listed twice");
+    sweep(json!([coin]))?;
+    assert_eq!(alice.balance()?, 50 * COIN);
     Ok(())
 }

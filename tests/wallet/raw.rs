@@ -25,7 +25,7 @@ fn a_raw_transaction_is_funded_signed_and_sent() -> Result<()> {
     refused(fund(json!({"add_inputs": false})), -4, "preselected coins");
     refused(fund(json!({"minconf": 102})), -4, "Insufficient funds");
     refused(fund(json!({"max_tx_weight": -1})), -4, "must be between");
-    refused(fund(json!({"max_tx_weight": 700})), -4, "too large");
+    refused(fund(json!({"max_tx_weight": 700})), -4, "maximum weight");
     refused(fund(json!({"chnagePosition": 1})), -3, "chnagePosition");
 
     let change = alice.call("getrawchangeaddress", json!(["bech32m"]))?;
@@ -115,11 +115,7 @@ fn solving_data_prices_an_input_that_is_not_the_wallets() -> Result<()> {
         let bare = alice.call("createrawtransaction", request)?;
         let fund = |data| alice.call("fundrawtransaction", json!([bare, {"solving_data": data}]));
         refused(fund(json!({})), -4, "Not solvable");
-        refused(
-            fund(json!({"pubkeys": ["02"]})),
-            -5,
-            "not a valid public key",
-        );
+        refused(fund(json!({"pubkeys": ["02"]})), -5, "33 or 65 bytes");
         assert_eq!(
             fund(data)?["fee"],
             fund(json!({"descriptors": [body]}))?["fee"]
