@@ -2,8 +2,10 @@
 
 use bitcoin::bip32::Fingerprint;
 use bitcoin::{Address, PublicKey, Script, ScriptBuf};
-use miniscript::descriptor::ShInner;
-use miniscript::{DefiniteDescriptorKey, Descriptor, ToPublicKey};
+use miniscript::descriptor::{ShInner, WshInner};
+use miniscript::{
+    DefiniteDescriptorKey, Descriptor, Miniscript, ScriptContext, Terminal, ToPublicKey,
+};
 
 use super::wallet;
 use crate::api::rpc::methods::address::fault_of;
@@ -64,7 +66,7 @@ struct Multisig {
     pubkeys: Vec<Hex>,
 }
 
-/// The segwit address inside a P2SH one.
+/// The address whose script is inside a P2SH or P2WSH one.
 #[derive(Serialize)]
 struct Embedded {
     #[serde(flatten)]
@@ -147,6 +149,11 @@ fn spending_details(definite: &Definite) -> Option<SpendingDetails> {
         Descriptor::Sh(sh) => match sh.as_inner() {
             ShInner::Wpkh(wpkh) => Some(Descriptor::Wpkh(wpkh.clone())),
             ShInner::Wsh(wsh) => Some(Descriptor::Wsh(wsh.clone())),
+            ShInner::Ms(script) => as_p2pkh(script),
+            _ => None,
+        },
+        Descriptor::Wsh(wsh) => match wsh.as_inner() {
+            WshInner::Ms(script) => as_p2pkh(script),
             _ => None,
         },
         _ => None,
@@ -155,14 +162,24 @@ fn spending_details(definite: &Definite) -> Option<SpendingDetails> {
     let script = redeem_script.or(witness_script);
     let pubkey = only_key(definite).map(ToPublicKey::to_public_key);
     let legacy_key = pubkey.filter(|_| matches!(definite, Descriptor::Pkh(_)));
+    let embedded = wrapped.as_ref().and_then(embedded).map(Box::new);
     Some(SpendingDetails {
         script: script.as_deref().map(ScriptType::of),
         multisig: script.as_deref().and_then(multisig),
         hex: script,
-        pubkey,
+        pubkey: pubkey.or_else(|| embedded.as_ref()?.spending.as_ref()?.pubkey),
         iscompressed: legacy_key.map(|key| key.compressed),
-        embedded: wrapped.as_ref().and_then(embedded).map(Box::new),
+        embedded,
     })
+}
+
+/// `script` as a descriptor of its own, if it is `pkh(KEY)`.
+fn as_p2pkh<C: ScriptContext>(script: &Miniscript<DefiniteDescriptorKey, C>) -> Option<Definite> {
+    match &script.node {
+        Terminal::Check(inner) => as_p2pkh(inner),
+        Terminal::PkH(key) => Descriptor::new_pkh(key.clone()).ok(),
+        _ => None,
+    }
 }
 
 fn multisig(script: &Script) -> Option<Multisig> {
