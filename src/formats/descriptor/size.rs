@@ -1,7 +1,7 @@
 //! How much an input grows when it is signed.
 
 use bitcoin::{PublicKey, Script, ScriptBuf, Weight};
-use miniscript::{Descriptor, Miniscript, MiniscriptKey};
+use miniscript::{Descriptor, ExtParams, Miniscript, MiniscriptKey};
 
 #[derive(Debug, Clone, Copy)]
 pub struct InputSize {
@@ -20,11 +20,13 @@ impl InputSize {
     }
 
     /// Each output script that has `inner` as its redeem or witness script, if that is miniscript.
+    /// A key that appears only by its hash is taken to be compressed.
     pub fn of_wrappers(inner: &Script) -> impl Iterator<Item = (ScriptBuf, Self)> + use<> {
+        let rules = ExtParams::insane().raw_pkh();
         let wrappers = [
-            Miniscript::parse_insane(inner).and_then(Descriptor::<PublicKey>::new_sh),
-            Miniscript::parse_insane(inner).and_then(Descriptor::new_wsh),
-            Miniscript::parse_insane(inner).and_then(Descriptor::new_sh_wsh),
+            Miniscript::parse_with_ext(inner, &rules).and_then(Descriptor::<PublicKey>::new_sh),
+            Miniscript::parse_with_ext(inner, &rules).and_then(Descriptor::new_wsh),
+            Miniscript::parse_with_ext(inner, &rules).and_then(Descriptor::new_sh_wsh),
         ];
         let wrappers = wrappers.into_iter().flatten();
         wrappers.filter_map(|wrapper| Some((wrapper.script_pubkey(), Self::of(&wrapper)?)))

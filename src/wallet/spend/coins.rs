@@ -155,9 +155,14 @@ impl Wallet {
             (P2shSegwit, true),
             (Legacy, true),
         ];
-        let found = choices
-            .into_iter()
-            .find(|(kind, fits)| *fits && state.keys.peek(*kind, true).is_ok());
+        // A locked wallet that has run out of one type does not switch to a telltale other.
+        let has = |kind| {
+            matches!(
+                state.keys.peek(kind, true),
+                Ok(_) | Err(WalletError::KeypoolRanOut)
+            )
+        };
+        let found = choices.into_iter().find(|(kind, fits)| *fits && has(*kind));
         self.settings
             .change_type
             .or(found.map(|(kind, _)| kind))

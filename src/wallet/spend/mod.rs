@@ -251,17 +251,19 @@ impl Wallet {
             (_, linked) if linked > MOST_LINKED && settings.reject_long_chains => {
                 Err(FundingError::ChainTooLong)
             }
-            (funded, _) => Ok(funded),
+            funded => Ok(funded),
         };
         let groups = Group::by_address(coins);
         if together {
-            return fund(&groups);
+            return Ok(fund(&groups)?.0);
         }
-        let plain = fund(&Group::singles(coins))?;
+        let (plain, tier) = fund(&Group::singles(coins))?;
         let allowance = (settings.max_grouping_fee)
             .filter(|_| groups.len() < coins.len() && plain.fee > Amount::ZERO);
-        let Some((allowance, Ok(grouped))) = allowance.map(|most| (most, fund(&groups))) else {
-            return Ok(plain);
+        let (allowance, grouped) = match allowance.map(|most| (most, fund(&groups))) {
+            // Privacy is no reason to lean on a longer unconfirmed chain.
+            Some((most, Ok((grouped, linked)))) if linked <= tier => (most, grouped),
+            _ => return Ok(plain),
         };
         let fees = [plain.fee, grouped.fee].map(Amount::to_sat);
         let (chosen, name) = if grouped.fee <= plain.fee + allowance {
