@@ -2,6 +2,7 @@
 
 mod low_work;
 mod opening;
+mod presync;
 mod telling;
 mod trim;
 
@@ -27,6 +28,7 @@ use crate::consensus::{self, BlockId, Entry, HeaderRefusal, Height};
 use crate::engine::Engine;
 use crate::net::{PeerId, PeerInfo};
 use opening::Turn;
+use presync::Count;
 
 pub struct HeaderManager {
     /// `-maxbareheaders`.
@@ -53,6 +55,10 @@ struct PeerState {
     is_asked_high: bool,
     /// Where its last answer ended, if that was full. It may be below `best`, after a deep reorg.
     resume_at: Option<BlockHash>,
+    /// Its chain, while that is only being counted.
+    count: Option<Count>,
+    /// That has proved long enough, and is being fetched again.
+    has_shown_work: bool,
     /// It has answered at least once.
     has_answered: bool,
     /// A block that it has announced, and whose header we lack or cannot connect.
@@ -145,6 +151,9 @@ impl HeaderManager {
         offers: &OfferManager,
         in_use: Option<BlockHash>,
     ) -> Result<(), DisconnectReason> {
+        if self.presync(cx, id, headers) {
+            return Ok(());
+        }
         let may_ignore = headers.len() < MAX_HEADERS && !cx.peers.permits(id, Permissions::NO_BAN);
         let short_end = self.short_end(&cx.engine.chain.read(), headers);
         let refusal = match short_end.filter(|_| may_ignore) {
@@ -334,9 +343,8 @@ impl HeaderManager {
 
     pub fn describe(&self, info: &mut PeerInfo, index: &BlockIndex) {
         let best = self.best(info.id, index);
-        let is_far_short = |best: &&Entry| best.work < self.least_work(index);
-        let short = best.filter(is_far_short).filter(|_| self.has_more(info.id));
-        info.presynced_headers = short.map(|best| best.height);
+        let count = self.peers.get(&info.id).and_then(|state| state.count);
+        info.presynced_headers = count.map(|count| count.height);
         info.synced_headers = best.map(|best| best.height);
         info.synced_blocks = best.map(|best| index.headers.fork(best, index.tip()).height);
     }
