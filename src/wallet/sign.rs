@@ -8,8 +8,8 @@ use crate::formats::sign::{Descriptors, sign_transaction};
 
 impl Descriptors for Keys {
     fn having(&self, script: &Script) -> Vec<(&Descriptor, u32)> {
-        let owner = self.owner(script);
-        Vec::from_iter(owner.map(|owner| (owner.descriptor(), owner.index)))
+        let owners = self.owners(script);
+        Vec::from_iter(owners.map(|owner| (owner.descriptor(), owner.index)))
     }
 }
 

@@ -40,10 +40,11 @@ impl Psbt {
             };
             let script = &spent.script_pubkey;
             let mut updated = fields.clone();
-            let agreed = (steps.sign).map(|(kind, _)| agree_on(kind, script, &mut updated));
+            let agreed = (steps.sign).map(|(kind, _)| agree_on(kind, fields));
             let agreed = agreed.transpose()?;
-            if let Some(solution) = keyring.solution(script) {
-                psbt::describe_input(&mut updated, script, &solution);
+            let solution = keyring.solution(script);
+            if let Some(solution) = &solution {
+                psbt::describe_input(&mut updated, script, solution);
             }
             let layers = Layers::of(script, &updated);
             if layers.is_segwit {
@@ -57,6 +58,12 @@ impl Psbt {
             if let Some((sighash, (_, nonces))) = agreed.zip(steps.sign) {
                 let secrets = keyring.secrets(script, &named_keys(&updated, &layers));
                 digests.sign(position, &layers, &mut updated, (&secrets, nonces), sighash);
+                // The type binds later signers, so other people's inputs are left without it.
+                let is_own = solution.is_some() || !secrets.is_empty();
+                let is_default = sighash as u8 <= u8::from(!script.is_p2tr());
+                if is_own && !is_default && !digests.lacks_its_output(position, sighash) {
+                    updated.set(input::SIGHASH, serialize(&(sighash as u32)));
+                }
             }
             *fields = updated;
         }
@@ -161,23 +168,14 @@ impl Psbt {
     }
 }
 
-/// The hash type to sign with: the `wanted` one, which is noted unless it is the default. An input
-/// may ask for `ALL` in place of `DEFAULT`, since they cover the same.
-fn agree_on(
-    wanted: TapSighashType,
-    script: &Script,
-    fields: &mut Fields,
-) -> Result<TapSighashType, SighashMismatch> {
-    let number = wanted as u32;
+/// The hash type to sign with. An input may ask for `ALL` in place of `DEFAULT`, since they cover
+/// the same.
+fn agree_on(wanted: TapSighashType, fields: &Fields) -> Result<TapSighashType, SighashMismatch> {
     match psbt::sighash_type(fields) {
-        Some(1) if wanted == TapSighashType::Default => return Ok(TapSighashType::All),
-        Some(asked) if asked != number => return Err(SighashMismatch),
-        None if number > u32::from(!script.is_p2tr()) => {
-            fields.set(input::SIGHASH, serialize(&number));
-        }
-        _ => {}
+        Some(1) if wanted == TapSighashType::Default => Ok(TapSighashType::All),
+        Some(asked) if asked != wanted as u32 => Err(SighashMismatch),
+        _ => Ok(wanted),
     }
-    Ok(wanted)
 }
 
 /// Whether an input's signatures are all of the hash type that it asks for, if it asks for one.

@@ -65,6 +65,13 @@ impl<'a> Digests<'a> {
         hash.ok().map(Message::from)
     }
 
+    /// Such a signature would commit to no output, and a legacy one fit any transaction.
+    pub fn lacks_its_output(&self, position: usize, kind: TapSighashType) -> bool {
+        use TapSighashType::{Single, SinglePlusAnyoneCanPay};
+        matches!(kind, Single | SinglePlusAnyoneCanPay)
+            && position >= self.cache.transaction().output.len()
+    }
+
     /// Adds to the `fields` of an input each signature that they lack and `secrets` can make.
     pub fn sign(
         &mut self,
@@ -74,11 +81,7 @@ impl<'a> Digests<'a> {
         (secrets, nonces): (&Secrets, &Nonces),
         kind: TapSighashType,
     ) {
-        use TapSighashType::{Single, SinglePlusAnyoneCanPay};
-        // Such a signature commits to no output, and a legacy one fits any transaction.
-        let lacks_its_output = matches!(kind, Single | SinglePlusAnyoneCanPay)
-            && position >= self.cache.transaction().output.len();
-        if lacks_its_output || secrets.is_empty() {
+        if self.lacks_its_output(position, kind) || secrets.is_empty() {
             return;
         }
         match &layers.inner {

@@ -78,7 +78,7 @@ fn addresses(pair: &mut Pair) {
     }
 }
 
-fn checked(body: &str) -> String {
+pub fn checked(body: &str) -> String {
     format!("{body}#{}", desc_checksum(body).unwrap())
 }
 
@@ -109,6 +109,11 @@ fn descriptors(pair: &mut Pair) {
         format!("wsh(pkh({KEY}))"),
         format!("tr({})", &KEY[2..]),
         format!("tr({secret})"),
+        format!("rawtr({TPUB}/*)"),
+        format!("sortedmulti(1,{KEY},{TPUB})"),
+        format!("tr({KEY},sortedmulti_a(1,{TPUB}/1/*,{TPUB}/2/*))"),
+        format!("tr(musig({KEY},{secret}))"),
+        format!("tr({KEY},pk(musig({TPUB},{master}/1)/<0;1>/*))"),
         format!("tr({KEY},{{pk({TPUB}/0/*),multi_a(1,{TPUB}/1/*,{TPUB}/2/*)}})"),
         format!("addr({})", open_address()),
         format!("addr({})", open_address().to_string().to_uppercase()),
@@ -159,6 +164,9 @@ fn descriptors(pair: &mut Pair) {
         format!("sh(multi(2,{KEY}))"),
         format!("wpkh({TPUB}/<0;0>/*)"),
         format!("wpkh({TPUB}/2147483648)"),
+        format!("wpkh(musig({KEY},{TPUB}))"),
+        format!("tr(musig({KEY},{TPUB})/1)"),
+        format!("tr(musig({TPUB}/1,{TPUB})/*h)"),
     ] {
         pair.same_code("getdescriptorinfo", json!([body]));
     }

@@ -8,6 +8,7 @@ mod indexes;
 mod mining;
 mod network;
 mod pruned;
+mod signing;
 mod stats;
 mod transactions;
 
@@ -27,6 +28,7 @@ const COMPARED: &[&str] = &[
     mining::METHODS,
     network::METHODS,
     pruned::METHODS,
+    signing::METHODS,
     stats::METHODS,
     transactions::METHODS,
     CONTROL,
