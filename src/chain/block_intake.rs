@@ -22,12 +22,14 @@ pub struct Received {
     pub is_new: bool,
 }
 
-/// A block that decodes, has the transactions of its header, and passes the rules that need no chain.
+/// A block that decodes and has the transactions of its header.
 pub struct Intact {
     block: FullBlock,
     bytes: Vec<u8>,
     hints: Hints,
     witnesses: Witnesses,
+    /// The verdict of the rules that need no chain.
+    alone: Result<(), BlockError>,
 }
 
 /// The block in `bytes`, and its size. As in Core, bytes after one of Bitcoin's own are ignored.
@@ -44,8 +46,9 @@ pub fn decode_block(form: Form, bytes: &[u8]) -> Result<(Block, usize), DecodeEr
 impl Intact {
     /// This needs no chain, so it runs before the writer is locked.
     ///
-    /// As in Core, a fault found here is not held against the block's hash. An unknown way to
-    /// mutate a block would most likely show as one of these.
+    /// Core does not hold a fault found here against the block's hash, lest it be an unknown way to
+    /// mutate a block. One of Bitcoin's own blocks is treated alike, so that the two agree on which
+    /// headers stand. An extended block goes on to be marked.
     pub fn decode(form: Form, mut bytes: Vec<u8>) -> Result<Self, Refusal> {
         let (block, size) = decode_block(form, &bytes).map_err(Refusal::Undecodable)?;
         bytes.truncate(size);
@@ -54,7 +57,10 @@ impl Intact {
             return Err(HeaderRefusal::Invalid(HeaderError::ProofOfWork).into());
         }
         let (txids, witnesses) = Witnesses::of(&block).map_err(Refusal::Mutated)?;
-        consensus::block::check_alone(block.transactions(), &txids)?;
+        let alone = match consensus::block::check_alone(block.transactions(), &txids) {
+            Err(error) if form == Form::Coinbase => return Err(error.into()),
+            verdict => verdict,
+        };
         let block = FullBlock::new(block, txids, bytes.len());
         let hints = Hints::NONE;
         Ok(Self {
@@ -62,6 +68,7 @@ impl Intact {
             bytes,
             hints,
             witnesses,
+            alone,
         })
     }
 
@@ -95,6 +102,7 @@ impl Writer<'_> {
             bytes,
             hints,
             witnesses,
+            alone,
         } = intact;
         let parent = block.header.prev_blockhash;
         let Some(height) = self
@@ -122,7 +130,7 @@ impl Writer<'_> {
             self.chain.mend_block(id.hash, &bytes)?;
             return Ok(Ok(Received { id, is_new: false }));
         }
-        if let Err(error) = self.check(&block, id) {
+        if let Err(error) = alone.and_then(|()| self.check(&block, id)) {
             self.mark_failed(id.hash)?;
             return Ok(Err(error.into()));
         }
@@ -166,7 +174,7 @@ impl Writer<'_> {
         };
         let is_adopted = wanted.is_some_and(|id| {
             let witnesses = intact.witnesses.check(&self.chain.params, id.height);
-            witnesses.is_ok() && self.check(block, id).is_ok()
+            witnesses.is_ok() && intact.alone.is_ok() && self.check(block, id).is_ok()
         });
         if is_adopted {
             let body = Body {

@@ -85,6 +85,15 @@ fn bitcoins_own_rules_give_their_reason_first() {
 }
 
 #[test]
+fn a_fault_that_needs_no_chain_leaves_the_hash_unmarked_as_in_core() {
+    let (node, vectors) = replay(node());
+    let mut block: Block = deserialize_hex(vectors["accepted_next"].as_str().unwrap()).unwrap();
+    block.txdata[0].input[0].script_sig = vec![0].into();
+    let verdicts = [submit(&node, block.clone()), submit(&node, block)];
+    assert_eq!(verdicts, ["bad-cb-length"; 2]);
+}
+
+#[test]
 fn the_dump_and_the_coin_proofs_are_the_vectors_byte_for_byte() {
     let (mut node, vectors) = replay(node());
     // Both speak of the last committing block.

@@ -135,3 +135,17 @@ fn a_snapshot_built_later_from_undo_data_is_the_same() {
     let ours = fs::read(node.datadir().join(name)).unwrap();
     assert!(ours == fs::read(data("snapshots/valid.dat")).unwrap());
 }
+
+#[test]
+fn a_fault_that_needs_no_chain_marks_an_extended_block() {
+    let (node, vectors) = replay(common::node());
+    let bytes = hex::decode(vectors["accepted_next"].as_str().unwrap()).unwrap();
+    let mut block = secureprune_bitcoin::Block::from_bytes(&bytes).unwrap();
+    block.transactions[0].input[0].script_sig = vec![0].into();
+    block.header.base.merkle_root = block.to_stock().compute_merkle_root().unwrap();
+    while !block.header.base.target().is_met_by(block.block_hash()) {
+        block.header.base.nonce += 1;
+    }
+    let submit = || call(&node, "submitblock", json!([hex::encode(block.to_bytes())]));
+    assert_eq!([submit(), submit()], ["bad-cb-length", "duplicate-invalid"]);
+}
