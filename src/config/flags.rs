@@ -51,7 +51,7 @@ const IGNORED: &str = "\
 pub const REFUSED: &[(&str, &str)] = &[
     ("proxy", "peers are dialled directly"),
     ("privatebroadcast", "transactions go to every peer"),
-    ("vbparams", "every soft fork is active from height 1"),
+    ("vbparams", "no soft fork activates by signalling"),
     (
         "loadblock",
         "Core's blocks have no accumulator; use `secureprune import`",

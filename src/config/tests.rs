@@ -289,12 +289,12 @@ fn a_file_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn an_ambiguous_line_is_an_error_with_its_number() {
-    let lines: [(&[u8], &str); 12] = [
+    let lines: [(&[u8], &str); 13] = [
         (b"txindex", "name=1"),
         (b"-txindex=1", "without leading -"),
         (b"txindex=true", "1 or 0"),
         (b"txindex=\"1\"", "1 or 0"),
-        ("contains unsafe characters",),
+        ("uacomment=a\u{a0}b".as_bytes(), "unsafe characters"),
         (b"notxindex=yes", "1 or 0"),
         (b"[regtest", "[section]"),
         (b"=1", "one option name"),
@@ -334,6 +334,7 @@ fn a_bad_value_is_refused_with_its_flag() {
         let expected = format!("Invalid value '{value}' for {name} on the command line");
         assert_refused("regtest=1", flag, &expected);
     }
+    assert_refused("regtest=1", "-uacomment=a/b", "(a/b) contains unsafe");
     assert_refused("", "-regtest -port 5", "unexpected token '5'");
 }
 

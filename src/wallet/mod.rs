@@ -61,7 +61,6 @@ use crate::base::disk::StoreError;
 use crate::chain::indexes::Follower;
 use crate::consensus::BlockId;
 use crate::engine::Engine;
-use crate::formats::sign::check_signed;
 use crate::mempool::FeeRate;
 use balance::Pending;
 use broadcast::Round;

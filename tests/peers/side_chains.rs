@@ -181,11 +181,15 @@ fn a_full_answer_below_the_peers_old_tip_is_followed_up_from_its_end() {
 #[test]
 fn a_stock_peers_chain_is_counted_and_kept_only_if_it_has_enough_work() {
     // Each block adds 2, so this is the work at height 2,047.
-    let node = plain::node().flags(["-minimumchainwork=1000", "-debug=net"]).start().unwrap();
+    let node = plain::node()
+        .flags(["-minimumchainwork=1000", "-debug=net"])
+        .start()
+        .unwrap();
     let chain = plain::chain(2_047);
     let synced = || crate::call(&node, "getpeerinfo", json!([]))[0]["synced_headers"].clone();
     let short = Peer::claiming(&node, plain::full(), Script::plain(&chain[..2_046]));
-    node.wait_for_log("Ignoring low-work chain (height=2046)").unwrap();
+    node.wait_for_log("Ignoring low-work chain (height=2046)")
+        .unwrap();
     assert_eq!(synced(), -1);
 
     drop(short);

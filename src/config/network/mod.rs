@@ -16,7 +16,7 @@ pub use super::address::{Endpoint, is_routable};
 pub use permissions::{Permissions, Whitelist};
 pub use reach::{Network, Reach};
 
-use super::error::ConfigError;
+use super::error::{ConfigError, Origin};
 use super::flags::Flag;
 use super::settings::Settings;
 
@@ -299,17 +299,23 @@ fn whole_user_agent(comments: &[String]) -> String {
 fn read_comments(settings: &Settings) -> Result<Vec<String>, ConfigError> {
     let comments = settings.strings("uacomment");
     let is_safe = |c: char| c.is_ascii_alphanumeric() || " .,;-_?@".contains(c);
-    for comment in &comments {
+    for (comment, setting) in comments.iter().zip(settings.list("uacomment")) {
+        // On the command line these are Core's errors to the letter.
+        let refuse = |why: String| match &setting.origin {
+            Origin::CommandLine => Err(ConfigError::Refused(why)),
+            origin => Err(ConfigError::Refused(format!("{why} It is {origin}."))),
+        };
         if !comment.chars().all(is_safe) {
-            let why = format!("User Agent comment ({comment}) contains unsafe characters.");
-            return Err(ConfigError::Refused(why));
+            return refuse(format!(
+                "User Agent comment ({comment}) contains unsafe characters."
+            ));
         }
         if whole_user_agent(std::slice::from_ref(comment)).len() > MAX_USER_AGENT {
-            return Err(ConfigError::Refused(format!(
+            return refuse(format!(
                 "Total length of network version string ({}) exceeds maximum length \
                  ({MAX_USER_AGENT}). Reduce the number or size of uacomments.",
                 whole_user_agent(&comments).len()
-            )));
+            ));
         }
     }
     Ok(comments)
