@@ -122,3 +122,16 @@ fn alertnotify_hears_of_a_fatal_fault() -> Result<()> {
             .contains("No space left on device"))
     })
 }
+
+#[test]
+fn syncing_waits_for_an_index_but_not_for_a_command_to_end() -> Result<()> {
+    let mut node = start([])?;
+    mine(&node, 900)?;
+    node.set_flags(["-coinstatsindex".into(), format!("-blocknotify={BLOCK}")]);
+    node.restart()?;
+    mine(&node, 1)?;
+    (node.rpc()).call("syncwithvalidationinterfacequeue", json!([]))?;
+    let records = fs::metadata(node.datadir().join("regtest/indexes/coinstats.dat")).unwrap();
+    assert!(records.len() >= 902 * 484, "{}", records.len());
+    Ok(())
+}

@@ -33,7 +33,8 @@ const COMPARED: &[&str] = &[
     transactions::METHODS,
     CONTROL,
 ];
-const CONTROL: &str = "getrpcinfo help setmocktime stop uptime";
+const CONTROL: &str = "echo echojson generate getrpcinfo help mockscheduler setmocktime stop \
+                       syncwithvalidationinterfacequeue uptime";
 
 /// Methods that Core lacks, or has only when it is built with ZMQ. The wallet's are left out too.
 const NOT_IN_CORE: &str = "getabsenceproof getextendedblock getsnapshotinfo getutxoproof \
@@ -111,6 +112,12 @@ fn control() {
         "setmocktime",
         json!([[-1], [1.5], [u32::MAX], [1_u64 << 40], [0]]),
     );
+    for method in ["echo", "echojson"] {
+        pair.each(method, json!([[], [1, "a", [null]], { "arg2": 2 }]));
+    }
+    pair.each("mockscheduler", json!([[0], [1], [3600], [3601]]));
+    pair.same("syncwithvalidationinterfacequeue", json!([]));
+    pair.same("generate", json!([]));
     for info in pair.both("getrpcinfo", json!([])) {
         let info = info.unwrap();
         assert_eq!(info["active_commands"][0]["method"], "getrpcinfo");
