@@ -100,8 +100,8 @@ fn the_readme_counts_cores_tests_as_their_list_does() {
     let lines = include_str!("core/scripts.txt").lines();
     let statuses = (lines.filter(|line| !line.starts_with('#')))
         .filter_map(|line| line.split_whitespace().nth(1));
-    let count = |wanted: &[&str]| statuses.clone().filter(|it| wanted.contains(it)).count();
-    let passing = count(&["pass", "slow"]);
-    let claim = format!("passes {passing} of the {}", passing + count(&["fail"]));
+    let count = |wanted| statuses.clone().filter(|it| *it == wanted).count();
+    let passing = count("pass");
+    let claim = format!("passes {passing} of the {}", passing + count("fail"));
     assert!(include_str!("../README.md").contains(&claim), "{claim}");
 }

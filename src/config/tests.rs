@@ -231,7 +231,8 @@ fn conf_and_includeconf_name_files_in_the_data_directory() {
     let config = load("-conf=other.conf").unwrap();
     assert_eq!((config.net.max_connections, config.net.ban_time), (2, 3));
     assert!(!config.indexes.transactions);
-    assert_eq!(notes_with(&config, "Ignoring includeconf"), 1);
+    let warnings = &config.process.warnings;
+    assert!(matches!(&warnings[..], [only] if only.ends_with("ignoring -includeconf=last.conf")));
     for flags in ["-noconf", "-conf=other.conf -noincludeconf"] {
         assert_eq!(load(flags).unwrap().net.ban_time, 86_400, "{flags}");
     }
@@ -385,7 +386,7 @@ fn options_that_mean_nothing_here_share_one_log_line() {
 
 #[test]
 fn options_that_guard_something_are_not_ignored() {
-    for flag in ["-proxy=127.0.0.1:9050", "-rpcwhitelist=me:stop"] {
+    for flag in ["-proxy=127.0.0.1:9050", "-privatebroadcast"] {
         assert_refused("regtest=1", flag, "not safe to ignore");
     }
     regtest(

@@ -136,16 +136,21 @@ fn rawtr_names_the_output_key_itself() {
     let key = "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
     let script = parse(&format!("rawtr({key})"), false).unwrap()[0].script(0);
     assert_eq!(script.unwrap().to_hex_string(), format!("5120{key}"));
-    assert!(parse(&format!("rawtr({MASTER})"), false).is_err());
+    assert!(parse(&format!("rawtr({key},pk({key}))"), false).is_err());
     assert!(matches!(parse("raw()", false), Err(DescriptorError::Hex)));
 }
 
 #[test]
 fn a_leaf_that_repeats_a_key_in_its_public_form_is_refused() {
     let public = Xpub::from_priv(&SECP, &MASTER.parse().unwrap());
-    let text = format!("tr({MASTER}/1,multi_a(1,{public},{MASTER}))");
+    let text = format!("tr({MASTER}/1,and_v(v:pk({public}),pk({MASTER})))");
     let error = parse(&text, false).err().unwrap();
     assert!(error.to_string().contains("repeated pubkeys"), "{error}");
+
+    // As in Core, a `multi_a` may.
+    let text = format!("tr({MASTER}/1,multi_a(1,{public},{MASTER}))");
+    let shown = parse(&text, false).unwrap()[0].public_text();
+    assert_eq!(parse(&shown, true).unwrap()[0].public_text(), shown);
 }
 
 #[test]

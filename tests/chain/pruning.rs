@@ -62,7 +62,7 @@ fn a_reorg_across_an_unconfirmed_snapshot_replaces_it() {
     call(&node, "invalidateblock", json!([blocks[8]]));
     let rival = node.rpc().mine_to(7, &common::address(1)).unwrap()[1];
     assert_eq!(first_held(&node), 10);
-    let files = fs::read_dir(node.datadir().join("regtest/snapshots")).unwrap();
+    let files = fs::read_dir(node.datadir().join("regtest/blocks/snapshots")).unwrap();
     let files: Vec<_> = files.map(|entry| entry.unwrap().file_name()).collect();
     assert_eq!(files, [format!("10-{rival}.dat").as_str()]);
 }

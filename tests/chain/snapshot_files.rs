@@ -88,7 +88,7 @@ fn a_changed_file_is_refused_and_leaves_nothing_behind() {
         assert!(error.contains(cause), "{cause}: {error}");
         assert_eq!(node.rpc().height().unwrap(), 0);
         assert_eq!(
-            fs::read_dir(node.datadir().join("regtest/snapshots"))
+            fs::read_dir(node.datadir().join("regtest/blocks/snapshots"))
                 .unwrap()
                 .count(),
             0

@@ -115,7 +115,8 @@ fn a_jump_of_the_mock_time_drops_nobody_without_peertimeout() {
     let is_pinged = || peer_info(&node).iter().any(|it| it["pingwait"].is_number());
     wait_until("a ping", || Ok(is_pinged())).unwrap();
     call(&node, "setmocktime", json!([u32::MAX]));
-    Peer::connect(&node, Script::default()).sync();
+    let second = Peer::connect(&node, Script::default());
+    second.sync();
     assert_eq!(kinds(&node).len(), 2);
 }
 

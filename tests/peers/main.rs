@@ -148,7 +148,7 @@ fn settled_snapshots(node: &Node) -> Vec<Value> {
 
 /// The names in the node's folder of snapshots that end with `ending`, sorted.
 fn snapshot_files(node: &Node, ending: &str) -> Vec<String> {
-    let entries = std::fs::read_dir(node.datadir().join("regtest/snapshots")).unwrap();
+    let entries = std::fs::read_dir(node.datadir().join("regtest/blocks/snapshots")).unwrap();
     let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let mut names: Vec<_> = names.filter(|name| name.ends_with(ending)).collect();
     names.sort();

@@ -90,7 +90,8 @@ fn branches_that_prove_invalid_are_discarded_and_stop_no_reorg() {
     let is_discarded = || {
         // Neither chain spends anything, so there is no undo data.
         let files = std::fs::read_dir(&folder).unwrap().flatten();
-        let bytes: u64 = files.flat_map(|it| it.metadata()).map(|it| it.len()).sum();
+        let files = files.flat_map(|it| it.metadata()).filter(|it| it.is_file());
+        let bytes: u64 = files.map(|it| it.len()).sum();
         Ok(bytes == own_bytes as u64)
     };
     wait_until("the branches to be discarded", is_discarded).unwrap();

@@ -68,7 +68,7 @@ fn deep_and_wide_requests_are_refused() -> Result<()> {
 
 /// Opens `count` long polls, and returns once the node runs them all. It must have `-debug`.
 pub fn long_polls(node: &Node, count: usize) -> Result<Vec<Connection>> {
-    let started = || node.log().matches("RPC waitforblockheight").count();
+    let started = || node.log().matches("method=waitforblockheight").count();
     let expected = started() + count;
     let mut polls: Vec<_> = (0..count).map(|_| Connection::to(node)).collect();
     polls.iter_mut().for_each(|poll| poll.send(POST, WAIT));

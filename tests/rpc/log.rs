@@ -45,7 +45,11 @@ fn detail_can_be_left_out_by_category() -> Result<()> {
         ("-loglevel=trace", false),
     ] {
         let log = log_with(flags)?;
-        assert_eq!(log.contains("RPC generatetoaddress"), has_calls, "{flags}");
+        assert_eq!(
+            log.contains("method=generatetoaddress"),
+            has_calls,
+            "{flags}"
+        );
         assert_contains(&log, "Done loading");
     }
     Ok(())

@@ -55,6 +55,22 @@ fn the_last_blocknotify_runs_for_every_block_up_to_the_exit() -> Result<()> {
 }
 
 #[test]
+fn blocknotify_skips_no_block_of_a_run_but_those_that_a_reorg_only_catches_up_with() -> Result<()> {
+    let mut node = start([])?;
+    let mined = node.rpc().mine_to(5, &common::address(0))?;
+    node.rpc().call("invalidateblock", json!([mined[0]]))?;
+    node.rpc().mine_to(2, &common::address(1))?;
+    node.set_flags([format!("-blocknotify={}", note("%s"))]);
+    node.restart()?;
+    node.rpc().call("reconsiderblock", json!([mined[0]]))?;
+    node.stop()?;
+    let mut expected = Vec::from_iter(mined[2..].iter().map(ToString::to_string));
+    expected.sort();
+    assert_eq!(notes(&node, 3)?, expected);
+    Ok(())
+}
+
+#[test]
 fn blocknotify_waits_for_the_end_of_the_initial_sync() -> Result<()> {
     let source = common::node().flag("-mocktime=1700000000").start()?;
     let mut blocks = source.rpc().mine_to(2, &common::address(0))?;

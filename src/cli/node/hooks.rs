@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use bitcoin::BlockHash;
+use parking_lot::Mutex;
 use tracing::info;
 
 use super::logging::Log;
@@ -34,14 +36,14 @@ pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
 
     if let Some(command) = config.block_notify.clone() {
         // The initial sync lasts until the tip has once been recent.
-        let is_synced = AtomicBool::new(is_current(&whole, engine));
-        let watched = engine.clone();
+        let is_synced = AtomicBool::new(is_current(&whole, engine, None));
+        let (watched, tips) = (engine.clone(), Mutex::new(Tips::default()));
         engine.events.subscribe(move |event| {
-            if let Event::TipChanged(tip) = event
-                && (is_synced.load(Ordering::Relaxed) || is_current(&whole, &watched))
+            if let Some(tip) = tips.lock().after(event)
+                && (is_synced.load(Ordering::Relaxed) || is_current(&whole, &watched, Some(tip)))
             {
                 is_synced.store(true, Ordering::Relaxed);
-                shell::start("-blocknotify", command.replace("%s", &tip.hash.to_string()));
+                shell::start("-blocknotify", command.replace("%s", &tip.to_string()));
             }
         });
     }
@@ -56,13 +58,35 @@ pub fn install(config: &Config, engine: &Arc<Engine>, log: &Log) {
     }
 }
 
-fn is_current(config: &Config, engine: &Engine) -> bool {
+/// The tips that the chain would have had if its blocks were connected one by one, as in Core.
+#[derive(Default)]
+struct Tips {
+    /// How many blocks a reorg has yet to connect before it overtakes the old tip.
+    behind: usize,
+    last: Option<BlockHash>,
+}
+
+impl Tips {
+    fn after(&mut self, event: &Event) -> Option<BlockHash> {
+        match event {
+            Event::BlockDisconnected { .. } => self.behind += 1,
+            Event::BlockConnected { .. } if self.behind > 0 => self.behind -= 1,
+            Event::BlockConnected { block } => return Some(*self.last.insert(block.hash)),
+            Event::TipChanged(tip) => {
+                let last = std::mem::take(self).last;
+                return Some(tip.hash).filter(|tip| last != Some(*tip));
+            }
+            _ => {}
+        }
+        None
+    }
+}
+
+/// Whether `block`, or else the tip, is recent.
+fn is_current(config: &Config, engine: &Engine, block: Option<BlockHash>) -> bool {
     let index = engine.chain.read();
-    config.is_current(
-        index.tip().header.time,
-        index.tip().work,
-        engine.clock.now(),
-    )
+    let entry = (block.and_then(|hash| index.headers.get(hash))).unwrap_or(index.tip());
+    config.is_current(entry.header.time, entry.work, engine.clock.now())
 }
 
 pub fn after_start(config: &ProcessConfig) {

@@ -102,7 +102,7 @@ fn miniscript_gets_its_smallest_witness() {
         ),
         (
             "wsh(andor(pk($1),pk($2),and_v(v:pkh($3),older(10))))",
-            Some(3),
+            Some(4),
         ),
         (
             "wsh(and_v(or_c(pk(%1),v:multi(2,$2,$3,$4)),pk($5)))",

@@ -23,7 +23,6 @@ def parse(words: list[str]) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("names", nargs="*", metavar="TEST", help="default: all that are listed to pass")
-    add("--quick", action="store_true", help="leave out those that are listed as slow")
     add("--plain", action="store_true", help=f"add {catalog.PLAIN} for every script")
     add("--stock", action="store_true", help="test Bitcoin Core in place of the node")
     add("--jobs", type=int, default=4, help="how many run at once (default: 4)")
@@ -34,8 +33,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 def choose(options: argparse.Namespace, entries: dict[str, Entry]) -> list[Entry]:
     if not options.names:
-        wanted = ("pass",) if options.quick else catalog.PASSING
-        return [entry for entry in entries.values() if entry.status in wanted]
+        return [entry for entry in entries.values() if entry.passes]
     chosen = []
     for name in dict.fromkeys(name.removesuffix(".py") for name in options.names):
         if name not in entries:

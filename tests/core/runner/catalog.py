@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PATH = Path(__file__).resolve().parent.parent / "scripts.txt"
-PASSING = ("pass", "slow")
-STATUSES = (*PASSING, "fail", "stock", "out", "never")
+STATUSES = ("pass", "fail", "stock", "out", "never")
 PLAIN = "-commitinterval=0"
 
 
@@ -17,7 +16,7 @@ class Entry:
 
     @property
     def passes(self) -> bool:
-        return self.status in PASSING
+        return self.status == "pass"
 
     @property
     def is_plain(self) -> bool:
