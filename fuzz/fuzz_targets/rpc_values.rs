@@ -46,5 +46,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
     USERS.admit(bytes);
     let header = format!("Basic {}", BASE64_STANDARD.encode(bytes));
-    assert_eq!(USERS.admit(header.as_bytes()), bytes == b"u:p");
+    assert_eq!(USERS.admit(header.as_bytes()).is_some(), bytes == b"u:p");
 });
