@@ -22,6 +22,8 @@ pub mod packet;
 #[path = "../../src/base"]
 pub mod base {
     pub mod disk;
+    #[expect(unexpected_cfgs, reason = "the node's `failpoints` feature")]
+    pub mod failpoint;
 }
 
 #[path = "../../src/formats"]
@@ -102,8 +104,11 @@ pub mod consensus {
 #[path = "../../src/store"]
 pub mod store {
     mod datadir;
+    #[expect(dead_code, reason = "no block file is opened")]
+    mod layout;
     pub mod records;
-    pub use datadir::*;
+    mod upgrade;
+    pub use {datadir::*, layout::Layout};
 }
 
 #[path = "../../src/wallet"]

@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::logic::Link;
 use crate::config::{self, DEFAULT_PEER_PORT, Endpoint};
 
 /// The version of a record, which has the fields of Bitcoin Core's `banlist.json`.
@@ -100,11 +99,8 @@ impl Bans {
         })
     }
 
-    /// A peer behind Tor goes by the name that was dialled.
-    pub fn covers_link(&self, link: &Link, now: u64) -> bool {
-        let Some(target) = link.dialled.as_ref().filter(|_| link.is_hidden()) else {
-            return self.covers(link.address.ip(), now);
-        };
+    /// Whether the host in `target`, a `host[:port]`, has a ban of its own.
+    pub fn names(&self, target: &str, now: u64) -> bool {
         let name =
             Endpoint::parse(target, DEFAULT_PEER_PORT).and_then(|it| Subnet::parse(&it.host));
         (self.0.iter()).any(|ban| now < ban.until && Some(&ban.subnet) == name.as_ref())

@@ -14,6 +14,7 @@ use super::services;
 use crate::chain::BlockIndex;
 use crate::config::Permissions;
 use crate::net::PeerId;
+use crate::net::bans::Bans;
 use crate::net::bloom::Filter;
 use crate::net::report::{Origin, PeerInfo, Session, Traffic};
 
@@ -36,6 +37,14 @@ impl Link {
 
     pub fn is_hidden(&self) -> bool {
         self.address.ip().is_unspecified()
+    }
+
+    /// A peer behind Tor goes by the name that was dialled.
+    pub fn is_banned(&self, bans: &Bans, now: u64) -> bool {
+        match self.dialled.as_ref().filter(|_| self.is_hidden()) {
+            Some(target) => bans.names(target, now),
+            None => bans.covers(self.address.ip(), now),
+        }
     }
 }
 

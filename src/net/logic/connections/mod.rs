@@ -349,7 +349,7 @@ impl ConnectionManager {
         );
         cx.disconnect_where(|_, _, peer| {
             let is_new =
-                self.bans.covers_link(peer.link(), now) && !old.covers_link(peer.link(), now);
+                peer.link().is_banned(&self.bans, now) && !peer.link().is_banned(&old, now);
             is_new.then_some(DisconnectReason::Banned)
         });
     }
