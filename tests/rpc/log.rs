@@ -27,7 +27,7 @@ fn each_flag_adds_its_part_to_a_line() -> Result<()> {
         ),
         (
             "-debug -loglevelalways",
-            "Z [rpc:debug] RPC generatetoaddress",
+            "Z [rpc:debug] ThreadRPCServer method=generatetoaddress",
         ),
     ] {
         assert_contains(&log_with(flags)?, line);

@@ -23,7 +23,8 @@ pub fn sign_transaction(
     let given = tx.clone();
     let mut digests = Digests::new(&given, spent);
     for (position, verdict) in check_signed(&given, spent).into_iter().enumerate() {
-        let Some(output) = spent[position].as_ref().filter(|_| verdict.is_err()) else {
+        let is_due = verdict.is_err() && !digests.lacks_its_output(position, sighash);
+        let Some(output) = spent[position].as_ref().filter(|_| is_due) else {
             continue;
         };
         let (script, mut fields) = (&output.script_pubkey, Fields::default());
