@@ -35,6 +35,7 @@ pub mod formats {
     pub mod psbt;
     pub mod script;
     pub mod transaction;
+    pub mod wif;
 }
 
 #[path = "../../src/tools/light"]

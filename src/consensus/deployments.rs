@@ -71,6 +71,9 @@ fn signalled_bits(header: &Header) -> u32 {
     }
 }
 
+/// How many of the lowest bits a new soft fork may use. The others are the miners' (BIP323).
+const FORK_BITS: usize = 5;
+
 /// Finds the soft forks that miners have activated and that this node does not know.
 #[derive(Default)]
 pub struct UnknownForks {
@@ -96,9 +99,10 @@ impl UnknownForks {
         while end + period <= tip.height
             && let Some(last) = tree.ancestor(tip, end)
         {
-            let mut votes = [0; SIGNAL_BITS as usize];
+            let mut votes = [0; FORK_BITS];
             for block in tree.ancestors(last).take(period as usize) {
-                ones(signalled_bits(&block.header) & !known).for_each(|it| votes[it as usize] += 1);
+                let bits = signalled_bits(&block.header) & !known & ((1 << FORK_BITS) - 1);
+                ones(bits).for_each(|it| votes[it as usize] += 1);
             }
             let passed = (0..).zip(votes).filter(|(_, n)| *n >= period * 3 / 4);
             passed.for_each(|(bit, _): (u32, u32)| self.active |= 1 << bit);

@@ -156,6 +156,7 @@ impl Engine {
                 self.shutdown
                     .check(self.chain.writer().mark_disputed_invalid(hash))?;
                 self.events.publish(&Event::BlockRefused { hash, refusal });
+                self.watch_refused(hash);
                 self.advance()?;
             }
             ProofVerdict::Repaired(bytes) => {
@@ -214,6 +215,7 @@ impl Engine {
                 warn!("Refused block {hash}. Block validation error: {verdict}");
                 on_refusal(hash, &refusal);
                 self.events.publish(&Event::BlockRefused { hash, refusal });
+                self.watch_refused(hash);
             }
             match attempt.stuck {
                 Some(Stuck::Live(fork)) => return self.shutdown.check(self.rewind(writer, fork)),

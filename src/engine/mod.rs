@@ -152,6 +152,8 @@ pub struct Engine {
     /// What the log last said of a snapshot that lacks its commitment.
     logged_missing: Mutex<Option<String>>,
     unknown_forks: Mutex<UnknownForks>,
+    /// The tip of the last invalid chain that was found far ahead.
+    invalid_lead: Mutex<Option<bitcoin::BlockHash>>,
     /// The height that the chain had before a repair which could not get back to it.
     repair_goal: Option<Height>,
 }
@@ -213,6 +215,7 @@ impl Engine {
             snapshot_work: Mutex::default(),
             logged_missing: Mutex::default(),
             unknown_forks: Mutex::default(),
+            invalid_lead: Mutex::default(),
             repair_goal: None,
             settings: settings.clone(),
         };

@@ -57,18 +57,41 @@ fn a_start_with_an_earlier_segwit_needs_a_reindex() {
 fn an_unknown_soft_fork_is_warned_of_once_it_is_active_and_after_a_restart() {
     let mut settings = Settings::archive();
     settings.params.signal_period = 4;
-    // Bit 28 is that of the test deployment.
-    settings.mempool.block_version = Version::from_consensus(0x3000_0020);
+    // Bit 28 is that of the test deployment, and bit 5 the first of the miners' own.
+    settings.mempool.block_version = Version::from_consensus(0x3000_0030);
     let directory = tempfile::tempdir().unwrap();
     let engine = settings.clone().open(directory.path());
     mine(&engine, 10);
     assert!(engine.fork_warnings().is_empty());
     mine(&engine, 2);
-    let expected = ["Unknown new rules activated (versionbit 5)"];
+    let expected = ["Unknown new rules activated (versionbit 4)"];
     assert_eq!(engine.fork_warnings(), expected);
     drop(engine);
 
     let engine = settings.open(directory.path());
     mine(&engine, 1);
     assert_eq!(engine.fork_warnings(), expected);
+}
+
+#[test]
+fn an_invalid_chain_is_warned_of_while_it_leads_by_over_six_blocks() {
+    for (length, warnings) in [(6, 0), (7, 1)] {
+        let directories = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let generous = Settings::archive().open(directories[0].path());
+        let mut settings = Settings::archive();
+        settings.params.subsidy = |_| bitcoin::Amount::ONE_BTC;
+        let strict = settings.open(directories[1].path());
+        let blocks = mine(&generous, length);
+        for hash in &blocks {
+            let header = generous.chain.read().headers.get(*hash).unwrap().header;
+            strict.submit_header(header).unwrap().unwrap();
+        }
+        assert!(strict.fork_warnings().is_empty());
+        let first = generous.chain.raw_block(blocks[0]).unwrap().unwrap();
+        strict.submit_block(first).unwrap();
+        assert_eq!(height(&strict), 0);
+        assert_eq!(strict.fork_warnings().len(), warnings);
+        mine(&strict, 1);
+        assert!(strict.fork_warnings().is_empty());
+    }
 }

@@ -1,9 +1,11 @@
 //! Noticing that the chain's rules are not the ones that this node applies.
 
+use bitcoin::BlockHash;
+
 use super::{Engine, OpenError};
 use crate::base::disk::StoreError;
-use crate::consensus::Height;
 use crate::consensus::witness::{self, Witnesses};
+use crate::consensus::{Entry, HeaderTree, Height};
 
 /// How much a start reads in search of a block that shows whether segwit held.
 const SEGWIT_SEARCH_BYTES: usize = 1_000_000;
@@ -12,11 +14,48 @@ fn unknown_rules(bit: u32) -> String {
     format!("Unknown new rules activated (versionbit {bit})")
 }
 
+const INVALID_LEAD: &str = "Warning: Found invalid chain more than 6 blocks longer than our best \
+    chain. This could be due to database corruption or consensus incompatibility with peers.";
+
+/// Whether `tip` ends an invalid chain with over six blocks' more work than every other.
+fn leads_though_invalid(headers: &HeaderTree, tip: &Entry) -> bool {
+    let best = headers.best();
+    tip.failed && tip.work > (0..6).fold(best.work, |work, _| work + best.header.work())
+}
+
 impl Engine {
-    /// A warning for each soft fork that is active and unknown.
+    /// A warning for each soft fork that is active and unknown, and one if most of the work is on a
+    /// chain that this run has found invalid.
     pub fn fork_warnings(&self) -> Vec<String> {
         let bits = self.unknown_forks.lock().bits();
-        bits.map(unknown_rules).collect()
+        let lead = self.has_invalid_lead().then(|| INVALID_LEAD.into());
+        bits.map(unknown_rules).chain(lead).collect()
+    }
+
+    fn has_invalid_lead(&self) -> bool {
+        let noted = *self.invalid_lead.lock();
+        let headers = &self.chain.read().headers;
+        let tip = noted.and_then(|hash| headers.get(hash));
+        tip.is_some_and(|tip| leads_though_invalid(headers, tip))
+    }
+
+    /// Warns if miners have built far on a block that was just refused.
+    pub(super) fn watch_refused(&self, block: BlockHash) {
+        let longest = {
+            let headers = &self.chain.read().headers;
+            let Some(block) = headers.get(block).filter(|it| it.failed) else {
+                return;
+            };
+            (headers.tips().into_iter())
+                .filter(|tip| leads_though_invalid(headers, tip))
+                .filter(|tip| headers.contains(tip, block.id()))
+                .max_by_key(|tip| tip.work)
+                .map(|tip| tip.hash)
+        };
+        if longest.is_some() && !self.has_invalid_lead() {
+            *self.invalid_lead.lock() = longest;
+            self.events.warn(INVALID_LEAD.into());
+        }
     }
 
     /// Warns of each such fork that the active tip is the first to show.

@@ -28,13 +28,13 @@ pub struct Float(pub f64);
 impl Serialize for Float {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let rounded: f64 = format!("{:.15e}", self.0).parse().unwrap_or(self.0);
-        let is_small = rounded != 0.0 && rounded.abs() < 1e-4;
-        let text = if is_small {
-            let text = format!("{rounded:e}");
-            let (digits, exponent) = text.split_once("e-").unwrap_or((&text, "0"));
-            format!("{digits}e-{exponent:0>2}")
-        } else {
-            rounded.to_string()
+        let scientific = format!("{rounded:e}");
+        let text = match scientific
+            .split_once('e')
+            .map(|(a, b)| (a, b.parse::<i32>()))
+        {
+            Some((digits, Ok(exponent @ (..-4 | 16..)))) => format!("{digits}e{exponent:+03}"),
+            _ => rounded.to_string(),
         };
         text.parse::<Number>().ok().serialize(serializer)
     }
@@ -74,6 +74,8 @@ mod tests {
             (0.0001, "0.0001"),
             (0.000_025, "2.5e-05"),
             (4.656_542_373_906_924_7e-10, "4.656542373906925e-10"),
+            (1e15, "1000000000000000"),
+            (1.5e16, "1.5e+16"),
             (f64::NAN, "null"),
         ] {
             assert_eq!(to_string(&Float(value)).unwrap(), text);

@@ -11,3 +11,4 @@ pub mod psbt;
 pub mod script;
 pub mod sign;
 pub mod transaction;
+pub mod wif;

@@ -73,6 +73,7 @@ impl Kind {
     }
 }
 
+#[derive(Clone, Copy)]
 pub struct Param {
     /// Its name, then any others, joined by `|`.
     names: &'static str,

@@ -15,6 +15,7 @@ use crate::formats::amount::fixed_point;
 use crate::formats::json::Hex;
 use crate::formats::psbt::Psbt;
 use crate::formats::transaction::{decode_extended, decode_legacy};
+use crate::formats::wif;
 
 const MAX_PUSH_BYTES: usize = 520;
 
@@ -210,7 +211,7 @@ impl FromJson for Address {
 /// In the wallet import format, for a test network.
 impl FromJson for PrivateKey {
     fn from_json(value: &Value, _: &str) -> RpcResult<Self> {
-        let key = Self::from_wif(text(value)?).ok();
+        let key = wif::decode(text(value)?);
         let key = key.filter(|key| key.network == NetworkKind::Test);
         key.ok_or_else(|| Code::InvalidAddressOrKey.with("Invalid private key"))
     }

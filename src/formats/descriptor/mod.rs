@@ -19,6 +19,7 @@ use bitcoin::{Address, Network, PrivateKey, ScriptBuf};
 use miniscript::descriptor::DescriptorSecretKey;
 use miniscript::{DefiniteDescriptorKey, DescriptorPublicKey, ToPublicKey};
 
+use super::wif;
 use key::Key;
 use keyed::Keyed;
 use read::Variation;
@@ -79,8 +80,24 @@ fn invalid(error: impl ToString) -> DescriptorError {
 /// Reads `text`. One with several paths gives a descriptor for each, and `combo` one for each of
 /// its script types.
 pub fn parse(text: &str, require_checksum: bool) -> Result<Vec<Descriptor>, DescriptorError> {
+    let body = strip_checksum(text, require_checksum)?;
+    let mut words = body.split(|c: char| !c.is_ascii_alphanumeric());
+    match words.find(|word| wif::has_false_mark(word)) {
+        Some(key) => Err(DescriptorError::Mistake(format!(
+            "key '{key}' is not valid"
+        ))),
+        None => parse_body(body),
+    }
+}
+
+/// As [`parse`], for a text that a wallet holds. It may have a key that would no longer be taken.
+pub fn parse_stored(text: &str) -> Result<Vec<Descriptor>, DescriptorError> {
+    parse_body(strip_checksum(text, false)?)
+}
+
+fn parse_body(body: &str) -> Result<Vec<Descriptor>, DescriptorError> {
     let mut descriptors = Vec::new();
-    for body in expand_paths(strip_checksum(text, require_checksum)?)? {
+    for body in expand_paths(body)? {
         let explain = |error| match error {
             DescriptorError::Invalid(_) => {
                 fault::fault(&body).map_or(error, DescriptorError::Mistake)

@@ -102,7 +102,8 @@ pub(super) fn global((kind, key, value): Field) -> Verdict {
         }
         global::VERSION => {
             fixed(key, value, 4)?;
-            require(value == [0; 4], "Unsupported version number")
+            let why = "Unsupported version number: only version 0 is read";
+            require(value == [0; 4], why)
         }
         PROPRIETARY => proprietary(key),
         _ => Ok(()),

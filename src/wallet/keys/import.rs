@@ -8,7 +8,7 @@ use bitcoin::bip32::Xpriv;
 use zeroize::Zeroizing;
 
 use super::{KeyRecord, Keychain, Keys, encryption, vault};
-use crate::formats::descriptor::{Descriptor, DescriptorError, parse};
+use crate::formats::descriptor::{Descriptor, DescriptorError, parse_stored};
 use crate::wallet::journal::Journal;
 use crate::wallet::{AddressType, ImportError, WalletError};
 
@@ -157,7 +157,7 @@ impl Keys {
             None => descriptor.private_text(),
         };
         // A text that did not read back would keep the whole wallet from loading.
-        parse(&text, false)?;
+        parse_stored(&text)?;
         let mut records = vec![KeyRecord::Descriptor {
             text,
             timestamp: earlier.map_or(timestamp, |earlier| earlier.timestamp.min(timestamp)),

@@ -118,7 +118,7 @@ impl<'a> Owner<'a> {
 /// Reads a descriptor that the wallet has stored.
 pub(super) fn parse_stored(text: &str) -> Result<Descriptor, WalletError> {
     let damaged = |_| StoreError::damaged("a wallet's keys file", "a descriptor is not single");
-    let [descriptor] = descriptor::parse(text, false)?
+    let [descriptor] = descriptor::parse_stored(text)?
         .try_into()
         .map_err(damaged)?;
     Ok(descriptor)

@@ -42,10 +42,11 @@ fn blank(pair: &mut Pair, pattern: &str) -> Value {
     parent.output[0].script_pubkey = script_of(&address);
     pair.send(&parent);
     let inputs = json!([{"txid": parent.compute_txid().to_string(), "vout": 0, "sequence": 5}]);
-    pair.same(
-        "createpsbt",
-        json!([inputs, {address.as_str().unwrap(): 0.5}]),
-    )
+    let mut call = json!({"inputs": inputs, "outputs": {address.as_str().unwrap(): 0.5}});
+    call["psbt_version"] = json!(1);
+    pair.same_code("createpsbt", call.clone());
+    call["psbt_version"] = json!(0);
+    pair.same("createpsbt", call)
 }
 
 fn inspect(pair: &mut Pair, psbt: &Value) {
@@ -130,7 +131,9 @@ fn raw(pair: &mut Pair) {
             pair.same("signrawtransactionwithkey", json!([bare, [key], prevtxs]))["hex"].take()
         });
         let whole = pair.same("combinerawtransaction", json!([halves]));
-        pair.each("converttopsbt", json!([[bare], [whole], [whole, true]]));
+        for (hex, drops) in [(&json!(bare), false), (&whole, false), (&whole, true)] {
+            pair.same("converttopsbt", json!([hex, drops, null, 0]));
+        }
         pair.same("sendrawtransaction", json!([whole]));
         let call = json!([[pair.tip().to_string()], [made["descriptor"]]]);
         pair.same("getdescriptoractivity", call);

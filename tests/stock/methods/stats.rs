@@ -30,7 +30,13 @@ fn choose_between_tips(pair: &mut Pair) {
     pair.same("getblockstats", json!([second]));
     for hash in [second, second, first, pair.hash(0), second] {
         pair.same("preciousblock", json!([hash]));
-        pair.same("getchaintips", json!([]));
+        // Core lists tips of one height by their place in its memory.
+        let mut answers = pair.both("getchaintips", json!([]));
+        for tips in answers.iter_mut().flatten() {
+            let tips = tips.as_array_mut().unwrap();
+            tips.sort_by_key(|tip| tip["branchlen"].as_u64());
+        }
+        pair.compare("getchaintips", &json!([]), answers);
         pair.same_state();
     }
     assert_eq!(pair.tip(), second);

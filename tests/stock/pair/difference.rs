@@ -11,6 +11,8 @@ const MASKED: &[(&str, &str)] = &[
     ("getblockchaininfo", "size_on_disk"),
     ("gettxoutsetinfo", "disk_size"),
     ("getmempoolinfo", "usage"),
+    // Core may put off ordering a cluster, and we never do.
+    ("getmempoolinfo", "optimal"),
     // Core guesses at a count of transactions; we count blocks.
     ("getblockchaininfo", "verificationprogress"),
     // Core's development builds warn that they are that.

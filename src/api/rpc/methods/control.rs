@@ -7,8 +7,8 @@ use crate::api::rpc::prelude::*;
 /// The longest that `stop` holds back its answer. The server waits that long for it.
 const MAX_STOP_WAIT: Duration = Duration::from_secs(30);
 
-/// Core's limit: its clock counts nanoseconds in 63 bits.
-const MAX_MOCK_TIME: u64 = i64::MAX as u64 / 1_000_000_000;
+/// The latest time that a block can have.
+const MAX_MOCK_TIME: u64 = u32::MAX as u64;
 
 pub const METHODS: &[Method] = &[
     Method {

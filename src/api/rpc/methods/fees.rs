@@ -100,7 +100,7 @@ struct HorizonInfo {
 #[derive(Serialize)]
 struct BandInfo {
     startrange: u64,
-    endrange: u64,
+    endrange: Float,
     withintarget: Float,
     totalconfirmed: Float,
     inmempool: Float,
@@ -112,11 +112,21 @@ impl From<Band> for BandInfo {
         let rounded = |count: f64| Float((count * 100.0).round() / 100.0);
         Self {
             startrange: band.lowest.per_kvb().to_sat(),
-            endrange: band.highest.per_kvb().to_sat(),
+            endrange: Float(band.highest.per_kvb().to_sat() as f64),
             withintarget: rounded(band.in_time),
             totalconfirmed: rounded(band.confirmed),
             inmempool: rounded(band.waiting),
             leftmempool: rounded(band.left),
+        }
+    }
+}
+
+impl BandInfo {
+    /// Nothing has been seen, at any fee rate.
+    fn empty() -> Self {
+        Self {
+            endrange: Float(1e99),
+            ..Band::default().into()
         }
     }
 }
@@ -136,7 +146,7 @@ fn estimaterawfee(ctx: &Context, params: Params) -> RpcResult<Object<&'static st
             decay: Float(horizon.decay),
             scale: horizon.scale,
             pass: pass.map(|(_, band)| band.into()),
-            fail: (fail.or(pass.is_none().then(Band::default))).map(Into::into),
+            fail: (fail.map(Into::into)).or_else(|| pass.is_none().then(BandInfo::empty)),
             errors: pass.is_none().then_some(errors),
         };
         (horizon.name, info)

@@ -8,9 +8,12 @@ use bitcoin::{OutPoint, TxIn};
 
 use super::rawtransaction::{PARTS, unsigned};
 use crate::api::rpc::json;
+use crate::api::rpc::method::Param;
 use crate::api::rpc::prelude::*;
 use crate::formats::psbt::Psbt;
 use crate::formats::sign::SighashMismatch;
+
+const VERSION: Param = optional("psbt_version", Kind::Number);
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -31,14 +34,15 @@ pub const METHODS: &[Method] = &[
             required("hexstring", Kind::String),
             optional("permitsigdata", Kind::Bool),
             optional("iswitness", Kind::Bool),
+            VERSION,
         ],
         about: "A blank PSBT of a transaction in hex. permitsigdata lets it drop signatures.",
         run: &converttopsbt,
     },
     Method {
         name: "createpsbt",
-        params: PARTS,
-        about: "A blank PSBT. The parameters are those of createrawtransaction.",
+        params: &[PARTS[0], PARTS[1], PARTS[2], PARTS[3], PARTS[4], VERSION],
+        about: "A blank PSBT, from the parameters of createrawtransaction.",
         run: &createpsbt,
     },
     Method {
@@ -114,11 +118,20 @@ impl ProcessedPsbt {
     }
 }
 
+fn check_version(params: &Params) -> RpcResult<()> {
+    match params.get_or("psbt_version", 0_u32)? {
+        0 => Ok(()),
+        _ => Err(Code::InvalidParameter.with("The PSBT version can only be 0")),
+    }
+}
+
 fn createpsbt(_: &Context, params: Params) -> RpcResult<String> {
+    check_version(&params)?;
     Ok(Psbt::new(unsigned(&params, params.get("replaceable")?)?).encode())
 }
 
 fn converttopsbt(_: &Context, params: Params) -> RpcResult<String> {
+    check_version(&params)?;
     let hex: String = params.get("hexstring")?;
     let tx = decode_transaction(&hex, params.get("iswitness")?)?;
     let is_signed = |input: &TxIn| !input.script_sig.is_empty() || !input.witness.is_empty();
