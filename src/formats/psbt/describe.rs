@@ -34,7 +34,8 @@ pub fn describe_output(fields: &mut Fields, script: &Script, solution: &Solution
     add_origins(fields, script, solution, [ORIGIN, TAP_ORIGIN]);
     add_groups(fields, solution, MUSIG_KEYS);
     let mut tree = Vec::new();
-    for leaf in &solution.leaves {
+    // Core writes the mirror image, which has the same root.
+    for leaf in solution.leaves.iter().rev() {
         tree.extend([leaf.depth, TAPROOT_LEAF_TAPSCRIPT]);
         put_sized(&mut tree, leaf.script.as_bytes());
     }

@@ -41,6 +41,8 @@ const MASKED: &[(&str, &str)] = &[
 const ADDED: &[(&str, &str)] = &[
     ("getblock getblockheader", "txroot accumulator"),
     ("getblockchaininfo", "commitment"),
+    // Core cannot size a taproot input that is not yet signed.
+    ("analyzepsbt", "estimated_vsize estimated_feerate"),
     // Core leaves these out on loopback, under a mock clock, and after release 31.
     ("getpeerinfo", "addrlocal pingtime startingheight"),
     (
