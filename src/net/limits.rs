@@ -88,6 +88,8 @@ pub const CATCH_UP: Duration = Duration::from_secs(20 * 60);
 pub const LAST_CALL: Duration = Duration::from_secs(2 * 60);
 /// The time between announcements of what was submitted here, until a peer fetches it.
 pub const REBROADCAST: Duration = Duration::from_secs(10 * 60);
+/// How long the peers have to fetch such a transaction before a new one is told of it too.
+pub const PROMPT_FETCH: Duration = Duration::from_secs(1);
 /// How long a peer that the user has disconnected is left alone, as in Bitcoin Core. For an added
 /// peer it counts from the last dial, and a peer of `-connect` has only the shortest wait.
 pub const REDIAL_AFTER_USER: Duration = Duration::from_secs(60);

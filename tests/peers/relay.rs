@@ -92,6 +92,23 @@ fn a_transaction_that_is_submitted_again_is_announced_again() {
 }
 
 #[test]
+fn a_new_peer_hears_of_a_transaction_that_an_earlier_one_has_not_fetched() {
+    let node = common::node().start().unwrap();
+    let payment = common::funded(&node, 3).payment(1, 1).unwrap();
+    let item = Inventory::Transaction(payment.compute_txid());
+    let hear = |peer: &Peer| {
+        peer.wait_for("the announcement", |heard| {
+            matches!(heard, Message::Inv(items) if items.contains(&item)).then_some(())
+        })
+    };
+    let idle = Peer::connect(&node, Script::default());
+    idle.sync();
+    node.rpc().send(&payment).unwrap();
+    hear(&idle);
+    hear(&Peer::connect(&node, Script::default()));
+}
+
+#[test]
 fn a_new_block_is_announced_as_each_peer_prefers() {
     let node = holding(patient(), &HONEST.until(1));
     let [by_inv, by_headers] =

@@ -1,5 +1,6 @@
 //! Telling peers of transactions.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use bitcoin::Txid;
@@ -14,12 +15,25 @@ use crate::net::{PeerId, limits};
 impl PeerState {
     /// Has it told of the transactions submitted here that no peer has fetched.
     pub(super) fn offer_unbroadcast(&mut self, pool: &Mempool) {
+        self.offer(pool, pool.unbroadcast());
+    }
+
+    /// Has it told of `offered`, parents first.
+    fn offer(&mut self, pool: &Mempool, offered: &HashSet<Txid>) {
         if let Some(unannounced) = &mut self.unannounced
-            && !pool.unbroadcast().is_empty()
+            && !offered.is_empty()
         {
-            unannounced.retain(|txid| !pool.unbroadcast().contains(txid));
+            unannounced.retain(|txid| !offered.contains(txid));
             let txids = pool.entries().map(|entry| entry.txid);
-            unannounced.extend(txids.filter(|txid| pool.unbroadcast().contains(txid)));
+            unannounced.extend(txids.filter(|txid| offered.contains(txid)));
+        }
+    }
+
+    fn greet_if_due(&mut self, cx: &Context) {
+        if let Some((_, mut txids)) = self.greeting.take_if(|(due, _)| *due <= cx.now) {
+            let pool = cx.engine.mempool.lock();
+            txids.retain(|txid| pool.unbroadcast().contains(txid));
+            self.offer(&pool, &txids);
         }
     }
 
@@ -46,6 +60,7 @@ impl TransactionManager {
     /// No more than one message's worth is kept back, so the transport's limit bounds the rest.
     pub(super) fn announce(&mut self, cx: &mut Context, is_backed_up: impl Fn(PeerId) -> bool) {
         for (&id, state) in &mut self.peers {
+            state.greet_if_due(cx);
             let count = state.unannounced.as_ref().map_or(0, Vec::len);
             if count >= MAX_INVENTORY || count > 0 && !is_backed_up(id) {
                 let by_wtxid = cx.peers.options(id).relays_by_wtxid;
@@ -53,6 +68,7 @@ impl TransactionManager {
                 let items = bloom::sift(news, cx.peers.filter(id).as_ref());
                 for part in items.chunks(MAX_INVENTORY) {
                     cx.outbox.send(id, Message::Inv(part.to_vec()));
+                    self.fetches_due = cx.now + limits::PROMPT_FETCH;
                 }
             }
         }

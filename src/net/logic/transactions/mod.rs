@@ -7,7 +7,7 @@ mod fetch;
 mod orphans;
 mod rejects;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
 use bitcoin::hashes::sha256d;
@@ -40,6 +40,8 @@ pub struct TransactionManager {
     /// When the requests that are open or deferred are next looked at.
     next_retry: Duration,
     last_rebroadcast: Duration,
+    /// Until then, a request for what was last announced may well be on its way.
+    fetches_due: Duration,
     peers: BTreeMap<PeerId, PeerState>,
 }
 
@@ -95,6 +97,8 @@ struct PeerState {
     last_transaction: u64,
     /// Those that it has yet to be told of. `None` unless it wants to be.
     unannounced: Option<Vec<Txid>>,
+    /// Those that no peer had fetched when it came. It is told at that time, if none has by then.
+    greeting: Option<(Duration, HashSet<Txid>)>,
     /// The mempool's sequence when it was last told.
     announced_sequence: u64,
     /// The least that they must pay (BIP133), in satoshis for 1,000 vbytes.
@@ -114,6 +118,7 @@ impl TransactionManager {
             tip: None,
             next_retry: Duration::ZERO,
             last_rebroadcast: Duration::ZERO,
+            fetches_due: Duration::ZERO,
             peers: BTreeMap::new(),
         }
     }
@@ -141,7 +146,7 @@ impl TransactionManager {
         let pool = cx.engine.mempool.lock();
         state.announced_sequence = pool.sequence();
         state.unannounced = Some(Vec::new());
-        state.offer_unbroadcast(&pool);
+        state.greeting = Some((self.fetches_due, pool.unbroadcast().clone()));
     }
 
     pub fn peer_disconnected(&mut self, id: PeerId) {
