@@ -3,6 +3,7 @@
 mod clock;
 pub mod disk;
 pub mod failpoint;
+pub mod lock_order;
 pub mod places;
 pub mod pools;
 pub mod shell;

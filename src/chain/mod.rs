@@ -50,6 +50,7 @@ pub use view::CoinsView;
 pub use writer::Writer;
 
 use crate::base::disk::StoreError;
+use crate::base::lock_order::{Held, Rank, RankedMutex};
 use crate::consensus::primes::PrimeCache;
 use crate::consensus::scripts::{Flags, ScriptCache};
 use crate::consensus::{BlockId, HeaderRefusal, Height, Hints, Params};
@@ -61,7 +62,7 @@ pub struct Chain {
     store: Arc<Store>,
     index: RwLock<BlockIndex>,
     pub subscribers: indexes::Subscribers,
-    unsaved: Mutex<writer::Unsaved>,
+    unsaved: RankedMutex<writer::Unsaved>,
     cache: Mutex<BlockCache>,
     scripts: ScriptCache,
     primes: PrimeCache,
@@ -86,8 +87,8 @@ impl Chain {
     ///
     /// Hold it briefly. Other reads may nest inside it, but no change, not even to the headers; and
     /// the mempool must be locked before it, never after.
-    pub fn read(&self) -> RwLockReadGuard<'_, BlockIndex> {
-        self.index.read_recursive()
+    pub fn read(&self) -> Held<RwLockReadGuard<'_, BlockIndex>> {
+        Held::take(Rank::BlockIndex, || self.index.read_recursive())
     }
 
     /// Waits for the right to change the chain.

@@ -11,6 +11,7 @@ use tracing::info;
 use super::{BlockIndex, Chain, Intact, Slot, State, Surroundings, headers, indexes};
 use crate::base::Clock;
 use crate::base::disk::{Durability, StoreError};
+use crate::base::lock_order::{Rank, RankedMutex};
 use crate::consensus::{HeaderTree, Height, Params};
 use crate::store::records::{FileId, StateRecord};
 use crate::store::{CoinDigest, Contents, Layout, Salvage, Store, Stray, Update};
@@ -89,7 +90,7 @@ impl Chain {
             subscribers: indexes::Subscribers::new(options.clock),
             index: RwLock::new(index),
             params,
-            unsaved: Mutex::default(),
+            unsaved: RankedMutex::new(Rank::Writer, Default::default()),
             cache: Mutex::default(),
             scripts: Default::default(),
             primes: Default::default(),

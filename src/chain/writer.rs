@@ -11,6 +11,7 @@ use super::indexes::Notice;
 use super::validate::Valid;
 use super::{BlockIndex, Chain, Refusal, Slot, State, Trial};
 use crate::base::disk::StoreError;
+use crate::base::lock_order::Held;
 use crate::consensus::{BlockError, BlockId, HeaderRefusal, Hints};
 use crate::store::Update;
 use crate::store::records::{self, Body, FileId, States};
@@ -32,7 +33,7 @@ pub(super) struct Unsaved {
 
 pub struct Writer<'a> {
     pub(super) chain: &'a Chain,
-    unsaved: MutexGuard<'a, Unsaved>,
+    unsaved: Held<MutexGuard<'a, Unsaved>>,
 }
 
 impl<'a> Writer<'a> {
@@ -45,7 +46,7 @@ impl<'a> Writer<'a> {
 
     /// Lets those who wait for the writer go first.
     pub fn give_way(self) {
-        MutexGuard::unlock_fair(self.unsaved);
+        self.unsaved.unlock_fair();
     }
 
     /// Lists a block that has just come, whose header is pinned.

@@ -37,6 +37,7 @@ use self::indexes::Indexes;
 pub use self::install::{DumpError, InstallError, LoadError};
 pub use self::snapshots::SnapshotStatus;
 use crate::base::disk::{Durability, StoreError};
+use crate::base::lock_order::{Rank, RankedMutex};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
 use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig};
@@ -135,7 +136,7 @@ pub struct Engine {
     pub directory: PathBuf,
     pub chain: Chain,
     /// The active state never changes while this is locked.
-    pub mempool: Mutex<Mempool>,
+    pub mempool: RankedMutex<Mempool>,
     pub indexes: Indexes,
     pub snapshots: Arc<SnapshotStore>,
     pub downloads: Downloads,
@@ -203,7 +204,7 @@ impl Engine {
             directory: layout.directory.clone(),
             chain,
             indexes: Indexes::default(),
-            mempool: Mutex::new(Mempool::new(settings.mempool.clone())),
+            mempool: RankedMutex::new(Rank::Mempool, Mempool::new(settings.mempool.clone())),
             snapshots,
             downloads: Downloads::open(&folder, form)?,
             prover: SetProver::open(&layout.prover()),

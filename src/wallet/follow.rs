@@ -1,12 +1,12 @@
 //! Keeping a wallet at the chain's tip: block by block where the blocks are held, and otherwise
 //! from the coin set.
 
-use parking_lot::Mutex;
 use tracing::warn;
 
 use super::ledger::Sighting;
 use super::{Gap, State};
 use crate::base::disk::StoreError;
+use crate::base::lock_order::RankedMutex;
 use crate::chain::indexes::{Index, IndexedBlock, Notice, PruneLock};
 use crate::chain::{BlockIndex, Chain, CoinsView};
 use crate::consensus::{BlockId, Entry, Height};
@@ -144,7 +144,7 @@ impl State {
     }
 
     /// Picks the wallet's transactions out of the whole mempool.
-    pub(super) fn scan_mempool(&mut self, mempool: &Mutex<Mempool>) {
+    pub(super) fn scan_mempool(&mut self, mempool: &RankedMutex<Mempool>) {
         let entries: Vec<_> = mempool.lock().entries().cloned().collect();
         let now = self.engine.clock.now();
         for entry in entries {

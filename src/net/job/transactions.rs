@@ -55,7 +55,8 @@ pub enum Grounds {
 type Checked = (Relayed, TransactionVerdict);
 
 pub fn check(engine: &Engine, peer: PeerId, relayed: Relayed) -> Result<Checked, StoreError> {
-    let (tip, rivals) = (engine.chain.read().tip().hash, rivals(engine, &relayed));
+    let tip = engine.chain.read().tip().hash;
+    let rivals = rivals(engine, &relayed);
     let accepted = engine.accept_transaction(Arc::clone(&relayed.tx), AcceptOptions::default());
     judge(peer, relayed, accepted.map(|_| rivals), tip)
 }
