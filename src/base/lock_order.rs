@@ -6,21 +6,23 @@
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const IS_CHECKED: bool = cfg!(any(test, feature = "failpoints"));
 
 /// A thread that holds one of these may not wait for an earlier one.
 #[derive(Debug, Clone, Copy)]
 pub enum Rank {
+    PeerLogic,
     Writer,
     Mempool,
     BlockIndex,
 }
 
 thread_local! {
-    static HELD: [Cell<u32>; 3] = const { [Cell::new(0), Cell::new(0), Cell::new(0)] };
+    static HELD: [Cell<u32>; 4] = const { [const { Cell::new(0) }; 4] };
 }
 
 /// This thread's claim on a lock.
@@ -66,6 +68,10 @@ impl<T> Held<MutexGuard<'_, T>> {
     /// Lets those who wait for the lock go first.
     pub fn unlock_fair(self) {
         MutexGuard::unlock_fair(self.guard);
+    }
+
+    pub fn wait_for(&mut self, condition: &Condvar, longest: Duration) {
+        condition.wait_for(&mut self.guard, longest);
     }
 }
 

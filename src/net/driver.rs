@@ -16,6 +16,7 @@ use super::capture::Capture;
 use super::job::{Job, Worker};
 use super::logic::{Action, Input, Logic};
 use super::transport::Transport;
+use crate::base::lock_order::{Rank, RankedMutex};
 use crate::engine::Engine;
 
 /// At most this many inputs are handled between two plans.
@@ -38,7 +39,7 @@ pub struct Driver {
 
 struct Shared {
     engine: Arc<Engine>,
-    logic: Mutex<Logic>,
+    logic: RankedMutex<Logic>,
     /// Notified after each plan.
     planned: Condvar,
     transport: Arc<Transport>,
@@ -65,7 +66,7 @@ impl Driver {
         let is_stopped = AtomicBool::new(false);
         let shared = Shared {
             engine,
-            logic: Mutex::new(logic),
+            logic: RankedMutex::new(Rank::PeerLogic, logic),
             planned: Condvar::new(),
             transport,
             capture: capture.map(Mutex::new),
@@ -109,7 +110,7 @@ impl Driver {
         let mut logic = self.shared.logic.lock();
         let tick = logic.timeouts().tick();
         while is_pending(&logic) && !engine.shutdown.is_requested() {
-            planned.wait_for(&mut logic, tick);
+            logic.wait_for(planned, tick);
         }
     }
 
