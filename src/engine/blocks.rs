@@ -155,8 +155,7 @@ impl Engine {
                 warn!("Block {hash} is invalid: {refusal}");
                 self.shutdown
                     .check(self.chain.writer().mark_disputed_invalid(hash))?;
-                self.events.publish(&Event::BlockRefused { hash, refusal });
-                self.watch_refused(hash);
+                self.publish_refusal(hash, refusal);
                 self.advance()?;
             }
             ProofVerdict::Repaired(bytes) => {
@@ -214,8 +213,7 @@ impl Engine {
                 let verdict = refusal.verdict();
                 warn!("Refused block {hash}. Block validation error: {verdict}");
                 on_refusal(hash, &refusal);
-                self.events.publish(&Event::BlockRefused { hash, refusal });
-                self.watch_refused(hash);
+                self.publish_refusal(hash, refusal);
             }
             match attempt.stuck {
                 Some(Stuck::Live(fork)) => return self.shutdown.check(self.rewind(writer, fork)),
@@ -230,6 +228,11 @@ impl Engine {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    fn publish_refusal(&self, hash: BlockHash, refusal: Refusal) {
+        self.events.publish(&Event::BlockRefused { hash, refusal });
+        self.watch_refused(hash);
     }
 
     /// Validates the next blocks that a state can reach; or else, with `must_check_skipped`, the

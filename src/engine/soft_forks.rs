@@ -17,10 +17,11 @@ fn unknown_rules(bit: u32) -> String {
 const INVALID_LEAD: &str = "Warning: Found invalid chain more than 6 blocks longer than our best \
     chain. This could be due to database corruption or consensus incompatibility with peers.";
 
-/// Whether `tip` ends an invalid chain with over six blocks' more work than every other.
+/// Whether `tip` ends an invalid chain with over six blocks' more work than every valid one.
 fn leads_though_invalid(headers: &HeaderTree, tip: &Entry) -> bool {
     let best = headers.best();
-    tip.failed && tip.work > (0..6).fold(best.work, |work, _| work + best.header.work())
+    let each = best.header.work();
+    tip.failed && tip.work > (0..6).fold(best.work, |work, _| work + each)
 }
 
 impl Engine {
@@ -47,9 +48,9 @@ impl Engine {
                 return;
             };
             (headers.tips().into_iter())
-                .filter(|tip| leads_though_invalid(headers, tip))
-                .filter(|tip| headers.contains(tip, block.id()))
+                .filter(|tip| tip.failed && headers.contains(tip, block.id()))
                 .max_by_key(|tip| tip.work)
+                .filter(|tip| leads_though_invalid(headers, tip))
                 .map(|tip| tip.hash)
         };
         if longest.is_some() && !self.has_invalid_lead() {

@@ -28,13 +28,12 @@ pub struct Float(pub f64);
 impl Serialize for Float {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let rounded: f64 = format!("{:.15e}", self.0).parse().unwrap_or(self.0);
-        let scientific = format!("{rounded:e}");
-        let text = match scientific
-            .split_once('e')
-            .map(|(a, b)| (a, b.parse::<i32>()))
-        {
-            Some((digits, Ok(exponent @ (..-4 | 16..)))) => format!("{digits}e{exponent:+03}"),
-            _ => rounded.to_string(),
+        let text = if rounded == 0.0 || (1e-4..1e16).contains(&rounded.abs()) {
+            rounded.to_string()
+        } else {
+            let text = format!("{rounded:e}");
+            let (digits, exponent) = text.split_once('e').unwrap_or((&text, "0"));
+            format!("{digits}e{:+03}", exponent.parse().unwrap_or(0))
         };
         text.parse::<Number>().ok().serialize(serializer)
     }

@@ -76,6 +76,13 @@ fn a_child_waits_for_its_parent_and_both_are_passed_on_with_witnesses() {
     }
 }
 
+fn wait_for_announcement(peer: &Peer, tx: &bitcoin::Transaction) {
+    let item = Inventory::Transaction(tx.compute_txid());
+    peer.wait_for("the announcement", |heard| {
+        matches!(heard, Message::Inv(items) if items.contains(&item)).then_some(())
+    });
+}
+
 #[test]
 fn a_transaction_that_is_submitted_again_is_announced_again() {
     let node = common::node().start().unwrap();
@@ -85,27 +92,18 @@ fn a_transaction_that_is_submitted_again_is_announced_again() {
     assert_mempool_becomes(&node, std::slice::from_ref(&payment));
     sender.sync();
     node.rpc().send(&payment).unwrap();
-    let item = Inventory::Transaction(payment.compute_txid());
-    sender.wait_for("the announcement", |heard| {
-        matches!(heard, Message::Inv(items) if items.contains(&item)).then_some(())
-    });
+    wait_for_announcement(&sender, &payment);
 }
 
 #[test]
 fn a_new_peer_hears_of_a_transaction_that_an_earlier_one_has_not_fetched() {
     let node = common::node().start().unwrap();
     let payment = common::funded(&node, 3).payment(1, 1).unwrap();
-    let item = Inventory::Transaction(payment.compute_txid());
-    let hear = |peer: &Peer| {
-        peer.wait_for("the announcement", |heard| {
-            matches!(heard, Message::Inv(items) if items.contains(&item)).then_some(())
-        })
-    };
     let idle = Peer::connect(&node, Script::default());
     idle.sync();
     node.rpc().send(&payment).unwrap();
-    hear(&idle);
-    hear(&Peer::connect(&node, Script::default()));
+    wait_for_announcement(&idle, &payment);
+    wait_for_announcement(&Peer::connect(&node, Script::default()), &payment);
 }
 
 #[test]
