@@ -10,6 +10,7 @@ mod config;
 mod consensus;
 mod engine;
 mod formats;
+mod history;
 mod mempool;
 mod net;
 mod node;

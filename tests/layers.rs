@@ -13,7 +13,7 @@ const LAYERS: &[&[&str]] = &[
     &["node"],
     &["net", "wallet", "tools::import", "tools::light"],
     &["engine"],
-    &["snapshot"],
+    &["snapshot", "history"],
     &["chain"],
     &["store", "mempool"],
     &["consensus", "formats", "config"],

@@ -87,6 +87,14 @@ pub fn disk_usage(path: &Path) -> u64 {
     }
 }
 
+/// The files and folders in `folder`, which need not exist.
+pub fn list(folder: &Path) -> Result<Vec<PathBuf>, StoreError> {
+    match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        other => (other.at(folder)?.map(|entry| Ok(entry.at(folder)?.path()))).collect(),
+    }
+}
+
 /// Deletes a file, if it is there.
 pub fn remove_file(path: &Path) -> Result<(), StoreError> {
     match fs::remove_file(path) {

@@ -10,7 +10,8 @@ use crate::base::disk::StoreError;
 use crate::consensus::block::Position;
 use crate::consensus::witness::Witnesses;
 use crate::consensus::{
-    self, Block, BlockError, BlockId, Entry, Form, HeaderError, HeaderRefusal, Hints,
+    self, Block, BlockError, BlockId, Entry, Form, HeaderError, HeaderRefusal, Height, Hints,
+    Params,
 };
 use crate::store::records::{Body, FileId, Location};
 
@@ -40,6 +41,17 @@ pub fn decode_block(form: Form, bytes: &[u8]) -> Result<(Block, usize), DecodeEr
             Ok((form.decode_block(&bytes[..size])?, size))
         }
         other => Ok((other?, bytes.len())),
+    }
+}
+
+impl FullBlock {
+    /// The block at `height`, if `bytes` are exactly what its hash covers. That is all that can be
+    /// checked of a block whose spent coins are pruned.
+    pub fn authentic(params: &Params, height: Height, bytes: &[u8]) -> Option<Self> {
+        let block = params.form.decode_block(bytes).ok()?;
+        let (txids, witnesses) = Witnesses::of(&block).ok()?;
+        witnesses.check(params, height).ok()?;
+        Some(Self::new(block, txids, bytes.len()))
     }
 }
 

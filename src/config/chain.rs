@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use secureprune_bitcoin::history::{Code, ShareId};
+
 use super::error::ConfigError;
 use super::flags::Flag;
 use super::settings::Settings;
@@ -16,6 +18,8 @@ pub(super) const FLAGS: &[Flag] = &[
     ("snapshotinterval=<n>", "Blocks between snapshots (default: 1000)"),
     ("snapshotconfirmations=<n>", "Blocks that confirm a snapshot (default: 500)"),
     ("fastprune", "Prune sooner: those two default to 100 and 288"),
+    ("historyshare=<K>", "Keep a coded share of the pruned blocks, so that any K such nodes can rebuild them; 2 to 1024 (default: off)"),
+    ("historyshareindex=<n>", "Which of the shares to keep (default: one at random)"),
     ("rejoin", "Join again by snapshot when blocks cannot reach the best chain (default: on)"),
     ("assumevalid=0", "When joining, check the scripts and primes of buried blocks too"),
     ("blocksdir=<dir>", "Keep the block files in <dir>/regtest/blocks (default: the data directory)"),
@@ -37,6 +41,45 @@ pub enum Prune {
     Manual,
     /// As soon as the snapshot is confirmed.
     Automatic,
+}
+
+/// The share of the old blocks that a node is to keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ShareChoice {
+    /// The one that it has kept so far, or else one at random.
+    AnyOf(Code),
+    Exactly(ShareId),
+}
+
+impl ShareChoice {
+    pub(super) fn read(
+        settings: &Settings,
+        prune: Prune,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<Self>, ConfigError> {
+        let code = settings.read(
+            "historyshare",
+            "2 to 1024, or 0 for none",
+            |text| match text.parse().ok()? {
+                0 => Some(None),
+                needed => Code::new(needed).map(Some),
+            },
+        )?;
+        let Some(code) = code.flatten() else {
+            let index = settings.get("historyshareindex");
+            notes.extend(index.map(|_| "-historyshareindex needs -historyshare".into()));
+            return Ok(None);
+        };
+        let expected = format!("0 to {}", code.shares() - 1);
+        let share = settings.read("historyshareindex", &expected, |text| {
+            code.share(text.parse().ok()?)
+        })?;
+        if prune == Prune::Archive {
+            notes.push("-historyshare: this node keeps every block, so it makes no shares".into());
+            return Ok(None);
+        }
+        Ok(Some(share.map_or(Self::AnyOf(code), Self::Exactly)))
+    }
 }
 
 /// What a start builds again, even if it finds no damage.

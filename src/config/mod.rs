@@ -26,7 +26,7 @@ use bitcoin::Work;
 use secureprune_bitcoin::form::Form;
 
 pub use address::subnet;
-pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, RulesConfig, StorageConfig};
+pub use chain::{ChainCheck, CheckDepth, Prune, Reindex, RulesConfig, ShareChoice, StorageConfig};
 pub use client::ClientConfig;
 pub use environment::default_flags;
 pub use error::ConfigError;
@@ -52,6 +52,7 @@ pub struct Config {
     pub commit_interval: u32,
     pub rules: RulesConfig,
     pub prune: Prune,
+    pub history_share: Option<ShareChoice>,
     /// Δs.
     pub snapshot_interval: NonZeroU32,
     /// k.
@@ -137,9 +138,11 @@ impl Config {
             _ => (1000, 500),
         };
         let indexes = IndexConfig::read(&settings)?;
+        let prune = chain::read_prune(&settings, indexes.transactions, &mut notes)?;
         Ok(Self {
             chain_dir: settings.chain_dir(),
-            prune: chain::read_prune(&settings, indexes.transactions, &mut notes)?,
+            prune,
+            history_share: ShareChoice::read(&settings, prune, &mut notes)?,
             commitment: settings.read("commitment", "header or coinbase", |it| it.parse().ok())?,
             commit_interval: settings.number("commitinterval")?.unwrap_or(1),
             rules: RulesConfig::read(&settings)?,

@@ -1,9 +1,12 @@
 //! What sets one chain apart from another: Bitcoin Core's `CChainParams`.
 
+use std::num::NonZeroU32;
+
 use bitcoin::block::Header;
 use bitcoin::constants::genesis_block;
 use bitcoin::p2p::Magic;
 use bitcoin::{Amount, CompactTarget, Network, Target};
+use secureprune_bitcoin::history::{EPOCH_LENGTH, Epoch};
 
 use super::{Form, Height};
 
@@ -24,6 +27,8 @@ pub struct Params {
     /// The easiest target allowed (Core's `powLimit`).
     pub pow_limit: Target,
     pub next_target: NextTarget,
+    /// The blocks that go into one coded share.
+    pub epoch_length: NonZeroU32,
 }
 
 /// The target of a block, given its height, its time stamp, its parent, and the headers before that,
@@ -112,7 +117,13 @@ impl Params {
             pow_limit: Target::MAX_ATTAINABLE_REGTEST,
             // Regtest never retargets.
             next_target: |_, _, parent, _| parent.bits,
+            epoch_length: EPOCH_LENGTH,
         }
+    }
+
+    /// The epoch of the block at `height`.
+    pub fn epoch(&self, height: Height) -> Epoch {
+        Epoch::containing(height.to_u32(), self.epoch_length)
     }
 }
 

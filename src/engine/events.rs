@@ -39,7 +39,7 @@ pub enum Event {
     MempoolChanged(mempool::Change),
     /// The user or a wallet has submitted one that the mempool had.
     TransactionResubmitted(Txid),
-    /// The snapshots held, their proofs or the first block held have changed.
+    /// The snapshots held, their proofs, the shares or the first block held have changed.
     SnapshotsChanged,
     /// An index or a stock peer that held pruning back has moved on.
     IndexAdvanced,

@@ -7,6 +7,7 @@ mod block_tests;
 mod blocks;
 pub mod coinproof;
 mod events;
+mod history;
 #[cfg(test)]
 mod index_tests;
 mod indexes;
@@ -40,9 +41,10 @@ use crate::base::disk::{Durability, StoreError};
 use crate::base::lock_order::{Rank, RankedMutex};
 use crate::base::{Clock, Shutdown};
 use crate::chain::{self, Chain, SetProver};
-use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig};
+use crate::config::{ChainCheck, Config, IndexConfig, Prune, Reindex, RulesConfig, ShareChoice};
 use crate::consensus::deployments::UnknownForks;
 use crate::consensus::{Form, Height, Params};
+use crate::history::History;
 use crate::mempool::{Mempool, Policy};
 use crate::snapshot::{Downloads, SnapshotStore};
 use crate::store::{Layout, Salvage};
@@ -52,6 +54,7 @@ pub struct Settings {
     pub params: Params,
     pub retention: Retention,
     pub prune: Prune,
+    pub history_share: Option<ShareChoice>,
     /// In the coinbase form, our blocks commit at the multiples of this and at snapshot heights. With 0,
     /// none does.
     pub commit_interval: u32,
@@ -76,6 +79,7 @@ impl Settings {
                 config.snapshot_confirmations.get(),
             )?,
             prune: config.prune,
+            history_share: config.history_share,
             commit_interval: config.commit_interval,
             assume_valid: config.assume_valid,
             indexes: config.indexes,
@@ -85,6 +89,15 @@ impl Settings {
             reindex: config.storage.reindex,
             start_check: config.storage.start_check,
         })
+    }
+
+    /// The number at whose multiples pruning stops, so that it deletes whole files.
+    fn blocks_in_a_file(&self) -> u32 {
+        let (interval, epoch) = (self.retention.interval(), self.params.epoch_length.get());
+        match self.history_share.is_none() || interval.is_multiple_of(epoch) {
+            true => interval,
+            false => epoch,
+        }
     }
 
     /// Refuses to run an archive node on data whose blocks start at `first_held`.
@@ -140,6 +153,7 @@ pub struct Engine {
     pub indexes: Indexes,
     pub snapshots: Arc<SnapshotStore>,
     pub downloads: Downloads,
+    pub history: History,
     pub prover: SetProver,
     pub clock: Arc<Clock>,
     pub events: Arc<Events>,
@@ -190,7 +204,7 @@ impl Engine {
         let options = chain::Options {
             layout: layout.clone(),
             params: settings.params.clone(),
-            interval: settings.retention.interval(),
+            interval: settings.blocks_in_a_file(),
             durability,
             clock: Arc::clone(&clock),
             surroundings: Box::new(repair::Aid {
@@ -207,6 +221,7 @@ impl Engine {
             mempool: RankedMutex::new(Rank::Mempool, Mempool::new(settings.mempool.clone())),
             snapshots,
             downloads: Downloads::open(&folder, form)?,
+            history: History::open(layout, settings.history_share, durability)?,
             prover: SetProver::open(&layout.prover()),
             clock,
             events,
@@ -235,7 +250,7 @@ impl Engine {
         Ok(engine)
     }
 
-    /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
+    /// See [`Layout::size_on_disk`].
     pub fn size_on_disk(&self) -> u64 {
         Layout::new(&self.directory, self.settings.blocks_dir.as_deref()).size_on_disk()
     }

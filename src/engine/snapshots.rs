@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use secureprune_accumulator::Element;
+use secureprune_bitcoin::history::Epoch;
 use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::{debug, info, warn};
 
@@ -15,6 +16,7 @@ use crate::base::failpoint;
 use crate::chain::BlockIndex;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Entry, Height};
+use crate::history::Stay;
 use crate::snapshot::prune::{self, Job, Plan, Position};
 use crate::snapshot::{self, CheckError, Snapshot};
 
@@ -38,6 +40,8 @@ pub struct SnapshotStatus {
 struct Overview {
     position: Position,
     plan: Plan,
+    /// The epoch whose share pruning waits for.
+    to_share: Option<Epoch>,
     /// On the live chain, ascending.
     live: Vec<Arc<Snapshot>>,
     provisional: Option<Arc<Snapshot>>,
@@ -95,10 +99,8 @@ impl Engine {
             .job
             .map(|(Job::Build(height) | Job::Prove(height))| height);
         let is_automatic = self.settings.prune == Prune::Automatic;
-        job.or(overview
-            .plan
-            .confirmed
-            .filter(|_| is_automatic && prune_target(&overview, Height::MAX).is_some()))
+        let is_pruning = is_automatic && prune_target(&overview, Height::MAX).is_some();
+        job.or((overview.plan.confirmed).filter(|_| is_pruning || overview.to_share.is_some()))
     }
 
     /// A snapshot that peers may have: proved, and on the live chain.
@@ -212,6 +214,10 @@ impl Engine {
     }
 
     fn maintain(&self) -> Result<bool, StoreError> {
+        let to_share = (self.history.own).and_then(|_| self.overview(&self.chain.read()).to_share);
+        if let Some(epoch) = to_share {
+            return self.make_share(epoch).map(|()| true);
+        }
         if self.settings.prune == Prune::Automatic && self.prune(self.snapshots.awaited())? {
             return Ok(true);
         }
@@ -239,7 +245,7 @@ impl Engine {
             && let Some(snapshot) = overview.at(height)
         {
             self.prove_snapshot(snapshot)?;
-        } else {
+        } else if !self.maintain_history()? {
             self.log_missing_commitment();
             self.chain.reclaim(SLACK)?;
             return self.discard_overtaken_downloads().map(|()| false);
@@ -307,14 +313,23 @@ impl Engine {
                 0
             }
         };
-        let plan = prune::plan(
+        let mut plan = prune::plan(
             position,
             index.snapshot_schedule(position.retention),
             &held,
             tail_bytes,
         );
+        if let Some(open) = plan.confirmed.and_then(|at| self.open_epoch_at(index, at)) {
+            let first = Height::new(open.first()).max(position.first_held);
+            // Genesis goes only with block 1.
+            plan.first_needed = match open.first() {
+                1 => position.first_held,
+                _ => plan.first_needed.min(first),
+            };
+        }
         Overview {
             position,
+            to_share: plan.confirmed.and_then(|at| self.urgent_epoch(index, at)),
             plan,
             live,
             provisional,
@@ -382,9 +397,13 @@ impl Engine {
             let events = Arc::clone(&self.events);
             self.allowed_prune_target(limit, move || events.publish(&Event::IndexAdvanced))
         };
-        let Some((confirmed, _)) = target() else {
+        let Some((confirmed, goal)) = target() else {
             return Ok(false);
         };
+        let start = self.chain.read().live().first_held();
+        if !self.check_shares(start..goal)? {
+            return Ok(true);
+        }
         if !self.snapshots.is_intact(&confirmed) {
             return self.discard_damaged(&confirmed).map(|()| true);
         }
@@ -395,7 +414,12 @@ impl Engine {
             writer.prune(confirmed.block, confirmed.anchor(), first_held)?;
             drop(writer);
             let height = confirmed.block.height;
-            info!("Snapshot {height} is confirmed; pruned the blocks below height {first_held}");
+            if first_held > start || self.history.own.is_none() {
+                info!(
+                    "Snapshot {height} is confirmed; pruned the blocks below height {first_held}"
+                );
+                self.sweep_restored(Stay::Asked)?;
+            }
             self.chain.reclaim(SLACK_AFTER_PRUNING)?;
         }
         Ok(true)

@@ -23,6 +23,7 @@ impl Settings {
             params: Params::regtest(),
             retention,
             prune,
+            history_share: None,
             commit_interval: 1,
             assume_valid: true,
             indexes: Default::default(),

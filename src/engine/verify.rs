@@ -12,7 +12,7 @@ use crate::base::disk::StoreError;
 use crate::base::pools::Pool;
 use crate::chain::CoinsView;
 use crate::config::{ChainCheck, CheckDepth};
-use crate::consensus::Form;
+use crate::consensus::{Form, Height};
 
 impl Engine {
     /// Runs `check`, and says whether all is sound now. Damaged blocks are mended or asked for. Wrong
@@ -25,6 +25,7 @@ impl Engine {
         }
         if check.coins {
             self.check_coins(&self.chain.view())?;
+            self.check_shares(Height::GENESIS..Height::MAX)?;
         }
         Ok(is_sound)
     }

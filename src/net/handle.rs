@@ -10,9 +10,13 @@ use super::bans::{Ban, BanFileError, Bans, Subnet};
 use super::driver::Driver;
 use super::logic::{Dial, Logic};
 use super::report::{
-    Framing, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress, Totals,
-    UploadTarget,
+    Framing, HistoryReport, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress,
+    Totals, UploadTarget,
 };
+use crate::consensus::BlockId;
+
+/// Pruned blocks cannot be had. Where any shares are on offer, this says what they lack.
+pub struct Shortage(pub Option<String>);
 
 /// A running network. Every method blocks, most of them briefly.
 pub struct Handle {
@@ -90,6 +94,38 @@ impl Handle {
             // The answer must not lag behind a state that the caller has just seen.
             logic.plan();
             logic.progress()
+        })
+    }
+
+    pub fn history(&self) -> HistoryReport {
+        self.driver.change(|logic| {
+            logic.plan_afresh();
+            logic.history_report()
+        })
+    }
+
+    /// Begins to fetch a block, first from `peer`. False if too many are awaited.
+    pub fn fetch_block(&self, block: BlockId, peer: Option<PeerId>) -> bool {
+        (self.driver).change(|logic| logic.history_mut().fetch_block(block, peer))
+    }
+
+    /// Waits until the pruned `blocks` are restored, or the wait `is_cancelled`. The caller pins them.
+    pub fn restore(
+        &self,
+        blocks: &[BlockId],
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Result<(), Shortage> {
+        let key = (self.driver).change(|logic| logic.history_mut().start_rescan(blocks.to_vec()));
+        self.driver.wait_while(|logic| {
+            let errand = logic.history().errand(key);
+            errand.is_some_and(|it| it.waiting_for.is_none()) && !is_cancelled()
+        });
+        self.driver.change(|logic| {
+            let errand = logic.history().errand(key);
+            logic.history_mut().end(key);
+            errand.map_or(Ok(()), |it| {
+                Err(Shortage(it.waiting_for.filter(|_| logic.has_shares())))
+            })
         })
     }
 

@@ -44,6 +44,7 @@ pub fn find(engine: &Engine, item: Inventory) -> Option<Message> {
         Inventory::Block(hash) | Inventory::WitnessBlock(hash) if is_served(engine, hash) => {
             readable(engine.chain.raw_block(hash))?.map(Message::Block)
         }
+        Inventory::WitnessBlock(hash) => restored_block(engine, hash).map(Message::Block),
         Inventory::Transaction(txid) | Inventory::WitnessTransaction(txid) => {
             let mut pool = engine.mempool.lock();
             pool.mark_broadcast(&txid);
@@ -100,6 +101,16 @@ pub fn is_servable(index: &BlockIndex, block: &Entry) -> bool {
     index.is_validated(block.hash)
         && !index.rests_on_staged(block.id())
         && (is_recent || index.headers.contains(tip, block.id()))
+}
+
+/// Peers ask for such a block by our `sharelist`, and know that nothing vouches for its proofs.
+fn restored_block(engine: &Engine, hash: BlockHash) -> Option<Vec<u8>> {
+    let block = {
+        let index = engine.chain.read();
+        let block = index.headers.get(hash)?.id();
+        index.depth(index.live(), block).map(|_| block)?
+    };
+    readable(engine.history.restored.read(block))?
 }
 
 fn is_recent(engine: &Engine, hash: BlockHash, depth: u32) -> bool {

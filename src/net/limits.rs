@@ -23,7 +23,7 @@ pub const MESSAGE_COST: usize = 1_024;
 pub const SEND_BYTES: usize = 10_000_000;
 /// Blocks, their hints and transactions that one peer has asked for and not yet been sent.
 pub const QUEUED_ITEMS: usize = 50_000;
-/// The same for all other requests: headers, manifests, chunks and pings.
+/// The same for all other requests: headers, manifests, chunks, shares and pings.
 pub const QUEUED_REQUESTS: usize = 1_024;
 /// The same for coin proofs.
 pub const QUEUED_COIN_PROOFS: usize = 16;
@@ -60,6 +60,11 @@ pub const DENIALS: u32 = 4;
 pub const WITHDRAWALS: u32 = 64;
 /// What a withdrawal counts for once the peer has sent the manifest, and so has granted a lease.
 pub const BROKEN_LEASE: u32 = 16;
+
+/// Pruned blocks, or their stripes, that are being fetched at once.
+pub const HISTORY_SEARCHES: usize = 8;
+/// Blocks that `getblockfrompeer` has asked for, and that have not come.
+pub const ASKED_BLOCKS: usize = 1_024;
 
 /// Transactions that one peer has announced and we have not yet asked for.
 pub const ANNOUNCED_TRANSACTIONS: usize = 25_000;
@@ -219,6 +224,8 @@ mod tests {
             ("Blocks that wait in memory for their branch", WAITING_BYTES),
             ("Denials of a claimed block", DENIALS as usize),
             ("Chunks asked of a peer", CHUNKS_IN_FLIGHT),
+            ("Pruned blocks or stripes fetched at once", HISTORY_SEARCHES),
+            ("Blocks that `getblockfrompeer` awaits", ASKED_BLOCKS),
             ("Unfinished snapshots on disk", DOWNLOADS),
             ("Snapshot size", SNAPSHOT_BYTES_PER_BLOCK as usize),
             ("Offers withdrawn during a join", WITHDRAWALS as usize),

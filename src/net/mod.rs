@@ -23,10 +23,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use bans::{BanFileError, Subnet};
-pub use handle::Handle;
+pub use handle::{Handle, Shortage};
 pub use report::{
-    Framing, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress, Session,
-    UploadTarget,
+    Framing, HistoryRange, KnownAddress, LocalAddress, Origin, OrphanInfo, PeerInfo, Progress,
+    Rebuild, Session, UploadTarget,
 };
 
 use crate::config::Config;

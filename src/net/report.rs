@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bitcoin::Transaction;
 use bitcoin::p2p::ServiceFlags;
+use secureprune_bitcoin::history::Coverage;
 use serde::Serialize;
 
 use super::PeerId;
@@ -198,4 +199,44 @@ pub enum Stage {
     Downloading,
     Verifying,
     Validating,
+    /// Blocks that every peer has pruned are being made from shares. `blocks` and `blocks_needed` are
+    /// then the heights of the tip and of the goal.
+    Rebuilding,
+}
+
+/// What can be had of each block, and what is being fetched.
+pub struct HistoryReport {
+    pub ranges: Vec<HistoryRange>,
+    pub rebuilding: Vec<Rebuild>,
+}
+
+/// Heights of which the same is held.
+pub struct HistoryRange {
+    /// This node has the blocks.
+    pub is_held: bool,
+    pub peers: Coverage,
+    /// With what this node has. These are the range's heights.
+    pub together: Coverage,
+}
+
+/// Pruned blocks that are being fetched.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Rebuild {
+    pub purpose: Purpose,
+    /// The first that has not come, and the last.
+    pub height: Height,
+    pub last: Height,
+    /// What is lacking, if that holds it up.
+    pub waiting_for: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Purpose {
+    Sync,
+    Rescan,
+    /// `getblockfrompeer`.
+    Block,
+    /// To make this node's own.
+    Share,
 }

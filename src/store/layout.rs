@@ -45,6 +45,15 @@ impl Layout {
         self.directory.join("blocks/snapshots")
     }
 
+    pub fn shares(&self) -> PathBuf {
+        self.directory.join("blocks/shares")
+    }
+
+    /// The folder of pruned blocks that have been fetched again.
+    pub fn restored(&self) -> PathBuf {
+        self.directory.join("blocks/restored")
+    }
+
     pub fn indexes(&self) -> PathBuf {
         self.directory.join("indexes")
     }
@@ -53,12 +62,14 @@ impl Layout {
         self.indexes().join("prover")
     }
 
-    /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots and prover table.
+    /// The bytes of the chain's files: blocks, undo data, headers, coins, snapshots, shares and prover
+    /// table.
     pub fn size_on_disk(&self) -> u64 {
         let files = self.block_files().unwrap_or_default();
         let files = files.into_iter().chain([FileId::Headers]);
         (files.map(|file| self.path(file)))
             .chain([self.chainstate(), self.snapshots(), self.prover()])
+            .chain([self.shares(), self.restored()])
             .map(|part| disk::disk_usage(&part))
             .sum()
     }
@@ -139,14 +150,6 @@ impl Layout {
 }
 
 fn files_in(folder: &Path) -> Result<Vec<FileId>, StoreError> {
-    let entries = match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        other => other.at(folder)?,
-    };
-    let mut files = Vec::new();
-    for entry in entries {
-        let name = entry.at(folder)?.file_name();
-        files.extend(name.to_str().and_then(FileId::from_name));
-    }
-    Ok(files)
+    let file = |path: PathBuf| FileId::from_name(path.file_name()?.to_str()?);
+    Ok(disk::list(folder)?.into_iter().filter_map(file).collect())
 }

@@ -27,6 +27,7 @@ mod overview;
 mod pruned;
 mod registry;
 mod rescan;
+mod restore;
 mod select;
 mod settings;
 mod sign;

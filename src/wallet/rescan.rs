@@ -45,17 +45,10 @@ impl Wallet {
         let (timestamp, earlier) = (import.timestamp, state.gaps.clone());
         let _scanning = import.descriptor.is_ranged().then(|| state.begin_scan());
         let records = state.keys.records_for(import)?;
-        {
-            let index = self.engine.chain.read();
-            let blocks = index.headers.get(state.tip.hash).into_iter();
-            let blocks = blocks.flat_map(|tip| index.headers.ancestors(tip));
-            let recent = blocks.filter(|b| u64::from(b.header.time) + TIME_WINDOW >= timestamp);
-            let first = recent.last().map_or(Height::MAX, |block| block.height);
-            state.gaps.add(Gap::new(first, state.tip.height));
-            // Keys from elsewhere may have been used in any block, whatever their timestamp.
-            let last_pruned = index.active().first_held() - 1;
-            state.gaps.add(Gap::new(Height::GENESIS, last_pruned));
-        }
+        state.gaps.add(state.blocks_since(timestamp));
+        // Keys from elsewhere may have been used in any block, whatever their timestamp.
+        let last_pruned = self.engine.chain.read().active().first_held() - 1;
+        state.gaps.add(Gap::new(Height::GENESIS, last_pruned));
         if state.furthest.take().is_some() || state.gaps != earlier {
             state.save_if_possible();
         }
@@ -150,6 +143,16 @@ impl Wallet {
 }
 
 impl State {
+    /// The blocks in which keys that were made at `timestamp` can have been used.
+    pub fn blocks_since(&self, timestamp: u64) -> Gap {
+        let headers = &self.engine.chain.read().headers;
+        let blocks = headers.get(self.tip.hash).into_iter();
+        let blocks = blocks.flat_map(|tip| headers.ancestors(tip));
+        let recent = blocks.filter(|b| u64::from(b.header.time) + TIME_WINDOW >= timestamp);
+        let first = recent.last().map_or(Height::MAX, |block| block.height);
+        Gap::new(first, self.tip.height)
+    }
+
     /// Passes over the coin set, and again for as long as a find makes the wallet watch more scripts.
     pub(super) fn scan_coins(&mut self, view: &CoinsView<'_>) -> Result<(), StoreError> {
         let (mut watched, mut ours) = (0, Vec::new());

@@ -8,6 +8,7 @@ pub mod compact;
 mod encoding;
 pub mod form;
 mod header;
+pub mod history;
 pub mod message;
 mod mutation;
 pub mod retention;

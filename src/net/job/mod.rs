@@ -1,6 +1,7 @@
 //! The slow work that the logic hands out: whatever reads the disk, verifies or waits for the chain.
 
 mod downloads;
+mod history;
 mod serve;
 mod transactions;
 
@@ -14,6 +15,7 @@ use secureprune_bitcoin::form::Manifest;
 use secureprune_bitcoin::message::{Message, Offer};
 use secureprune_bitcoin::snapshot::ManifestHash;
 
+pub use history::{HistoryJob, HistoryOutcome, Material};
 pub use serve::{Wanted, reply_size};
 pub use transactions::{Grounds, Relayed, TransactionVerdict};
 
@@ -91,6 +93,7 @@ pub enum Job {
         peer: PeerId,
         request: coinproof::Request,
     },
+    History(HistoryJob),
 }
 
 /// What a job has found. A fault of our own disk is no outcome: it stops the node.
@@ -144,6 +147,7 @@ pub enum Outcome {
         replies: Vec<Message>,
         rest: VecDeque<Wanted>,
     },
+    History(HistoryOutcome),
 }
 
 /// A thread that runs jobs. One worker's jobs run in order; those of different workers may overlap.
@@ -155,16 +159,18 @@ pub enum Worker {
     Mempool,
     Serving,
     Proving,
+    History,
 }
 
 impl Worker {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Blocks,
         Self::Chain,
         Self::Snapshots,
         Self::Mempool,
         Self::Serving,
         Self::Proving,
+        Self::History,
     ];
 }
 
@@ -186,6 +192,7 @@ impl Job {
             Self::AcceptTransaction { .. } | Self::AcceptPair { .. } => Worker::Mempool,
             Self::Serve { .. } => Worker::Serving,
             Self::ProveCoins { .. } => Worker::Proving,
+            Self::History(_) => Worker::History,
         }
     }
 
@@ -287,6 +294,7 @@ impl Job {
                 replies: vec![crate::engine::coinproof::answer(engine, &request)],
                 rest: VecDeque::new(),
             },
+            Self::History(job) => Outcome::History(job.run(engine)?),
         })
     }
 }

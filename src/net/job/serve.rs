@@ -33,6 +33,7 @@ pub enum Wanted {
     },
     Manifest(ManifestHash),
     Chunk(ManifestHash, u32),
+    Share(BlockHash),
     Filters(FilterRequest),
 }
 
@@ -40,6 +41,7 @@ pub enum Wanted {
 pub fn reply_size(message: &Message) -> usize {
     64 + match message {
         Message::Block(bytes) | Message::Chunk { bytes, .. } => bytes.len(),
+        Message::Share { piece, .. } => piece.as_ref().map_or(0, |piece| piece.size()),
         Message::Tx(transaction) => transaction.total_size(),
         Message::CmpctBlock(block) => {
             let prefilled = block.prefilled_txs.iter().map(|it| it.tx.total_size());
@@ -110,6 +112,10 @@ pub fn serve(engine: &Engine, queue: &mut VecDeque<Wanted>, limit: usize) -> Vec
                         .chunks(MAX_INVENTORY)
                         .map(|part| Message::Inv(part.to_vec())),
                 );
+            }
+            Wanted::Share(block) => {
+                let piece = engine.own_piece(block).map(Box::new);
+                replies.push(Message::Share { block, piece });
             }
             Wanted::Manifest(hash) => {
                 let reply = engine.served_snapshot(hash).and_then(|snapshot| {

@@ -3,10 +3,14 @@
 use bitcoin::p2p::ServiceFlags;
 use secureprune_bitcoin::message::Message;
 
+use super::availability::Availability;
 use super::connections::Dialler;
+use super::history::HistoryManager;
 use super::{Dial, DisconnectReason, Link, Logic, services};
 use crate::net::bans::Bans;
-use crate::net::report::{KnownAddress, LocalAddress, OrphanInfo, Progress, UploadTarget};
+use crate::net::report::{
+    HistoryReport, KnownAddress, LocalAddress, OrphanInfo, Progress, UploadTarget,
+};
 use crate::net::{PeerId, PeerInfo};
 
 impl Logic {
@@ -56,6 +60,28 @@ impl Logic {
 
     pub fn progress(&self) -> Option<Progress> {
         self.join.progress().cloned()
+    }
+
+    /// Plans, without waiting to hear of what the caller has just seen the engine do.
+    pub fn plan_afresh(&mut self) {
+        self.history.engine_changed();
+        self.plan();
+    }
+
+    pub fn history_report(&self) -> HistoryReport {
+        (self.history).report(&self.cx, Availability::new(&self.headers, &self.offers))
+    }
+
+    pub fn has_shares(&self) -> bool {
+        self.history.has_shares(&self.cx)
+    }
+
+    pub fn history(&self) -> &HistoryManager {
+        &self.history
+    }
+
+    pub fn history_mut(&mut self) -> &mut HistoryManager {
+        &mut self.history
     }
 
     pub fn dialler(&mut self) -> &mut Dialler {

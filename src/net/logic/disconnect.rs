@@ -105,6 +105,8 @@ pub enum DisconnectReason {
     WrongChunk(u32),
     #[error("its snapshot proof fails")]
     WrongProof,
+    #[error("its copy or share of block {0} is false")]
+    FalseHistory(Height),
 }
 
 /// It falls on a connection and the address that was dialled, never on a block or manifest hash.
@@ -196,7 +198,8 @@ impl DisconnectReason {
             | Self::WrongManifest
             | Self::FalseSnapshot(_)
             | Self::WrongChunk(_)
-            | Self::WrongProof => Blame::Liar,
+            | Self::WrongProof
+            | Self::FalseHistory(_) => Blame::Liar,
         }
     }
 }

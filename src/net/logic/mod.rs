@@ -21,6 +21,7 @@ mod control;
 mod disconnect;
 mod feeding;
 mod headers;
+mod history;
 mod in_flight;
 mod io;
 mod join;
@@ -62,6 +63,7 @@ use connections::ConnectionManager;
 use context::Context;
 use feeding::FeedManager;
 use headers::HeaderManager;
+use history::HistoryManager;
 use join::JoinManager;
 use offers::{OfferManager, block_of};
 use repair::RepairManager;
@@ -85,6 +87,7 @@ pub struct Logic {
     compact: CompactManager,
     repair: RepairManager,
     join: JoinManager,
+    history: HistoryManager,
     transactions: TransactionManager,
     serving: ServingManager,
 }
@@ -102,6 +105,7 @@ impl Logic {
             compact: CompactManager::new(&net),
             repair: RepairManager::default(),
             join: JoinManager::new(&engine, rejoin),
+            history: HistoryManager::default(),
             transactions: TransactionManager::new(&net),
             serving: ServingManager::new(&net),
             cx: Context::new(engine, &net, seed),
@@ -145,9 +149,15 @@ impl Logic {
             }
             Input::Flushed(id) => self.serving.flushed(id),
             Input::Done(outcome) => self.job_done(outcome),
-            Input::EngineChanged => self.offers.engine_changed(),
+            Input::EngineChanged => {
+                self.offers.engine_changed();
+                self.history.engine_changed();
+            }
             Input::BlockConnected(block) => self.transactions.block_connected(&block),
-            Input::BlockRefused(hash, refusal) => self.blocks.block_refused(cx, hash, refusal),
+            Input::BlockRefused(hash, refusal) => {
+                self.history.block_refused(hash, &refusal, &mut self.blocks);
+                self.blocks.block_refused(cx, hash, refusal);
+            }
             Input::FalseHints(hash) => self.blocks.hints_refused(cx, hash),
             Input::TransactionAccepted(txid) => self.transactions.accepted(txid),
             Input::Wake => {}
@@ -176,6 +186,7 @@ impl Logic {
         self.connections.check_chains(&mut self.cx, &self.headers);
         self.report_disconnects();
 
+        self.history.update(&mut self.cx);
         self.offers.tick(&mut self.cx, self.join.is_under_way());
         self.report_disconnects();
 
@@ -187,7 +198,7 @@ impl Logic {
         (self.join).tick(
             cx,
             available,
-            &mut self.blocks,
+            (&mut self.blocks, &mut self.history),
             expects_peers,
             is_connecting,
         );
@@ -227,6 +238,7 @@ impl Logic {
         let cx = &mut self.cx;
         cx.outbox.send(id, Message::SendHeaders);
         self.compact.handshake_done(cx, id);
+        self.history.handshake_done(cx, id);
         // Asked in this order, what the peer holds is known by the time that its headers are.
         self.offers.handshake_done(cx, id);
         self.headers.request(cx, id);
@@ -248,6 +260,7 @@ impl Logic {
             self.offers.peer_disconnected(id);
             self.compact.peer_disconnected(id);
             self.join.peer_disconnected(id);
+            self.history.peer_disconnected(id);
             self.transactions.peer_disconnected(id);
             self.serving.peer_disconnected(cx, id);
         }
@@ -266,6 +279,7 @@ impl Logic {
             compact,
             repair,
             join,
+            history,
             transactions,
             serving,
         } = self;
@@ -313,7 +327,9 @@ impl Logic {
             }
             Message::Block(bytes) => {
                 let joining = join.offer().as_ref().map(block_of);
-                if let Some(bytes) = repair.received_block(cx, id, bytes) {
+                if let Some(bytes) = history.received_block(cx, id, bytes)
+                    && let Some(bytes) = repair.received_block(cx, id, bytes)
+                {
                     blocks.received_block(cx, id, bytes, headers, joining)?;
                 }
             }
@@ -338,6 +354,7 @@ impl Logic {
             Message::NotFound(items) => {
                 transactions.received_notfound(id, &items);
                 let hashes = items.iter().filter_map(block_hash);
+                history.received_notfound(id, hashes.clone());
                 repair.received_notfound(cx, id, hashes.clone());
                 blocks.received_notfound(cx, id, hashes, Availability::new(headers, offers))?;
             }
@@ -358,6 +375,10 @@ impl Logic {
                 let was_requested = offers.received_nosnapshot(cx, id, manifest);
                 join.received_nosnapshot(cx, id, manifest, was_requested)?;
             }
+            Message::ShareList(holdings) => history.received_sharelist(id, holdings),
+            Message::Share { block, piece } => {
+                history.received_share(id, block, piece.map(|it| *it))
+            }
 
             Message::Ping(nonce) => serving.queue(id, [Request::Ping(nonce)])?,
             Message::Filters(message) => {
@@ -375,6 +396,7 @@ impl Logic {
             Message::GetBlocks(request) => serving.queue(id, [Request::Blocks(request)])?,
             Message::GetBlockTxn(request) => serving.received_getblocktxn(cx, id, request)?,
             Message::GetHints(list) => serving.queue(id, list.into_iter().map(Wanted::Hints))?,
+            Message::GetShare(block) => serving.queue(id, [Wanted::Share(block)])?,
             Message::GetSnapList => serving.queue(id, [Request::SnapList])?,
             Message::GetCoinProof(request) => serving.queue(id, [Request::CoinProof(request)])?,
             Message::Mempool => bloom::received_mempool(cx, id, serving)?,
@@ -452,6 +474,7 @@ impl Logic {
                 }
                 self.serving.served(cx, peer, replies, rest, offers);
             }
+            Outcome::History(outcome) => self.history.job_done(cx, outcome, &mut self.blocks),
         }
     }
 }

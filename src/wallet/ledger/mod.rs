@@ -16,6 +16,7 @@ use secureprune_bitcoin::Coin;
 pub use records::{Place, Receipt, Sighting, WalletTx};
 
 use super::keys::Keys;
+use crate::chain::FullBlock;
 use crate::chain::indexes::IndexedBlock;
 use crate::consensus::{BlockId, Height};
 
@@ -259,15 +260,44 @@ impl Ledger {
             .spent
             .iter()
             .filter(|coin| keys.owns(&coin.output.script_pubkey));
-        let ours: HashMap<OutPoint, &TxOut> =
-            ours.map(|coin| (coin.outpoint, &coin.output)).collect();
-        let spent =
-            |ledger: &Self, at: &OutPoint| ours.get(at).copied().or(ledger.output(at)).cloned();
+        let ours = ours
+            .map(|coin| (coin.outpoint, coin.output.clone()))
+            .collect();
+        self.record(keys, (block.id, &block.body), &ours, when);
+    }
+
+    /// The same for a block that has no undo data. What the history has said of its inputs stands.
+    pub(super) fn record_restored_block(
+        &mut self,
+        keys: &mut Keys,
+        block: (BlockId, &FullBlock),
+        when: Sighting,
+    ) {
+        let mut ours = HashMap::new();
+        for (txid, tx) in transactions(block.1) {
+            for (place, at) in (0..).zip(tx.input.iter().map(|it| it.previous_output)) {
+                let debit = self.get(&txid).and_then(|known| known.debits.get(&place));
+                let received = || self.receipt(&at.txid)?.outputs.get(&at.vout);
+                ours.extend(debit.or_else(received).map(|output| (at, output.clone())));
+            }
+        }
+        self.record(keys, block, &ours, when);
+    }
+
+    /// `ours` are those of the coins that the block spends which the history may lack.
+    fn record(
+        &mut self,
+        keys: &mut Keys,
+        (id, block): (BlockId, &FullBlock),
+        ours: &HashMap<OutPoint, TxOut>,
+        when: Sighting,
+    ) {
+        let spent = |ledger: &Self, at: &OutPoint| ours.get(at).or(ledger.output(at)).cloned();
         for (index, (txid, tx)) in (0..).zip(transactions(block)) {
             let place = Place {
-                block: block.id.hash,
-                height: block.id.height,
-                time: block.body.header.time,
+                block: id.hash,
+                height: id.height,
+                time: block.header.time,
                 index: Some(index),
             };
             let seen = self.get(&txid).map(|known| known.order);
@@ -388,7 +418,7 @@ impl Ledger {
 
     /// Moves the coins forward by one block.
     pub(super) fn connect_coins(&mut self, keys: &Keys, block: &IndexedBlock) {
-        for (txid, tx) in transactions(block) {
+        for (txid, tx) in transactions(&block.body) {
             for input in &tx.input {
                 self.coins.remove(&input.previous_output);
             }
@@ -409,7 +439,7 @@ impl Ledger {
 
     /// Moves the coins back by one block.
     pub(super) fn disconnect_coins(&mut self, keys: &Keys, block: &IndexedBlock) {
-        for (txid, tx) in transactions(block) {
+        for (txid, tx) in transactions(&block.body) {
             for (vout, _) in (0..).zip(&tx.output) {
                 self.coins.remove(&OutPoint { txid, vout });
             }
@@ -430,7 +460,6 @@ impl Ledger {
     }
 }
 
-fn transactions(block: &IndexedBlock) -> impl Iterator<Item = (Txid, &Transaction)> {
-    let txids = block.body.txids.iter().copied();
-    txids.zip(block.body.block.transactions())
+fn transactions(block: &FullBlock) -> impl Iterator<Item = (Txid, &Transaction)> {
+    block.txids.iter().copied().zip(block.block.transactions())
 }

@@ -1,4 +1,5 @@
-//! Peer messages: those of Bitcoin that securePrune uses, and its own for joining and coin proofs.
+//! Peer messages: those of Bitcoin that securePrune uses, and its own for joining, coin proofs and
+//! shares.
 
 mod filters;
 mod frame;
@@ -20,6 +21,7 @@ pub use self::filters::{
 pub use self::frame::{FrameError, FrameHead};
 use crate::coinproof::{CoinProof, Request};
 use crate::form;
+use crate::history::{Holding, Piece};
 use crate::snapshot::{Manifest, ManifestHash};
 
 /// The network's magic, `spRT`.
@@ -50,6 +52,8 @@ pub const MAX_OFFERS: usize = 8;
 pub const MAX_HINT_REQUESTS: usize = 1_000;
 /// The most hints in `hints`: a block has room for no more outputs, at nine bytes each.
 pub const MAX_HINTS: usize = 111_111;
+/// The most holdings in `sharelist`.
+pub const MAX_HOLDINGS: usize = 1_000;
 
 /// A snapshot that a peer says it can serve.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -183,6 +187,17 @@ pub enum Message {
     AnyManifest(Box<form::FileHead>),
     /// `coinproof` in either form. [`Message::from_payload_in`] gives this for one that is not empty.
     AnyCoinProof(Box<form::CoinProof>),
+    /// What the sender holds of the blocks that it has pruned. It comes unasked.
+    ShareList(Vec<Holding>),
+    /// Asks for the piece of the stripe that has this block.
+    GetShare(BlockHash),
+    /// Answers `getshare`.
+    Share {
+        /// The block.
+        block: BlockHash,
+        /// `None` where the sender has none.
+        piece: Option<Box<Piece>>,
+    },
     /// Any other command. Receivers ignore it.
     Unknown {
         /// The command: up to 12 ASCII characters.
@@ -208,6 +223,9 @@ impl Message {
                 | "coinproof"
                 | "gethints"
                 | "hints"
+                | "sharelist"
+                | "getshare"
+                | "share"
         )
     }
 
@@ -249,6 +267,9 @@ impl Message {
             Self::CoinProof(_) | Self::AnyCoinProof(_) => "coinproof",
             Self::GetHints(_) => "gethints",
             Self::Hints { .. } => "hints",
+            Self::ShareList(_) => "sharelist",
+            Self::GetShare(_) => "getshare",
+            Self::Share { .. } => "share",
             Self::Filters(message) => message.command(),
             Self::Unknown { command, .. } => command,
         }

@@ -5,12 +5,13 @@ use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inven
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::{
-    MAX_ADDRESSES, MAX_HEADERS, MAX_HINT_REQUESTS, MAX_HINTS, MAX_INVENTORY, MAX_LOCATOR,
-    MAX_OFFERS, MAX_USER_AGENT, Message, Offer, SnapList, stock,
+    MAX_ADDRESSES, MAX_HEADERS, MAX_HINT_REQUESTS, MAX_HINTS, MAX_HOLDINGS, MAX_INVENTORY,
+    MAX_LOCATOR, MAX_OFFERS, MAX_USER_AGENT, Message, Offer, SnapList, stock,
 };
 use crate::coinproof::{CoinProof, Request};
 use crate::encoding::{DecodeError, Input, Output, read_all};
 use crate::form::Form;
+use crate::history::{Holding, Piece};
 use crate::snapshot::{FileHead, MAX_CHUNK_SIZE, ManifestHash};
 
 impl Message {
@@ -111,6 +112,17 @@ impl Message {
                 block: input.stock()?,
                 hints: input.list("the hint count", MAX_HINTS, Input::stock)?,
             },
+            "sharelist" => {
+                Self::ShareList(input.list("the holding count", MAX_HOLDINGS, Holding::read)?)
+            }
+            "getshare" => Self::GetShare(input.stock()?),
+            "share" => Self::Share {
+                block: input.stock()?,
+                piece: match input.is_empty() {
+                    true => None,
+                    false => Some(Piece::read(input)?.into()),
+                },
+            },
             _ => Self::Unknown {
                 command: command.into(),
                 payload: std::mem::take(input).to_vec(),
@@ -188,6 +200,12 @@ impl Message {
             }
             Self::GetCoinProof(request) => out.extend(request.to_bytes()),
             Self::CoinProof(Some(proof)) => out.extend(proof.to_bytes()),
+            Self::ShareList(holdings) => out.put_list(holdings, Holding::write),
+            Self::GetShare(block) => out.put(block),
+            Self::Share { block, piece } => {
+                out.put(block);
+                piece.iter().for_each(|piece| piece.write(out));
+            }
             Self::Filters(message) => message.write(out),
             Self::GetHints(blocks) => out.put_list(blocks, Output::put),
             Self::Hints { block, hints } => {

@@ -73,7 +73,7 @@ pub fn body(ctx: &Context, entry: &Entry) -> RpcResult<Option<Body>> {
         let holds_all = ctx.engine.chain.read().active().first_held() == Height::GENESIS;
         return Ok(holds_all.then(|| Body::Genesis(ctx.engine.chain.params().genesis.clone())));
     }
-    Ok(ctx.engine.chain.block(entry.hash)?.map(Body::Held))
+    Ok(ctx.engine.any_block(entry.id())?.map(Body::Held))
 }
 
 /// A block's transactions, or Core's error for a block that is not held.
@@ -120,7 +120,7 @@ fn getblockheader(ctx: &Context, params: Params) -> RpcResult<HexOr<HeaderInfo>>
 }
 
 pub fn describe_header(ctx: &Context, entry: &Entry) -> RpcResult<HeaderInfo> {
-    let held = match ctx.engine.chain.block(entry.hash) {
+    let held = match ctx.engine.any_block(entry.id()) {
         Err(StoreError::Unreadable(_)) => None,
         other => other?,
     };
@@ -188,8 +188,7 @@ fn getextendedblock(ctx: &Context, params: Params) -> RpcResult<Hex> {
     }
     let bytes = ctx
         .engine
-        .chain
-        .raw_block(entry.hash)?
+        .any_raw_block(entry.id())?
         .ok_or_else(|| not_held(ctx, &entry))?;
     Ok(Hex(bytes))
 }

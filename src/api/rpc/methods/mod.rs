@@ -18,6 +18,7 @@ mod diagnostics;
 mod errors;
 mod fees;
 mod filters;
+mod history;
 mod indexes;
 mod known_addresses;
 mod mempool;
@@ -93,7 +94,7 @@ const CATEGORIES: &[(&str, &[&[Method]])] = &[
             peers::METHODS,
         ],
     ),
-    ("Snapshots", &[snapshots::METHODS]),
+    ("Snapshots", &[history::METHODS, snapshots::METHODS]),
     (
         "Util",
         &[

@@ -122,27 +122,62 @@ impl BlockManager {
         if !was_requested && !self.takes_unasked(cx, id, header, bytes.len(), headers)? {
             return Ok(());
         }
+        let is_welcome = cx.peers.is_stock(id) && self.waste.has_room(bytes.len());
+        self.take(cx, id, (hash, bytes, hints), joining, is_welcome);
+        Ok(())
+    }
+
+    /// Takes a block that peer `id` has helped to rebuild. One that the user `has_asked` for is stored
+    /// wherever it leads.
+    pub fn received_rebuilt(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        hash: BlockHash,
+        bytes: Vec<u8>,
+        has_asked: bool,
+    ) {
+        self.take(cx, id, (hash, bytes, Hints::NONE), None, has_asked);
+    }
+
+    /// Stores the block if it leads on or `is_welcome` anyway, and else lets it wait for its branch.
+    fn take(
+        &mut self,
+        cx: &mut Context,
+        id: PeerId,
+        (hash, bytes, hints): (BlockHash, Vec<u8>, Hints),
+        joining: Option<BlockId>,
+        is_welcome: bool,
+    ) {
         let index = cx.engine.chain.read();
         // The verdict on an earlier copy is on its way, and must not fall on this peer.
         let awaits_verdict = index.is_disputed(hash) && self.senders.contains_key(&hash);
         let entry = index.headers.get(hash);
         if awaits_verdict || index.has_body(hash) || self.storing.contains(&hash) {
-            return Ok(());
+            return;
         }
         // With no header it is on no peer's chain, and has been trimmed.
         let Some(entry) = entry else {
-            return Ok(());
+            return;
         };
-        let may_store = self.waiting.is_cleared(hash)
-            || self.leads_on(&index, entry, joining)
-            || cx.peers.is_stock(id) && self.waste.has_room(bytes.len());
+        let may_store =
+            is_welcome || self.waiting.is_cleared(hash) || self.leads_on(&index, entry, joining);
         drop(index);
         if may_store {
             self.store(cx, id, hash, bytes, hints);
         } else {
             self.waiting.add(hash, id, bytes);
         }
-        Ok(())
+    }
+
+    /// No verdict on the block is to fall on a peer.
+    pub fn forget_sender(&mut self, hash: BlockHash) {
+        self.senders.remove(&hash);
+    }
+
+    /// Has those of `blocks` dropped that no state stands on.
+    pub fn discard_soon(&mut self, blocks: Vec<BlockHash>) {
+        self.waste.excess.extend(blocks);
     }
 
     /// The block that comes next from this peer was rebuilt from a compact block. BIP152 lets a peer
@@ -337,6 +372,16 @@ impl BlockManager {
     /// Whether verdicts are still to come on blocks that have arrived.
     pub fn is_busy(&self) -> bool {
         self.has_chain_job || self.needs_validation || !self.storing.is_empty()
+    }
+
+    /// Whether blocks are on their way to the disk, or off it.
+    pub fn is_storing(&self) -> bool {
+        !self.storing.is_empty() || !self.waste.excess.is_empty()
+    }
+
+    /// Whether the peer's blocks are not taken for now, since too many have led nowhere.
+    pub fn is_paused(&self, cx: &Context, id: PeerId) -> bool {
+        self.waste.is_paused(cx, id)
     }
 
     /// Whether a copy of the block is here, or on its way to the disk.

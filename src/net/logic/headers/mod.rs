@@ -332,6 +332,12 @@ impl HeaderManager {
         self.peers.values().any(|state| state.has_answered)
     }
 
+    /// Whether a peer has yet to say what its chain is.
+    pub fn awaits_first_answer(&self, cx: &Context) -> bool {
+        let is_unheard = |state: &PeerState| !state.has_answered && state.best.is_none();
+        (self.peers.iter()).any(|(id, state)| is_unheard(state) && !cx.peers.is_stock(*id))
+    }
+
     /// Whether the peer has more work than the active state, or has announced a block that may.
     pub fn is_ahead(&self, id: PeerId, index: &BlockIndex) -> bool {
         let has_more_work = |best: &Entry| best.work > index.tip().work;

@@ -1,4 +1,5 @@
-//! Reaching the chain with most work: block by block where that is possible, and else by a snapshot.
+//! Reaching the chain with most work: block by block where that is possible, and else by a snapshot
+//! or by [shares](super::history).
 //!
 //! The rules are in `docs/joining.md`.
 
@@ -24,6 +25,7 @@ use super::DisconnectReason;
 use super::availability::Availability;
 use super::blocks::BlockManager;
 use super::context::Context;
+use super::history::HistoryManager;
 use super::offers::OfferManager;
 use crate::chain::BlockIndex;
 use crate::engine::{Engine, ExpectedBlocks, InstallError};
@@ -219,7 +221,7 @@ impl JoinManager {
         &mut self,
         cx: &mut Context,
         available: Availability,
-        blocks: &mut BlockManager,
+        (blocks, history): (&mut BlockManager, &mut HistoryManager),
         expects_peers: bool,
         is_connecting: bool,
     ) {
@@ -227,7 +229,7 @@ impl JoinManager {
         let engine = Arc::clone(&cx.engine);
         let index = &*engine.chain.read();
         self.downloads.retry_too_large(cx.now);
-        let survey = Survey::take(self.view(cx, index, available, blocks));
+        let mut survey = Survey::take(self.view(cx, index, available, blocks));
         let since = |hash| self.needed_since.get(&hash).copied().unwrap_or(cx.now);
         let needed = survey
             .needed
@@ -246,6 +248,7 @@ impl JoinManager {
         self.phase.wait_for(awaited.unwrap_or_default());
         blocks.request_rivals(cx, index, available);
         blocks.end_requests(cx);
+        history.tick(cx, available, blocks, std::mem::take(&mut survey.stranded));
 
         (self.staged).tick(cx, index, blocks, &self.phase, survey.has_tail);
         let may_be_needed = !matches!(self.phase, Phase::Idle)
@@ -255,7 +258,7 @@ impl JoinManager {
 
         self.reporter.surveyed(&survey);
         let view = self.view(cx, index, available, blocks);
-        let progress = self.reporter.describe(view, &survey, expects_peers);
+        let progress = (self.reporter).describe(view, &survey, history.catch_up(), expects_peers);
         self.reporter.publish(progress, cx.now);
         if !self.is_under_way() {
             self.turns.reset();

@@ -13,7 +13,7 @@ use crate::chain::{BlockIndex, State};
 use crate::config::Prune;
 use crate::consensus::Height;
 use crate::net::logic::context::Context;
-use crate::net::report::{Progress, Stage};
+use crate::net::report::{Progress, Rebuild, Stage};
 
 /// The least time between two lines about one stage.
 const LOG_PAUSE: Duration = Duration::from_secs(1);
@@ -97,7 +97,13 @@ impl Reporter {
     }
 
     /// `None` if there is no join, and nothing that the node waits for.
-    pub fn describe(&self, view: View, survey: &Survey, expects_peers: bool) -> Option<Progress> {
+    pub fn describe(
+        &self,
+        view: View,
+        survey: &Survey,
+        rebuild: Option<Rebuild>,
+        expects_peers: bool,
+    ) -> Option<Progress> {
         let staged = view.index.staged();
         let mut progress = Progress {
             blocks_needed: view.cx.engine.settings.retention.confirmations(),
@@ -107,7 +113,10 @@ impl Reporter {
         match (view.join.phase.offer(), staged) {
             (Some(offer), _) => describe_download(view, offer, &mut progress),
             (None, Some(staged)) => describe_tail(view, staged, &mut progress),
-            (None, None) => progress.waiting_for = Some(self.need(view, survey, expects_peers)?),
+            (None, None) => match rebuild {
+                Some(rebuild) => describe_rebuild(view, rebuild, &mut progress),
+                None => progress.waiting_for = Some(self.need(view, survey, expects_peers)?),
+            },
         }
         Some(progress)
     }
@@ -126,6 +135,18 @@ impl Reporter {
             let has_peer = view.available.headers.has_any_peer_answered();
             (expects_peers && !has_peer).then(|| "a peer".into())
         }
+    }
+}
+
+fn describe_rebuild(view: View, rebuild: Rebuild, progress: &mut Progress) {
+    let Rebuild { height, last, .. } = rebuild;
+    if let Some(lack) = rebuild.waiting_for {
+        let need = format!("a peer that holds block {height}, or for more shares: {lack}");
+        progress.waiting_for = Some(need);
+    } else {
+        progress.state = Stage::Rebuilding;
+        progress.blocks = view.index.live().tip().height.to_u32();
+        progress.blocks_needed = last.to_u32();
     }
 }
 
@@ -216,6 +237,11 @@ fn log(progress: &Progress) {
             info!(
                 "Validating the blocks after height {height}: {blocks} done, {blocks_skipped} of them \
                  without scripts; {blocks_needed} confirm it"
+            );
+        }
+        (Stage::Rebuilding, _) => {
+            info!(
+                "Rebuilding pruned blocks from shares: {blocks} of {blocks_needed} are validated"
             );
         }
         (Stage::Downloading | Stage::Waiting, _) => {}

@@ -13,6 +13,7 @@ use super::View;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Entry, Height};
 use crate::net::PeerId;
+use crate::net::logic::history::Stranded;
 use crate::net::logic::offers::block_of;
 use crate::net::logic::services::is_stock_network;
 
@@ -68,6 +69,8 @@ pub struct Survey {
     pub blocks: Vec<Vec<BlockId>>,
     /// The first block that it lacks of each chain, whether a peer holds that or not.
     pub needed: Vec<BlockId>,
+    /// The chains for which shares are the only way.
+    pub stranded: Vec<Stranded>,
     pub route: Option<Route>,
     /// Some peer can take the staged state further, or has its tip.
     pub has_tail: bool,
@@ -152,6 +155,11 @@ impl Survey {
             survey.needed.extend(chain.next_live);
             let obstacle = chain.obstacle(missing.is_some());
             survey.obstacle = survey.obstacle.or(obstacle);
+            if chain.needs_shares(obstacle) {
+                let blocks = missing.clone().unwrap_or_default();
+                let tip = tip.id();
+                survey.stranded.push(Stranded { tip, blocks });
+            }
             if !chain.is_joining() && matches!(obstacle, None | Some(Obstacle::Withheld(_))) {
                 survey.blocks.extend(missing);
             }
@@ -185,6 +193,15 @@ impl Candidate<'_> {
     fn may_take_snapshots(&self) -> bool {
         let is_pruning = self.view.cx.engine.settings.prune != Prune::Archive;
         self.is_joining() || is_pruning && self.view.join.may_rejoin
+    }
+
+    /// Whether no snapshot will do, and no peer sends the next block. That holds while the blocks before
+    /// it are being validated too, so that fetching and validating overlap.
+    fn needs_shares(&self, obstacle: Option<Obstacle>) -> bool {
+        let is_pruned = |next| !self.view.cx.peers.ready().any(|it| self.holds(it, next));
+        !self.may_take_snapshots()
+            && (matches!(obstacle, Some(Obstacle::Withheld(_)))
+                || self.next_live.is_some_and(is_pruned))
     }
 
     /// The peers whose tip this is.

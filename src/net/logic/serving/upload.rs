@@ -75,6 +75,7 @@ impl UploadMeter {
             }
             Wanted::Item(Inventory::Block(hash) | Inventory::WitnessBlock(hash)) => Some(*hash),
             Wanted::Compact { block, .. } | Wanted::FilteredBlock { block, .. } => Some(*block),
+            Wanted::Share(block) => Some(*block),
             Wanted::Transactions(request) => Some(request.block_hash),
             Wanted::Chunk(manifest, _) => {
                 (cx.engine.served_snapshot(*manifest)).map(|it| it.block.hash)

@@ -7,7 +7,8 @@ use super::{Label, invalid, wallet};
 use crate::api::rpc::prelude::*;
 use crate::formats::descriptor;
 use crate::mempool::ChainView;
-use crate::wallet::{Gap, Import, Keychain};
+use crate::net::Shortage;
+use crate::wallet::{Gap, Import, Keychain, State, Wallet};
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -15,7 +16,8 @@ pub const METHODS: &[Method] = &[
         params: &[required("requests", Kind::Array)],
         about: "Adds descriptors, each as {\"desc\", \"timestamp\", \"active\", \"range\", \
                 \"next_index\", \"internal\", \"label\"}. Their coins are found in the coin set \
-                whatever the timestamp, and their history in the blocks held.",
+                whatever the timestamp, and their history in the blocks since then, pruned ones too \
+                if peers or shares have them.",
         run: &importdescriptors,
     },
     Method {
@@ -31,7 +33,8 @@ pub const METHODS: &[Method] = &[
             optional("start_height", Kind::Number),
             optional("stop_height", Kind::Number),
         ],
-        about: "Finds the wallet's coins afresh, and its history between two heights.",
+        about: "Finds the wallet's coins afresh, and its history between two heights. Pruned \
+                blocks are fetched from peers or shares, and not kept.",
         run: &rescanblockchain,
     },
     Method {
@@ -75,13 +78,19 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> 
             Ok(warnings)
         });
     let verdicts: Vec<RpcResult<Vec<String>>> = verdicts.collect();
-    if verdicts.iter().any(Result::is_ok) {
+    let imported = verdicts.iter().zip(timestamps).filter(|(it, _)| it.is_ok());
+    let mut lack = None;
+    if let Some(earliest) = imported.map(|(_, timestamp)| timestamp).min() {
+        let blocks = state.blocks_since(earliest);
+        let shortage = restore(ctx, &wallet, &mut state, blocks)?.err();
+        lack = shortage.and_then(|Shortage(lack)| lack);
         wallet.search(&mut state, None)?;
     }
     if state.is_scan_aborted() {
         return Err(Code::Misc.with("Rescan aborted by user."));
     }
-    let gaps = state.warnings(state.gaps_from(Height::GENESIS));
+    let mut gaps = state.warnings(state.gaps_from(Height::GENESIS));
+    gaps.extend(lack.as_deref().map(too_few_shares));
 
     let answers = verdicts.into_iter().map(|verdict| match verdict {
         Ok(mut warnings) => {
@@ -99,6 +108,23 @@ fn importdescriptors(ctx: &Context, params: Params) -> RpcResult<Vec<Imported>> 
         },
     });
     Ok(answers.collect())
+}
+
+/// Has the wallet read those of `blocks` that are pruned.
+fn restore(
+    ctx: &Context,
+    wallet: &Wallet,
+    state: &mut State,
+    blocks: Gap,
+) -> RpcResult<Result<(), Shortage>> {
+    let net = &ctx.node.net;
+    Ok(wallet.restore(state, blocks, |epoch, is_cancelled| {
+        net.restore(epoch, is_cancelled)
+    })?)
+}
+
+fn too_few_shares(lack: &str) -> String {
+    format!("The shares on offer are too few: {lack}.")
 }
 
 fn timestamp(request: &Map<String, Value>, now: u64) -> RpcResult<u64> {
@@ -282,11 +308,14 @@ fn rescanblockchain(ctx: &Context, params: Params) -> RpcResult<Rescanned> {
         return Err(invalid("stop_height must be greater than start_height"));
     }
     let active = ctx.engine.chain.read().active().clone();
-    if start < active.first_held() {
+    let restored = restore(ctx, &wallet, &mut state, Gap::new(start, stop))?;
+    if let (Err(Shortage(lack)), false) = (restored, state.is_scan_aborted()) {
         let why = "Can't rescan beyond pruned data. Use RPC call getblockchaininfo to determine your pruned height.";
-        return Err(Code::Misc.with(why));
+        let lack = lack.map(|lack| format!(" {}", too_few_shares(&lack)));
+        return Err(Code::Misc.with(format!("{why}{}", lack.unwrap_or_default())));
     }
-    wallet.search(&mut state, Some(Gap::new(start, stop)))?;
+    let held = Gap::new(start.max(active.first_held()), stop);
+    wallet.search(&mut state, Some(held))?;
     if state.is_scan_aborted() {
         return Err(Code::Misc.with("Rescan aborted."));
     }
