@@ -8,7 +8,7 @@ const COMMANDS: &str = "version verack ping pong addr getaddr inv getdata notfou
     headers sendheaders mempool tx block getsnaplist snaplist getmanifest manifest getchunk chunk \
     nosnapshot getcoinproof coinproof gethints hints wtxidrelay sendaddrv2 addrv2 feefilter \
     getblocks sendcmpct cmpctblock getblocktxn blocktxn \
-    getcfilters cfilter getcfheaders cfheaders getcfcheckpt cfcheckpt unknown";
+    getcfilters cfilter getcfheaders cfheaders getcfcheckpt cfcheckpt sharelist getshare share unknown";
 
 fn unframe(frame: &[u8]) -> Option<Message> {
     let (head, payload) = frame.split_first_chunk()?;

@@ -23,7 +23,7 @@ pub use serde_json::{Value, json};
 
 pub use experiments::{compare, demo, simulate};
 pub use harness::{
-    Auth, Commitment, Error, Join, Network, NetworkBuilder, NetworkDir, NetworkLock, Node,
+    Auth, Commitment, Error, History, Join, Network, NetworkBuilder, NetworkDir, NetworkLock, Node,
     NodeBuilder, PATIENCE, Port, Result, Rpc, Snapshot, Status, Topology, Workload, interrupt,
     wait_for, wait_until, wait_within,
 };

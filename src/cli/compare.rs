@@ -37,6 +37,9 @@ pub struct Args {
     /// Blocks that confirm a snapshot (k)
     #[arg(long, value_name = "BLOCKS", default_value_t = usual().snapshot_confirmations)]
     snapshot_confirmations: u32,
+    /// Shares needed to rebuild a block, and so the number of nodes that keep them
+    #[arg(long, value_name = "K", default_value_t = usual().history_share)]
+    history_share: u16,
     /// Newcomers timed for each headline figure; the median counts
     #[arg(long, default_value_t = usual().repeats)]
     repeats: u32,
@@ -58,6 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     options.growth = args.growth;
     options.snapshot_interval = args.snapshot_interval;
     options.snapshot_confirmations = args.snapshot_confirmations;
+    options.history_share = args.history_share;
     options.repeats = args.repeats;
     options.seed = args.seed;
     let bitcoind = args.bitcoind.locate()?;

@@ -323,6 +323,8 @@ fn a_bad_value_is_refused_with_its_flag() {
         "-rpcport=65536",
         "-prune=-1",
         "-snapshotinterval=0",
+        "-historyshare=1",
+        "-historyshare=1025",
         "-snapshotconfirmations=many",
         "-bind=nowhere",
         "-rpcbind=a/b",
@@ -337,6 +339,29 @@ fn a_bad_value_is_refused_with_its_flag() {
     }
     assert_refused("regtest=1", "-uacomment=a/b", "(a/b) contains unsafe");
     assert_refused("", "-regtest -port 5", "unexpected token '5'");
+}
+
+#[test]
+fn a_share_is_kept_only_by_a_node_that_prunes() {
+    let code = secureprune_bitcoin::history::Code::new(4).unwrap();
+    let choice = |flags| regtest("historyshare=4", flags).history_share;
+    assert_eq!(choice(""), Some(ShareChoice::AnyOf(code)));
+    assert_eq!(
+        choice("-historyshareindex=507"),
+        code.share(507).map(ShareChoice::Exactly)
+    );
+    for flags in ["-prune=0", "-historyshare=0", "-nohistoryshare"] {
+        assert_eq!(choice(flags), None, "{flags}");
+    }
+    assert_refused(
+        "regtest=1",
+        "-historyshare=4 -historyshareindex=508",
+        "expected 0 to 507",
+    );
+    assert_eq!(
+        notes_with(&regtest("historyshareindex=1", ""), "needs -historyshare"),
+        1
+    );
 }
 
 #[test]

@@ -105,7 +105,7 @@ impl Handle {
     }
 
     /// Begins to fetch a block, first from `peer`. False if too many are awaited.
-    pub fn fetch_block(&self, block: BlockId, peer: Option<PeerId>) -> bool {
+    pub fn fetch_block(&self, block: BlockId, peer: PeerId) -> bool {
         (self.driver).change(|logic| logic.history_mut().fetch_block(block, peer))
     }
 

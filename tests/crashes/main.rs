@@ -11,6 +11,8 @@ mod havoc;
 mod random;
 mod repair;
 #[cfg(feature = "failpoints")]
+mod shares;
+#[cfg(feature = "failpoints")]
 mod steps;
 
 use std::fs;

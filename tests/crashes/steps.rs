@@ -6,10 +6,10 @@ use secureprune_regtest::{Node, json};
 
 use crate::{assert_recovered, common, dial, mine_payments, pruned, reference};
 
-const FAULTS: [&str; 2] = ["kill", "full"];
+pub const FAULTS: [&str; 2] = ["kill", "full"];
 
 /// Restarts `node` so that it meets `fault` at `step`, runs `provoke`, and starts it again.
-fn crash(node: &mut Node, step: &str, fault: &str, provoke: impl FnOnce(&Node)) {
+pub fn crash(node: &mut Node, step: &str, fault: &str, provoke: impl FnOnce(&Node)) {
     let (step, skips) = step.split_once('#').unwrap_or((step, "0"));
     node.set_env("FAILPOINTS", format!("{step}={skips}*off->return({fault})"));
     if node.is_running() {

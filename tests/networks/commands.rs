@@ -253,3 +253,28 @@ fn mistakes_are_named() {
     site.run("stop 1");
     site.refuses("rpc 1 getblockcount", "node1 is stopped");
 }
+
+#[test]
+fn status_says_whether_history_is_recoverable() {
+    let site = Site::up("--nodes 4 --archive 1 --history-share 2");
+    site.run("stop node3");
+    site.run("mine 117");
+    site.wait_for("prune_height", json!([101, 101, 101, null]));
+    site.run("stop node2");
+    assert!(site.run("status").contains("History is recoverable"));
+
+    // The archive node has only the shares to catch up from.
+    assert!(site.run("start node3").contains("at height 117"));
+    site.run("stop node3");
+    site.run("stop node1");
+    let lack = "heights 1 to 100 lack 1 share (1 of 2 at hand)";
+    assert!(
+        site.run("status")
+            .contains(&format!("History is not recoverable: {lack}"))
+    );
+    assert_eq!(
+        site.json("status --json")["history"],
+        json!({"recoverable": false, "lacking": [lack]})
+    );
+    Site::new().refuses("up --history-share 1", "2..=1024");
+}

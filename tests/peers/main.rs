@@ -29,6 +29,7 @@ mod provisional;
 mod relay;
 mod repair;
 mod services;
+mod shares;
 mod side_chains;
 mod skipping;
 mod wire;

@@ -51,6 +51,7 @@ fn the_papers_chain_on_a_small_network_saves_85_percent() {
     let page = run.file("report.html");
     assert_eq!(page.matches("<svg").count(), 7);
     assert!(page.contains("closed form") && page.contains("Zoned distributed storage"));
+    assert!(page.contains("securePrune with shares"));
     for outside in ["<script", "<link", "src=", "href=", "url("] {
         assert!(!page.contains(outside), "the page has {outside}");
     }

@@ -9,7 +9,7 @@ use crate::common::{bitcoind_exe, secureprune, succeeds};
 
 /// Long enough for Core to prune, which it does only below its last 288 blocks.
 const SMALL: &str = "--blocks 429 --payments 8 --coins 100 --growth 1 --repeats 1 \
-                     --snapshot-interval 20 --snapshot-confirmations 10";
+                     --snapshot-interval 20 --snapshot-confirmations 10 --history-share 3";
 
 fn row<'a>(rows: &'a Value, wanted: &Value) -> &'a Value {
     let fields = wanted.as_object().unwrap();
@@ -59,6 +59,10 @@ fn check_small_run(form: &str, extra_bytes: u64) {
     assert!(fetched("secureprune_pruned") < fetched("core_full"));
     assert!(fetched("core_full") < fetched("secureprune_archive") || extra_bytes == 0);
     assert!(fetched("secureprune_no_assumevalid") < fetched("core_assumevalid"));
+    let shares = |field: &str| results["shares"][field].as_u64().unwrap();
+    assert_eq!(shares("pruned_blocks"), 399);
+    assert!(3 * shares("share_bytes") * 10 <= 11 * shares("pruned_block_bytes"));
+    assert!(fetched("secureprune_audit") > shares("pruned_block_bytes"));
     let backend = results["machine"]["backend"].as_str().unwrap();
     for words in [
         &format!("on the {backend} back end"),
@@ -66,6 +70,7 @@ fn check_small_run(form: &str, extra_bytes: u64) {
         "off on both",
         "With that database compacted",
         "to sync from genesis",
+        "from 3 such nodes",
     ] {
         assert!(summary.contains(words), "{summary}");
     }

@@ -12,7 +12,7 @@ mod workload;
 
 pub use commitment::Commitment;
 pub use error::{Error, Result};
-pub use network::{Network, NetworkBuilder, NetworkDir, NetworkLock, Topology};
+pub use network::{History, Network, NetworkBuilder, NetworkDir, NetworkLock, Topology};
 pub use node::{Join, Node, NodeBuilder, Port, Snapshot, Status};
 pub use rpc::{Auth, Rpc};
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use indicatif::DecimalBytes;
-use secureprune_regtest::{Network, Node, Snapshot, Status};
+use secureprune_regtest::{History, Network, Node, Snapshot, Status};
 use serde_json::{Value, json};
 
 use super::display::table;
@@ -57,6 +57,25 @@ fn state(node: &Node) -> State {
     }
 }
 
+/// Of the nodes that answer. `None` if there is none, or one stops meanwhile.
+fn history(network: &Network, states: &[State]) -> Option<History> {
+    let nodes = network.nodes().iter().zip(states);
+    let running =
+        nodes.filter_map(|(node, state)| matches!(state, State::Running(_)).then_some(node));
+    let running = Some(Vec::from_iter(running)).filter(|nodes| !nodes.is_empty())?;
+    History::of(running, 1).ok()
+}
+
+fn history_text(history: History) -> String {
+    match history.recoverable {
+        true => "History is recoverable: the running nodes can give every block.\n".into(),
+        false => format!(
+            "History is not recoverable: {}.\n",
+            history.lacking.join("; ")
+        ),
+    }
+}
+
 fn as_json(network: &Network, states: &[State]) -> Value {
     let entry = |(number, state): (usize, &State)| {
         let node = &network[number];
@@ -90,6 +109,7 @@ fn as_json(network: &Network, states: &[State]) -> Value {
         "nodes": Vec::from_iter(states.iter().enumerate().map(entry)),
         "commitment": network.commitment(),
         "topology": network.topology(),
+        "history": history(network, states),
         "groups": Vec::from_iter(network.groups().into_iter().map(names)),
     })
 }
@@ -127,6 +147,9 @@ fn as_text(network: &Network, states: &[State]) -> String {
                 ]
             }
         });
+    }
+    if network.keeps_shares() {
+        notes.extend(history(network, states).map(history_text));
     }
     let heads = [
         "node",

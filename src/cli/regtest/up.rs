@@ -34,6 +34,9 @@ struct Settings {
     /// Blocks on a snapshot before nodes prune for it, k [default: 50]
     #[arg(long, value_name = "BLOCKS", value_parser = value_parser!(u32).range(1..))]
     snapshot_confirmations: Option<u32>,
+    /// Have each pruned node keep a share of the old blocks, so that any K can rebuild them
+    #[arg(long, value_name = "K", value_parser = value_parser!(u16).range(2..=1024))]
+    history_share: Option<u16>,
     /// How many of the nodes, the last ones, keep every block [default: 0]
     #[arg(long, value_name = "M")]
     archive: Option<usize>,
@@ -109,6 +112,15 @@ fn create(site: &Site, args: Settings, bitcoind: &Bitcoind) -> anyhow::Result<Ne
         );
     if let Some(form) = args.commitment {
         settings = settings.commitment(form.into());
+    }
+    if let Some(needed) = args.history_share {
+        let pruned = nodes.saturating_sub(args.archive.unwrap_or(0));
+        if pruned < usize::from(needed) {
+            eprintln!(
+                "Rebuilding a block takes {needed} nodes with shares, and this network has {pruned}."
+            );
+        }
+        settings = settings.history_share(needed);
     }
     if cores > 0 {
         ensure!(

@@ -8,6 +8,7 @@ use std::io::BufReader;
 
 use bitcoin::Work;
 
+use super::host::EPOCH_LENGTH;
 use crate::config::Prune;
 use crate::consensus::{BlockId, Form, Height};
 use crate::engine::Engine;
@@ -26,6 +27,9 @@ pub enum Case {
     LiarDropped,
     StallerDropped,
     PaymentRelayed,
+    ShareReplaced,
+    ShareRepaired,
+    ShareBackfilled,
 }
 
 /// How often each [`Case`] has happened.
@@ -46,6 +50,12 @@ impl Tally {
     pub fn assert_all_happened(&self) {
         let cases = Case::PaymentRelayed as usize + 1;
         assert_eq!(self.0.len(), cases, "something never happened: {self}");
+    }
+
+    pub fn assert_happened(&self, cases: &[Case]) {
+        for case in cases {
+            assert!(self.0.contains_key(case), "no {case:?}: {self}");
+        }
     }
 }
 
@@ -143,16 +153,17 @@ impl Audit {
 }
 
 /// For a node with no snapshot work left: only a lease lets it hold more than Δs + k blocks, or
-/// a snapshot that waits for a committing block.
+/// a snapshot that waits for a committing block. With shares it may hold up to two epochs more.
 pub fn check_bound(engine: &Engine, tally: &mut Tally) {
     let retention = engine.settings.retention;
+    let for_shares = engine.history.own.map_or(0, |_| 2 * EPOCH_LENGTH.get());
     let (held, bound) = (
         blocks_held(engine),
-        retention.interval() + retention.confirmations(),
+        retention.interval() + retention.confirmations() + for_shares,
     );
     let is_overdue = match engine.chain.params().form {
         Form::Header => held > bound,
-        Form::Coinbase => has_later_snapshot_block(engine),
+        Form::Coinbase => has_later_snapshot_block(engine, for_shares),
     };
     if is_overdue && engine.settings.prune == Prune::Automatic {
         assert!(
@@ -163,11 +174,12 @@ pub fn check_bound(engine: &Engine, tally: &mut Tally) {
     }
 }
 
-/// Whether k blocks follow a committing one, at or after a snapshot height above the first block held.
-fn has_later_snapshot_block(engine: &Engine) -> bool {
+/// Whether k blocks follow a committing one, at or after a snapshot height more than `slack` above
+/// the first block held.
+fn has_later_snapshot_block(engine: &Engine, slack: u32) -> bool {
     let (index, retention) = (engine.chain.read(), engine.settings.retention);
     let chain = index.headers.ancestors(index.tip_of(index.live()));
-    let first = index.live().first_held().to_u32();
+    let first = index.live().first_held().to_u32() + slack;
     (chain.skip(retention.confirmations() as usize))
         .take_while(|entry| retention.latest_height(entry.height.to_u32()) > Some(first))
         .any(|entry| {

@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
+use secureprune_bitcoin::history::ShareId;
 use secureprune_bitcoin::retention::Retention;
 
 use super::audit::Audit;
 use super::liar::{Liar, Lie};
-use crate::config::{NetConfig, Prune};
+use crate::config::{NetConfig, Prune, ShareChoice};
 use crate::consensus::{Form, Params};
 use crate::engine;
 use crate::engine::Engine;
@@ -21,12 +23,15 @@ use crate::net::logic::{self, Input, Logic};
 
 /// The default of `-peerpatience`.
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(2);
+/// Short, so that a short chain has many.
+pub const EPOCH_LENGTH: NonZeroU32 = NonZeroU32::new(8).unwrap();
 
 pub struct Host {
     pub form: Form,
     pub commit_interval: u32,
     pub retention: Retention,
     pub prune: Prune,
+    pub share: Option<ShareId>,
     /// The hosts that it keeps a connection to.
     pub dials: Vec<usize>,
     /// The longest that a job takes, and a step of snapshot work.
@@ -67,7 +72,11 @@ impl Host {
 
     pub fn start(&mut self, directory: PathBuf, now: Duration, seed: u64) {
         let settings = engine::Settings {
-            params: Params::regtest_in(self.form),
+            params: Params {
+                epoch_length: EPOCH_LENGTH,
+                ..Params::regtest_in(self.form)
+            },
+            history_share: self.share.map(ShareChoice::Exactly),
             commit_interval: self.commit_interval,
             ..engine::Settings::for_tests(self.retention, self.prune)
         };

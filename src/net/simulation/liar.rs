@@ -13,6 +13,7 @@ use secureprune_bitcoin::form::{Block, FileHead, Manifest};
 use secureprune_bitcoin::message::{Message, Offer, SnapList};
 use secureprune_bitcoin::snapshot::{ChunkInfo, ManifestHash};
 
+use super::false_holder::FalseHolder;
 use super::host::PEER_TIMEOUT;
 use crate::engine::Engine;
 use crate::engine::miner::{self, BlockContents};
@@ -76,6 +77,7 @@ impl Lie {
 
 pub struct Liar {
     pub lies: Vec<Lie>,
+    pub false_holder: Option<FalseHolder>,
     /// How many headers it makes up.
     bare_headers: u32,
     /// The last list of the node within.
@@ -96,6 +98,7 @@ impl Liar {
     pub fn new(lies: Vec<Lie>, bare_headers: u32) -> Self {
         Self {
             lies,
+            false_holder: None,
             bare_headers,
             list: SnapList::default(),
             forgeries: HashMap::new(),
@@ -119,6 +122,9 @@ impl Liar {
 
     /// Its own replies to `message`, if the node within is not to see it.
     pub fn answer(&mut self, engine: &Engine, message: &Message) -> Option<Vec<Message>> {
+        if let Some(holder) = &self.false_holder {
+            return holder.answer(engine, message);
+        }
         match message {
             Message::Headers(_) | Message::Inv(_) if self.tells(Lie::OwnChain) => Some(Vec::new()),
             Message::GetData(items) => {
@@ -204,6 +210,7 @@ impl Liar {
                 let count = engine.served_snapshot(*manifest)?.chunk_count();
                 return (*index + 1 < count).then_some(message);
             }
+            Message::SnapList(_) if self.false_holder.is_some() => return None,
             Message::SnapList(list) => return Some(self.distort_list(engine, list.clone())),
             Message::Headers(headers) if makes_up_headers => *headers = self.shown_chain(engine),
             Message::Inv(items) if makes_up_headers && matches!(items[0], Inventory::Block(_)) => {

@@ -4,6 +4,8 @@
 //! `SECUREPRUNE_SEEDS=7` runs one seed and prints every node's log; `SECUREPRUNE_SEEDS=0..5000` runs a range.
 
 mod audit;
+mod false_holder;
+mod history;
 mod host;
 mod liar;
 mod scenario;
@@ -18,10 +20,11 @@ use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
 
 use crate::consensus::Form;
-use audit::Tally;
+use audit::{Case, Tally};
 
 const SEEDS_VARIABLE: &str = "SECUREPRUNE_SEEDS";
 const SEEDS: Range<u64> = 0..300;
+const HISTORY_SEEDS: Range<u64> = 0..40;
 
 /// The seeds that the user has asked for.
 fn chosen_seeds() -> Option<Range<u64>> {
@@ -37,7 +40,7 @@ fn chosen_seeds() -> Option<Range<u64>> {
 }
 
 /// Runs `seeds` on all cores, and returns what happened in them.
-fn run_all(seeds: Range<u64>, form: Form) -> Tally {
+fn run_all(run: fn(u64, Form) -> Tally, seeds: Range<u64>, form: Form) -> Tally {
     let level = match seeds.end.saturating_sub(seeds.start) {
         1 => LevelFilter::DEBUG,
         _ => LevelFilter::OFF,
@@ -49,7 +52,7 @@ fn run_all(seeds: Range<u64>, form: Form) -> Tally {
         let log = log.without_time().with_target(false).with_test_writer();
         let _logging = tracing::subscriber::set_default(log.finish());
         while let Some(seed) = { seeds.lock().next() } {
-            match catch_unwind(|| scenario::run(seed, form)) {
+            match catch_unwind(|| run(seed, form)) {
                 Ok(tally) => total.lock().absorb(tally),
                 Err(_) => {
                     eprintln!("Seed {seed} failed; see its log with {SEEDS_VARIABLE}={seed}");
@@ -80,7 +83,7 @@ fn every_network_of_the_coinbase_form_converges_and_prunes_safely() {
 
 fn converge_and_prune(form: Form) {
     let chosen = chosen_seeds();
-    let tally = run_all(chosen.clone().unwrap_or(SEEDS), form);
+    let tally = run_all(scenario::run, chosen.clone().unwrap_or(SEEDS), form);
     println!("{tally}");
     if chosen.is_none() {
         tally.assert_all_happened();
@@ -88,8 +91,36 @@ fn converge_and_prune(form: Form) {
 }
 
 #[test]
+fn history_of_the_header_form_outlasts_churn_and_liars() {
+    keep_history(Form::Header);
+}
+
+#[test]
+fn history_of_the_coinbase_form_outlasts_churn_and_liars() {
+    keep_history(Form::Coinbase);
+}
+
+fn keep_history(form: Form) {
+    use Case::{LiarDropped, Restart, ShareBackfilled, ShareRepaired, ShareReplaced};
+    let chosen = chosen_seeds();
+    let tally = run_all(history::run, chosen.clone().unwrap_or(HISTORY_SEEDS), form);
+    println!("{tally}");
+    if chosen.is_none() {
+        tally.assert_happened(&[
+            LiarDropped,
+            Restart,
+            ShareBackfilled,
+            ShareRepaired,
+            ShareReplaced,
+        ]);
+    }
+}
+
+#[test]
 fn a_seed_runs_the_same_way_twice() {
     for form in Form::ALL {
-        assert_eq!(run_all(1..3, form), run_all(1..3, form));
+        for run in [scenario::run, history::run] {
+            assert_eq!(run_all(run, 1..3, form), run_all(run, 1..3, form));
+        }
     }
 }

@@ -11,6 +11,7 @@ use rand::seq::{IteratorRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use secureprune_bitcoin::Coin;
+use secureprune_bitcoin::history::Code;
 use secureprune_bitcoin::retention::Retention;
 use tracing::info;
 
@@ -55,6 +56,11 @@ struct Scenario {
 /// Panics if anything goes wrong.
 pub fn run(seed: u64, form: Form) -> Tally {
     let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed), form);
+    if seed.is_multiple_of(4) {
+        let code = Code::new(2).expect("it is in range");
+        let pruners = &mut scenario.world.hosts[..scenario.pruners];
+        (pruners.iter_mut().zip(0..)).for_each(|(host, index)| host.share = code.share(index));
+    }
     scenario.inject_faults();
     scenario.converge();
     scenario.check_relay();
@@ -62,21 +68,21 @@ pub fn run(seed: u64, form: Form) -> Tally {
     scenario.world.tally
 }
 
-fn seconds(count: u64) -> Duration {
+pub fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
+pub fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
     *choices.choose(rng).expect("there are choices")
 }
 
-fn random_retention(rng: &mut impl Rng) -> Retention {
+pub fn random_retention(rng: &mut impl Rng) -> Retention {
     let [interval, confirmations] = [(); 2].map(|()| pick(rng, &[1, 2, 3, 5, 8, 12]));
     Retention::new(interval, confirmations).expect("neither is zero")
 }
 
 /// A pruning, honest host with no peers.
-fn random_host(rng: &mut impl Rng, form: Form, retention: Retention) -> Host {
+pub fn random_host(rng: &mut impl Rng, form: Form, retention: Retention) -> Host {
     Host {
         form,
         commit_interval: match form {
@@ -85,6 +91,7 @@ fn random_host(rng: &mut impl Rng, form: Form, retention: Retention) -> Host {
         },
         retention,
         prune: Prune::Automatic,
+        share: None,
         dials: Vec::new(),
         job_time: Duration::from_millis(pick(rng, &[1, 10, 200])),
         build_time: Duration::from_millis(pick(rng, &[5, 100, 3_000])),
@@ -377,7 +384,7 @@ impl Scenario {
     }
 }
 
-fn tip(world: &World, host: usize) -> BlockId {
+pub fn tip(world: &World, host: usize) -> BlockId {
     world.engine(host).chain.read().live().tip()
 }
 

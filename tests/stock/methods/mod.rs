@@ -37,8 +37,8 @@ const CONTROL: &str = "echo echojson generate getrpcinfo help mockscheduler setm
                        syncwithvalidationinterfacequeue uptime";
 
 /// Methods that Core lacks, or has only when it is built with ZMQ. The wallet's are left out too.
-const NOT_IN_CORE: &str = "getabsenceproof getextendedblock getsnapshotinfo getutxoproof \
-                           getzmqnotifications verifyutxoproof";
+const NOT_IN_CORE: &str = "getabsenceproof getextendedblock gethistoryinfo getsnapshotinfo \
+                           getutxoproof getzmqnotifications verifyutxoproof";
 
 fn compared() -> impl Iterator<Item = &'static str> {
     COMPARED.iter().flat_map(|group| group.split_whitespace())

@@ -5,7 +5,7 @@ use secureprune_regtest::json;
 use crate::common;
 use crate::pair::{Pair, START};
 
-pub const METHODS: &str = "pruneblockchain";
+pub const METHODS: &str = "getblockfrompeer pruneblockchain";
 
 #[test]
 #[ignore = "needs Bitcoin Core: ./run test-stock"]
@@ -37,6 +37,11 @@ fn answers_agree() {
     assert!(last.as_i64() > Some(5), "{last}");
     pair.same("pruneblockchain", json!([last]));
     pair.same("getblockchaininfo", json!([]));
+    let (unknown, tip) = ("1".repeat(64), pair.tip());
+    pair.each(
+        "getblockfrompeer",
+        json!([[unknown, 0], [tip, 0], [old, 0], [old, -1], ["x", 0]]),
+    );
     let last = last.as_u64().unwrap() as u32;
     for hash in [pair.hash(0), old, pair.hash(last), pair.hash(last + 1)] {
         pair.each("getblock", json!([[hash], [hash, 3]]));

@@ -44,7 +44,7 @@ impl Table {
     /// How the file begins: `spsh`, and the version of its format.
     pub const START: [u8; 6] = *b"spsh\x01\x00";
     /// The table lies within this many bytes of the file's end.
-    pub const MAX_SIZE: usize = 2_048;
+    pub const MAX_SIZE: usize = 4_096;
 
     /// An empty table, for a share of the epoch that ends in `last_block`.
     pub fn new(share: ShareId, last_block: BlockHash) -> Self {

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod coin_proofs;
+mod history;
 mod messages;
 mod snapshots;
 mod soft_fork;

@@ -1,4 +1,4 @@
-//! The four nodes that follow the chain. They are not linked: each is handed every block in turn,
+//! The nodes that follow the chain. They are not linked: each is handed every block in turn,
 //! so that one node's work is never timed against another's.
 
 use std::path::Path;
@@ -24,6 +24,7 @@ pub(super) struct Programs<'a> {
     pub bitcoind: &'a Path,
     pub retention: Retention,
     pub commitment: Commitment,
+    pub history_share: u16,
 }
 
 impl Programs<'_> {
@@ -40,7 +41,8 @@ impl Programs<'_> {
             Contestant::CorePruned => core.flags(["-prune=1", "-fastprune"]),
             Contestant::Pruned => ours,
             Contestant::NoAssumeValid => ours.flag("-assumevalid=0"),
-            Contestant::Archive => ours.archive(),
+            Contestant::Archive | Contestant::Audit => ours.archive(),
+            Contestant::Sharer => ours.history_share(self.history_share),
         }
     }
 }
@@ -51,6 +53,7 @@ pub(super) struct Field<'a> {
     core_pruned: Node,
     pruned: Node,
     archive: Node,
+    sharer: Node,
 }
 
 /// The coin set on which all the nodes agree.
@@ -99,6 +102,7 @@ impl<'a> Field<'a> {
             core_pruned: start(Contestant::CorePruned)?,
             pruned: start(Contestant::Pruned)?,
             archive: start(Contestant::Archive)?,
+            sharer: programs.builder(Contestant::Sharer).numbered(0).start()?,
         })
     }
 
@@ -109,6 +113,7 @@ impl<'a> Field<'a> {
             Contestant::CorePruned => &self.core_pruned,
             Contestant::Pruned | Contestant::NoAssumeValid => &self.pruned,
             Contestant::Archive => &self.archive,
+            Contestant::Sharer | Contestant::Audit => &self.sharer,
         }
     }
 
@@ -170,7 +175,10 @@ impl<'a> Field<'a> {
     /// Core's coins, provided that every other node has the same.
     pub(super) fn equal_coins(&self) -> Result<Coins> {
         let coins = Coins::of(self.core_full.rpc())?;
-        for contestant in Contestant::RESIDENTS {
+        for contestant in Contestant::RESIDENTS
+            .into_iter()
+            .chain([Contestant::Sharer])
+        {
             coins.expect_on(self.node(contestant), contestant.name())?;
         }
         Ok(coins)

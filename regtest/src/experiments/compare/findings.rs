@@ -1,7 +1,7 @@
 //! The comparison's answer, in words. Each sentence is worded by the figures, whichever way they fall.
 
 use super::Contestant::{
-    self, Archive, CoreAssumeValid, CoreFull, CorePruned, NoAssumeValid, Pruned,
+    self, Archive, Audit, CoreAssumeValid, CoreFull, CorePruned, NoAssumeValid, Pruned,
 };
 use super::grow::BlockCosts;
 use super::plan::Moment;
@@ -15,6 +15,7 @@ pub(super) fn findings(results: &Results) -> Vec<String> {
         let (ours, core) = (verdict(&trial.secureprune), verdict(&trial.core));
         format!("{} securePrune: {ours}. Core: {core}.", trial.question)
     }));
+    findings.extend(history(results));
     findings.extend([costs(results), crossovers(results)]);
     findings
 }
@@ -87,6 +88,25 @@ fn like_for_like(results: &Results) -> String {
         against(Pruned, CoreAssumeValid),
         against(NoAssumeValid, CoreFull),
     )
+}
+
+fn history(results: &Results) -> Option<String> {
+    let (shares, needed) = (results.shares.as_ref()?, results.parameters.history_share);
+    let [audit, sync] = [Audit, Archive].map(|node| results.worst_join_seconds(node));
+    let against = |core: u64| less_or_more(shares.disk_bytes as f64, core as f64);
+    Some(format!(
+        "History, with `-historyshare={needed}`: a node's share of {} of pruned blocks is {}, or {:.3}/K. \
+         It holds {} in all: {} than a full Core node, or {} with Core's coins compacted. An empty archive node \
+         rebuilds and validates the chain from {needed} such nodes in {}, {:.2}× its time from an archive peer.",
+        bytes(shares.pruned_block_bytes),
+        bytes(shares.share_bytes),
+        shares.share_bytes as f64 * f64::from(needed) / shares.pruned_block_bytes as f64,
+        bytes(shares.disk_bytes),
+        against(results.worst_disk(CoreFull).total),
+        against(results.compacted_total(CoreFull)),
+        seconds(audit),
+        audit / sync,
+    ))
 }
 
 fn costs(results: &Results) -> String {

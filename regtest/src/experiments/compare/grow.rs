@@ -1,4 +1,4 @@
-//! Grows the chain on all four nodes, and times each block.
+//! Grows the chain on all the nodes, and times each block.
 //!
 //! Our pruned node mines. In the coinbase form Core gets that very block. In the header form it
 //! gets the same transactions, coinbase included, under a header of its own. Either way both
@@ -117,6 +117,7 @@ impl<'a> Grower<'a> {
         let submit =
             |contestant, block: &str| self.timed(contestant, height, "submitblock", json!([block]));
         let ours = submit(Contestant::Archive, &extended)?;
+        submit(Contestant::Sharer, &extended)?;
         let cores = submit(Contestant::CoreFull, &stock)?;
         // A block mined by Core would have another coinbase. So it makes one, which checks and caches
         // the scripts, and then connects ours: the two steps of its own `generateblock`.

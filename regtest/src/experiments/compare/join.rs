@@ -1,4 +1,4 @@
-//! Times newcomers: empty nodes that each join from one peer, over loopback.
+//! Times newcomers: empty nodes that join over loopback.
 
 use std::time::{Duration, Instant};
 
@@ -30,12 +30,13 @@ pub(super) struct Join {
 }
 
 /// The contestants take turns, so that a change in the machine's load meets them all.
-pub(super) fn time_round(field: &Field, round: &Round) -> Result<Vec<Join>> {
+/// `holders` are the other nodes with shares, which an audit needs.
+pub(super) fn time_round(field: &Field, round: &Round, holders: &[Node]) -> Result<Vec<Join>> {
     let coins = Coins::of(field.node(Contestant::CoreFull).rpc())?;
     let mut attempts: Vec<Vec<Join>> = round.contestants.iter().map(|_| Vec::new()).collect();
     for _ in 0..round.repeats {
         for (&contestant, attempts) in round.contestants.iter().zip(&mut attempts) {
-            attempts.push(time_one(field, contestant, round, &coins)?);
+            attempts.push(time_one(field, contestant, round, &coins, holders)?);
         }
     }
     let medians = attempts.into_iter().map(|mut attempts| {
@@ -50,7 +51,13 @@ pub(super) fn time_round(field: &Field, round: &Round) -> Result<Vec<Join>> {
 }
 
 /// The clock runs from the order to connect until the node has the tip, and is not provisional.
-fn time_one(field: &Field, contestant: Contestant, round: &Round, coins: &Coins) -> Result<Join> {
+fn time_one(
+    field: &Field,
+    contestant: Contestant,
+    round: &Round,
+    coins: &Coins,
+    holders: &[Node],
+) -> Result<Join> {
     let peer = field.node(contestant);
     let height = peer.rpc().height()?;
     let mut builder = field.programs.builder(contestant);
@@ -60,9 +67,10 @@ fn time_one(field: &Field, contestant: Contestant, round: &Round, coins: &Coins)
     let newcomer = builder.start()?;
     let cpu = usage::CpuMeter::start(&newcomer);
     let start = Instant::now();
-    newcomer
-        .rpc()
-        .call("addnode", json!([peer.p2p_addr(), "onetry"]))?;
+    let others = holders.iter().filter(|_| contestant == Contestant::Audit);
+    for peer in [peer].into_iter().chain(others) {
+        (newcomer.rpc()).call("addnode", json!([peer.p2p_addr(), "onetry"]))?;
+    }
     finish_joining(&newcomer, contestant, height).map_err(explain(|| newcomer.last_words()))?;
     let seconds = start.elapsed().as_secs_f64();
     let join = Join {

@@ -5,6 +5,7 @@ mod disk;
 mod field;
 mod findings;
 mod grow;
+mod history;
 mod join;
 mod page;
 mod plan;
@@ -52,6 +53,8 @@ pub struct Options {
     pub seed: u64,
     /// The form of securePrune's chain. In the coinbase form, Core runs on the very same blocks.
     pub commitment: Commitment,
+    /// K, for the nodes that keep shares. That many of them run at once.
+    pub history_share: u16,
 }
 
 impl Default for Options {
@@ -66,6 +69,7 @@ impl Default for Options {
             repeats: 3,
             seed: 1,
             commitment: Commitment::Header,
+            history_share: 16,
         }
     }
 }
@@ -77,6 +81,7 @@ impl Options {
         within("the growth of the coin set", self.growth, 0..=5_000)?;
         within("the number of coins", self.coins, 2..=2_000_000)?;
         within("the number of repeats", self.repeats, 1..=99)?;
+        within("the number of shares needed", self.history_share, 2..=64)?;
         let retention = retention(
             self.snapshot_interval,
             self.snapshot_confirmations,
@@ -106,6 +111,12 @@ enum Contestant {
     NoAssumeValid,
     #[serde(rename = "secureprune_archive")]
     Archive,
+    /// A pruned node with `-historyshare`.
+    #[serde(rename = "secureprune_sharer")]
+    Sharer,
+    /// An archive newcomer whose peers are all such.
+    #[serde(rename = "secureprune_audit")]
+    Audit,
 }
 
 impl Contestant {
@@ -118,7 +129,10 @@ impl Contestant {
     ];
 
     fn is_core(self) -> bool {
-        !matches!(self, Self::Pruned | Self::NoAssumeValid | Self::Archive)
+        matches!(
+            self,
+            Self::CoreFull | Self::CorePruned | Self::CoreAssumeValid
+        )
     }
 
     fn name(self) -> &'static str {
@@ -129,6 +143,8 @@ impl Contestant {
             Self::Pruned => "securePrune pruned",
             Self::NoAssumeValid => "securePrune -assumevalid=0",
             Self::Archive => "securePrune archive",
+            Self::Sharer => "securePrune with shares",
+            Self::Audit => "securePrune archive, from shares",
         }
     }
 }
@@ -151,6 +167,7 @@ pub fn run(options: &Options, secureprune: &Path, bitcoind: &Path, out: &Path) -
             bitcoind,
             retention,
             commitment: options.commitment,
+            history_share: options.history_share,
         },
     )?;
     output.json(&results)?;
@@ -168,16 +185,22 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
     let mut grower = Grower::new(&field, options);
     let mut disk: Vec<DiskSample> = Vec::new();
     let mut joins = Vec::new();
-    let mut core_compacted_coin_bytes = 0;
+    let (mut core_compacted_coin_bytes, mut shares) = (0, None);
     for height in 1..=options.blocks {
         grower.add_block(height)?;
         progress.reach(height);
         if options.weighs_at(height) {
             disk.extend(field.weigh(height)?);
         }
+        let mut joiners = Vec::new();
+        if height == options.worst_height() {
+            progress.note("starting the nodes that keep shares".into());
+            shares = history::Shares::weigh(&field, height)?;
+            joiners = history::join_holders(&field)?;
+        }
         if let Some(round) = options.round_at(height) {
             progress.note(format!("timing newcomers at height {height}"));
-            joins.extend(join::time_round(&field, &round)?);
+            joins.extend(join::time_round(&field, &round, &joiners)?);
         }
         if height == options.worst_height() {
             core_compacted_coin_bytes = compacted::core_coin_bytes(&field)?;
@@ -196,6 +219,7 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
         best_height: options.best_height(),
         worst_height: options.worst_height(),
         core_compacted_coin_bytes,
+        shares,
         block_costs,
         trials,
         joins,

@@ -323,6 +323,9 @@ fn method(page: &mut Page, results: &Results) {
         "A newcomer is timed from the order to connect until it has validated the tip. It has one peer, on \
          loopback: Core's full node, our pruned node, or, for an archive newcomer, our archive node."
             .into(),
+        "The node with shares is handed every block too, and mines none. For the sync from shares, K − 1 more \
+         join by snapshot and make their own. The newcomer has those K as its peers, all on this machine."
+            .into(),
         format!("The guarantees differ. Core's newcomer checks every block since genesis. Ours checks the snapshot against \
          the headers, the proofs of every block after it and the last k blocks in full, and trusts that most of the hash power did not build k blocks on an \
          invalid state.{trust}"),

@@ -48,11 +48,18 @@ impl Options {
     /// The last best and worst moments get full rounds. Some earlier worst moments get one quick
     /// round each, which shows how join time grows and at what length we overtake Core.
     pub(super) fn round_at(&self, height: u32) -> Option<Round> {
-        use Contestant::{Archive, CoreAssumeValid, CoreFull, NoAssumeValid, Pruned};
+        use Contestant::{Archive, Audit, CoreAssumeValid, CoreFull, NoAssumeValid, Pruned};
         let (moment, contestants, repeats): (_, &[_], _) = if height == self.worst_height() {
             (
                 Moment::Worst,
-                &[CoreFull, CoreAssumeValid, Pruned, NoAssumeValid, Archive],
+                &[
+                    CoreFull,
+                    CoreAssumeValid,
+                    Pruned,
+                    NoAssumeValid,
+                    Archive,
+                    Audit,
+                ],
                 self.repeats,
             )
         } else if height == self.best_height() {

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::field::{Coins, Field};
 use super::grow::{BlockCosts, BlockTimes};
+use super::history::Shares;
 use super::join::Join;
 use super::trials::Trial;
 use super::{Contestant, DiskSample, Options, usage};
@@ -24,6 +25,7 @@ pub(super) struct Results<'a> {
     pub worst_height: u32,
     /// Core's coin database at the last worst moment, without its dead rows.
     pub core_compacted_coin_bytes: u64,
+    pub shares: Option<Shares>,
     pub block_costs: BlockCosts,
     pub trials: Vec<Trial>,
     pub joins: Vec<Join>,

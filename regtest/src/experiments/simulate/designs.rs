@@ -1,11 +1,13 @@
-//! Closed forms for the other designs that the paper discusses. None of these is simulated.
+//! Closed forms for the other designs that the paper discusses, and our shares beside them.
 //!
 //! The paper gives no parameters for them, so the constants here are our own choices.
 
+use secureprune_bitcoin::form::Form;
+use secureprune_bitcoin::history::{Code, EPOCH_LENGTH, Epoch, MAX_STRIPE_SIZE, Stripe};
 use serde::Serialize;
 
 use super::Options;
-use super::protocols::HEADER_BYTES;
+use super::protocols::{ADDED_BLOCK_BYTES, HEADER_BYTES, Outcome};
 use crate::experiments::report::{ASSUMEVALID_DEPTH, CORE_KEPT_BLOCKS};
 
 /// The part of validation time that goes on scripts.
@@ -24,6 +26,8 @@ const FOUNTAIN_OVERHEAD: u64 = 10;
 const ZONE: u64 = 8;
 /// A zone member's shares of each block's key and hash.
 const ZONE_SHARE_BYTES: u64 = 64;
+/// Our K. It takes as many peers as the erasure-coded nodes do.
+const SHARES_NEEDED: u16 = (FRAGMENTS / FRAGMENTS_KEPT) as u16;
 
 /// One design over the whole run, by the paper's measure: block data only.
 #[derive(Serialize)]
@@ -111,4 +115,43 @@ pub(super) fn closed_forms(options: &Options) -> Vec<Design> {
             &format!("From a whole zone of {ZONE}"),
         ),
     ]
+}
+
+/// securePrune with `-historyshare`. `run` is the simulated node without it. `None` if the blocks are
+/// of a size that no valid block has.
+pub(super) fn with_shares(options: &Options, run: &Outcome) -> Option<Design> {
+    let block = u64::from(options.block_bytes);
+    let per_block = share_of_a_block(block)?;
+    let peaks = (1..).zip(&run.by_height).map(|(tip, costs): (u32, _)| {
+        let first_held = tip + 1 - (costs.block_bytes / block) as u32;
+        // Blocks stay until their epoch is closed, which the snapshot's own block may do.
+        let shared = Epoch::containing(first_held + 1, EPOCH_LENGTH).first() - 1;
+        let pruned = u64::from(shared.min(first_held - 1));
+        let shares = (f64::from(shared) * per_block) as u64;
+        (u64::from(tip) - pruned) * block + pruned * HEADER_BYTES + shares
+    });
+    Some(Design {
+        name: "securePrune with shares",
+        method: "measured",
+        parameters: format!(
+            "K = {SHARES_NEEDED}; keeps headers, the blocks held in this run, and a share that the \
+             node's own code makes {:.3}/K of a block's size",
+            per_block * f64::from(SHARES_NEEDED) / block as f64
+        ),
+        peak_bytes: peaks.max()?,
+        join_seconds: run.peak_join_seconds,
+        bootstraps: format!("From one peer; all history from any {SHARES_NEEDED}"),
+    })
+}
+
+/// Codes a stripe of blocks of this size, with their proofs, and divides the piece among them.
+fn share_of_a_block(bytes: u64) -> Option<f64> {
+    let size = usize::try_from(bytes + ADDED_BLOCK_BYTES).ok();
+    let block = vec![0; size.filter(|size| *size <= MAX_STRIPE_SIZE)?];
+    let mut stripe = Stripe::new(Form::Header, 1);
+    let count = (0..EPOCH_LENGTH.get())
+        .take_while(|_| stripe.push(&block))
+        .count();
+    let piece = stripe.piece(Code::new(SHARES_NEEDED)?.share(0)?)?;
+    Some(piece.to_bytes().len() as f64 / count as f64)
 }

@@ -103,6 +103,9 @@ fn simulate(options: &Options, retention: Retention) -> Result<Results<'_>> {
         || propagate(options, &shares, ADDED_BLOCK_BYTES, options.proof_seconds),
     );
     let (coinprune, coinprune_windows) = protocols::coinprune(options, &stock, &miners);
+    let secureprune = protocols::secureprune(options, &extended, retention, proof_time.seconds);
+    let mut other_designs = designs::closed_forms(options);
+    other_designs.extend(designs::with_shares(options, &secureprune));
     Ok(Results {
         format: report::FORMAT,
         parameters: options,
@@ -112,12 +115,12 @@ fn simulate(options: &Options, retention: Retention) -> Result<Results<'_>> {
         protocols: Protocols {
             bitcoin: protocols::bitcoin(options, &stock),
             coinprune,
-            secureprune: protocols::secureprune(options, &extended, retention, proof_time.seconds),
+            secureprune,
         },
         coinprune_windows,
         withholding_sweep: coinprune::sweep(options),
         proof_time,
-        other_designs: designs::closed_forms(options),
+        other_designs,
     })
 }
 

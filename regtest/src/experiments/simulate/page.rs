@@ -219,7 +219,7 @@ fn withholding(page: &mut Page, results: &Results) -> Result<()> {
 }
 
 fn other_designs(page: &mut Page, results: &Results) {
-    page.heading("Other designs: closed form, not simulated");
+    page.heading("Other designs in closed form, beside our shares");
     page.text(format!(
         "The peak of block data over {} blocks, and join time by the paper's formula, with decoding free. \
          The parameters are our choices. By this measure securePrune stores {}, and joins in {} from one peer.",
@@ -229,7 +229,8 @@ fn other_designs(page: &mut Page, results: &Results) {
     ));
     page.table(Table::new(
         [
-            "Design (closed form)",
+            "Design",
+            "Method",
             "Peak",
             "Join",
             "Can a full node join from these?",
@@ -238,6 +239,7 @@ fn other_designs(page: &mut Page, results: &Results) {
         results.other_designs.iter().map(|design| {
             [
                 design.name.into(),
+                design.method.into(),
                 bytes(design.peak_bytes),
                 seconds(design.join_seconds),
                 design.bootstraps.clone(),

@@ -61,6 +61,15 @@ impl NetworkBuilder {
         }
     }
 
+    /// Has each pruned node keep a different share of the old blocks, any `needed` (K) of which
+    /// rebuild them.
+    pub fn history_share(self, needed: u16) -> Self {
+        Self {
+            template: self.template.history_share(needed),
+            ..self
+        }
+    }
+
     /// Gives every securePrune node a flag in bitcoind's spelling.
     pub fn flag(self, flag: impl Into<String>) -> Self {
         Self {

@@ -3,6 +3,7 @@
 mod builder;
 mod dir;
 mod feeder;
+mod history;
 mod layout;
 mod links;
 mod mining;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 pub use self::builder::NetworkBuilder;
 use self::dir::Home;
 pub use self::dir::{NetworkDir, NetworkLock};
+pub use self::history::History;
 pub use self::layout::Topology;
 use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
 
@@ -154,6 +156,7 @@ impl Network {
     /// Adds a node that is not yet started.
     fn enrol(&mut self, settings: NodeBuilder) -> Result<usize> {
         let number = self.nodes.len();
+        let settings = settings.numbered(number);
         let node = match &self.home {
             Some(home) => Node::settle(settings, home.datadir(number))?,
             None => settings.build()?,

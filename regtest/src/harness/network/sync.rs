@@ -3,9 +3,9 @@
 use bitcoin::Txid;
 use serde_json::json;
 
-use super::Network;
 use super::feeder::Feeder;
 use super::links::Links;
+use super::{History, Network};
 use crate::harness::wait::explain;
 use crate::harness::{Error, Result, Status, wait_for, wait_until};
 
@@ -103,7 +103,7 @@ impl Network {
     }
 
     /// Whether `node` is an archive or Core node, which takes no snapshot, and each peer that is
-    /// ahead of it has pruned a block that it lacks.
+    /// ahead of it has pruned a block that it lacks and cannot rebuild.
     fn is_stranded(&self, node: usize, links: &Links) -> Result<bool> {
         if self[node]
             .rpc()
@@ -119,6 +119,10 @@ impl Network {
                 }
                 is_behind = true;
             }
+        }
+        if is_behind && self.keeps_shares() && !self[node].is_core() {
+            let peers = links.neighbours(node).map(|peer| &self[peer]);
+            return Ok(!History::of(peers, rpc.height()? + 1)?.recoverable);
         }
         Ok(is_behind)
     }

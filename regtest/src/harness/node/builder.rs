@@ -4,6 +4,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use secureprune_bitcoin::history::Code;
+
 use super::Node;
 use super::port::loopback;
 use crate::harness::{Auth, Commitment, Result, Rpc};
@@ -53,6 +55,26 @@ impl NodeBuilder {
     pub fn snapshots(self, interval: u32, confirmations: u32) -> Self {
         self.flag(format!("-snapshotinterval={interval}"))
             .flag(format!("-snapshotconfirmations={confirmations}"))
+    }
+
+    /// Keeps a coded share of the pruned blocks, so that any `needed` (K) such nodes can rebuild them.
+    pub fn history_share(self, needed: u16) -> Self {
+        self.flag(format!("-historyshare={needed}"))
+    }
+
+    /// Has a node that keeps shares take the one for its `number`, unless a flag names another. Left
+    /// to chance, two of a small network might have the same.
+    pub(crate) fn numbered(self, number: usize) -> Self {
+        let code = self
+            .value("historyshare")
+            .and_then(|it| Code::new(it.parse().ok()?));
+        match code.filter(|_| self.value("historyshareindex").is_none()) {
+            Some(code) => {
+                let index = number % usize::from(code.shares());
+                self.flag(format!("-historyshareindex={index}"))
+            }
+            None => self,
+        }
     }
 
     /// Runs the chain in this form. Without it the node chooses, as it does for any flag.

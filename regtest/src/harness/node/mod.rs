@@ -1,6 +1,7 @@
 //! One node process, from start to end.
 
 mod builder;
+mod history;
 mod links;
 mod port;
 mod process;

@@ -51,7 +51,7 @@ pub struct Snapshot {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Join {
-    /// `waiting`, `downloading`, `verifying` or `validating`.
+    /// `waiting`, `downloading`, `verifying`, `validating`, or `rebuilding` from shares.
     pub state: String,
     /// What it lacks, while it is waiting.
     pub waiting_for: Option<String>,
@@ -71,6 +71,7 @@ impl fmt::Display for Join {
                 write!(f, "validating the blocks after snapshot {height}")?;
             }
             (None, Some(height)) => write!(f, "{} snapshot {height}", self.state)?,
+            (None, None) if self.state == "rebuilding" => f.write_str("rebuilding from shares")?,
             (None, None) => f.write_str(&self.state)?,
         }
         match (self.chunks, self.chunks_total) {
@@ -96,7 +97,7 @@ struct SnapshotInfo {
 }
 
 /// JSON-RPC's code for an unknown method.
-const NO_SUCH_METHOD: i64 = -32601;
+pub(super) const NO_SUCH_METHOD: i64 = -32601;
 
 impl Node {
     /// Asks the node how it stands. Bitcoin Core reports no snapshots and no join.

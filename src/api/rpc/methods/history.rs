@@ -5,6 +5,7 @@ use bitcoin::p2p::ServiceFlags;
 use secureprune_bitcoin::history::{Holding, ShareId};
 
 use crate::api::rpc::prelude::*;
+use crate::config::Prune;
 use crate::history::Stay;
 use crate::net::{HistoryRange, PeerId, Rebuild};
 
@@ -13,7 +14,7 @@ pub const METHODS: &[Method] = &[
         name: "getblockfrompeer",
         params: &[
             required("blockhash", Kind::String),
-            optional("peer_id", Kind::Number),
+            required("peer_id", Kind::Number),
         ],
         about: "Begins to fetch a block whose header is known: from that peer, or else from any that \
                 has it, or from shares. A pruned block stays until the node next prunes.",
@@ -30,11 +31,17 @@ pub const METHODS: &[Method] = &[
 
 fn getblockfrompeer(ctx: &Context, params: Params) -> RpcResult<EmptyObject> {
     let hash: BlockHash = params.get("blockhash")?;
-    let peer: Option<i64> = params.get("peer_id")?;
+    let peer: i64 = params.get("peer_id")?;
     let (block, is_held) = {
         let index = ctx.engine.chain.read();
         let entry = index.headers.get(hash);
         let block = entry.ok_or(Code::Misc.with("Block header missing"))?.id();
+        if ctx.node.config.prune != Prune::Archive && block.height > index.tip().height {
+            return Err(Code::Misc.with(
+                "In prune mode, only blocks that the node has already synced previously can be \
+                 fetched from a peer",
+            ));
+        }
         (
             block,
             index.has_body(hash) || block.height == Height::GENESIS,
@@ -43,8 +50,7 @@ fn getblockfrompeer(ctx: &Context, params: Params) -> RpcResult<EmptyObject> {
     if is_held || ctx.engine.history.restored.stay(block) == Some(Stay::Asked) {
         return Err(Code::Misc.with("Block already downloaded"));
     }
-    let peer = peer.map(|id| known_peer(ctx, id)).transpose()?;
-    match ctx.node.net.fetch_block(block, peer) {
+    match ctx.node.net.fetch_block(block, known_peer(ctx, peer)?) {
         true => Ok(EmptyObject {}),
         false => Err(Code::Misc.with("Too many blocks are being fetched already")),
     }

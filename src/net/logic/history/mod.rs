@@ -99,13 +99,13 @@ impl HistoryManager {
     }
 
     /// Fetches `block` for the user, for as long as that takes. False if too many such are awaited.
-    pub fn fetch_block(&mut self, block: BlockId, peer: Option<PeerId>) -> bool {
+    pub fn fetch_block(&mut self, block: BlockId, peer: PeerId) -> bool {
         (self.errands).retain(|key, it| !matches!(key, Key::Block(_)) || it.end != block);
         let awaited = self.errands.range(Key::Block(0)..=Key::Block(u64::MAX));
         let has_room = awaited.count() < limits::ASKED_BLOCKS;
         if has_room {
             self.serial += 1;
-            let errand = Errand::new(vec![block], block);
+            let (errand, peer) = (Errand::new(vec![block], block), Some(peer));
             (self.errands).insert(Key::Block(self.serial), Errand { peer, ..errand });
             // Whoever has been asked in vain before is asked again.
             (self.searches).retain(|hash, search| *hash != block.hash || search.is_opening());
