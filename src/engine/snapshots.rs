@@ -144,7 +144,8 @@ impl Engine {
         }
     }
 
-    /// Names the first block that a stock peer has yet to fetch. Automatic pruning stops short of it.
+    /// Names the first block that a stock peer, or one that makes shares, has yet to fetch. Automatic
+    /// pruning stops short of it.
     pub fn set_awaited(&self, height: Height) {
         if self.snapshots.set_awaited(height) {
             self.events.publish(&Event::IndexAdvanced);

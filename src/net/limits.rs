@@ -42,7 +42,7 @@ pub const FIRST_WASTE_PAUSE: Duration = Duration::from_secs(1);
 pub const LONGEST_WASTE_PAUSE: Duration = Duration::from_secs(60);
 /// Bytes of blocks that wait in memory for the rest of their branch.
 pub const WAITING_BYTES: usize = 32_000_000;
-/// How far beyond k blocks a stock node may be behind, for pruning to wait for it.
+/// How far beyond k blocks a stock node, or one that makes shares, may be behind, for pruning to wait for it.
 pub const AWAITED_BLOCKS: u32 = 2_000;
 /// Compact blocks of one peer that are being rebuilt.
 pub const COMPACT_BLOCKS: usize = 3;

@@ -120,10 +120,7 @@ fn while_a_wallet_reads_pruned_blocks() {
     });
     let info = |node: &Node| call(node, "getwalletinfo", json!([])).unwrap();
     assert_eq!(
-        (
-            &info(&node)["txcount"],
-            &info(&node)["gaps"][0]["first"]
-        ),
+        (&info(&node)["txcount"], &info(&node)["gaps"][0]["first"]),
         (&json!(1), &json!(101))
     );
     node.connect(&reference).unwrap();

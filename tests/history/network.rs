@@ -22,14 +22,12 @@ fn history_outlasts_leavers_liars_and_every_first_holder() {
         .snapshots(INTERVAL, CONFIRMATIONS);
     let mut net = network.history_share(4).start().unwrap();
     let chain = blocks(&source(1));
-    for (height, block) in (1..).zip(&chain) {
+    for block in &chain {
         call(&net[0], "submitblock", json!([hex::encode(block)]));
-        // So that none falls behind, and joins again.
-        if height % CONFIRMATIONS == 0 || height == TIP {
-            net.wait_for_sync().unwrap();
-        }
     }
+    net.wait_for_sync().unwrap();
     for node in net.nodes() {
+        node.wait_for_shares().unwrap();
         node.wait_for_prune(201).unwrap();
         assert_eq!(info(node)["held"][0]["last"], 200);
     }

@@ -67,3 +67,24 @@ fn maxuploadtarget_withholds_old_shares() {
     peer.send(Message::GetShare(block));
     peer.assert_dropped("-maxuploadtarget");
 }
+
+#[test]
+fn pruning_waits_for_a_peer_that_makes_shares_until_it_has_the_blocks() {
+    let node = holding(patient(), &HONEST.until(10));
+    let peer = Peer::connect(&node, Script::archive(&HONEST.until(10)));
+    peer.send(Message::ShareList(Vec::new()));
+    peer.sync();
+    mine(&node, 30, 0);
+    settled_snapshots(&node);
+    node.wait_for_prune(10).unwrap();
+    assert!(node.rpc().prune_height().unwrap() <= 11);
+
+    let header = |height| {
+        node.rpc()
+            .block(node.rpc().block_hash(height).unwrap())
+            .unwrap()
+            .header
+    };
+    peer.send(Message::Headers((11..=40).map(header).collect()));
+    node.wait_for_prune(30).unwrap();
+}

@@ -1,7 +1,8 @@
 //! Keeping stock nodes in step with a node that prunes.
 //!
 //! They cannot take a snapshot, so one that we have pruned past is lost to us. Pruning therefore waits
-//! for one that is behind, as long as it keeps fetching.
+//! for one that is behind, as long as it keeps fetching. It waits in the same way for a peer that makes
+//! shares, since a block that too few have seen is lost to all.
 //!
 //! A node that holds under 288 blocks may claim neither `NODE_NETWORK` nor `NODE_NETWORK_LIMITED`.
 //! Bitcoin Core then does not ask it for headers, and fetches a block from it only straight after a
@@ -28,6 +29,7 @@ pub struct FeedManager {
     /// The live tip at the last plan.
     tip: Option<BlockHash>,
     peers: BTreeMap<PeerId, Feed>,
+    sharers: BTreeMap<PeerId, Feed>,
 }
 
 #[derive(Default)]
@@ -130,6 +132,7 @@ impl FeedManager {
 
     pub fn peer_disconnected(&mut self, id: PeerId) {
         self.peers.remove(&id);
+        self.sharers.remove(&id);
     }
 
     pub fn received_getdata(
@@ -159,12 +162,24 @@ impl FeedManager {
         }
     }
 
-    pub fn tick(&mut self, cx: &mut Context, headers: &HeaderManager) {
+    /// `sharers` are the peers that make shares, and how far each has come.
+    pub fn tick(
+        &mut self,
+        cx: &mut Context,
+        headers: &HeaderManager,
+        sharers: &[(PeerId, Height)],
+    ) {
         let engine = Arc::clone(&cx.engine);
         let index = engine.chain.read();
         let tip = index.tip_of(index.live());
         let is_tip_new = self.tip.replace(tip.hash) != Some(tip.hash);
-        let mut awaited = Height::MAX;
+        let held = (sharers.iter()).filter_map(|&(id, reached)| {
+            self.sharers
+                .entry(id)
+                .or_default()
+                .hold(cx, tip.height, reached)
+        });
+        let mut awaited = held.min().unwrap_or(Height::MAX);
         for (&id, feed) in &mut self.peers {
             let best = headers.best(id, &index);
             let reached = feed.reached(&index, best);

@@ -182,7 +182,9 @@ impl Logic {
                 self.cx.disconnect(id, reason);
             }
         }
-        self.feeding.tick(&mut self.cx, &self.headers);
+        let sharers =
+            (self.history).sharers(&self.cx, Availability::new(&self.headers, &self.offers));
+        self.feeding.tick(&mut self.cx, &self.headers, &sharers);
         self.connections.check_chains(&mut self.cx, &self.headers);
         self.report_disconnects();
 

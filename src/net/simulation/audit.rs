@@ -165,7 +165,7 @@ pub fn check_bound(engine: &Engine, tally: &mut Tally) {
         Form::Header => held > bound,
         Form::Coinbase => has_later_snapshot_block(engine, for_shares),
     };
-    if is_overdue && engine.settings.prune == Prune::Automatic {
+    if is_overdue && !is_awaiting(engine) && engine.settings.prune == Prune::Automatic {
         assert!(
             has_lease(engine),
             "{held} blocks are held with no build or lease, and the bound is {bound}"
@@ -191,6 +191,12 @@ fn has_later_snapshot_block(engine: &Engine, slack: u32) -> bool {
                 .block
                 .commits()
         })
+}
+
+/// Whether pruning waits for a peer that makes shares.
+pub fn is_awaiting(engine: &Engine) -> bool {
+    let tip = engine.chain.read().live().tip().height;
+    engine.snapshots.awaited() < tip - engine.settings.retention.confirmations()
 }
 
 pub fn has_lease(engine: &Engine) -> bool {

@@ -24,10 +24,12 @@ pub enum Fraud {
     Silence,
     /// It offers whole blocks, and mutates them.
     FalseCopies,
+    /// It offers whole blocks, with false proofs.
+    SpoiledCopies,
 }
 
 impl Fraud {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::FalseBlocks,
         Self::FalseProofs,
         Self::ShortStripes,
@@ -35,6 +37,7 @@ impl Fraud {
         Self::Denial,
         Self::Silence,
         Self::FalseCopies,
+        Self::SpoiledCopies,
     ];
 }
 
@@ -50,7 +53,8 @@ impl FalseHolder {
         Some(match *message {
             Message::GetSnapList => {
                 let (first, last, offers) = (1, u32::MAX, Vec::new());
-                let share = Some(self.share).filter(|_| self.fraud != Fraud::FalseCopies);
+                let share = Some(self.share)
+                    .filter(|_| !matches!(self.fraud, Fraud::FalseCopies | Fraud::SpoiledCopies));
                 vec![
                     Message::ShareList(vec![Holding { first, last, share }]),
                     Message::SnapList(SnapList {
@@ -68,12 +72,27 @@ impl FalseHolder {
                 let Some(Inventory::WitnessBlock(hash)) = items.first() else {
                     return None;
                 };
-                let mut bytes = engine.chain.raw_block(*hash).unwrap()?;
-                *bytes.last_mut()? ^= 1;
-                vec![Message::Block(bytes)]
+                vec![Message::Block(self.block(engine, *hash)?)]
             }
             _ => return None,
         })
+    }
+
+    fn block(&self, engine: &Engine, hash: BlockHash) -> Option<Vec<u8>> {
+        let mut bytes = engine.chain.raw_block(hash).unwrap()?;
+        match (
+            self.fraud,
+            engine.chain.params().form.decode_block(&bytes).unwrap(),
+        ) {
+            (Fraud::FalseProofs | Fraud::SpoiledCopies, Block::Header(mut block)) => {
+                block.proofs.intermediate = Element::ONE;
+                bytes = block.to_bytes();
+            }
+            (Fraud::FalseBlocks | Fraud::FalseCopies, _) => *bytes.last_mut()? ^= 1,
+            (Fraud::Junk, _) => bytes.extend(self.share.index().to_le_bytes()),
+            _ => {}
+        }
+        Some(bytes)
     }
 
     fn piece(&self, engine: &Engine, block: BlockHash) -> Option<Piece> {
@@ -86,18 +105,7 @@ impl FalseHolder {
         };
         let mut stripe = Stripe::new(params.form, *heights.start());
         for entry in heights.map_while(|height| index.at_height(Height::new(height))) {
-            let mut bytes = engine.chain.raw_block(entry.hash).unwrap()?;
-            match (self.fraud, params.form.decode_block(&bytes).unwrap()) {
-                (Fraud::FalseProofs, Block::Header(mut block)) => {
-                    block.proofs.add = Element::GENERATOR;
-                    block.proofs.intermediate = Element::ONE;
-                    bytes = block.to_bytes();
-                }
-                (Fraud::FalseBlocks, _) => *bytes.last_mut()? ^= 1,
-                (Fraud::Junk, _) => bytes.extend(self.share.index().to_le_bytes()),
-                _ => {}
-            }
-            assert!(stripe.push(&bytes));
+            assert!(stripe.push(&self.block(engine, entry.hash)?));
         }
         stripe.piece(self.share)
     }

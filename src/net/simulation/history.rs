@@ -39,12 +39,13 @@ struct Scenario {
 /// Panics if anything goes wrong.
 pub fn run(seed: u64, form: Form) -> Tally {
     let mut scenario = Scenario::new(ChaCha8Rng::seed_from_u64(seed), form);
-    scenario.grow(20);
+    scenario.burst();
     while let Some(&spare) = scenario.spares.last() {
         match scenario.world.rng.gen_range(0..8) {
             0 => scenario.lose_a_fork(),
             1 => scenario.crash(),
             2 => scenario.damage_a_share(),
+            3 => scenario.burst(),
             _ => scenario.replace_oldest(spare),
         }
         let count = scenario.world.rng.gen_range(0..10);
@@ -127,6 +128,18 @@ impl Scenario {
             self.blocks.push(block);
             self.wait("the tip to spread", |it, host| it.is_at_tip(host));
         }
+    }
+
+    /// One holder mines far ahead of the others, and would prune if it did not wait for them.
+    fn burst(&mut self) {
+        self.world.run_for(seconds(5));
+        for _ in 0..30 {
+            let block = self.mine(self.holders[0]);
+            self.blocks.push(block);
+        }
+        self.wait("the burst", |it, host| {
+            it.is_at_tip(host) && it.is_whole(host)
+        });
     }
 
     /// Has one holder stand aside, while the other K go on by `count` blocks. It then catches up.
@@ -282,6 +295,7 @@ impl Scenario {
             .is_some_and(|it| it.is_working);
         let open = engine.open_epoch(index).expect("it keeps shares");
         !is_working
+            && !audit::is_awaiting(engine)
             && engine.unshared_epochs(index).is_empty()
             && engine.lacking_blocks(index, open).is_empty()
     }

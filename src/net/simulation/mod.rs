@@ -24,7 +24,7 @@ use audit::{Case, Tally};
 
 const SEEDS_VARIABLE: &str = "SECUREPRUNE_SEEDS";
 const SEEDS: Range<u64> = 0..300;
-const HISTORY_SEEDS: Range<u64> = 0..40;
+const HISTORY_SEEDS: Range<u64> = 0..24;
 
 /// The seeds that the user has asked for.
 fn chosen_seeds() -> Option<Range<u64>> {

@@ -19,9 +19,14 @@ pub struct Lists {
     peers: BTreeMap<PeerId, PeerState>,
 }
 
+#[derive(Default)]
 struct PeerState {
-    /// Of the blocks of its best chain.
+    /// Of the blocks of its best chain, lowest first.
     holdings: Vec<Holding>,
+    /// It has sent a list, even an empty one, so it makes shares.
+    is_sharer: bool,
+    /// It has sent false proofs.
+    has_spoiled: bool,
     /// How often it has been asked in vain. Those with the fewest are asked first.
     misses: u32,
 }
@@ -31,9 +36,14 @@ impl Lists {
     pub fn handshake_done(&mut self, cx: &mut Context, id: PeerId) {
         // Connecting again must not put a peer ahead of those that have stayed.
         let misses = self.peers.values().map(|it| it.misses).max().unwrap_or(0);
-        let holdings = Vec::new();
-        self.peers.insert(id, PeerState { holdings, misses });
-        if !self.own.is_empty() {
+        self.peers.insert(
+            id,
+            PeerState {
+                misses,
+                ..PeerState::default()
+            },
+        );
+        if !self.own.is_empty() || cx.engine.history.own.is_some() {
             self.send(cx, id);
         }
     }
@@ -42,9 +52,10 @@ impl Lists {
         self.peers.remove(&id);
     }
 
-    pub fn received(&mut self, id: PeerId, holdings: Vec<Holding>) {
+    pub fn received(&mut self, id: PeerId, mut holdings: Vec<Holding>) {
         if let Some(state) = self.peers.get_mut(&id) {
-            state.holdings = holdings;
+            holdings.sort_by_key(|holding| holding.first);
+            (state.holdings, state.is_sharer) = (holdings, true);
         }
     }
 
@@ -68,11 +79,44 @@ impl Lists {
     }
 
     pub fn count_miss(&mut self, source: Source) {
-        if let Source::Peer(id) = source
-            && let Some(state) = self.peers.get_mut(&id)
-        {
+        if let Some(state) = source.peer().and_then(|id| self.peers.get_mut(&id)) {
             state.misses = state.misses.saturating_add(1);
         }
+    }
+
+    /// Proofs from this source have failed.
+    pub fn count_spoiled(&mut self, source: Source) {
+        self.count_miss(source);
+        if let Some(state) = source.peer().and_then(|id| self.peers.get_mut(&id)) {
+            state.has_spoiled = true;
+        }
+    }
+
+    pub fn has_spoiled(&self, source: Source) -> bool {
+        let state = source.peer().and_then(|id| self.peers.get(&id));
+        state.is_some_and(|state| state.has_spoiled)
+    }
+
+    /// The peers that make shares, each with the height up to which it needs none of the blocks held.
+    pub fn sharers(&self, index: &BlockIndex, available: Availability) -> Vec<(PeerId, Height)> {
+        let (tip, pruned) = (index.tip_of(index.live()), index.live().first_held() - 1);
+        let reached = |(&id, state): (&PeerId, &PeerState)| {
+            let best = available.headers.best(id, index);
+            let end = best.map_or(Height::GENESIS, |it| index.headers.fork(it, tip).height);
+            let holdings = held(&state.holdings, available.first_block(id, index), end);
+            let reached = holdings.fold(pruned, |reached, it| {
+                match it.covers((reached + 1).to_u32()) {
+                    true => Height::new(it.last),
+                    false => reached,
+                }
+            });
+            (id, reached)
+        };
+        Vec::from_iter(
+            (self.peers.iter())
+                .filter(|(_, it)| it.is_sharer)
+                .map(reached),
+        )
     }
 
     /// What can be had of `block`, in the order in which to ask. With `takes_unpruned`, that includes
@@ -104,7 +148,8 @@ impl Lists {
         let own = find(Source::Own, &self.own).filter(|offer| offer.share.is_some());
         let own = own.filter(|_| index.depth(index.live(), block).is_some());
         let mut offers = Vec::from_iter(self.peers.iter().filter_map(offer));
-        offers.sort();
+        // It takes K liars to spoil the proofs in shares, and only one to spoil those of a copy.
+        offers.sort_by_key(|(misses, offer)| (*misses, offer.share.is_none()));
         Vec::from_iter(own.into_iter().chain(offers.into_iter().map(|(_, it)| it)))
     }
 

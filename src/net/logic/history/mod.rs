@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use bitcoin::BlockHash;
 use bitcoin::p2p::message_blockdata::Inventory;
-use secureprune_bitcoin::history::{Epoch, Holding, Piece};
+use secureprune_bitcoin::history::{Epoch, Holding, MAX_STRIPE_SIZE, Piece};
 use secureprune_bitcoin::message::Message;
 use tracing::warn;
 
@@ -27,7 +27,7 @@ use super::availability::Availability;
 use super::blocks::BlockManager;
 use super::context::Context;
 use crate::chain::{BlockIndex, Refusal};
-use crate::consensus::BlockId;
+use crate::consensus::{BlockId, Height};
 use crate::history::Stay;
 use crate::net::job::{HistoryJob, HistoryOutcome, Job};
 use crate::net::{PeerId, limits};
@@ -35,7 +35,7 @@ use backfill::Backfill;
 use errand::Errand;
 pub use errand::Key;
 use lists::Lists;
-use proofs::{Proofs, Supply};
+use proofs::{Proofs, Remedy, Supply};
 use search::{Offer, Origin, Search, Source, Step};
 
 /// A chain with more work, whose next block no peer sends.
@@ -152,7 +152,7 @@ impl HistoryManager {
         if let Refusal::Proof = refusal
             && let Some(sources) = self.proofs.failed(hash, blocks)
         {
-            sources.into_iter().for_each(|it| self.lists.count_miss(it));
+            (sources.into_iter()).for_each(|it| self.lists.count_spoiled(it));
             (self.searches).retain(|other, search| *other != hash || search.is_opening());
         }
     }
@@ -200,7 +200,12 @@ impl HistoryManager {
         origin: Origin,
         blocks: &mut BlockManager,
     ) {
-        (origin.others.iter()).for_each(|source| self.lists.count_miss(*source));
+        let is_slow = !origin.is_copy && is_short(cx, &opened);
+        let missed = origin
+            .others
+            .iter()
+            .chain(origin.sources.iter().filter(|_| is_slow));
+        missed.for_each(|source| self.lists.count_miss(*source));
         let first_held = cx.engine.chain.read().live().first_held();
         let (mut supplied, mut restored) = (Vec::new(), Vec::new());
         for (block, bytes) in opened {
@@ -230,10 +235,16 @@ impl HistoryManager {
             }
         }
         if !supplied.is_empty() {
+            let is_first_try =
+                origin.is_copy && !origin.sources.iter().any(|it| self.lists.has_spoiled(*it));
             self.proofs.supplied(Supply {
                 blocks: supplied,
                 sources: origin.sources,
-                root: origin.proofs,
+                remedy: match origin.proofs {
+                    Some(root) => Remedy::OtherRoot(root),
+                    None if is_first_try => Remedy::OtherPeer,
+                    None => Remedy::Settle,
+                },
             });
         }
         if !restored.is_empty() {
@@ -346,7 +357,7 @@ impl HistoryManager {
                 break;
             }
             let offers = self.offers(cx, view, key, errand, *block);
-            let is_whole = offers.iter().any(|offer| offer.share.is_none());
+            let is_whole = search::prefers_copy(&offers);
             // The first block's stripe may bring this one too.
             if place > 0 && !is_whole {
                 break;
@@ -442,9 +453,14 @@ impl HistoryManager {
     }
 }
 
+/// Whether a stripe is small, and yet does not end its epoch. That is rare, unless liars cut true
+/// blocks into many stripes to slow a rebuilder down.
+fn is_short(cx: &Context, stripe: &[(BlockId, Vec<u8>)]) -> bool {
+    let is_end = |height: Height| cx.engine.chain.params().epoch(height).last() == height.to_u32();
+    let bytes: usize = stripe.iter().map(|(_, bytes)| bytes.len()).sum();
+    bytes < MAX_STRIPE_SIZE / 4 && !stripe.iter().any(|(block, _)| is_end(block.height))
+}
+
 fn peers_among(sources: &[Source]) -> impl Iterator<Item = PeerId> {
-    sources.iter().filter_map(|source| match source {
-        Source::Own => None,
-        Source::Peer(id) => Some(*id),
-    })
+    sources.iter().filter_map(|source| source.peer())
 }

@@ -30,7 +30,18 @@ pub struct Proofs {
 pub struct Supply {
     pub blocks: Vec<BlockHash>,
     pub sources: Vec<Source>,
-    pub root: Option<Root>,
+    pub remedy: Remedy,
+}
+
+/// What is done if the proofs of such a block fail.
+#[derive(Clone, Copy)]
+pub enum Remedy {
+    /// The whole stripe is fetched again, and never under this root.
+    OtherRoot(Root),
+    /// The block is fetched again, and its sender is asked last.
+    OtherPeer,
+    /// No other proofs are to be had, so they are worked out.
+    Settle,
 }
 
 impl Proofs {
@@ -43,21 +54,21 @@ impl Proofs {
     }
 
     /// The proofs of `hash` have failed. Returns who supplied them, if it is one of these blocks.
-    ///
-    /// Where they had a root, the whole stripe is fetched again under another. Otherwise there are no
-    /// other proofs to be had.
     pub fn failed(&mut self, hash: BlockHash, blocks: &mut BlockManager) -> Option<Vec<Source>> {
         let supply = (self.supplies.iter_mut()).rfind(|it| it.blocks.contains(&hash))?;
-        let sources = supply.sources.clone();
+        // The others stay listed, since one that is still being stored escapes the discarding.
+        supply.blocks.retain(|other| *other != hash);
         blocks.forget_sender(hash);
-        if let Some(root) = supply.root {
-            blocks.discard_soon(std::mem::take(&mut supply.blocks));
-            remember(&mut self.spoiled, root);
-        } else {
-            supply.blocks.retain(|other| *other != hash);
-            self.unsettled = Some(hash);
+        match supply.remedy {
+            Remedy::OtherPeer => {}
+            Remedy::OtherRoot(root) if self.spoiled.contains(&root) => {}
+            Remedy::OtherRoot(root) => {
+                blocks.discard_soon(supply.blocks.clone());
+                remember(&mut self.spoiled, root);
+            }
+            Remedy::Settle => self.unsettled = Some(hash),
         }
-        Some(sources)
+        Some(supply.sources.clone())
     }
 
     /// Says whether a block is being settled, so that the chain must not fetch it again.

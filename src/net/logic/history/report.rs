@@ -3,6 +3,8 @@
 use secureprune_bitcoin::history::coverage;
 
 use super::{HistoryManager, Key};
+use crate::consensus::Height;
+use crate::net::PeerId;
 use crate::net::logic::availability::Availability;
 use crate::net::logic::context::Context;
 use crate::net::report::{HistoryRange, HistoryReport, Rebuild};
@@ -11,6 +13,11 @@ impl HistoryManager {
     /// `None` once the errand is done.
     pub fn errand(&self, key: Key) -> Option<Rebuild> {
         self.errands.get(&key)?.report(key)
+    }
+
+    /// See [`Lists::sharers`](super::Lists::sharers).
+    pub fn sharers(&self, cx: &Context, available: Availability) -> Vec<(PeerId, Height)> {
+        self.lists.sharers(&cx.engine.chain.read(), available)
     }
 
     /// Whether any share is on offer, or held.

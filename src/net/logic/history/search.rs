@@ -1,4 +1,4 @@
-//! Getting one pruned block: from a peer that has it, or else from K pieces of its stripe.
+//! Getting one pruned block: from K pieces of its stripe, or from a peer that has it.
 //!
 //! Pieces are grouped by their roots, so no subset is ever tried. Each source is asked once, and at
 //! most once more for each group that is chosen. Only the chosen group's pieces are kept, so liars
@@ -21,6 +21,15 @@ pub enum Source {
     Peer(PeerId),
 }
 
+impl Source {
+    pub fn peer(self) -> Option<PeerId> {
+        match self {
+            Self::Own => None,
+            Self::Peer(id) => Some(id),
+        }
+    }
+}
+
 /// What a source says it has of the block: a share, or with `None` the block itself.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Offer {
@@ -41,6 +50,8 @@ pub struct Origin {
     pub sources: Vec<Source>,
     /// The root of its proofs, if it came with such.
     pub proofs: Option<Root>,
+    /// It was the block itself.
+    pub is_copy: bool,
     /// Those that were asked in vain.
     pub others: Vec<Source>,
 }
@@ -158,11 +169,18 @@ impl Search {
             offers.iter().all(|it| it.share.is_some()),
         );
         self.pieces.clear();
-        let others = self.tries.keys().filter(|offer| !offers.contains(offer));
+        let others = self.tries.iter().filter(|(offer, attempt)| {
+            let is_timely = (attempt.asked_at).is_some_and(|time| now <= time + timeouts.answer());
+            let agrees = attempt
+                .roots
+                .is_some_and(|it| Some(self.group_of(it)) == chosen);
+            !offers.contains(offer) && !is_timely && !agrees
+        });
         let origin = Origin {
             sources: offers.iter().map(|offer| offer.source).collect(),
             proofs: chosen.filter(|_| is_coded).and_then(|roots| roots.proofs),
-            others: others.map(|offer| offer.source).collect(),
+            is_copy: !is_coded,
+            others: others.map(|(offer, _)| offer.source).collect(),
         };
         for offer in offers {
             self.tries.entry(offer).or_default().is_out = true;
@@ -210,8 +228,9 @@ impl Search {
             is_spoiled,
         };
         let step = (self.use_group(&round))
-            .or_else(|| self.ask_for_copy(&round))
+            .or_else(|| prefers_copy(offers).then(|| self.ask_for_copy(&round))?)
             .or_else(|| self.ask_for_pieces(&round))
+            .or_else(|| self.ask_for_copy(&round))
             .unwrap_or_else(|| self.fall_back(&round));
         if let Step::Ask(asked) = &step {
             for offer in asked {
@@ -262,14 +281,7 @@ impl Search {
     fn ask_for_pieces(&self, round: &Round) -> Option<Step> {
         let groups = self.groups(round, self.is_without_proofs);
         let shares = || (round.offers.iter()).filter_map(|offer| Some((*offer, offer.share?)));
-        // A code is as good as the last of its first K offers.
-        let mut counts = BTreeMap::<Code, usize>::new();
-        let mut codes = shares().map(|(_, share)| share.code()).filter(|code| {
-            let count = counts.entry(*code).or_default();
-            *count += 1;
-            *count == code.needed()
-        });
-        codes.find_map(|code| {
+        ways(round.offers).flatten().find_map(|code| {
             let of_code = || shares().filter(move |(_, share)| share.code() == code);
             let fresh = || of_code().filter(|(offer, _)| !self.tries.contains_key(offer));
             let expected = of_code().filter(|(offer, _)| self.is_expected(offer, round));
@@ -280,9 +292,12 @@ impl Search {
             leads.into_iter().chain([BTreeSet::new()]).find_map(|lead| {
                 let mut shares = &lead | &expected;
                 let lacking = code.needed().saturating_sub(shares.len());
-                let new = Vec::from_iter(fresh().filter(|(_, share)| shares.insert(*share)));
+                // Liars may all claim one index, so the spare requests go to repeated ones too.
+                let (new, repeated): (Vec<_>, Vec<_>) =
+                    fresh().partition(|(_, share)| shares.insert(*share));
                 let count = lacking + lacking.min(1) * self.setbacks(round);
-                (new.len() >= lacking).then(|| ask(new.iter().take(count).map(|(it, _)| *it)))
+                let asked = new.iter().chain(&repeated).take(count);
+                (new.len() >= lacking).then(|| ask(asked.map(|(offer, _)| *offer)))
             })
         })
     }
@@ -351,6 +366,23 @@ impl Round<'_> {
     fn is_late(&self, attempt: &Try) -> bool {
         (attempt.asked_at).is_some_and(|time| self.now > time + self.timeouts.answer())
     }
+}
+
+/// The codes that `offers` have enough of, each as good as the last of its first K offers. `None`
+/// stands for a whole block.
+fn ways(offers: &[Offer]) -> impl Iterator<Item = Option<Code>> {
+    let mut counts = BTreeMap::<Option<Code>, usize>::new();
+    let codes = offers.iter().map(|offer| offer.share.map(ShareId::code));
+    codes.filter(move |code| {
+        let count = counts.entry(*code).or_default();
+        *count += 1;
+        *count == code.map_or(1, Code::needed)
+    })
+}
+
+/// Whether the whole block is asked for first.
+pub fn prefers_copy(offers: &[Offer]) -> bool {
+    ways(offers).next() == Some(None)
 }
 
 fn group_of(roots: Roots, is_without_proofs: bool) -> Roots {

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
 use secureprune_bitcoin::history::{Code, Piece, Stripe, rebuild};
 
-use super::search::{Offer, Search, Source, Step};
+use super::search::{Offer, Search, Source, Step, prefers_copy};
 use crate::consensus::{BlockId, Form, Height};
 use crate::net::job::Material;
 use crate::net::limits::Timeouts;
@@ -139,4 +139,17 @@ fn silent_liars_cost_few_waits() {
         let cost = cost(&Vec::from_iter(liars.chain(honest(NEEDED)))).unwrap();
         assert!(cost.seconds <= 8 * 3, "{indexes}: {cost:?}");
     }
+}
+
+#[test]
+fn a_copy_is_asked_for_first_only_if_it_ranks_above_enough_shares() {
+    let prefers = |needed: &[u16]| {
+        let offer = |(id, needed): (u64, &u16)| Offer {
+            source: Source::Peer(id),
+            share: Code::new(*needed).and_then(|code| code.share(id as u16)),
+        };
+        prefers_copy(&Vec::from_iter((0..).zip(needed).map(offer)))
+    };
+    assert!(prefers(&[1]) && prefers(&[2, 1, 2]) && prefers(&[2, 3, 3, 1]));
+    assert!(!prefers(&[]) && !prefers(&[2]) && !prefers(&[2, 2, 1]));
 }
