@@ -41,7 +41,7 @@ pub enum Event {
     TransactionResubmitted(Txid),
     /// The snapshots held, their proofs, the shares or the first block held have changed.
     SnapshotsChanged,
-    /// An index or a peer that held pruning back has moved on.
+    /// An index or a peer that held pruning back has moved on, or restored blocks are no longer needed.
     IndexAdvanced,
     /// Damage has been found, which an operator should hear of.
     Warning(String),

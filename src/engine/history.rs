@@ -12,7 +12,7 @@ use super::{Engine, Event};
 use crate::base::disk::StoreError;
 use crate::chain::{BlockIndex, FullBlock};
 use crate::consensus::{BlockId, Height};
-use crate::history::{Share, Stay, plan};
+use crate::history::{Pin, Share, Stay, plan};
 
 impl Engine {
     /// What the node has of the live chain besides the blocks held: its shares, and then the blocks
@@ -101,6 +101,12 @@ impl Engine {
         }
         self.events.publish(&Event::SnapshotsChanged);
         Ok(())
+    }
+
+    /// Has the snapshot worker delete the blocks that only `pin` has kept.
+    pub fn release_restored(&self, pin: Pin) {
+        drop(pin);
+        self.events.publish(&Event::IndexAdvanced);
     }
 
     /// Deletes the restored blocks that nothing needs. Those that the user has asked for go too,

@@ -320,6 +320,8 @@ impl Engine {
             &held,
             tail_bytes,
         );
+        // While pruning waits, a fork can still undo every later snapshot.
+        (plan.surplus).retain(|height| !is_automatic || *height != position.base);
         if let Some(open) = plan.confirmed.and_then(|at| self.open_epoch_at(index, at)) {
             let first = Height::new(open.first()).max(position.first_held);
             // Genesis goes only with block 1.

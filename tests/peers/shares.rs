@@ -74,10 +74,18 @@ fn pruning_waits_for_a_peer_that_makes_shares_until_it_has_the_blocks() {
     let peer = Peer::connect(&node, Script::archive(&HONEST.until(10)));
     peer.send(Message::ShareList(Vec::new()));
     peer.sync();
-    mine(&node, 30, 0);
-    settled_snapshots(&node);
+    mine(&node, 5, 0);
     node.wait_for_prune(10).unwrap();
-    assert!(node.rpc().prune_height().unwrap() <= 11);
+    mine(&node, 25, 0);
+    // The base's snapshot stays too, since a fork can still undo the later ones.
+    wait_for("the last snapshot", || {
+        let info = node.rpc().call("getsnapshotinfo", json!([]))?;
+        let rows = info["snapshots"].as_array().into_iter().flatten();
+        let heights = Vec::from_iter(rows.map(|row| &row["height"]));
+        Ok((heights == [40, 30, 10]).then_some(()))
+    })
+    .unwrap();
+    assert_eq!(node.rpc().prune_height().unwrap(), 10);
 
     let header = |height| {
         node.rpc()

@@ -264,7 +264,8 @@ impl Scenario {
     }
 
     fn wait(&mut self, what: &str, is_done: fn(&Self, usize) -> bool) {
-        let end = self.world.now + PATIENCE;
+        // Each epoch may cost a wait for true proofs.
+        let end = self.world.now + PATIENCE + seconds(2) * self.blocks.len() as u32;
         while let Some(&host) = self.holders.iter().find(|host| !is_done(self, **host)) {
             let logic = &self.world.hosts[host]
                 .process

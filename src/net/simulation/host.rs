@@ -49,6 +49,8 @@ pub struct Process {
     pub started: Duration,
     /// What the engine has to tell the logic.
     pub events: Receiver<Input>,
+    /// Pruning may go further than it could.
+    pub releases: Receiver<()>,
     /// The first of each is running.
     pub workers: BTreeMap<Worker, VecDeque<Job>>,
     pub is_plan_due: bool,
@@ -81,10 +83,12 @@ impl Host {
             ..engine::Settings::for_tests(self.retention, self.prune)
         };
         let engine = Arc::new(Engine::open(&directory, settings).expect("the node starts"));
-        let (sender, events) = mpsc::channel();
+        let ((sender, events), (release, releases)) = (mpsc::channel(), mpsc::channel());
         engine.events.subscribe(move |event| {
             if let Some(input) = Input::from_event(event) {
                 let _ = sender.send(input);
+            } else if let engine::Event::IndexAdvanced = event {
+                let _ = release.send(());
             }
         });
         let targets = self.dials.iter().map(|host| address(*host).to_string());
@@ -101,6 +105,7 @@ impl Host {
             engine,
             started: now,
             events,
+            releases,
             workers: BTreeMap::new(),
             is_plan_due: false,
             is_working: false,

@@ -270,7 +270,7 @@ impl World {
         for input in events {
             self.schedule(self.now, host, Event::Input(input));
         }
-        if has_changed {
+        if self.process(host).releases.try_iter().count() > 0 || has_changed {
             self.wake_snapshot_worker(host);
         }
         has_changed

@@ -27,9 +27,11 @@ pub struct Backfill {
 }
 
 impl Backfill {
-    pub fn set_unshared(&mut self, unshared: Vec<Epoch>) {
+    pub fn set_unshared(&mut self, cx: &Context, unshared: Vec<Epoch>) {
         if unshared != self.unshared {
-            self.current.take_if(|(epoch, _)| !unshared.contains(epoch));
+            if let Some((_, pin)) = self.current.take_if(|(epoch, _)| !unshared.contains(epoch)) {
+                cx.engine.release_restored(pin);
+            }
             (self.unshared, self.next_look) = (unshared, Duration::ZERO);
         }
     }

@@ -260,7 +260,8 @@ impl HistoryManager {
         let engine = Arc::clone(&cx.engine);
         let index = &*engine.chain.read();
         self.lists.set_own(cx, engine.holdings(index));
-        self.backfill.set_unshared(engine.unshared_epochs(index));
+        self.backfill
+            .set_unshared(cx, engine.unshared_epochs(index));
         self.want_epoch(cx, index, Key::OpenEpoch, engine.open_epoch(index));
         self.want_epoch(cx, index, Key::Backfill, self.backfill.epoch());
     }

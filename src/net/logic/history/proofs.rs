@@ -17,11 +17,15 @@ use crate::net::logic::context::Context;
 
 /// Each list keeps its latest entries, and no more are needed than blocks can await validation.
 const REMEMBERED: usize = limits::BLOCK_WINDOW as usize;
+/// How often a block is fetched again for other proofs. Liars can make up new ones for ever.
+const RETRIES: usize = 2;
 
 #[derive(Default)]
 pub struct Proofs {
     supplies: VecDeque<Supply>,
     spoiled: VecDeque<Root>,
+    /// A block is here once for each failure.
+    failures: VecDeque<BlockHash>,
     /// The block whose proofs are to be worked out from our own coins.
     unsettled: Option<BlockHash>,
 }
@@ -59,6 +63,10 @@ impl Proofs {
         // The others stay listed, since one that is still being stored escapes the discarding.
         supply.blocks.retain(|other| *other != hash);
         blocks.forget_sender(hash);
+        if self.failures.iter().filter(|it| **it == hash).count() >= RETRIES {
+            supply.remedy = Remedy::Settle;
+        }
+        remember(&mut self.failures, hash);
         match supply.remedy {
             Remedy::OtherPeer => {}
             Remedy::OtherRoot(root) if self.spoiled.contains(&root) => {}
