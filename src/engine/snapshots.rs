@@ -22,6 +22,8 @@ use crate::snapshot::{self, CheckError, Snapshot};
 
 /// The dead bytes that the database may hold beside a small coin set.
 const SLACK: u64 = 1 << 20;
+/// A node that keeps shares compacts more often, which wins back some of their room.
+const SLACK_WITH_SHARES: u64 = 256 << 10;
 const SLACK_AFTER_PRUNING: u64 = 64 << 10;
 /// How often a wait for the indexes looks at whether the node is stopping.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -248,7 +250,8 @@ impl Engine {
             self.prove_snapshot(snapshot)?;
         } else if !self.maintain_history()? {
             self.log_missing_commitment();
-            self.chain.reclaim(SLACK)?;
+            self.chain
+                .reclaim(self.history.own.map_or(SLACK, |_| SLACK_WITH_SHARES))?;
             return self.discard_overtaken_downloads().map(|()| false);
         }
         Ok(true)
