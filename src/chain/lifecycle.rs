@@ -109,6 +109,15 @@ impl Chain {
         self.store.reclaim(at_least)
     }
 
+    /// The same, with the journal's space too. That holds up blocks for one sync.
+    pub fn reclaim_with_journal(&self, at_least: u64) -> Result<(), StoreError> {
+        if self.store.is_worth_reclaiming(at_least)? {
+            self.writer().sync()?;
+            self.reclaim(at_least)?;
+        }
+        Ok(())
+    }
+
     /// Ends that work, for a node that is stopping.
     pub fn stop_reclaiming(&self) {
         self.store.stop_reclaiming();

@@ -216,11 +216,16 @@ impl<'a> Writer<'a> {
         self.commit_states(Update::default(), live, staged)
     }
 
-    /// Waits until everything is on the disk, and refuses all later commits.
-    pub fn close(&mut self) -> Result<(), StoreError> {
+    /// Waits until everything is on the disk, which empties the journal.
+    pub(super) fn sync(&mut self) -> Result<(), StoreError> {
         let mut update = Update::default();
         update.make_durable();
-        self.commit(update, |_| ())?;
+        self.commit(update, |_| ())
+    }
+
+    /// The same, and then refuses all later commits.
+    pub fn close(&mut self) -> Result<(), StoreError> {
+        self.sync()?;
         self.unsaved.is_stopped = true;
         self.chain.store.close()
     }

@@ -250,8 +250,10 @@ impl Engine {
             self.prove_snapshot(snapshot)?;
         } else if !self.maintain_history()? {
             self.log_missing_commitment();
-            self.chain
-                .reclaim(self.history.own.map_or(SLACK, |_| SLACK_WITH_SHARES))?;
+            match self.history.own {
+                Some(_) => self.chain.reclaim_with_journal(SLACK_WITH_SHARES)?,
+                None => self.chain.reclaim(SLACK)?,
+            }
             return self.discard_overtaken_downloads().map(|()| false);
         }
         Ok(true)

@@ -190,12 +190,15 @@ impl Store {
         Ok(())
     }
 
-    /// Gives back the space of spent coins and of RocksDB's log, if `at_least` bytes have piled up,
-    /// and enough to pay for rewriting the rest.
-    pub fn reclaim(&self, at_least: u64) -> Result<(), StoreError> {
+    /// Whether `at_least` bytes have piled up, and enough to pay for rewriting the rest.
+    pub fn is_worth_reclaiming(&self, at_least: u64) -> Result<bool, StoreError> {
         let tables = self.db.property_int_value("rocksdb.live-sst-files-size")?;
-        let worthwhile = (tables.unwrap_or(0) / 2).max(at_least);
-        if self.churn.load(Ordering::Relaxed) >= worthwhile {
+        Ok(self.churn.load(Ordering::Relaxed) >= (tables.unwrap_or(0) / 2).max(at_least))
+    }
+
+    /// Gives back the space of spent coins and of RocksDB's log, if that is worth it.
+    pub fn reclaim(&self, at_least: u64) -> Result<(), StoreError> {
+        if self.is_worth_reclaiming(at_least)? {
             self.churn.store(0, Ordering::Relaxed);
             let _reclaiming = self.reclaiming.lock();
             self.flush()?;

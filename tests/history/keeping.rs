@@ -150,3 +150,17 @@ fn blocks_that_nobody_has_do_not_hold_pruning_up_for_long() {
     assert_eq!(info(&node)["held"], held(2, 0, &[(301, 400)]));
     assert_eq!(info(&node)["missing"], json!([{"first": 1, "last": 300}]));
 }
+
+#[test]
+fn a_holder_keeps_no_copies_of_blocks_among_its_coins() {
+    let node = holder(4, 0).snapshots(1_000, 10).start().unwrap();
+    // These 800 kB fit in the journal, and make no coin.
+    let unspendable = format!("raw(6a{})", "00".repeat(8_000));
+    call(&node, "generatetodescriptor", json!([100, unspendable]));
+    wait_until("the database to shrink", || {
+        let files = fs::read_dir(node.datadir().join("regtest/chainstate")).unwrap();
+        let sizes = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len()));
+        Ok(sizes.sum::<u64>() < 450_000)
+    })
+    .unwrap();
+}
