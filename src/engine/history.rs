@@ -120,12 +120,6 @@ impl Engine {
         (self.history.restored).sweep(|height, stay| stay <= longest && !is_open(height))
     }
 
-    /// The epoch whose share is all that pruning up to `confirmed` waits for.
-    pub(super) fn urgent_epoch(&self, index: &BlockIndex, confirmed: Height) -> Option<Epoch> {
-        let open = self.open_epoch_at(index, confirmed);
-        open.filter(|epoch| self.can_share(index, *epoch, confirmed))
-    }
-
     /// Does one step of the work that nothing waits for, and says whether there was any.
     pub(super) fn maintain_history(&self) -> Result<bool, StoreError> {
         let fetched = {
@@ -221,7 +215,7 @@ impl Engine {
         share.is_some_and(|share| share.is_whole() && is_live(index, share.last))
     }
 
-    fn can_share(&self, index: &BlockIndex, epoch: Epoch, confirmed: Height) -> bool {
+    pub(super) fn can_share(&self, index: &BlockIndex, epoch: Epoch, confirmed: Height) -> bool {
         self.history.own.is_some()
             && plan::is_closed(epoch, confirmed)
             && !self.has_share(index, epoch)

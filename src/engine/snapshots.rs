@@ -327,7 +327,11 @@ impl Engine {
         );
         // While pruning waits, a fork can still undo every later snapshot.
         (plan.surplus).retain(|height| !is_automatic || *height != position.base);
-        if let Some(open) = plan.confirmed.and_then(|at| self.open_epoch_at(index, at)) {
+        let mut to_share = None;
+        if let Some(confirmed) = plan.confirmed
+            && let Some(open) = self.open_epoch_at(index, confirmed)
+        {
+            to_share = self.can_share(index, open, confirmed).then_some(open);
             let first = Height::new(open.first()).max(position.first_held);
             // Genesis goes only with block 1.
             plan.first_needed = match open.first() {
@@ -337,7 +341,7 @@ impl Engine {
         }
         Overview {
             position,
-            to_share: plan.confirmed.and_then(|at| self.urgent_epoch(index, at)),
+            to_share,
             plan,
             live,
             provisional,

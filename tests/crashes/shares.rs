@@ -4,7 +4,7 @@ use std::fs;
 
 use secureprune_regtest::{Node, NodeBuilder, json};
 
-use crate::steps::{FAULTS, crash};
+use crate::steps::{crash, with_each_fault};
 use crate::{common, dial, files, pruned, reference};
 
 const SHARE: &str = "regtest/blocks/shares/1-100.dat";
@@ -57,10 +57,7 @@ fn while_making_a_share() {
         "prune.committed",
         "prune.deleting",
     ];
-    for (step, fault) in steps
-        .iter()
-        .flat_map(|step| FAULTS.map(|fault| (step, fault)))
-    {
+    for (step, fault) in with_each_fault(&steps) {
         let mut node = holder().start().unwrap();
         feed(&node, &reference, 104);
         node.wait_for_shares().unwrap();
@@ -76,10 +73,7 @@ fn while_fetching_an_epoch_after_a_join() {
     let expected = true_share(&reference);
     reference.wait_for_shares().unwrap();
     let steps = ["restore.block", "restore.block#60", "share.written"];
-    for (step, fault) in steps
-        .iter()
-        .flat_map(|step| FAULTS.map(|fault| (step, fault)))
-    {
+    for (step, fault) in with_each_fault(&steps) {
         let mut node = holder().build().unwrap();
         crash(&mut node, step, fault, |node| dial(node, &reference));
         node.connect(&reference).unwrap();

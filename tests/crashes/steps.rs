@@ -6,7 +6,9 @@ use secureprune_regtest::{Node, json};
 
 use crate::{assert_recovered, common, dial, mine_payments, pruned, reference};
 
-pub const FAULTS: [&str; 2] = ["kill", "full"];
+pub fn with_each_fault<'a>(steps: &[&'a str]) -> impl Iterator<Item = (&'a str, &'static str)> {
+    (steps.iter()).flat_map(|step| ["kill", "full"].map(|fault| (*step, fault)))
+}
 
 /// Restarts `node` so that it meets `fault` at `step`, runs `provoke`, and starts it again.
 pub fn crash(node: &mut Node, step: &str, fault: &str, provoke: impl FnOnce(&Node)) {
@@ -36,10 +38,7 @@ pub fn crash(node: &mut Node, step: &str, fault: &str, provoke: impl FnOnce(&Nod
 
 /// A new node meets each fault at each step while it syncs from `server`. `step#n` passes it n times first.
 fn crash_newcomers(steps: &[&str], server: &Node, reference: &Node) {
-    for (step, fault) in steps
-        .iter()
-        .flat_map(|step| FAULTS.map(|fault| (step, fault)))
-    {
+    for (step, fault) in with_each_fault(steps) {
         let mut node = pruned().build().unwrap();
         crash(&mut node, step, fault, |node| dial(node, server));
         node.connect(server).unwrap();
@@ -53,10 +52,7 @@ fn crash_follower(steps: &[&str]) {
     let mut node = pruned().start().unwrap();
     node.connect(&reference).unwrap();
     assert_recovered(&node, &reference);
-    for (step, fault) in steps
-        .iter()
-        .flat_map(|step| FAULTS.map(|fault| (step, fault)))
-    {
+    for (step, fault) in with_each_fault(steps) {
         crash(&mut node, step, fault, |node| {
             node.connect(&reference).unwrap();
             mine_payments(&reference, &mut workload, 10);
@@ -121,10 +117,7 @@ fn while_reorganising() {
         "connect.validated",
         "commit.before#1",
     ];
-    for (step, fault) in steps
-        .iter()
-        .flat_map(|step| FAULTS.map(|fault| (step, fault)))
-    {
+    for (step, fault) in with_each_fault(&steps) {
         node.disconnect(&reference).unwrap();
         node.rpc()
             .send(&workload.clone().payment(1, 1).unwrap())

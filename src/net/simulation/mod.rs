@@ -71,6 +71,21 @@ fn run_all(run: fn(u64, Form) -> Tally, seeds: Range<u64>, form: Form) -> Tally 
     total.into_inner()
 }
 
+/// Runs the seeds that the user has asked for, or else the `usual` ones, whose tally must pass `check`.
+fn run_chosen(
+    run: fn(u64, Form) -> Tally,
+    usual: Range<u64>,
+    form: Form,
+    check: impl FnOnce(&Tally),
+) {
+    let chosen = chosen_seeds();
+    let tally = run_all(run, chosen.clone().unwrap_or(usual), form);
+    println!("{tally}");
+    if chosen.is_none() {
+        check(&tally);
+    }
+}
+
 #[test]
 fn every_network_of_the_header_form_converges_and_prunes_safely() {
     converge_and_prune(Form::Header);
@@ -82,12 +97,7 @@ fn every_network_of_the_coinbase_form_converges_and_prunes_safely() {
 }
 
 fn converge_and_prune(form: Form) {
-    let chosen = chosen_seeds();
-    let tally = run_all(scenario::run, chosen.clone().unwrap_or(SEEDS), form);
-    println!("{tally}");
-    if chosen.is_none() {
-        tally.assert_all_happened();
-    }
+    run_chosen(scenario::run, SEEDS, form, Tally::assert_all_happened);
 }
 
 #[test]
@@ -102,18 +112,16 @@ fn history_of_the_coinbase_form_outlasts_churn_and_liars() {
 
 fn keep_history(form: Form) {
     use Case::{LiarDropped, Restart, ShareBackfilled, ShareRepaired, ShareReplaced};
-    let chosen = chosen_seeds();
-    let tally = run_all(history::run, chosen.clone().unwrap_or(HISTORY_SEEDS), form);
-    println!("{tally}");
-    if chosen.is_none() {
-        tally.assert_happened(&[
-            LiarDropped,
-            Restart,
-            ShareBackfilled,
-            ShareRepaired,
-            ShareReplaced,
-        ]);
-    }
+    let cases = [
+        LiarDropped,
+        Restart,
+        ShareBackfilled,
+        ShareRepaired,
+        ShareReplaced,
+    ];
+    run_chosen(history::run, HISTORY_SEEDS, form, |tally| {
+        tally.assert_happened(&cases)
+    });
 }
 
 #[test]

@@ -153,5 +153,5 @@ fn share_of_a_block(bytes: u64) -> Option<f64> {
         .take_while(|_| stripe.push(&block))
         .count();
     let piece = stripe.piece(Code::new(SHARES_NEEDED)?.share(0)?)?;
-    Some(piece.to_bytes().len() as f64 / count as f64)
+    Some(piece.size() as f64 / count as f64)
 }
