@@ -50,8 +50,12 @@ pub mod light {
 pub mod network {
     #[expect(dead_code, reason = "only its type is stored")]
     mod layout;
+    #[expect(dead_code, reason = "only its type is stored")]
+    #[path = "../link.rs"]
+    mod link;
     mod record;
     use layout::Topology;
+    use link::Link;
     use record::Record;
 
     /// Checks that a `network.json` which decodes is written back with the same meaning.

@@ -1,11 +1,12 @@
-//! Options that `demo`, `regtest up` and `compare` share.
+//! Options that several subcommands share.
 
 use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Context;
-use secureprune_regtest::Commitment;
+use secureprune_regtest::{Bandwidth, Commitment, Link};
 
 const HOW_TO_GET_CORE: &str = "This needs the real Bitcoin Core. `./run stock` builds it from \
     source, as does `./run compare`; or install it from https://bitcoincore.org/en/download/. Name \
@@ -32,6 +33,17 @@ impl From<Form> for Commitment {
             Form::Coinbase => Self::Coinbase,
         }
     }
+}
+
+/// A node's link.
+#[derive(clap::Args, Default, PartialEq)]
+pub struct LinkArgs {
+    /// The time that a message takes between two nodes with this link, as in 100ms
+    #[arg(long, value_name = "TIME", value_parser = Link::parse_latency)]
+    pub latency: Option<Duration>,
+    /// The most that a node receives, and sends, in a second, as in 10Mbit
+    #[arg(long, value_name = "RATE")]
+    pub bandwidth: Option<Bandwidth>,
 }
 
 /// Where Bitcoin Core is.

@@ -4,11 +4,13 @@ mod choices;
 mod compare;
 mod confirmations;
 mod demo;
+mod health;
 mod import;
 mod light;
 mod node;
 mod regtest;
 mod rpc;
+mod shape;
 mod simulate;
 mod snapshot;
 
@@ -28,10 +30,14 @@ enum Command {
     Node(node::Args),
     /// Call a running node's JSON-RPC
     Rpc(rpc::Args),
+    /// Check that a node takes calls; takes that node's flags
+    Health(health::Args),
     /// Watch pruned nodes bootstrap newcomers
     Demo(demo::Args),
     /// Manage a local network of nodes
     Regtest(regtest::Args),
+    /// Run a node behind a slow link
+    Shape(shape::Args),
     /// Work with snapshot files
     Snapshot(snapshot::Args),
     /// Follow headers only, and check coin proofs against them
@@ -65,6 +71,8 @@ pub fn run(args: Vec<OsString>) -> anyhow::Result<ExitCode> {
     match command {
         Command::Node(args) => node::run(args),
         Command::Rpc(args) => rpc::run(args),
+        Command::Health(args) => health::run(args),
+        Command::Shape(args) => shape::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Regtest(args) => regtest::run(args),
         Command::Snapshot(args) => snapshot::run(args),

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use secureprune_regtest::{Auth, Error, Rpc};
 use serde_json::{Map, Value};
 
@@ -42,11 +42,8 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
         .context("name a method; `help` lists them")?;
     let params = convert_params(method, params, config.named)?;
 
-    let auth = match config.login {
-        Login::Password { user, password } => Auth::Password(user, password),
-        Login::Cookie(path) => Auth::Cookie(path),
-        Login::Nobody => bail!("with -norpccookiefile, give -rpcuser and -rpcpassword"),
-    };
+    let auth =
+        auth_of(config.login).context("with -norpccookiefile, give -rpcuser and -rpcpassword")?;
     let node = Rpc::new(format!("http://{}", config.address), auth).with_timeout(config.timeout);
     // The wait is on a harmless call, so that the real one is never sent twice.
     let started = Instant::now();
@@ -63,6 +60,14 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
         return outcome.map(|_| ExitCode::FAILURE).context(advice);
     }
     print_result(outcome)
+}
+
+pub fn auth_of(login: Login) -> Option<Auth> {
+    match login {
+        Login::Password { user, password } => Some(Auth::Password(user, password)),
+        Login::Cookie(path) => Some(Auth::Cookie(path)),
+        Login::Nobody => None,
+    }
 }
 
 /// Whether the cookie or the port is not there.

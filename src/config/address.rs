@@ -42,6 +42,12 @@ impl Endpoint {
         Some((host.to_canonical(), self.port).into())
     }
 
+    /// What follows the last dot of the name, if it has one.
+    pub fn top_domain(&self) -> &str {
+        let last = self.host.trim_end_matches('.').rsplit_once('.');
+        last.map_or("", |(_, domain)| domain)
+    }
+
     /// The address, where it needs no look-up.
     pub fn numeric(&self) -> Option<SocketAddr> {
         let ip: IpAddr = match self.host.as_str() {

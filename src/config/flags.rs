@@ -49,7 +49,6 @@ const IGNORED: &str = "\
 
 /// Core's options that a user relies on for safety or for the chain's rules, and why we refuse each.
 pub const REFUSED: &[(&str, &str)] = &[
-    ("proxy", "peers are dialled directly"),
     ("privatebroadcast", "transactions go to every peer"),
     ("vbparams", "no soft fork activates by signalling"),
     (

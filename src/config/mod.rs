@@ -182,12 +182,8 @@ fn selects_regtest(settings: &Settings) -> Result<bool, ConfigError> {
 /// Refuses the options that must not be ignored, and notes those that are.
 fn review_unused(settings: &Settings, notes: &mut Vec<String>) -> Result<(), ConfigError> {
     for &(name, reason) in flags::REFUSED {
-        let harmless: &[&str] = match name {
-            "proxy" => &["", "0"],
-            _ => &["0"],
-        };
         if let Some(setting) = settings.get(name)
-            && !harmless.contains(&setting.text())
+            && setting.text() != "0"
         {
             let origin = setting.origin.clone();
             return Err(ConfigError::Unsupported {

@@ -168,7 +168,7 @@ fn a_fault_in_the_default_flags_names_the_variable() {
         ("-", "Invalid parameter"),
         ("-prune=-1", "Invalid value '-1' for -prune"),
         ("-includeconf=more.conf", "only in a configuration file"),
-        ("-proxy=127.0.0.1:1", "not safe to ignore"),
+        ("-privatebroadcast", "not safe to ignore"),
     ] {
         let error = over(defaults, "", "").unwrap_err();
         assert!(error.contains("in SECUREPRUNE_ARGS"), "{error}");
@@ -411,7 +411,7 @@ fn options_that_mean_nothing_here_share_one_log_line() {
 
 #[test]
 fn options_that_guard_something_are_not_ignored() {
-    for flag in ["-proxy=127.0.0.1:9050", "-privatebroadcast"] {
+    for flag in ["-vbparams=testdummy:0:1", "-privatebroadcast"] {
         assert_refused("regtest=1", flag, "not safe to ignore");
     }
     regtest(

@@ -89,6 +89,14 @@ pub enum Error {
         /// What the system reported.
         cause: io::Error,
     },
+    /// Docker is missing, or has refused something.
+    #[error("Docker could not {action}: {cause}")]
+    Docker {
+        /// What was tried.
+        action: String,
+        /// What Docker said.
+        cause: String,
+    },
     /// The request makes no sense in the present state; the text says why.
     #[error("{0}")]
     Invalid(String),

@@ -4,20 +4,28 @@ use std::collections::HashSet;
 use std::time::Instant;
 
 use anyhow::{Context, ensure};
+use secureprune_regtest::NodeBuilder;
 
 use super::progress::catch_up;
-use super::up::{MAX_NODES, cli_command};
+use super::settings::check_size;
+use super::up::cli_command;
 use super::{Group, Name, Site, partition_text, running};
+use crate::cli::choices::LinkArgs;
 
-pub fn add(site: &Site) -> anyhow::Result<()> {
+pub fn add(site: &Site, link: &LinkArgs) -> anyhow::Result<()> {
     let (lock, mut network) = site.edit()?;
     running(&network)?;
-    ensure!(
-        network.nodes().len() < MAX_NODES,
-        "a network has at most {MAX_NODES} nodes"
-    );
+    check_size(network.topology(), network.nodes().len() + 1)?;
+    let settings = link
+        .latency
+        .into_iter()
+        .fold(network.template(), NodeBuilder::latency);
+    let settings = link
+        .bandwidth
+        .into_iter()
+        .fold(settings, NodeBuilder::bandwidth);
     let start = Instant::now();
-    let node = network.add()?;
+    let node = network.add_with(settings)?;
     drop(lock);
     let name = Name(node);
     catch_up(&network, node).with_context(|| format!("{name} runs, but has not joined"))?;

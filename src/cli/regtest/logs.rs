@@ -6,6 +6,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Context;
+use secureprune_regtest::Node;
 
 use super::{Name, Site};
 
@@ -25,15 +26,17 @@ pub struct Args {
 
 pub fn run(site: &Site, args: &Args) -> anyhow::Result<()> {
     let network = site.open()?;
-    let path = network[args.node.number_in(&network)?].log_path();
-    match File::open(path).and_then(|log| print(log, args)) {
+    let node = &network[args.node.number_in(&network)?];
+    let path = node.log_path();
+    node.update_log()?;
+    match File::open(path).and_then(|log| print(node, log, args)) {
         // The reader has had enough, as `head` does.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.with_context(|| format!("cannot print {}", path.display())),
     }
 }
 
-fn print(mut log: File, args: &Args) -> io::Result<()> {
+fn print(node: &Node, mut log: File, args: &Args) -> io::Result<()> {
     let mut out = io::stdout().lock();
     if let Some(count) = args.tail {
         let mut text = Vec::new();
@@ -49,5 +52,6 @@ fn print(mut log: File, args: &Args) -> io::Result<()> {
             return Ok(());
         }
         sleep(FOLLOW_PAUSE);
+        node.update_log().map_err(io::Error::other)?;
     }
 }

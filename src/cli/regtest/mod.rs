@@ -2,10 +2,12 @@
 
 mod auto;
 pub mod display;
+mod export;
 mod lifecycle;
 mod logs;
 mod mining;
 mod progress;
+mod settings;
 mod status;
 mod up;
 
@@ -17,6 +19,7 @@ use std::str::FromStr;
 use anyhow::{Context, ensure};
 use secureprune_regtest::{Network, NetworkDir, NetworkLock, interrupt};
 
+use super::choices::LinkArgs;
 use super::rpc::{convert_params, print_result};
 use crate::config::default_datadir;
 
@@ -40,7 +43,7 @@ enum Command {
     /// Pay an address from the faucet
     Fund(mining::FundArgs),
     /// Add an empty node, and watch it join
-    Add,
+    Add(LinkArgs),
     /// Stop one node
     Stop {
         /// A name such as node1, or its number
@@ -65,6 +68,8 @@ enum Command {
     Logs(logs::Args),
     /// Show each node's chain, snapshots, disk and peers
     Status(status::Args),
+    /// Write the network as a file for Docker Compose or a Swarm
+    Export(export::Args),
     /// Stop every node
     Down {
         /// Also delete the chain, the wallets and all else that `up` made
@@ -110,7 +115,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Command::Mine(args) => mining::mine(&site, &args),
         Command::Auto(args) => auto::run(&site, &args),
         Command::Fund(args) => mining::fund(&site, &args),
-        Command::Add => lifecycle::add(&site),
+        Command::Add(link) => lifecycle::add(&site, &link),
+        Command::Export(args) => export::run(&site, args),
         Command::Stop { node } => lifecycle::stop(&site, node),
         Command::Start { node } => lifecycle::start(&site, node),
         Command::Partition { groups } => lifecycle::partition(&site, &groups),

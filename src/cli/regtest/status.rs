@@ -101,6 +101,8 @@ fn as_json(network: &Network, states: &[State]) -> Value {
             "datadir": node.datadir().to_string_lossy(),
             "cookie_file": node.datadir().join("regtest/.cookie").to_string_lossy(),
             "pid": node.pid(),
+            "container": node.container(),
+            "link": node.link(),
             "error": error,
         })
     };
@@ -108,7 +110,9 @@ fn as_json(network: &Network, states: &[State]) -> Value {
     json!({
         "nodes": Vec::from_iter(states.iter().enumerate().map(entry)),
         "commitment": network.commitment(),
+        "engine": network.engine(),
         "topology": network.topology(),
+        "degree": network.degree(),
         "history": history(network, states),
         "groups": Vec::from_iter(network.groups().into_iter().map(names)),
     })

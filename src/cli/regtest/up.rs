@@ -4,73 +4,47 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use anyhow::ensure;
-use clap::builder::RangedU64ValueParser;
-use clap::value_parser;
-use secureprune_regtest::{Commitment, Network, Node, Topology};
+use secureprune_regtest::{Commitment, Engine, Network, NetworkBuilder, Node};
 
+use super::settings::{Images, Settings};
 use super::{Name, Site, partition_text};
-use crate::cli::choices::{Bitcoind, Form};
-
-/// In a larger mesh the nodes would run out of room for peers.
-pub const MAX_NODES: usize = 100;
+use crate::cli::choices::Bitcoind;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// What runs the nodes [default: process]
+    #[arg(long)]
+    engine: Option<Runner>,
+    #[command(flatten)]
+    images: Images,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
     bitcoind: Bitcoind,
 }
 
-/// What counts only when the network is made.
-#[derive(clap::Args, Default, PartialEq)]
-struct Settings {
-    /// How many securePrune nodes to run, archive nodes included [default: 3]
-    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_NODES as u64))]
-    nodes: Option<usize>,
-    /// Blocks between snapshots, Δs [default: 100]
-    #[arg(long, value_name = "BLOCKS", value_parser = value_parser!(u32).range(1..))]
-    snapshot_interval: Option<u32>,
-    /// Blocks on a snapshot before nodes prune for it, k [default: 50]
-    #[arg(long, value_name = "BLOCKS", value_parser = value_parser!(u32).range(1..))]
-    snapshot_confirmations: Option<u32>,
-    /// Have each pruned node keep a share of the old blocks, so that any K can rebuild them
-    #[arg(long, value_name = "K", value_parser = value_parser!(u16).range(2..=1024))]
-    history_share: Option<u16>,
-    /// How many of the nodes, the last ones, keep every block [default: 0]
-    #[arg(long, value_name = "M")]
-    archive: Option<usize>,
-    #[arg(long, value_name = "FORM", help = Form::HELP)]
-    commitment: Option<Form>,
-    /// How many Bitcoin Core nodes to add after them; implies `--commitment coinbase` [default: 0]
-    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::from(0..MAX_NODES as u64))]
-    core: Option<usize>,
-    /// How the nodes are linked [default: mesh]
-    #[arg(long)]
-    topology: Option<Shape>,
-    /// More flags for every securePrune node, as in `-- -fallbackfee=0.0001`
-    #[arg(last = true, value_name = "NODE FLAGS")]
-    flags: Vec<String>,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Shape {
-    Mesh,
-    Line,
-    Ring,
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Runner {
+    /// Each is a process on loopback
+    Process,
+    /// Each is a container, started through Compose
+    Docker,
 }
 
 pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
     let path = site.dir.path().display();
     let network = if site.dir.exists() {
-        if args.settings != Settings::default() {
+        if args.settings != Settings::default()
+            || args.images != Images::default()
+            || args.engine.is_some()
+        {
             eprintln!("{path} holds a network, which keeps the settings that it was made with.");
         }
         let (_lock, mut network) = site.edit()?;
         network.start_all()?;
         network
     } else {
-        create(site, args.settings, &args.bitcoind)?
+        create(site, args)?
     };
     let mut text = format!("The network in {path} is up. To reach its nodes:\n");
     for (number, node) in network.nodes().iter().enumerate() {
@@ -91,49 +65,30 @@ pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-fn create(site: &Site, args: Settings, bitcoind: &Bitcoind) -> anyhow::Result<Network> {
-    let topology = match args.topology {
-        None | Some(Shape::Mesh) => Topology::Mesh,
-        Some(Shape::Line) => Topology::Line,
-        Some(Shape::Ring) => Topology::Ring,
+fn create(site: &Site, args: Args) -> anyhow::Result<Network> {
+    let engine = match args.engine {
+        None | Some(Runner::Process) => Engine::Process,
+        Some(Runner::Docker) => Engine::Docker,
     };
-    let (nodes, cores) = (args.nodes.unwrap_or(3), args.core.unwrap_or(0));
     ensure!(
-        nodes + cores <= MAX_NODES,
-        "a network has at most {MAX_NODES} nodes"
+        engine == Engine::Docker || args.images == Images::default(),
+        "an image is for --engine docker"
     );
-    let mut settings = Network::builder(&site.program)
-        .nodes(nodes)
-        .archives(args.archive.unwrap_or(0))
-        .topology(topology)
-        .snapshots(
-            args.snapshot_interval.unwrap_or(100),
-            args.snapshot_confirmations.unwrap_or(50),
-        );
-    if let Some(form) = args.commitment {
-        settings = settings.commitment(form.into());
-    }
-    if let Some(needed) = args.history_share {
-        let pruned = nodes.saturating_sub(args.archive.unwrap_or(0));
-        if pruned < usize::from(needed) {
-            eprintln!(
-                "Rebuilding a block takes {needed} nodes with shares, and this network has {pruned}."
-            );
-        }
-        settings = settings.history_share(needed);
-    }
-    if cores > 0 {
-        ensure!(
-            args.commitment != Some(Form::Header),
-            "--core needs the coinbase form: Bitcoin Core cannot read the blocks of the header form"
-        );
-        settings = settings.core(cores, bitcoind.locate()?);
-    }
-    Ok(site.dir.create(
-        args.flags
-            .into_iter()
-            .fold(settings, |all, flag| all.flag(flag)),
-    )?)
+    let mut builder = args.settings.builder(&site.program, || match engine {
+        Engine::Docker => Ok("bitcoind".into()),
+        _ => args.bitcoind.locate(),
+    })?;
+    builder = args
+        .images
+        .image
+        .into_iter()
+        .fold(builder, NetworkBuilder::image);
+    builder = args
+        .images
+        .core_image
+        .into_iter()
+        .fold(builder, NetworkBuilder::core_image);
+    Ok(site.dir.create(builder.engine(engine))?)
 }
 
 /// The `bitcoin-cli` command for a node, ready for a shell.

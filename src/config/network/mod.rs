@@ -5,7 +5,7 @@ mod reach;
 #[cfg(test)]
 mod tests;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -26,9 +26,10 @@ const AN_ADDRESS: &str = "an IP address, with or without a port";
 /// The flags of the peer-to-peer network.
 #[rustfmt::skip]
 pub(super) const FLAGS: &[Flag] = &[
-    ("listen", "Accept peers (default: on, unless -connect comes without -port or -bind)"),
+    ("listen", "Accept peers (default: on, unless -connect or -proxy comes without -port or -bind)"),
     ("port=<port>", "The port for peers (default: 18444)"),
     ("bind=<address[:port]>", "Where to accept peers (default: 127.0.0.1); may repeat"),
+    ("defaultbind=<address>", "Stands in for 127.0.0.1 there, and does not turn -listen on"),
     ("whitebind=<[permissions@]address:port>", "As -bind, with permissions for its peers; may repeat"),
     ("whitelist=<[permissions@]subnet>", "Permissions for the peers of a subnet; may repeat"),
     ("whitelistrelay", "Default permissions include relay (default: on, unless -blocksonly)"),
@@ -38,12 +39,13 @@ pub(super) const FLAGS: &[Flag] = &[
     ("seednode=<host[:port]>", "Ask this peer for addresses, and disconnect; may repeat"),
     ("onlynet=<network>", "Choose peers only in ipv4, ipv6 or cjdns; may repeat"),
     ("cjdnsreachable", "Treat fc00::/8 as the network cjdns (default: off)"),
-    ("onion=<address[:port]>", "The SOCKS5 proxy through which to dial .onion names"),
-    ("proxyrandomize", "Give that proxy a new login for each connection (default: on)"),
+    ("proxy=<address[:port]>", "The SOCKS5 proxy through which to dial names and public addresses"),
+    ("onion=<address[:port]>", "The one for .onion names (default: -proxy)"),
+    ("proxyrandomize", "Give a proxy a new login for each connection (default: on)"),
     ("v2transport", "Encrypt connections with the peers that can (BIP324; default: on)"),
     ("dns", "Look up the names of peers (default: on)"),
     ("externalip=<address[:port]>", "A public address to advertise; may repeat"),
-    ("discover", "Advertise the address of our own socket (default: on, unless -externalip)"),
+    ("discover", "Advertise the address of our own socket (default: on, unless -externalip or -proxy)"),
     ("maxconnections=<n>", "The most automatic and inbound peers (default: 125)"),
     ("timeout=<ms>", "How long a dial may take (default: 5000)"),
     ("peertimeout=<seconds>", "How long a handshake may take (default: 30 times -peerpatience)"),
@@ -171,13 +173,18 @@ impl NetConfig {
         let port = settings.port("port")?;
         let at_port = port.unwrap_or(DEFAULT_PEER_PORT);
         let (mut binds, onion_binds) = read_binds(settings, at_port)?;
-        let implied =
-            automatic_peers && max_connections != Some(0) || port.is_some() || !binds.is_empty();
+        let default_bind = settings.read("defaultbind", "an IP address", |it| it.parse().ok())?;
+        let default_bind = default_bind.unwrap_or(IpAddr::V4(Ipv4Addr::LOCALHOST));
+        let reach = Reach::read(settings)?;
+        let is_direct = reach.proxy.is_none();
+        let implied = automatic_peers && is_direct && max_connections != Some(0)
+            || port.is_some()
+            || !binds.is_empty();
         match (
             settings.switch("listen")?.unwrap_or(implied),
             binds.is_empty(),
         ) {
-            (true, true) => binds.push((Ipv4Addr::LOCALHOST, at_port).into()),
+            (true, true) => binds.push((default_bind, at_port).into()),
             (false, false) => {
                 return Err(ConfigError::Conflict(
                     "Cannot set -bind or -whitebind together with -listen=0",
@@ -223,11 +230,11 @@ impl NetConfig {
             connect: peers("connect"),
             add_nodes: peers("addnode"),
             seed_nodes: peers("seednode"),
-            reach: Reach::read(settings),
+            reach,
             external,
             discover: settings
                 .lenient_switch("discover")
-                .unwrap_or_else(|| settings.list("externalip").is_empty()),
+                .unwrap_or_else(|| is_direct && settings.list("externalip").is_empty()),
             v2_transport: settings
                 .lenient_switch("v2transport")
                 .unwrap_or(default.v2_transport),

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::{each, number};
-use crate::config::address::Endpoint;
+use crate::config::address::{Endpoint, is_routable};
+use crate::config::error::ConfigError;
 use crate::config::settings::Settings;
 
 const TOR_PORT: u16 = 9050;
@@ -40,7 +41,9 @@ pub struct Reach {
     has_cjdns: bool,
     /// `-dns`.
     pub looks_up_names: bool,
-    /// `-onion`: the SOCKS5 proxy for `.onion` names.
+    /// `-proxy`: the SOCKS5 proxy for names and public addresses.
+    pub proxy: Option<SocketAddr>,
+    /// `-onion`, or else `-proxy`: the SOCKS5 proxy for `.onion` names.
     pub onion_proxy: Option<SocketAddr>,
     /// `-proxyrandomize`: each connection logs in to the proxy afresh, so Tor gives it its own circuit.
     pub isolates_streams: bool,
@@ -54,6 +57,7 @@ impl Default for Reach {
             only: None,
             has_cjdns: false,
             looks_up_names: true,
+            proxy: None,
             onion_proxy: None,
             isolates_streams: true,
             dial_timeout: Duration::from_secs(5),
@@ -62,7 +66,7 @@ impl Default for Reach {
 }
 
 impl Reach {
-    pub(super) fn read(settings: &Settings) -> Self {
+    pub(super) fn read(settings: &Settings) -> Result<Self, ConfigError> {
         let default = Self::default();
         // A misspelt network allows nothing, since the user has meant to forbid the others.
         let only = (!settings.list("onlynet").is_empty()).then(|| {
@@ -71,26 +75,45 @@ impl Reach {
                 (Network::ALL.into_iter()).find(|it| it.name().eq_ignore_ascii_case(text))
             })
         });
-        let onion_proxy = settings.lenient(|settings| {
-            settings.read("onion", "an IP address and a port", |text| match text {
+        let read_proxy = |name| {
+            settings.read(name, "an IP address and a port", |text| match text {
                 "" | "0" => Some(None),
                 _ => Endpoint::parse(text, TOR_PORT)?.numeric().map(Some),
             })
-        });
+        };
+        // To pass over a faulty `-proxy` would send directly what was meant to go through it.
+        let proxy = read_proxy("proxy")?.flatten();
+        let onion_proxy = settings.lenient(|_| read_proxy("onion"));
         let millis = number(settings, "timeout").filter(|millis| *millis > 0);
-        Self {
+        Ok(Self {
             only,
             has_cjdns: settings
                 .lenient_switch("cjdnsreachable")
                 .unwrap_or(default.has_cjdns),
             looks_up_names: (settings.lenient_switch("dns"))
                 .unwrap_or(settings.get("dns").is_none()),
-            onion_proxy: onion_proxy.flatten(),
+            proxy,
+            onion_proxy: onion_proxy.unwrap_or(proxy),
             isolates_streams: settings
                 .lenient_switch("proxyrandomize")
                 .unwrap_or(default.isolates_streams),
             dial_timeout: millis.map_or(default.dial_timeout, Duration::from_millis),
+        })
+    }
+
+    /// The proxy for the addresses of `network`.
+    pub fn proxy_of(&self, network: Network) -> Option<SocketAddr> {
+        match network {
+            Network::Onion => self.onion_proxy,
+            Network::I2p => None,
+            Network::Ipv4 | Network::Ipv6 | Network::Cjdns => self.proxy,
         }
+    }
+
+    /// The proxy for a host outside Tor. As in Bitcoin Core, a private address is dialled directly.
+    pub fn proxy_for(&self, endpoint: &Endpoint) -> Option<SocketAddr> {
+        let is_public = |host| is_routable(host) || self.network_of(host) == Network::Cjdns;
+        (self.proxy).filter(|_| endpoint.literal().is_none_or(|at| is_public(at.ip())))
     }
 
     pub fn network_of(&self, host: IpAddr) -> Network {

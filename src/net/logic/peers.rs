@@ -12,7 +12,7 @@ use bitcoin::p2p::message_network::VersionMessage;
 use super::in_flight::{InFlight, Item};
 use super::services;
 use crate::chain::BlockIndex;
-use crate::config::Permissions;
+use crate::config::{DEFAULT_PEER_PORT, Endpoint, Permissions};
 use crate::net::PeerId;
 use crate::net::bans::Bans;
 use crate::net::bloom::Filter;
@@ -39,7 +39,14 @@ impl Link {
         self.address.ip().is_unspecified()
     }
 
-    /// A peer behind Tor goes by the name that was dialled.
+    /// Whether we have dialled it through Tor.
+    fn is_onion(&self) -> bool {
+        let endpoint =
+            (self.dialled.as_ref()).and_then(|it| Endpoint::parse(it, DEFAULT_PEER_PORT));
+        endpoint.is_some_and(|it| it.top_domain().eq_ignore_ascii_case("onion"))
+    }
+
+    /// A peer behind a proxy goes by the name that was dialled.
     pub fn is_banned(&self, bans: &Bans, now: u64) -> bool {
         match self.dialled.as_ref().filter(|_| self.is_hidden()) {
             Some(target) => bans.names(target, now),
@@ -280,7 +287,7 @@ impl Peer {
             seen_as: version.and_then(|version| version.receiver.socket_addr().ok()),
             dialled: self.link.dialled.clone(),
             origin: self.origin,
-            is_onion: self.link.is_hidden(),
+            is_onion: self.link.is_onion(),
             permissions: self.permissions,
             version: version.map_or(0, |version| version.version),
             services: self.services(),

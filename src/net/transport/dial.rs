@@ -15,12 +15,14 @@ use tokio::time::timeout;
 use super::{canonical, socks};
 use crate::config::{DEFAULT_PEER_PORT, Endpoint, Reach};
 use crate::net::limits;
+use crate::net::logic::Link;
 
 /// The far end of a connection that the node has made.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Destination {
     Address(SocketAddr),
-    Onion(String, u16),
+    /// A name that only a proxy has looked up.
+    Name(String, u16),
 }
 
 type Claims = Arc<Mutex<HashSet<Destination>>>;
@@ -29,8 +31,12 @@ type Claims = Arc<Mutex<HashSet<Destination>>>;
 pub struct Claim(Destination, Claims);
 
 impl Claim {
-    pub fn is_through_tor(&self) -> bool {
-        matches!(self.0, Destination::Onion(..))
+    /// Puts the peer's own address in the place of a proxy's.
+    pub fn locate(&self, link: &mut Link) {
+        match self.0 {
+            Destination::Address(address) => link.address = address,
+            Destination::Name(..) => link.hide_address(),
+        }
     }
 }
 
@@ -56,11 +62,18 @@ impl Connector {
             .ok_or_else(|| io::Error::other("that is not a host, with or without a port"))?;
         endpoint.host.make_ascii_lowercase();
         // These names must never reach a name server.
-        let addresses = match endpoint.host.trim_end_matches('.').rsplit_once('.') {
-            Some((_, "onion")) => return self.connect_through_tor(endpoint).await,
-            Some((_, "i2p")) => return Err(io::Error::other("this node cannot reach I2P")),
-            _ => self.resolve(endpoint).await?,
+        let proxy = match endpoint.top_domain() {
+            "onion" => Some(
+                (self.reach.onion_proxy)
+                    .ok_or_else(|| io::Error::other("an onion address needs -onion"))?,
+            ),
+            "i2p" => return Err(io::Error::other("this node cannot reach I2P")),
+            _ => self.reach.proxy_for(&endpoint),
         };
+        if let Some(proxy) = proxy {
+            return self.connect_through(proxy, endpoint).await;
+        }
+        let addresses = self.resolve(endpoint).await?;
         let is_claimed = |at: &SocketAddr| {
             self.claims
                 .lock()
@@ -80,10 +93,13 @@ impl Connector {
         Err(failure)
     }
 
-    async fn connect_through_tor(&self, endpoint: Endpoint) -> io::Result<(TcpStream, Claim)> {
-        let proxy = (self.reach.onion_proxy)
-            .ok_or_else(|| io::Error::other("an onion address needs -onion"))?;
-        let claim = self.claim(Destination::Onion(endpoint.host.clone(), endpoint.port))?;
+    async fn connect_through(
+        &self,
+        proxy: SocketAddr,
+        endpoint: Endpoint,
+    ) -> io::Result<(TcpStream, Claim)> {
+        let name = || Destination::Name(endpoint.host.clone(), endpoint.port);
+        let claim = self.claim(endpoint.literal().map_or_else(name, Destination::Address))?;
         let mut stream = self.open(proxy).await?;
         socks::connect(&mut stream, &endpoint, self.reach.isolates_streams).await?;
         Ok((stream, claim))

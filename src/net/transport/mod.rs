@@ -157,9 +157,7 @@ impl Transport {
             let opened = async {
                 let (stream, claim) = this.connector.connect(&target).await?;
                 let mut link = link(&stream, Some(target.clone()), None)?;
-                if claim.is_through_tor() {
-                    link.hide_address();
-                }
+                claim.locate(&mut link);
                 io::Result::Ok((stream, link, claim))
             };
             match opened.await {

@@ -12,7 +12,7 @@ mod electrumx;
 mod ldk;
 // The harness keeps this private. It ends a program even if the test is killed.
 #[allow(dead_code)]
-#[path = "../../../regtest/src/harness/node/process.rs"]
+#[path = "../../../regtest/src/harness/process.rs"]
 mod process;
 mod server;
 mod tool;

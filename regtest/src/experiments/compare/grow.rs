@@ -13,9 +13,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::field::Field;
-use super::{Contestant, Options, usage};
+use super::{Contestant, Options};
 use crate::experiments::report::median;
-use crate::harness::{Commitment, Error, Result, Workload};
+use crate::harness::{Commitment, Error, Result, Workload, machine};
 
 /// About as many new coins as one block has room for.
 const FAN_OUT_PER_BLOCK: u32 = 20_000;
@@ -195,7 +195,7 @@ impl<'a> Grower<'a> {
         params: Value,
     ) -> Result<Timed> {
         let node = self.field.node(contestant);
-        let cpu = usage::CpuMeter::start(node);
+        let cpu = machine::CpuMeter::start(node);
         let start = Instant::now();
         let answer = node.rpc().call(method, params)?;
         let seconds = start.elapsed().as_secs_f64();

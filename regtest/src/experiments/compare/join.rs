@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::json;
 
+use super::Contestant;
 use super::field::{Coins, Field};
 use super::plan::{Moment, Round};
-use super::{Contestant, usage};
 use crate::harness::wait::explain;
-use crate::harness::{Error, Node, PATIENCE, Result, wait_until};
+use crate::harness::{Error, Node, PATIENCE, Result, machine, wait_until};
 
 /// How long one `waitforblockheight` call may last.
 const WAIT_MILLISECONDS: u32 = 500;
@@ -65,7 +65,7 @@ fn time_one(
         builder = builder.flag(format!("-assumevalid={}", peer.rpc().tip()?));
     }
     let newcomer = builder.start()?;
-    let cpu = usage::CpuMeter::start(&newcomer);
+    let cpu = machine::CpuMeter::start(&newcomer);
     let start = Instant::now();
     let others = holders.iter().filter(|_| contestant == Contestant::Audit);
     for peer in [peer].into_iter().chain(others) {
@@ -82,7 +82,7 @@ fn time_one(
         bytes_downloaded: newcomer
             .rpc()
             .call_field("getnettotals", json!([]), "totalbytesrecv")?,
-        peak_memory_bytes: usage::peak_memory_bytes(&newcomer),
+        peak_memory_bytes: machine::peak_memory_bytes(&newcomer),
         repeats: round.repeats,
         fastest_seconds: seconds,
         slowest_seconds: seconds,

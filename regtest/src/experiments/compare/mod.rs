@@ -12,7 +12,6 @@ mod plan;
 mod progress;
 mod results;
 mod trials;
-mod usage;
 
 use std::path::Path;
 use std::time::Instant;

@@ -11,8 +11,8 @@ use super::grow::{BlockCosts, BlockTimes};
 use super::history::Shares;
 use super::join::Join;
 use super::trials::Trial;
-use super::{Contestant, DiskSample, Options, usage};
-use crate::harness::Result;
+use super::{Contestant, DiskSample, Options};
+use crate::harness::{Result, machine};
 
 #[derive(Serialize)]
 pub(super) struct Results<'a> {
@@ -50,9 +50,9 @@ impl Machine {
     pub(super) fn describe(field: &Field) -> Result<Self> {
         let core = field.node(Contestant::CoreFull).rpc();
         Ok(Self {
-            cpu: usage::cpu_model(),
+            cpu: machine::cpu_model(),
             cores: available_parallelism().map_or(1, usize::from),
-            load_average: usage::load_average(),
+            load_average: machine::load_average(),
             backend: backend_name(),
             core_version: core.call_field("getnetworkinfo", json!([]), "subversion")?,
         })

@@ -1,9 +1,27 @@
 //! What a network is started with.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use super::{Network, Topology};
-use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
+use serde::Serialize;
+
+use super::layout::{DEGREES, Layout};
+use super::{Network, Topology, capacity};
+use crate::harness::docker::Images;
+use crate::harness::{Bandwidth, Commitment, Error, Node, NodeBuilder, Result};
+
+/// What runs a network's nodes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Engine {
+    /// Each is a process on loopback.
+    #[default]
+    Process,
+    /// Each is a container with an address of its own, started through Compose. They run
+    /// [images](NetworkBuilder::image), and not the programs that the builder was given.
+    Docker,
+}
 
 /// The settings of a [`Network`]. Make one with [`Network::builder`].
 #[derive(Debug, Clone)]
@@ -14,7 +32,9 @@ pub struct NetworkBuilder {
     pub(super) archives: usize,
     /// The nodes of Bitcoin Core, which come after the others.
     pub(super) cores: Vec<NodeBuilder>,
-    pub(super) topology: Topology,
+    pub(super) layout: Layout,
+    pub(super) engine: Engine,
+    pub(super) images: Images,
 }
 
 impl NetworkBuilder {
@@ -49,8 +69,44 @@ impl NetworkBuilder {
     }
 
     /// How the nodes are linked. The default is a mesh.
-    pub fn topology(self, topology: Topology) -> Self {
-        Self { topology, ..self }
+    pub fn topology(mut self, topology: Topology) -> Self {
+        self.layout.topology = topology;
+        self
+    }
+
+    /// Makes the topology random, with from 2 to 100 links for each node. Otherwise a random one has 8.
+    pub fn degree(mut self, degree: usize) -> Self {
+        self.layout.degree = degree;
+        self.topology(Topology::Random)
+    }
+
+    /// Gives each node's [`Link`](crate::Link) this latency, of at most 5 s. That goes for Core too.
+    pub fn latency(mut self, latency: Duration) -> Self {
+        self.template = self.template.latency(latency);
+        self
+    }
+
+    /// Limits each node's [`Link`](crate::Link) to this rate. That goes for Core too.
+    pub fn bandwidth(mut self, bandwidth: Bandwidth) -> Self {
+        self.template = self.template.bandwidth(bandwidth);
+        self
+    }
+
+    /// What runs the nodes. The default is processes.
+    pub fn engine(self, engine: Engine) -> Self {
+        Self { engine, ..self }
+    }
+
+    /// The image of the securePrune containers. The default is `secureprune`. It is never pulled.
+    pub fn image(mut self, name: impl Into<String>) -> Self {
+        self.images.ours = name.into();
+        self
+    }
+
+    /// The same for Bitcoin Core's. The default is `secureprune-core`.
+    pub fn core_image(mut self, name: impl Into<String>) -> Self {
+        self.images.core = name.into();
+        self
     }
 
     /// Takes a snapshot every `interval` blocks (Δs), and prunes `confirmations` (k) later.
@@ -80,16 +136,37 @@ impl NetworkBuilder {
 
     /// Starts the nodes, and waits until they are linked.
     pub fn start(self) -> Result<Network> {
-        let mut network = Network::empty(self.template.clone(), self.topology);
-        for settings in self.members()? {
-            network.enrol(settings)?;
-        }
-        network.inaugurate()?;
+        let (template, members) = self.plan()?;
+        let mut network = Network::empty(template, self.layout);
+        network.inaugurate(&self, members)?;
         Ok(network)
+    }
+
+    /// The settings of later nodes and of each first one, if this machine can hold them.
+    pub(super) fn plan(&self) -> Result<(NodeBuilder, Vec<NodeBuilder>)> {
+        let nodes = self.nodes.saturating_add(self.cores.len());
+        capacity::check(0, nodes, self.engine, self.template.link)?;
+        let mut settings = self.clone();
+        // A container is always told its form, so the one that it would inherit must become a flag.
+        let defaults = std::env::var("SECUREPRUNE_ARGS").unwrap_or_default();
+        if self.engine == Engine::Docker
+            && self.template.value("commitment").is_none()
+            && defaults.contains("commitment=coinbase")
+        {
+            settings = settings.commitment(Commitment::Coinbase);
+        }
+        Ok((settings.template.clone(), settings.members()?))
     }
 
     /// The settings of each node.
     pub(super) fn members(&self) -> Result<Vec<NodeBuilder>> {
+        self.template.check_link()?;
+        if !DEGREES.contains(&self.layout.degree) {
+            let (least, most) = DEGREES.into_inner();
+            return Err(Error::Invalid(format!(
+                "the degree must be from {least} to {most}"
+            )));
+        }
         let Some(pruned) = self.nodes.checked_sub(self.archives) else {
             let (archives, nodes) = (self.archives, self.nodes);
             return Err(Error::Invalid(format!(
@@ -104,7 +181,12 @@ impl NetworkBuilder {
             template => template.archive(),
         };
         let ours = (0..self.nodes).map(settings);
-        Ok(ours.chain(self.cores.iter().cloned()).collect())
+        let NodeBuilder { link, shaper, .. } = &self.template;
+        let cores = self
+            .cores
+            .iter()
+            .map(|core| core.clone().behind(*link, shaper));
+        Ok(ours.chain(cores).collect())
     }
 }
 

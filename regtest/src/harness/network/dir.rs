@@ -3,11 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use tempfile::NamedTempFile;
 
-use super::record::{Member, Record};
+use super::layout::Layout;
+use super::record::{Docker, Member, Record};
 use super::{Network, NetworkBuilder};
+use crate::harness::docker::{Images, Login, Project};
 use crate::harness::lock::lock;
 use crate::harness::node::tidy;
 use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
@@ -45,6 +48,10 @@ pub(super) struct Home {
 }
 
 impl Home {
+    pub(super) fn path(&self) -> PathBuf {
+        self.path.clone()
+    }
+
     pub(super) fn datadir(&self, node: usize) -> PathBuf {
         self.path.join(format!("node{node}"))
     }
@@ -85,13 +92,8 @@ impl NetworkDir {
 
     /// Makes a network here and starts it. If that fails, it leaves no process and no file.
     pub fn create(&self, settings: NetworkBuilder) -> Result<Network> {
-        let members = settings.members()?;
-        if let Some(flag) = RESERVED_FLAGS
-            .iter()
-            .find(|f| settings.template.value(f).is_some())
-        {
-            return Err(Error::Invalid(format!("-{flag} is the network's to set")));
-        }
+        let (template, members) = settings.plan()?;
+        template.forbid(&RESERVED_FLAGS, "the network's")?;
         let owns_directory = !self.0.exists();
         fs::create_dir_all(&self.0).map_err(Error::file("create", &self.0))?;
         let _lock = self.lock()?;
@@ -101,15 +103,12 @@ impl NetworkDir {
                 self.0.display()
             )));
         }
-        let mut network = Network::empty(settings.template, settings.topology);
+        let mut network = Network::empty(template, settings.layout);
         network.home = Some(Home {
             path: self.0.clone(),
             owns_directory,
         });
-        let enrolled = members
-            .into_iter()
-            .try_for_each(|member| network.enrol(member).map(drop));
-        match enrolled.and_then(|()| network.inaugurate()) {
+        match network.inaugurate(&settings, members) {
             Ok(()) => Ok(network),
             Err(cause) => {
                 // The first failure is the one to report.
@@ -120,7 +119,8 @@ impl NetworkDir {
     }
 
     /// Finds the network as it is, and starts nothing. Nodes started later run `program`, except
-    /// for those of Bitcoin Core, which run the `bitcoind` that they were made with.
+    /// for those of Bitcoin Core, which run the `bitcoind` that they were made with. Containers
+    /// run their images, and Docker must answer.
     pub fn open(&self, program: impl Into<PathBuf>) -> Result<Network> {
         let file = self.0.join(RECORD_FILE);
         let bytes = fs::read(&file).map_err(|cause| self.unopened(cause))?;
@@ -131,17 +131,38 @@ impl NetworkDir {
             path: self.0.clone(),
             owns_directory: record.owns_directory,
         };
-        let mut network = Network::empty(restored(bare.clone(), record.flags), record.topology);
+        let layout = Layout {
+            topology: record.topology,
+            degree: record.degree.unwrap_or(Layout::default().degree),
+        };
+        let template = restored(bare.clone(), record.flags).behind(record.link, &bare.shaper);
+        let mut network = Network::empty(template, layout);
+        network.project = record.docker.map(|docker| {
+            let (ours, core) = (docker.image, docker.core_image);
+            let login = Login::with_password(docker.rpc_password);
+            Arc::new(Project::open(
+                docker.project,
+                Images { ours, core },
+                login,
+                home.path(),
+            ))
+        });
         for (number, member) in record.nodes.into_iter().enumerate() {
-            let bare = member.bitcoind.map_or_else(|| bare.clone(), Node::core);
-            let (settings, ports) = (
-                restored(bare, member.flags),
-                [member.p2p_port, member.rpc_port],
-            );
-            network
-                .nodes
-                .push(Node::resident(settings, home.datadir(number), ports));
+            let settings = member.bitcoind.map_or_else(|| bare.clone(), Node::core);
+            let mut settings = restored(settings, member.flags).behind(member.link, &bare.shaper);
+            settings.number = Some(number);
+            let ports = [member.p2p_port, member.rpc_port];
+            let mut node = Node::resident(settings, home.datadir(number), ports);
+            if let Some(project) = &network.project {
+                node.contain(project, number)?;
+            }
+            network.nodes.push(node);
             network.sides.push(member.side);
+        }
+        if let Some(project) = &network.project {
+            project.set_sides(&network.sides);
+            // With Docker out of reach, the nodes would pass for stopped.
+            project.state(0)?;
         }
         network.home = Some(home);
         Ok(network)
@@ -192,9 +213,11 @@ fn bitcoind_of(node: &Node) -> Result<Option<String>> {
 }
 
 impl Network {
-    /// Stops every node and deletes the network's files. Files that others put there stay.
+    /// Stops every node and deletes the network's files, and all that it has in Docker. What others
+    /// put there stays.
     pub fn wipe(mut self) -> Result<()> {
         self.stop_all()?;
+        self.project.iter().try_for_each(|project| project.wipe())?;
         let Some(home) = &self.home else {
             return Ok(());
         };
@@ -208,8 +231,11 @@ impl Network {
         Ok(())
     }
 
-    /// Writes a lasting network down, whole or not at all.
+    /// Takes note of a change. A lasting network is written down, whole or not at all.
     pub(super) fn save(&self) -> Result<()> {
+        if let Some(project) = &self.project {
+            project.set_sides(&self.sides);
+        }
         let Some(home) = &self.home else {
             return Ok(());
         };
@@ -220,12 +246,21 @@ impl Network {
                 side,
                 flags: recorded(node.settings()),
                 bitcoind: bitcoind_of(node)?,
+                link: node.link(),
             })
         };
         let members = self.nodes.iter().zip(&self.sides).map(member);
         let record = Record {
             owns_directory: home.owns_directory,
-            topology: self.topology,
+            topology: self.topology(),
+            degree: self.degree(),
+            docker: self.project.as_ref().map(|project| Docker {
+                project: project.name().into(),
+                image: project.images().ours.clone(),
+                core_image: project.images().core.clone(),
+                rpc_password: project.login().password.clone(),
+            }),
+            link: self.template.link,
             flags: recorded(&self.template),
             nodes: members.collect::<Result<_>>()?,
         };

@@ -6,13 +6,14 @@
 
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Network;
 use crate::harness::{Node, Result, Rpc};
 
-/// How long Core is left to fetch by itself.
+/// How long Core is left to fetch by itself, and how many times the longest latency besides.
 const PAUSE: Duration = Duration::from_secs(2);
+const LATENCIES: u32 = 16;
 
 /// Looks after a network's Core nodes during one wait.
 pub(super) struct Feeder<'a> {
@@ -29,12 +30,17 @@ impl<'a> Feeder<'a> {
     /// Brings each Core node level with the pruned nodes that it is linked to, if the wait drags on.
     pub(super) fn tend(&mut self) -> Result<()> {
         let network = self.network;
-        if self.since.elapsed() < PAUSE || !network.nodes().iter().any(Node::is_core) {
+        let latencies = network.nodes().iter().map(|node| node.link().latency());
+        let pause = PAUSE + LATENCIES * latencies.max().unwrap_or_default();
+        if self.since.elapsed() < pause || !network.nodes().iter().any(Node::is_core) {
             return Ok(());
         }
         let links = network.links()?;
         for node in network.running() {
-            for peer in links.neighbours(node).filter(|_| network[node].is_core()) {
+            if !network[node].is_core() || is_fetching_slowly(&network[node])? {
+                continue;
+            }
+            for peer in links.neighbours(node) {
                 match feed(network[node].rpc(), network[peer].rpc()) {
                     // Core lacks what came before these blocks, or the peer has moved on.
                     Err(refusal) if refusal.code().is_some() => {}
@@ -45,6 +51,15 @@ impl<'a> Feeder<'a> {
         self.since = Instant::now();
         Ok(())
     }
+}
+
+/// Whether blocks are on their way over a shaped link, which Core must not be spared.
+fn is_fetching_slowly(core: &Node) -> Result<bool> {
+    if core.link().is_perfect() {
+        return Ok(false);
+    }
+    let peers: Vec<Value> = core.rpc().call_as("getpeerinfo", json!([]))?;
+    Ok(peers.iter().any(|peer| peer["inflight"].get(0).is_some()))
 }
 
 fn feed(core: &Rpc, peer: &Rpc) -> Result<()> {

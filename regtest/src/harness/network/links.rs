@@ -1,9 +1,9 @@
 //! The links that a network has, and those that it should have.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::Network;
-use crate::harness::Result;
+use crate::harness::{Result, parallel};
 
 /// For each (caller, listener) that is connected, whether the handshake is done.
 pub(super) struct Links(BTreeMap<(usize, usize), bool>);
@@ -54,7 +54,7 @@ impl Network {
         let running = self.running();
         let numbers: HashMap<_, _> = running
             .iter()
-            .map(|&node| (self[node].p2p_addr().to_string(), node))
+            .flat_map(|&node| self[node].addresses().map(move |address| (address, node)))
             .collect();
         let mut links = BTreeMap::new();
         for caller in running {
@@ -71,25 +71,40 @@ impl Network {
 
     /// Makes the links those of the topology. It cuts first, so nothing crosses a new partition.
     pub(super) fn relink(&self) -> Result<()> {
-        let wanted: Vec<_> = self
-            .groups()
-            .iter()
-            .flat_map(|g| self.topology.links(g))
-            .collect();
-        let Links(present) = self.links()?;
-        for &(caller, listener) in present.keys().filter(|link| !wanted.contains(link)) {
-            self[caller].disconnect(&self[listener])?;
+        let groups = self.groups();
+        let wanted = BTreeSet::from_iter(groups.iter().flat_map(|it| self.layout.links(it)));
+        // A container that moves loses its address, and its peers would never hear of that.
+        let moving = self.project.as_ref().map(|it| it.misplaced());
+        let moving = moving.transpose()?.unwrap_or_default();
+        let links = self.links()?;
+        let Links(mut kept) = links.without(&moving);
+        kept.retain(|link, _| wanted.contains(link));
+        let cut = Vec::from_iter(links.0.into_keys().filter(|link| !kept.contains_key(link)));
+        parallel::each(&cut, |&(caller, listener)| {
+            self[caller].disconnect(&self[listener])
+        })?;
+        if let Some(project) = &self.project {
+            project.regroup(&moving)?;
         }
         let mut missing = BTreeMap::<_, Vec<_>>::new();
-        for link in wanted
-            .iter()
-            .filter(|link| present.get(link) != Some(&true))
-        {
+        for link in wanted.iter().filter(|link| kept.get(link) != Some(&true)) {
             missing.entry(link.0).or_default().push(&self[link.1]);
         }
-        missing
-            .into_iter()
-            .try_for_each(|(caller, listeners)| self[caller].connect_all(&listeners))
+        parallel::each(&Vec::from_iter(missing), |(caller, listeners)| {
+            self[*caller].connect_all(listeners)
+        })
+    }
+
+    /// The end of a slow link comes late, so its remains could pass for a link to a node's next run.
+    pub(super) fn cut_stale_links(&self, stopped: &[usize]) -> Result<()> {
+        if self.nodes.iter().all(|node| node.link().is_perfect()) {
+            return Ok(());
+        }
+        parallel::each(&self.running(), |&caller| {
+            stopped
+                .iter()
+                .try_for_each(|&node| self[caller].forget(&self[node]))
+        })
     }
 }
 

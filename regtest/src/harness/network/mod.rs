@@ -1,7 +1,9 @@
 //! Several linked nodes as one value.
 
 mod builder;
+mod capacity;
 mod dir;
+mod export;
 mod feeder;
 mod history;
 mod layout;
@@ -12,17 +14,21 @@ mod sync;
 
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-pub use self::builder::NetworkBuilder;
+pub use self::builder::{Engine, NetworkBuilder};
 use self::dir::Home;
 pub use self::dir::{NetworkDir, NetworkLock};
+pub use self::export::{Export, ExportFormat};
 pub use self::history::History;
+use self::layout::Layout;
 pub use self::layout::Topology;
-use crate::harness::{Commitment, Error, Node, NodeBuilder, Result};
+use crate::harness::docker::{Images, Project};
+use crate::harness::{Commitment, Error, Link, Node, NodeBuilder, Result};
 
-/// Linked nodes on loopback, numbered from 0: `network[0]` is a [`Node`].
+/// Linked nodes, numbered from 0: `network[0]` is a [`Node`].
 ///
-/// Dropping it ends every process and removes their files, unless it came from a [`NetworkDir`].
+/// Dropping it ends every process or container and removes their files, unless it came from a [`NetworkDir`].
 ///
 /// # Panics
 ///
@@ -33,7 +39,9 @@ pub struct Network {
     /// For each node, its side of the partition.
     sides: Vec<usize>,
     template: NodeBuilder,
-    topology: Topology,
+    layout: Layout,
+    /// Only for a network on Docker.
+    project: Option<Arc<Project>>,
     /// Only for a network that outlives this value.
     home: Option<Home>,
 }
@@ -47,16 +55,19 @@ impl Network {
             nodes: 3,
             archives: 0,
             cores: Vec::new(),
-            topology: Topology::default(),
+            layout: Layout::default(),
+            engine: Engine::default(),
+            images: Images::default(),
         }
     }
 
-    fn empty(template: NodeBuilder, topology: Topology) -> Self {
+    fn empty(template: NodeBuilder, layout: Layout) -> Self {
         Self {
             nodes: Vec::new(),
             sides: Vec::new(),
             template,
-            topology,
+            layout,
+            project: None,
             home: None,
         }
     }
@@ -75,7 +86,19 @@ impl Network {
 
     /// The shape of the links.
     pub fn topology(&self) -> Topology {
-        self.topology
+        self.layout.topology
+    }
+
+    /// The number of links of each node, if the topology is random.
+    pub fn degree(&self) -> Option<usize> {
+        (self.topology() == Topology::Random).then_some(self.layout.degree)
+    }
+
+    /// What runs the nodes.
+    pub fn engine(&self) -> Engine {
+        self.project
+            .as_ref()
+            .map_or(Engine::Process, |_| Engine::Docker)
     }
 
     /// The form of the chain.
@@ -100,6 +123,7 @@ impl Network {
         if settings.is_core {
             builder::admit_core(&self.template)?;
         }
+        capacity::check(self.nodes.len(), 1, self.engine(), settings.link)?;
         let node = self.enrol(settings)?;
         if let Err(cause) = self.start(node) {
             // The first failure is the one to report.
@@ -127,6 +151,9 @@ impl Network {
 
     /// Stops every node cleanly, all at once. One that fails to does not spare the others.
     pub fn stop_all(&mut self) -> Result<()> {
+        if let Some(project) = &self.project {
+            return project.stop(&Vec::from_iter(0..self.nodes.len()));
+        }
         let mut outcomes = Vec::from_iter(self.nodes.iter().map(|_| Ok(())));
         std::thread::scope(|scope| {
             for (node, outcome) in self.nodes.iter_mut().zip(&mut outcomes) {
@@ -138,7 +165,14 @@ impl Network {
 
     /// Starts a new network. If its nodes took the coinbase form from their environment, that
     /// becomes a flag, since later starts may have another environment.
-    fn inaugurate(&mut self) -> Result<()> {
+    fn inaugurate(&mut self, settings: &NetworkBuilder, members: Vec<NodeBuilder>) -> Result<()> {
+        if settings.engine == Engine::Docker {
+            let directory = self.home.as_ref().map(Home::path);
+            self.project = Some(Project::create(settings.images.clone(), directory)?.into());
+        }
+        for member in members {
+            self.enrol(member)?;
+        }
         self.start_all()?;
         let form = self.nodes.first().map(|node| node.rpc().commitment());
         if let Some(Ok(Some(form))) = form
@@ -156,13 +190,23 @@ impl Network {
     /// Adds a node that is not yet started.
     fn enrol(&mut self, settings: NodeBuilder) -> Result<usize> {
         let number = self.nodes.len();
-        let settings = settings.numbered(number);
-        let node = match &self.home {
-            Some(home) => Node::settle(settings, home.datadir(number))?,
-            None => settings.build()?,
+        let mut settings = settings.numbered(number);
+        if settings.is_core {
+            settings.shaper.clone_from(&self.template.shaper);
+        }
+        let node = match (&self.project, &self.home) {
+            (Some(project), _) => {
+                let mut node = Node::settle(settings, project.folder(number))?;
+                // The first failure is the one to report.
+                node.contain(project, number)
+                    .inspect_err(|_| drop(node.erase()))?;
+                node
+            }
+            (None, Some(home)) => Node::settle(settings, home.datadir(number))?,
+            (None, None) => settings.build()?,
         };
-        self.sides
-            .push(self.running().first().map_or(0, |&first| self.sides[first]));
+        let first = (0..number).find(|&it| self[it].pid().is_some());
+        self.sides.push(first.map_or(0, |first| self.sides[first]));
         self.nodes.push(node);
         self.save()?;
         Ok(number)
@@ -171,8 +215,14 @@ impl Network {
     /// Undoes [`Network::enrol`].
     fn expel_last(&mut self) -> Result<()> {
         self.sides.pop();
-        match self.nodes.pop() {
-            Some(node) if self.home.is_some() => node.erase().and_then(|()| self.save()),
+        let node = self.nodes.pop();
+        if let Some(project) = &self.project {
+            project.discard(self.nodes.len())?;
+        }
+        match node {
+            Some(node) if self.home.is_some() || self.project.is_some() => {
+                node.erase().and_then(|()| self.save())
+            }
             _ => Ok(()),
         }
     }
@@ -180,6 +230,13 @@ impl Network {
     /// Starts all of these nodes, or leaves none of them newly started.
     fn start_these(&mut self, nodes: &[usize]) -> Result<()> {
         let stopped = Vec::from_iter(nodes.iter().copied().filter(|&n| !self[n].is_running()));
+        if let Some(project) = self.project.clone() {
+            let _guard = project.guard(&stopped)?;
+            // The first failure is the one to report.
+            return self
+                .launch(&stopped)
+                .inspect_err(|_| drop(project.remove(&stopped)));
+        }
         let outcome = self.launch(&stopped);
         for node in stopped {
             match outcome {
@@ -192,7 +249,14 @@ impl Network {
     }
 
     fn launch(&mut self, nodes: &[usize]) -> Result<()> {
-        nodes.iter().try_for_each(|&node| self[node].spawn())?;
+        self.cut_stale_links(nodes)?;
+        match self.project.clone() {
+            Some(project) => {
+                nodes.iter().try_for_each(|&node| self[node].prepare())?;
+                project.start(nodes)?;
+            }
+            None => nodes.iter().try_for_each(|&node| self[node].spawn())?,
+        }
         // A node whose ports were taken has moved.
         self.save()?;
         nodes
@@ -203,7 +267,7 @@ impl Network {
 
     /// Cuts all links between the groups, and links each within itself.
     ///
-    /// The nodes that no group names form one more.
+    /// The nodes that no group names form one more. On Docker, each group gets a network of its own.
     pub fn partition(&mut self, groups: &[&[usize]]) -> Result<()> {
         let mut sides = vec![0; self.nodes.len()];
         for (side, group) in (1..).zip(groups) {

@@ -2,29 +2,13 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::time::Duration;
 
 use secureprune_bitcoin::history::Code;
 
 use super::Node;
 use super::port::loopback;
-use crate::harness::{Auth, Commitment, Result, Rpc};
-
-/// Keeps a node to the peers that it is given, and its log where the harness reads it.
-const DEFAULT_FLAGS: [&str; 9] = [
-    "-regtest",
-    "-server=1",
-    "-listen=1",
-    "-connect=0",
-    "-dnsseed=0",
-    "-natpmp=0",
-    "-listenonion=0",
-    "-discover=0",
-    "-printtoconsole=1",
-];
-
-/// Bitcoin Core has one more source of peers.
-const CORE_FLAG: &str = "-fixedseeds=0";
+use crate::harness::{Auth, Bandwidth, Commitment, Link, Result, Rpc};
 
 /// The settings of a [`Node`]. Make one with [`Node::builder`].
 #[derive(Debug, Clone)]
@@ -33,8 +17,13 @@ pub struct NodeBuilder {
     pub(crate) program: PathBuf,
     pub(crate) is_core: bool,
     pub(crate) flags: Vec<String>,
-    pub(super) env: Vec<(OsString, OsString)>,
-    pub(super) datadir: Option<PathBuf>,
+    pub(crate) env: Vec<(OsString, OsString)>,
+    pub(crate) datadir: Option<PathBuf>,
+    pub(crate) link: Link,
+    /// The `secureprune` that shapes that link.
+    pub(crate) shaper: PathBuf,
+    /// Its place in a network.
+    pub(crate) number: Option<usize>,
 }
 
 impl NodeBuilder {
@@ -62,9 +51,34 @@ impl NodeBuilder {
         self.flag(format!("-historyshare={needed}"))
     }
 
-    /// Has a node that keeps shares take the one for its `number`, unless a flag names another. Left
-    /// to chance, two of a small network might have the same.
-    pub(crate) fn numbered(self, number: usize) -> Self {
+    /// Gives the node's [`Link`] this latency, of at most 5 s.
+    ///
+    /// `secureprune` shapes the link. For Bitcoin Core outside a network, it must be on the `PATH`.
+    pub fn latency(mut self, latency: Duration) -> Self {
+        self.link.latency = latency;
+        self
+    }
+
+    /// Limits the node's [`Link`] to this rate. See [`NodeBuilder::latency`].
+    pub fn bandwidth(mut self, bandwidth: Bandwidth) -> Self {
+        self.link.bandwidth = Some(bandwidth);
+        self
+    }
+
+    /// Sets both, and the program that shapes them.
+    pub(crate) fn behind(self, link: Link, shaper: &Path) -> Self {
+        let shaper = shaper.into();
+        Self {
+            link,
+            shaper,
+            ..self
+        }
+    }
+
+    /// Gives the node its `number`. One that keeps shares takes the share of that number, unless a flag
+    /// names another. Left to chance, two of a small network might have the same.
+    pub(crate) fn numbered(mut self, number: usize) -> Self {
+        self.number = Some(number);
         let code = self
             .value("historyshare")
             .and_then(|it| Code::new(it.parse().ok()?));
@@ -134,31 +148,6 @@ impl NodeBuilder {
         self.flags.extend(flags);
     }
 
-    pub(super) fn command(&self, datadir: &Path, p2p_port: u16, rpc_port: u16) -> Command {
-        let mut own = Vec::from(DEFAULT_FLAGS.map(String::from));
-        own.extend(self.is_core.then(|| CORE_FLAG.into()));
-        // Bitcoin Core refuses to bind where it is not to listen.
-        if !self
-            .flags
-            .iter()
-            .any(|flag| flag == "-listen=0" || flag == "-nolisten")
-        {
-            own.push(format!("-bind={}", loopback(p2p_port)));
-        }
-        own.retain(|own| !self.flags.iter().any(|flag| name(flag) == name(own)));
-        let mut datadir_flag = OsString::from("-datadir=");
-        datadir_flag.push(datadir);
-
-        let mut command = Command::new(&self.program);
-        command
-            .args(own)
-            .arg(datadir_flag)
-            .args([format!("-port={p2p_port}"), format!("-rpcport={rpc_port}")])
-            .args(&self.flags)
-            .envs(self.env.iter().cloned());
-        command
-    }
-
     pub(super) fn client(&self, datadir: &Path, rpc_port: u16) -> Rpc {
         let auth = match self.value("rpcpassword") {
             Some(password) => Auth::Password(
@@ -178,7 +167,7 @@ impl NodeBuilder {
 }
 
 /// The option that a flag sets: `listen` for `-listen=1`, `--listen` and `-nolisten`.
-pub(super) fn name(flag: &str) -> &str {
+pub(crate) fn name(flag: &str) -> &str {
     let name = flag
         .split_once('=')
         .map_or(flag, |(name, _)| name)
@@ -189,37 +178,6 @@ pub(super) fn name(flag: &str) -> &str {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn arguments(builder: &NodeBuilder) -> Vec<String> {
-        let command = builder.command(Path::new("/data"), 1, 2);
-        command
-            .get_args()
-            .map(|arg| arg.to_string_lossy().into())
-            .collect()
-    }
-
-    #[test]
-    fn a_callers_flag_replaces_the_default() {
-        let arguments = arguments(&Node::builder("node").flags(["-connect=peer", "-nolisten"]));
-        let about = |option| {
-            arguments
-                .iter()
-                .filter(|a| name(a) == option)
-                .collect::<Vec<_>>()
-        };
-        assert_eq!(about("connect"), ["-connect=peer"]);
-        assert_eq!(about("listen"), ["-nolisten"]);
-        assert!(about("bind").is_empty());
-    }
-
-    #[test]
-    fn core_looks_for_no_peers_of_its_own() {
-        let arguments = arguments(&Node::core("bitcoind").held_to(Commitment::Coinbase));
-        for flag in ["-connect=0", "-dnsseed=0", "-fixedseeds=0", "-natpmp=0"] {
-            assert!(arguments.iter().any(|given| given == flag), "{flag}");
-        }
-        assert!(!arguments.iter().any(|given| name(given) == "commitment"));
-    }
 
     #[test]
     fn replacing_flags_keeps_the_others() {

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Node;
 use crate::harness::wait::explain;
-use crate::harness::{Result, wait_until};
+use crate::harness::{Error, Result, wait_until};
 
 /// How long an attempt may leave no trace in `getpeerinfo` before it is repeated.
 const REDIAL: Duration = Duration::from_secs(5);
@@ -22,6 +22,9 @@ struct Peer {
     addrbind: Option<String>,
     #[serde(default)]
     version: i64,
+    #[serde(default)]
+    subver: String,
+    inbound: bool,
 }
 
 impl Node {
@@ -34,7 +37,12 @@ impl Node {
 
     /// As [`Node::connect`], with the handshakes side by side.
     pub(crate) fn connect_all(&self, others: &[&Node]) -> Result<()> {
-        let addresses = Vec::from_iter(others.iter().map(|other| other.p2p_addr().to_string()));
+        let addresses = others.iter().map(|other| {
+            let refusal = "a container can connect only to the others of its network";
+            self.address_of(other)
+                .ok_or_else(|| Error::Invalid(refusal.into()))
+        });
+        let addresses: Vec<_> = addresses.collect::<Result<_>>()?;
         let mut dialled = HashMap::<_, Instant>::new();
         wait_until(&format!("a link to {}", addresses.join(" and ")), || {
             let peers = self.peer_addresses()?;
@@ -55,19 +63,60 @@ impl Node {
         other.hang_up(self)
     }
 
-    /// Cuts the link that this node made.
+    /// Cuts the link that this node made, and waits for both ends.
     fn hang_up(&self, other: &Node) -> Result<()> {
-        let Some(link) = self.link_to(other)? else {
+        let Some(link) = self.drop_link(other)? else {
             return Ok(());
+        };
+        // Behind a relay the address says nothing, but the user agent does.
+        let tag = self.settings.tag().map(|tag| format!("{tag})/"));
+        let is_far_end = |peer: &Peer| {
+            Some(&peer.addr) == link.addrbind.as_ref()
+                || peer.inbound && tag.as_ref().is_some_and(|tag| peer.subver.ends_with(tag))
+        };
+        wait_until(&format!("{} to see its link close", link.addr), || {
+            Ok(!other.peers()?.iter().any(is_far_end))
+        })
+    }
+
+    /// Cuts this node's link to one that has stopped. Over a slow link it may not know of that yet.
+    pub(crate) fn forget(&self, stopped: &Node) -> Result<()> {
+        self.drop_link(stopped).map(drop)
+    }
+
+    fn drop_link(&self, other: &Node) -> Result<Option<Peer>> {
+        let Some(link) = self.link_to(other)? else {
+            return Ok(None);
         };
         match self.rpc.call("disconnectnode", json!([link.addr])) {
             Err(error) if error.code() != Some(NOT_CONNECTED) => return Err(error),
             _ => {}
         }
         wait_until(&format!("the link to {} to close", link.addr), || {
-            let far_end = |peer: &Peer| Some(&peer.addr) == link.addrbind.as_ref();
-            Ok(self.link_to(other)?.is_none() && !other.peers()?.iter().any(far_end))
-        })
+            Ok(self.link_to(other)?.is_none())
+        })?;
+        Ok(Some(link))
+    }
+
+    /// What this node dials to reach `other`. Only a name goes through a shaped link's proxy.
+    fn address_of(&self, other: &Node) -> Option<String> {
+        match &self.container {
+            Some(container) => container.address_of(other),
+            None if self.link().is_perfect() => Some(other.p2p_addr().to_string()),
+            None => Some(other.name_on_host()),
+        }
+    }
+
+    /// Each address by which another node may have dialled this one.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = String> + use<> {
+        let inside = self.container.as_ref().map(|it| it.address());
+        [self.p2p_addr().to_string(), self.name_on_host()]
+            .into_iter()
+            .chain(inside)
+    }
+
+    fn name_on_host(&self) -> String {
+        format!("localhost:{}", self.p2p_addr().port())
     }
 
     /// The addresses of the node's peers, each with whether its handshake is done.
@@ -80,8 +129,11 @@ impl Node {
     }
 
     fn link_to(&self, other: &Node) -> Result<Option<Peer>> {
-        let addr = other.p2p_addr().to_string();
-        Ok(self.peers()?.into_iter().find(|peer| peer.addr == addr))
+        let addresses = Vec::from_iter(other.addresses());
+        Ok(self
+            .peers()?
+            .into_iter()
+            .find(|peer| addresses.contains(&peer.addr)))
     }
 
     fn peers(&self) -> Result<Vec<Peer>> {

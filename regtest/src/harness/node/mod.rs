@@ -1,10 +1,11 @@
-//! One node process, from start to end.
+//! One node, from start to end.
 
 mod builder;
+mod command;
+mod container;
 mod history;
 mod links;
 mod port;
-mod process;
 mod resident;
 mod status;
 
@@ -19,21 +20,24 @@ use serde_json::json;
 use tempfile::TempDir;
 
 pub use self::builder::NodeBuilder;
+pub(crate) use self::builder::name as flag_name;
+pub(crate) use self::command::Berth;
+use self::container::Container;
 pub use self::port::Port;
 use self::port::loopback;
-use self::process::Process;
 use self::resident::PidFile;
-pub(crate) use self::resident::tidy;
+pub(crate) use self::resident::{LOG_FILE, LOG_MARK_FILE, tidy};
 pub use self::status::{Join, Snapshot, Status};
+use crate::harness::process::Process;
 use crate::harness::wait::explain;
-use crate::harness::{Error, Result, Rpc, wait_for, wait_until};
+use crate::harness::{Error, Link, Result, Rpc, wait_for, wait_until};
 
 const LOG_TAIL_LINES: usize = 20;
 
 /// A `secureprune` or `bitcoind` process on loopback, with its ports and data directory.
 ///
 /// Dropping it kills the process and removes its temporary files. The process also ends when its
-/// owner is killed.
+/// owner is killed. In a network on [Docker](crate::Engine::Docker), the process is in a container.
 #[derive(Debug)]
 pub struct Node {
     // First, so that it ends before its ports and files are released.
@@ -44,6 +48,9 @@ pub struct Node {
     /// For peers, then for RPC.
     ports: [u16; 2],
     reserved: Vec<Port>,
+    /// See [`Berth::inner_ports`].
+    inner_ports: Option<[Port; 2]>,
+    container: Option<Container>,
     rpc: Rpc,
     /// Only for a node that may outlive this value.
     pid_file: Option<PidFile>,
@@ -53,8 +60,12 @@ pub struct Node {
 impl Node {
     /// Begins to describe a node that runs `program`: a path, or a name on the `PATH`.
     pub fn builder(program: impl Into<PathBuf>) -> NodeBuilder {
+        let program = program.into();
         NodeBuilder {
-            program: program.into(),
+            shaper: program.clone(),
+            link: Link::default(),
+            number: None,
+            program,
             is_core: false,
             flags: Vec::new(),
             env: Vec::new(),
@@ -67,11 +78,13 @@ impl Node {
     pub fn core(bitcoind: impl Into<PathBuf>) -> NodeBuilder {
         NodeBuilder {
             is_core: true,
+            shaper: "secureprune".into(),
             ..Self::builder(bitcoind)
         }
     }
 
     fn new(settings: NodeBuilder) -> Result<Self> {
+        settings.check_link()?;
         let scratch = TempDir::with_prefix("secureprune-")
             .map_err(Error::file("make a directory in", &std::env::temp_dir()))?;
         let datadir = settings
@@ -102,6 +115,8 @@ impl Node {
             log,
             ports,
             reserved,
+            inner_ports: None,
+            container: None,
             rpc,
             pid_file: None,
             scratch: None,
@@ -122,7 +137,14 @@ impl Node {
         &self.rpc
     }
 
+    /// What lies between the node and its peers.
+    pub fn link(&self) -> Link {
+        self.settings.link
+    }
+
     /// The value of `-datadir`. The chain's files are in its `regtest` folder.
+    ///
+    /// Those of a container are in its volume, and this folder has only the cookie and the log.
     pub fn datadir(&self) -> &Path {
         &self.datadir
     }
@@ -139,6 +161,9 @@ impl Node {
 
     /// The process's id, from its start until it is stopped, killed or waited for.
     pub fn pid(&self) -> Option<u32> {
+        if let Some(container) = &self.container {
+            return container.pid();
+        }
         self.process
             .as_ref()
             .map(Process::pid)
@@ -158,8 +183,15 @@ impl Node {
         &self.log
     }
 
+    /// Brings that file up to date. Only a container's is ever behind.
+    pub fn update_log(&self) -> Result<()> {
+        self.container.iter().try_for_each(Container::update_log)
+    }
+
     /// All that the node has written to standard output and error, over all its runs.
     pub fn log(&self) -> String {
+        // What has been collected so far is better than nothing.
+        let _ = self.update_log();
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
@@ -223,34 +255,50 @@ impl Node {
     /// If it ends instead, the error is [`Error::Exited`], with the end of its log.
     pub fn start(&mut self) -> Result<()> {
         self.spawn()?;
-        self.wait_until_ready().inspect_err(|_| self.process = None)
+        self.wait_until_ready().inspect_err(|_| self.kill())
     }
 
     /// Starts the process and returns at once.
     pub fn spawn(&mut self) -> Result<()> {
-        if self.is_running() {
-            return Err(Error::Invalid("the node is running already".into()));
+        self.prepare()?;
+        if let Some(container) = &self.container {
+            return container.start();
         }
-        self.process = None;
-        self.reclaim_ports()?;
+        if self.inner_ports.is_none() && !self.link().is_perfect() {
+            self.inner_ports = Some([Port::reserve()?, Port::reserve()?]);
+        }
         let open_log = || {
             let log = File::options().create(true).append(true).open(&self.log);
             log.map_err(Error::file("write", &self.log))
         };
-        self.rpc = self.settings.client(&self.datadir, self.ports[1]);
         let input = self.pid_file.as_ref().map(PidFile::claim).transpose()?;
-        let mut command = self
-            .settings
-            .command(&self.datadir, self.ports[0], self.ports[1]);
+        let mut command = self.settings.command(&Berth {
+            datadir: &self.datadir,
+            p2p: self.p2p_addr(),
+            rpc_port: self.ports[1],
+            inner_ports: (self.inner_ports.as_ref()).map(|it| it.each_ref().map(Port::number)),
+            flags: &[],
+        });
         command.stdin(input.map_or_else(Stdio::null, Stdio::from));
         command.stdout(open_log()?).stderr(open_log()?);
-        let process =
-            Process::spawn(command).map_err(Error::file("run", &self.settings.program))?;
+        let failure = Error::file("run", command.get_program().as_ref());
+        let process = Process::spawn(command).map_err(failure)?;
         if let Some(pid_file) = &self.pid_file {
             pid_file.record(process.pid())?;
         }
         self.process = Some(process);
         Ok(())
+    }
+
+    /// All that comes before a start, which for containers is one start of many.
+    pub(crate) fn prepare(&mut self) -> Result<()> {
+        if self.is_running() {
+            return Err(Error::Invalid("the node is running already".into()));
+        }
+        self.process = None;
+        self.reclaim_ports()?;
+        self.rpc = self.settings.client(&self.datadir, self.ports[1]);
+        self.enlist()
     }
 
     /// Waits until a spawned node answers calls.
@@ -284,6 +332,9 @@ impl Node {
     ///
     /// A node that is stopped already stays so.
     pub fn stop(&mut self) -> Result<()> {
+        if let Some(container) = &self.container {
+            return container.stop();
+        }
         if self.process.is_none() {
             return self.stop_detached();
         }
@@ -299,7 +350,10 @@ impl Node {
 
     /// Ends the process as `kill -9` does.
     pub fn kill(&mut self) {
-        if self.process.take().is_none() {
+        if let Some(container) = &self.container {
+            // This fails only where Docker has gone, and its containers with it.
+            let _ = container.kill();
+        } else if self.process.take().is_none() {
             // This fails only for a detached process that is gone, or no longer ours to signal.
             let _ = self.kill_detached();
         }
@@ -332,20 +386,27 @@ impl Node {
     }
 
     fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
+        if let Some(container) = &self.container {
+            return container.exit_status();
+        }
         self.process()?
             .status()
             .map_err(Error::io("wait for the node"))
     }
 
     fn log_tail(&self) -> String {
-        let log = self.log();
-        let lines: Vec<_> = log.lines().collect();
-        lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n")
+        tail(&self.log())
     }
 
     pub(crate) fn last_words(&self) -> String {
         format!("the node's log ends:\n{}", self.log_tail())
     }
+}
+
+/// The last lines of a log.
+pub(crate) fn tail(log: &str) -> String {
+    let lines: Vec<_> = log.lines().collect();
+    lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n")
 }
 
 impl Drop for Node {

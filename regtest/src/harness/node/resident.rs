@@ -14,8 +14,10 @@ use crate::harness::lock::lock;
 use crate::harness::{Error, Result, wait_for, wait_within};
 
 const PID_FILE: &str = "node.pid";
-const LOG_FILE: &str = "console.log";
-const CHAIN_FOLDER: &str = "regtest";
+pub(crate) const LOG_FILE: &str = "console.log";
+/// How far a container's log has been copied to that file.
+pub(crate) const LOG_MARK_FILE: &str = "console.mark";
+pub(super) const CHAIN_FOLDER: &str = "regtest";
 /// How long a node may take to stop before it is killed.
 const GRACE: Duration = Duration::from_secs(60);
 
@@ -89,6 +91,7 @@ impl Node {
 
     /// Makes the directory of a new resident node. It must not exist, so all in it is ours.
     pub(crate) fn settle(settings: NodeBuilder, datadir: PathBuf) -> Result<Self> {
+        settings.check_link()?;
         let reserved = [Port::reserve()?, Port::reserve()?];
         fs::create_dir(&datadir).map_err(Error::file("create", &datadir))?;
         let mut node = Self::resident(settings, datadir, reserved.each_ref().map(Port::number));
@@ -150,7 +153,7 @@ impl Node {
         }
         let chain = self.datadir.join(CHAIN_FOLDER);
         tidy(fs::remove_dir_all(&chain), &chain)?;
-        for file in [LOG_FILE, PID_FILE].map(|name| self.datadir.join(name)) {
+        for file in [LOG_FILE, LOG_MARK_FILE, PID_FILE].map(|name| self.datadir.join(name)) {
             tidy(fs::remove_file(&file), &file)?;
         }
         tidy(fs::remove_dir(&self.datadir), &self.datadir)

@@ -162,7 +162,7 @@ fn getaddednodeinfo(ctx: &Context, params: Params) -> RpcResult<Vec<AddedNode>> 
         let peer = peers.iter().find(is_meant);
         let address = peer.map(|peer| AddedAddress {
             address: match &peer.dialled {
-                Some(name) if peer.is_onion => name.clone(),
+                Some(name) if peer.address.ip().is_unspecified() => name.clone(),
                 _ => peer.address.to_string(),
             },
             connected: (peer.dialled.as_ref()).map_or(Direction::Inbound, |_| Direction::Outbound),
@@ -254,7 +254,7 @@ fn getnetworkinfo(ctx: &Context, _: Params) -> RpcResult<NetworkInfo> {
     let policy = ctx.engine.mempool.lock().policy().clone();
     let networks = Network::ALL.map(|network| {
         let reachable = config.reach.allows(network);
-        let proxy = (config.reach.onion_proxy).filter(|_| network == Network::Onion);
+        let proxy = config.reach.proxy_of(network);
         Reachability {
             name: network.name(),
             limited: !reachable,

@@ -11,9 +11,35 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 /// No destructor runs when the owner is killed, so the program shares a process group with a
 /// guard: a shell that reads a pipe from the owner, and kills the group when that pipe closes.
 #[derive(Debug)]
-pub(super) struct Process {
+pub(crate) struct Process {
     program: Owned,
     _guard: Owned,
+}
+
+/// A shell that cleans up if its owner is killed. Dropping this ends it with nothing done.
+#[derive(Debug)]
+pub(crate) struct Janitor {
+    _shell: Owned,
+}
+
+impl Janitor {
+    /// `script` gets `words` as its parameters.
+    pub(crate) fn hire(script: &str, words: &[String]) -> io::Result<Self> {
+        let _shell = Owned::spawn(on_owners_end(script).arg("janitor").args(words))?;
+        Ok(Self { _shell })
+    }
+}
+
+/// A shell in a process group of its own, which runs `script` when its pipe from the owner closes.
+fn on_owners_end(script: &str) -> Command {
+    let mut shell = Command::new("/bin/sh");
+    shell
+        .args(["-c", &format!("trap '' HUP INT TERM; read _; {script}")])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .process_group(0);
+    shell
 }
 
 /// A child that is killed and reaped on drop, unless it is released.
@@ -24,15 +50,8 @@ struct Owned {
 }
 
 impl Process {
-    pub(super) fn spawn(mut command: Command) -> io::Result<Self> {
-        let guard = Owned::spawn(
-            Command::new("/bin/sh")
-                .args(["-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"])
-                .stdin(Stdio::piped())
-                .stdout(Stdio::null())
-                .stderr(Stdio::null())
-                .process_group(0),
-        )?;
+    pub(crate) fn spawn(mut command: Command) -> io::Result<Self> {
+        let guard = Owned::spawn(&mut on_owners_end("kill -s KILL 0"))?;
         let group = Pid::from_child(&guard.child).as_raw_nonzero().get();
         Ok(Self {
             program: Owned::spawn(command.process_group(group))?,
@@ -40,15 +59,15 @@ impl Process {
         })
     }
 
-    pub(super) fn pid(&self) -> u32 {
+    pub(crate) fn pid(&self) -> u32 {
         self.program.child.id()
     }
 
-    pub(super) fn status(&mut self) -> io::Result<Option<ExitStatus>> {
+    pub(crate) fn status(&mut self) -> io::Result<Option<ExitStatus>> {
         self.program.child.try_wait()
     }
 
-    pub(super) fn signal(&mut self, signal: Signal) -> io::Result<()> {
+    pub(crate) fn signal(&mut self, signal: Signal) -> io::Result<()> {
         // Until it is reaped, the id can be nobody else's.
         if self.status()?.is_none() {
             kill_process(Pid::from_child(&self.program.child), signal)?;
@@ -57,7 +76,7 @@ impl Process {
     }
 
     /// Ends the guard, and lets the program run on.
-    pub(super) fn release(mut self) {
+    pub(crate) fn release(mut self) {
         self.program.released = true;
         if let Ok(None) = self.status() {
             // It is still our child, and would linger as a zombie if it ended before we do.

@@ -1,4 +1,4 @@
-//! Readings from Linux's `/proc`. On other systems each is `None`, and the report leaves it blank.
+//! Readings from Linux's `/proc`. On other systems each is `None`, and reports leave it blank.
 
 use std::fs;
 
@@ -10,20 +10,20 @@ const TICKS_PER_SECOND: f64 = 100.0;
 /// Counts the user and system time that a node uses, in all its threads.
 ///
 /// A reading is in whole ticks of 10 ms. Over many readings, the rounding evens out.
-pub(super) struct CpuMeter<'a> {
+pub(crate) struct CpuMeter<'a> {
     node: &'a Node,
     start: Option<f64>,
 }
 
 impl<'a> CpuMeter<'a> {
-    pub(super) fn start(node: &'a Node) -> Self {
+    pub(crate) fn start(node: &'a Node) -> Self {
         Self {
             node,
             start: cpu_seconds(node),
         }
     }
 
-    pub(super) fn seconds(&self) -> Option<f64> {
+    pub(crate) fn seconds(&self) -> Option<f64> {
         Some(cpu_seconds(self.node)? - self.start?)
     }
 }
@@ -33,17 +33,31 @@ fn cpu_seconds(node: &Node) -> Option<f64> {
 }
 
 /// The most memory that a node has had resident.
-pub(super) fn peak_memory_bytes(node: &Node) -> Option<u64> {
-    let value = field(&format!("/proc/{}/status", node.pid()?), "VmHWM")?;
+pub(crate) fn peak_memory_bytes(node: &Node) -> Option<u64> {
+    size_field(&format!("/proc/{}/status", node.pid()?), "VmHWM")
+}
+
+/// The memory that new processes can have, within the limit of any container that we run in.
+pub(crate) fn available_memory_bytes() -> Option<u64> {
+    let limits = ["memory.max", "memory/memory.limit_in_bytes"].map(|file| {
+        let text = fs::read_to_string(format!("/sys/fs/cgroup/{file}")).ok()?;
+        text.trim().parse().ok()
+    });
+    let free = size_field("/proc/meminfo", "MemAvailable");
+    limits.into_iter().chain([free]).flatten().min()
+}
+
+fn size_field(path: &str, name: &str) -> Option<u64> {
+    let value = field(path, name)?;
     Some(value.strip_suffix(" kB")?.parse::<u64>().ok()? * 1_024)
 }
 
-pub(super) fn cpu_model() -> Option<String> {
+pub(crate) fn cpu_model() -> Option<String> {
     field("/proc/cpuinfo", "model name")
 }
 
 /// How many threads wanted a core, on average over the last minute.
-pub(super) fn load_average() -> Option<f64> {
+pub(crate) fn load_average() -> Option<f64> {
     fs::read_to_string("/proc/loadavg")
         .ok()?
         .split(' ')
