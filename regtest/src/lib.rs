@@ -15,7 +15,8 @@
 //! - [`Commitment`] chooses the form of the chain. In the coinbase form, Core can be among the nodes.
 //! - [`Workload`] makes signed payments from a seed, with no wallet on any node.
 //!
-//! The experiments [`demo`], [`compare`] and [`simulate`] are what the subcommands of those names run.
+//! The experiments [`demo`], [`compare`], [`simulate`] and [`emulate`] are what the subcommands of those
+//! names run.
 
 mod experiments;
 mod harness;
@@ -23,7 +24,7 @@ mod harness;
 pub use bitcoin;
 pub use serde_json::{Value, json};
 
-pub use experiments::{compare, demo, simulate};
+pub use experiments::{compare, demo, emulate, simulate};
 pub use harness::{
     Auth, Bandwidth, Commitment, Engine, Error, Export, ExportFormat, History, InvalidLink, Join,
     Link, Network, NetworkBuilder, NetworkDir, NetworkLock, Node, NodeBuilder, PATIENCE, Port,

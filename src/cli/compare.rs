@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use secureprune_regtest::compare::{self, Options};
-use secureprune_regtest::interrupt;
+use secureprune_regtest::{Bandwidth, Link, interrupt};
 
 use super::choices::{Bitcoind, Form};
 
@@ -43,6 +44,20 @@ pub struct Args {
     /// Newcomers timed for each headline figure; the median counts
     #[arg(long, default_value_t = usual().repeats)]
     repeats: u32,
+    /// The time that a message takes on the slow links
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = Link::parse_latency)]
+    latency: Duration,
+    /// The rate of each slow link that a join is timed over
+    #[arg(
+        long,
+        value_name = "RATE",
+        value_delimiter = ',',
+        default_value = "10Mbit,100Mbit"
+    )]
+    bandwidth: Vec<Bandwidth>,
+    /// Time joins over loopback only
+    #[arg(long, conflicts_with_all = ["latency", "bandwidth"])]
+    no_slow_links: bool,
     /// Fixes the keys and the payments
     #[arg(long, default_value_t = usual().seed)]
     seed: u64,
@@ -64,6 +79,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     options.history_share = args.history_share;
     options.repeats = args.repeats;
     options.seed = args.seed;
+    let rates = args.bandwidth.into_iter().filter(|_| !args.no_slow_links);
+    let links = rates.map(|rate| Link::new(args.latency, Some(rate)));
+    options.links = links.collect::<Result<_, _>>()?;
     let bitcoind = args.bitcoind.locate()?;
     let secureprune = super::demo::own_program()?;
     interrupt::watch()?;

@@ -4,6 +4,7 @@ mod choices;
 mod compare;
 mod confirmations;
 mod demo;
+mod emulate;
 mod health;
 mod import;
 mod light;
@@ -46,8 +47,10 @@ enum Command {
     Import(import::Args),
     /// Measure securePrune beside Bitcoin Core
     Compare(compare::Args),
-    /// Run the paper's network experiment
+    /// Run the paper's network experiment, by a model
     Simulate(simulate::Args),
+    /// Run it on real nodes, beside the model
+    Emulate(emulate::Args),
     /// Count the confirmations that hold off an attacker
     Confirmations(confirmations::Args),
 }
@@ -80,6 +83,7 @@ pub fn run(args: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Import(args) => import::run(args),
         Command::Compare(args) => compare::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Emulate(args) => emulate::run(args),
         Command::Confirmations(args) => confirmations::run(args),
     }
 }

@@ -6,7 +6,7 @@
 use super::Contestant::CoreFull;
 use super::DiskSample;
 use super::field::{Coins, Field};
-use super::join::finish_joining;
+use crate::experiments::newcomer::finish_joining;
 use crate::harness::Result;
 
 /// The bytes of a compacted Core database of the field's present coins.
@@ -19,9 +19,9 @@ pub(super) fn core_coin_bytes(field: &Field) -> Result<u64> {
     let builder = field.programs.builder(CoreFull);
     let mut node = builder.flag("-forcecompactdb").start()?;
     node.connect(resident)?;
-    finish_joining(&node, CoreFull, height)?;
+    finish_joining(&node, height)?;
     Coins::of(resident.rpc())?.expect_on(&node, "the Core node that compacts")?;
     node.restart()?;
     node.stop()?;
-    Ok(DiskSample::take(CoreFull, height, &node.datadir().join("regtest"))?.coins)
+    Ok(DiskSample::take(CoreFull, height, &node)?.coins)
 }

@@ -157,7 +157,7 @@ impl<'a> Field<'a> {
             if contestant.is_core() {
                 node.rpc().call("gettxoutsetinfo", json!(["none"]))?;
             }
-            DiskSample::take(contestant, height, &node.datadir().join("regtest"))
+            DiskSample::take(contestant, height, node)
         });
         samples.collect()
     }

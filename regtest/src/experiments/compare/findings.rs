@@ -11,6 +11,7 @@ use crate::experiments::report::units::{bytes, count, faster_or_slower, less_or_
 
 pub(super) fn findings(results: &Results) -> Vec<String> {
     let mut findings = vec![disk(results), joining(results), like_for_like(results)];
+    findings.extend(super::links::finding(results));
     findings.extend(results.trials.first().map(|trial| {
         let (ours, core) = (verdict(&trial.secureprune), verdict(&trial.core));
         format!("{} securePrune: {ours}. Core: {core}.", trial.question)

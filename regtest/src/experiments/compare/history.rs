@@ -4,8 +4,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::field::Field;
-use super::join::finish_joining;
 use super::{Contestant, DiskSample};
+use crate::experiments::newcomer::finish_joining;
 use crate::harness::{Node, Result};
 
 /// The resident with `-historyshare`, at the last worst moment.
@@ -33,7 +33,7 @@ impl Shares {
                 archive.call_as("getextendedblock", json!([archive.block_hash(pruned)?]))?;
             pruned_block_bytes += hex.len() as u64 / 2;
         }
-        let disk = DiskSample::take(Contestant::Sharer, height, &node.datadir().join("regtest"))?;
+        let disk = DiskSample::take(Contestant::Sharer, height, node)?;
         let shares = Self {
             pruned_blocks,
             pruned_block_bytes,
@@ -58,7 +58,7 @@ pub(super) fn join_holders(field: &Field) -> Result<Vec<Node>> {
             .numbered(number)
             .start()?;
         node.connect(archive)?;
-        finish_joining(&node, Contestant::Sharer, height)?;
+        finish_joining(&node, height)?;
         node.wait_for_shares()?;
         node.disconnect(archive).map(|()| node)
     };

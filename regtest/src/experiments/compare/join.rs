@@ -1,18 +1,12 @@
 //! Times newcomers: empty nodes that join over loopback.
 
-use std::time::{Duration, Instant};
-
 use serde::Serialize;
-use serde_json::json;
 
 use super::Contestant;
 use super::field::{Coins, Field};
 use super::plan::{Moment, Round};
-use crate::harness::wait::explain;
-use crate::harness::{Error, Node, PATIENCE, Result, machine, wait_until};
-
-/// How long one `waitforblockheight` call may last.
-const WAIT_MILLISECONDS: u32 = 500;
+use crate::experiments::newcomer::{self, Joined};
+use crate::harness::{Node, Result, machine};
 
 /// The newcomer whose time was the median of its round.
 #[derive(Serialize)]
@@ -50,7 +44,6 @@ pub(super) fn time_round(field: &Field, round: &Round, holders: &[Node]) -> Resu
     Ok(medians.collect())
 }
 
-/// The clock runs from the order to connect until the node has the tip, and is not provisional.
 fn time_one(
     field: &Field,
     contestant: Contestant,
@@ -66,22 +59,19 @@ fn time_one(
     }
     let newcomer = builder.start()?;
     let cpu = machine::CpuMeter::start(&newcomer);
-    let start = Instant::now();
     let others = holders.iter().filter(|_| contestant == Contestant::Audit);
-    for peer in [peer].into_iter().chain(others) {
-        (newcomer.rpc()).call("addnode", json!([peer.p2p_addr(), "onetry"]))?;
-    }
-    finish_joining(&newcomer, contestant, height).map_err(explain(|| newcomer.last_words()))?;
-    let seconds = start.elapsed().as_secs_f64();
+    let peers = Vec::from_iter([peer].into_iter().chain(others));
+    let Joined {
+        seconds,
+        bytes_downloaded,
+    } = newcomer::time(&newcomer, &peers, height)?;
     let join = Join {
         node: contestant,
         height,
         moment: round.moment,
         seconds,
         cpu_seconds: cpu.seconds(),
-        bytes_downloaded: newcomer
-            .rpc()
-            .call_field("getnettotals", json!([]), "totalbytesrecv")?,
+        bytes_downloaded,
         peak_memory_bytes: machine::peak_memory_bytes(&newcomer),
         repeats: round.repeats,
         fastest_seconds: seconds,
@@ -89,38 +79,4 @@ fn time_one(
     };
     coins.expect_on(&newcomer, &format!("a newcomer ({})", contestant.name()))?;
     Ok(join)
-}
-
-/// Waits for a newcomer that has been told to connect, for as long as it makes progress.
-pub(super) fn finish_joining(newcomer: &Node, contestant: Contestant, height: u32) -> Result<()> {
-    if climb(newcomer, height, PATIENCE)? < height {
-        let what = format!(
-            "a newcomer ({}) to reach height {height}",
-            contestant.name()
-        );
-        return Err(Error::Timeout {
-            what,
-            after: PATIENCE,
-        });
-    }
-    wait_until("a newcomer's snapshot to be confirmed", || {
-        Ok(contestant.is_core()
-            || newcomer.rpc().call("getsnapshotinfo", json!([]))?["join"].is_null())
-    })
-}
-
-/// Waits until the node reaches `target` or stands still for `patience`, and returns its height.
-pub(super) fn climb(node: &Node, target: u32, patience: Duration) -> Result<u32> {
-    let (mut height, mut moved) = (0, Instant::now());
-    while height < target && moved.elapsed() < patience {
-        let now = node.rpc().call_field(
-            "waitforblockheight",
-            json!([target, WAIT_MILLISECONDS]),
-            "height",
-        )?;
-        if now != height {
-            (height, moved) = (now, Instant::now());
-        }
-    }
-    Ok(height)
 }

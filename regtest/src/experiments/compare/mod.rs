@@ -1,15 +1,14 @@
 //! securePrune and Bitcoin Core side by side, as real processes, on the same signed transactions.
 
 mod compacted;
-mod disk;
 mod field;
 mod findings;
 mod grow;
 mod history;
 mod join;
+mod links;
 mod page;
 mod plan;
-mod progress;
 mod results;
 mod trials;
 
@@ -19,13 +18,14 @@ use std::time::Instant;
 use secureprune_bitcoin::retention::Retention;
 use serde::Serialize;
 
+use crate::experiments::progress::Progress;
 use crate::experiments::report::{self, Output, retention, within};
-use crate::harness::{Commitment, Result};
-use disk::DiskSample;
+use crate::harness::{Commitment, Link, Result};
 use field::{Field, Programs};
 use grow::Grower;
-use progress::Progress;
 use results::{Machine, Results};
+
+type DiskSample = super::disk::DiskSample<Contestant>;
 
 /// Time stamps rise by a second in every six blocks, and may be at most two hours ahead of the clock.
 const MAX_BLOCKS: u32 = 40_000;
@@ -54,6 +54,9 @@ pub struct Options {
     pub commitment: Commitment,
     /// K, for the nodes that keep shares. That many of them run at once.
     pub history_share: u16,
+    /// The join is timed over each of these too, as if the newcomer and its peer both had it.
+    /// The default is 10 and 100 Mbit/s, with 100 ms. The latency may be at most 2.5 s.
+    pub links: Vec<Link>,
 }
 
 impl Default for Options {
@@ -69,6 +72,7 @@ impl Default for Options {
             seed: 1,
             commitment: Commitment::Header,
             history_share: 16,
+            links: links::usual(),
         }
     }
 }
@@ -81,6 +85,7 @@ impl Options {
         within("the number of coins", self.coins, 2..=2_000_000)?;
         within("the number of repeats", self.repeats, 1..=99)?;
         within("the number of shares needed", self.history_share, 2..=64)?;
+        (self.links.iter()).try_for_each(|link| links::both_ends(*link).map(drop))?;
         let retention = retention(
             self.snapshot_interval,
             self.snapshot_confirmations,
@@ -172,6 +177,7 @@ pub fn run(options: &Options, secureprune: &Path, bitcoind: &Path, out: &Path) -
     output.json(&results)?;
     output.csv("disk", &results.disk)?;
     output.csv("joins", &results.joins)?;
+    output.csv("links", &results.link_joins)?;
     output.csv("blocks", &results.by_block)?;
     output.page(&page::build(&results)?)
 }
@@ -183,7 +189,7 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
     let progress = Progress::new(options.blocks);
     let mut grower = Grower::new(&field, options);
     let mut disk: Vec<DiskSample> = Vec::new();
-    let mut joins = Vec::new();
+    let (mut joins, mut link_joins) = (Vec::new(), Vec::new());
     let (mut core_compacted_coin_bytes, mut shares) = (0, None);
     for height in 1..=options.blocks {
         grower.add_block(height)?;
@@ -200,6 +206,11 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
         if let Some(round) = options.round_at(height) {
             progress.note(format!("timing newcomers at height {height}"));
             joins.extend(join::time_round(&field, &round, &joiners)?);
+            let is_headline = [options.best_height(), options.worst_height()].contains(&height);
+            for &link in options.links.iter().filter(|_| is_headline) {
+                progress.note(format!("timing newcomers over {link}"));
+                link_joins.extend(links::time_both(&field, link, round.moment)?);
+            }
         }
         if height == options.worst_height() {
             core_compacted_coin_bytes = compacted::core_coin_bytes(&field)?;
@@ -222,6 +233,7 @@ fn measure<'a>(options: &'a Options, programs: Programs) -> Result<Results<'a>> 
         block_costs,
         trials,
         joins,
+        link_joins,
         disk,
         by_block,
     })

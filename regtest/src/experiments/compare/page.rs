@@ -22,6 +22,7 @@ pub(super) fn build(results: &Results) -> Result<Page> {
     page.text(setting(results));
     disk(&mut page, results)?;
     joining(&mut page, results)?;
+    super::links::section(&mut page, results);
     costs(&mut page, results)?;
     trials(&mut page, results);
     page.end_summary();

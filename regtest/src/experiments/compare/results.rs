@@ -10,6 +10,7 @@ use super::field::{Coins, Field};
 use super::grow::{BlockCosts, BlockTimes};
 use super::history::Shares;
 use super::join::Join;
+use super::links::LinkJoin;
 use super::trials::Trial;
 use super::{Contestant, DiskSample, Options};
 use crate::harness::{Result, machine};
@@ -29,6 +30,8 @@ pub(super) struct Results<'a> {
     pub block_costs: BlockCosts,
     pub trials: Vec<Trial>,
     pub joins: Vec<Join>,
+    /// Core's and then ours, for each link at each moment.
+    pub link_joins: Vec<LinkJoin>,
     pub disk: Vec<DiskSample>,
     /// This goes to `blocks.csv` alone.
     #[serde(skip)]

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Contestant::{self, CoreFull, CorePruned, Pruned};
 use super::field::Field;
-use super::join::{climb, finish_joining};
+use crate::experiments::newcomer::{climb, finish_joining};
 use crate::experiments::report::units::count;
 use crate::harness::{Error, Node, Result, Rpc, Workload, wait_until};
 
@@ -65,7 +65,7 @@ impl Outcome {
 pub(super) fn run(field: &Field, workload: &Workload) -> Result<Vec<Trial>> {
     let height = field.node(Pruned).rpc().height()?;
     let ours = newcomer(field, Pruned)?;
-    finish_joining(&ours, Pruned, height)?;
+    finish_joining(&ours, height)?;
     let joined = Trial {
         id: "join_from_pruned",
         question: "Can a newcomer join when every peer is pruned?",

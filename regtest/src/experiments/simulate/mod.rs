@@ -29,6 +29,7 @@ use designs::Design;
 use network::{Delays, History};
 use options::Miner;
 use proof_time::ProofTime;
+pub(crate) use protocols::Costs;
 use protocols::{ADDED_BLOCK_BYTES, Protocols};
 
 /// The contents of `results.json`.
@@ -96,8 +97,7 @@ pub fn run(options: &Options, out: &Path) -> Result<String> {
 fn simulate(options: &Options, retention: Retention) -> Result<Results<'_>> {
     let proof_time = ProofTime::given_or_measured(options.counted_proof_seconds)?;
     let miners = options.miner_list();
-    let shares = WeightedIndex::new(miners.iter().map(|miner| miner.share))
-        .map_err(|error| Error::Invalid(format!("the miners' shares: {error}")))?;
+    let shares = hash_power(options)?;
     let (stock, extended) = rayon::join(
         || propagate(options, &shares, 0, 0.0),
         || propagate(options, &shares, ADDED_BLOCK_BYTES, options.proof_seconds),
@@ -122,6 +122,38 @@ fn simulate(options: &Options, retention: Retention) -> Result<Results<'_>> {
         proof_time,
         other_designs,
     })
+}
+
+/// What the model says of one network of securePrune nodes, at the heights 1, 2, 3 and so on.
+pub(crate) struct Prediction {
+    /// A node that keeps every block.
+    pub archive: Vec<Costs>,
+    pub pruned: Vec<Costs>,
+    pub stale_blocks: u32,
+    pub mean_delay_seconds: f64,
+}
+
+/// The options must be in range, but the nodes need not be able to keep up.
+pub(crate) fn predict(options: &Options, retention: Retention) -> Result<Prediction> {
+    let history = propagate(
+        options,
+        &hash_power(options)?,
+        ADDED_BLOCK_BYTES,
+        options.proof_seconds,
+    );
+    Ok(Prediction {
+        archive: protocols::bitcoin(options, &history).by_height,
+        pruned: protocols::secureprune(options, &history, retention, options.proof_seconds)
+            .by_height,
+        stale_blocks: history.stale_blocks,
+        mean_delay_seconds: history.mean_delay,
+    })
+}
+
+/// Draws the miner of a block.
+pub(crate) fn hash_power(options: &Options) -> Result<WeightedIndex<f64>> {
+    WeightedIndex::new(options.miner_list().iter().map(|miner| miner.share))
+        .map_err(|error| Error::Invalid(format!("the miners' shares: {error}")))
 }
 
 /// Runs the network. Links, block times and miners depend on the seed alone, so runs differ only

@@ -17,7 +17,7 @@ pub(super) const COIN_BYTES: u64 = 64;
 
 /// A node's costs at one height.
 #[derive(Clone, Copy)]
-pub(super) struct Costs {
+pub(crate) struct Costs {
     /// Blocks held, times b: the paper's measure.
     pub block_bytes: u64,
     /// With the added block bytes, old headers, the coin set and snapshots.
@@ -26,6 +26,18 @@ pub(super) struct Costs {
     pub join_seconds: f64,
     /// With old headers, the snapshot, the added block bytes and our own proof time.
     pub counted_join_seconds: f64,
+    pub parts: Parts,
+}
+
+/// What the counted costs are made of.
+#[derive(Clone, Copy)]
+pub(crate) struct Parts {
+    pub block_bytes: u64,
+    pub header_bytes: u64,
+    pub coin_bytes: u64,
+    pub snapshot_bytes: u64,
+    /// The rest of a join's time is waiting and checking.
+    pub transfer_seconds: f64,
 }
 
 /// One protocol over a whole run.
@@ -82,9 +94,18 @@ impl Outcome {
         let headers = u64::from(base) * HEADER_BYTES;
         let snapshots = coin_set(base) + waiting.iter().copied().map(coin_set).sum::<u64>();
         let start = options.sync_seconds(self.base.is_some().into(), headers + coin_set(base));
+        let fetched = headers + coin_set(base) + u64::from(tail) * (block + added.bytes);
+        let parts = Parts {
+            block_bytes: held * (block + added.bytes),
+            header_bytes: headers,
+            coin_bytes: coin_set(tip),
+            snapshot_bytes: snapshots,
+            transfer_seconds: options.download_seconds(fetched),
+        };
         let costs = Costs {
+            parts,
             block_bytes: held * block,
-            counted_bytes: held * (block + added.bytes) + headers + coin_set(tip) + snapshots,
+            counted_bytes: parts.block_bytes + headers + parts.coin_bytes + snapshots,
             join_seconds: options.sync_seconds(tail, block) + f64::from(tail) * added.proof_seconds,
             counted_join_seconds: start
                 + options.sync_seconds(tail, block)

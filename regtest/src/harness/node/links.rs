@@ -37,11 +37,7 @@ impl Node {
 
     /// As [`Node::connect`], with the handshakes side by side.
     pub(crate) fn connect_all(&self, others: &[&Node]) -> Result<()> {
-        let addresses = others.iter().map(|other| {
-            let refusal = "a container can connect only to the others of its network";
-            self.address_of(other)
-                .ok_or_else(|| Error::Invalid(refusal.into()))
-        });
+        let addresses = others.iter().map(|other| self.address_of(other));
         let addresses: Vec<_> = addresses.collect::<Result<_>>()?;
         let mut dialled = HashMap::<_, Instant>::new();
         wait_until(&format!("a link to {}", addresses.join(" and ")), || {
@@ -55,6 +51,12 @@ impl Node {
             Ok(addresses.iter().all(|a| peers.get(a) == Some(&true)))
         })
         .map_err(explain(|| self.last_words()))
+    }
+
+    /// Has the node dial `other` once, and does not wait for the handshake.
+    pub(crate) fn dial(&self, other: &Node) -> Result<()> {
+        let params = json!([self.address_of(other)?, "onetry"]);
+        self.rpc.call("addnode", params).map(drop)
     }
 
     /// Cuts the links between the two nodes, and waits until both have let go.
@@ -99,11 +101,14 @@ impl Node {
     }
 
     /// What this node dials to reach `other`. Only a name goes through a shaped link's proxy.
-    fn address_of(&self, other: &Node) -> Option<String> {
+    fn address_of(&self, other: &Node) -> Result<String> {
+        let refusal = "a container can connect only to the others of its network";
         match &self.container {
-            Some(container) => container.address_of(other),
-            None if self.link().is_perfect() => Some(other.p2p_addr().to_string()),
-            None => Some(other.name_on_host()),
+            Some(container) => container
+                .address_of(other)
+                .ok_or_else(|| Error::Invalid(refusal.into())),
+            None if self.link().is_perfect() => Ok(other.p2p_addr().to_string()),
+            None => Ok(other.name_on_host()),
         }
     }
 

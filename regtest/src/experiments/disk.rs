@@ -7,13 +7,12 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::Contestant;
-use crate::harness::{Error, Result};
+use crate::harness::{Error, Node, Result};
 
 /// Every byte in one node's directory at one height.
 #[derive(Clone, Debug, PartialEq, Serialize)]
-pub(super) struct DiskSample {
-    pub node: Contestant,
+pub(super) struct DiskSample<Name> {
+    pub node: Name,
     pub height: u32,
     pub blocks: u64,
     pub undo: u64,
@@ -28,9 +27,18 @@ pub(super) struct DiskSample {
     pub total: u64,
 }
 
-impl DiskSample {
-    /// Weighs `chain_dir`, a node's `regtest` directory. Files that vanish meanwhile count nothing.
-    pub(super) fn take(node: Contestant, height: u32, chain_dir: &Path) -> Result<Self> {
+impl<Name> DiskSample<Name> {
+    /// Weighs a node's `regtest` directory. Files that vanish meanwhile count nothing.
+    pub(super) fn take(name: Name, height: u32, node: &Node) -> Result<Self> {
+        Self::weigh(
+            name,
+            height,
+            &node.datadir().join("regtest"),
+            node.is_core(),
+        )
+    }
+
+    fn weigh(node: Name, height: u32, chain_dir: &Path, is_core: bool) -> Result<Self> {
         let mut sample = Self {
             node,
             height,
@@ -47,7 +55,7 @@ impl DiskSample {
         while let Some(path) = pending.pop() {
             let visited = fs::symlink_metadata(&path).and_then(|metadata| {
                 if !metadata.is_dir() {
-                    return sample.add(&path, chain_dir, &metadata);
+                    return sample.add(&path, chain_dir, &metadata, is_core);
                 }
                 fs::read_dir(&path)?
                     .try_for_each(|entry| entry.map(|entry| pending.push(entry.path())))
@@ -75,13 +83,19 @@ impl DiskSample {
         ]
     }
 
-    fn add(&mut self, path: &Path, chain_dir: &Path, metadata: &Metadata) -> io::Result<()> {
+    fn add(
+        &mut self,
+        path: &Path,
+        chain_dir: &Path,
+        metadata: &Metadata,
+        is_core: bool,
+    ) -> io::Result<()> {
         let name = path
             .strip_prefix(chain_dir)
             .unwrap_or(path)
             .to_string_lossy();
         let under = |prefix| name.starts_with(prefix);
-        let bytes = if !self.node.is_core() {
+        let bytes = if !is_core {
             reserved_length(metadata)
         } else if under("blocks/blk") || under("blocks/rev") {
             written_length(path, metadata.len())?
@@ -136,14 +150,14 @@ fn written_length(path: &Path, mut end: u64) -> io::Result<u64> {
 mod tests {
     use super::*;
 
-    fn weigh(node: Contestant, files: &[(&str, usize, usize)]) -> DiskSample {
+    fn weigh(is_core: bool, files: &[(&str, usize, usize)]) -> DiskSample<()> {
         let dir = tempfile::tempdir().unwrap();
         for &(name, written, zeros) in files {
             let path = dir.path().join(name);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, [vec![7; written], vec![0; zeros]].concat()).unwrap();
         }
-        DiskSample::take(node, 1, dir.path()).unwrap()
+        DiskSample::weigh((), 1, dir.path(), is_core).unwrap()
     }
 
     #[test]
@@ -155,7 +169,7 @@ mod tests {
             ("blocks/xor.dat", 8, 0),
             ("chainstate/000003.log", 400, 100),
         ];
-        let sample = weigh(Contestant::CoreFull, &files);
+        let sample = weigh(true, &files);
         assert_eq!(
             sample.parts().map(|(_, bytes)| bytes),
             [70_000, 0, 500, 0, 30, 0, 8]
@@ -174,7 +188,7 @@ mod tests {
             ("indexes/prover/table", 6, 0),
             ("debug.log", 7, 0),
         ];
-        let sample = weigh(Contestant::Pruned, &files);
+        let sample = weigh(false, &files);
         assert_eq!(
             sample.parts().map(|(_, bytes)| bytes),
             [10, 2, 3, 4, 5, 6, 7]
@@ -184,6 +198,6 @@ mod tests {
     #[test]
     fn a_missing_directory_is_an_error_and_not_an_empty_node() {
         let dir = tempfile::tempdir().unwrap();
-        assert!(DiskSample::take(Contestant::Pruned, 1, &dir.path().join("gone")).is_err());
+        assert!(DiskSample::weigh((), 1, &dir.path().join("gone"), false).is_err());
     }
 }
