@@ -8,7 +8,7 @@ use super::error::ConfigError;
 use super::rpc::{DEFAULT_RPC_PORT, Login};
 use super::settings::Settings;
 
-pub(super) const FLAGS: [&str; 17] = [
+pub(super) const FLAGS: [&str; 19] = [
     "regtest",
     "chain",
     "testnet",
@@ -17,6 +17,8 @@ pub(super) const FLAGS: [&str; 17] = [
     "datadir",
     "conf",
     "named",
+    "generate",
+    "getinfo",
     "rpcconnect",
     "rpcport",
     "rpcuser",
@@ -36,6 +38,9 @@ pub struct ClientConfig {
     pub wallet: Option<String>,
     /// Whether parameters are written `name=value`.
     pub named: bool,
+    /// `-generate` and `-getinfo`, which stand in for a method.
+    pub generate: bool,
+    pub get_info: bool,
     /// How long to wait for the node to come up.
     pub wait: Duration,
     /// How long to wait for an answer.
@@ -50,6 +55,9 @@ impl ClientConfig {
     /// For a node that has `defaults` as its `SECUREPRUNE_ARGS`.
     pub fn load_over(args: &[OsString], defaults: &OsStr) -> Result<Self, ConfigError> {
         let mut settings = Settings::from_args(args, &FLAGS)?;
+        // Only the command line counts: an old `bitcoin.conf` may still have the miner's `generate`.
+        let generate = settings.switch("generate")?.unwrap_or(false);
+        let get_info = settings.switch("getinfo")?.unwrap_or(false);
         settings.add_defaults(defaults)?;
         settings.read_files()?;
         super::selects_regtest(&settings)?;
@@ -68,6 +76,8 @@ impl ClientConfig {
             login: Login::read(&settings),
             wallet: settings.string("rpcwallet").map(Into::into),
             named: settings.switch("named")?.unwrap_or(false),
+            generate,
+            get_info,
             wait: match settings.switch("rpcwait")? {
                 Some(true) => seconds("rpcwaittimeout", 0)?.unwrap_or(Duration::MAX),
                 _ => Duration::ZERO,

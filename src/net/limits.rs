@@ -32,6 +32,9 @@ pub const QUEUED_BLOCK_PARTS: usize = 64;
 
 /// Blocks asked of one peer, counted from the oldest that it has not sent.
 pub const BLOCKS_IN_FLIGHT: usize = 64;
+/// The same for a peer that is far away, as long as its blocks come to no more than these bytes.
+pub const FAR_BLOCKS_IN_FLIGHT: usize = 512;
+pub const FAR_BYTES_IN_FLIGHT: usize = 4_000_000;
 /// How far past a validated tip, or a snapshot, blocks are fetched.
 pub const BLOCK_WINDOW: u32 = 1_024;
 /// Stored blocks that have led nowhere, and their bytes, at which blocks are fetched one by one.
@@ -129,7 +132,17 @@ impl Timeouts {
 
     /// The time that an answer of `bytes` adds to a peer's deadline.
     pub fn extension(self, bytes: usize) -> Duration {
-        self.0 / 32 + self.0.mul_f64(bytes as f64 / 262_144.0)
+        self.0 / 32 + self.transfer(bytes)
+    }
+
+    /// The time that `bytes` take at the least rate that counts as timely, half a megabit a second.
+    pub fn transfer(self, bytes: usize) -> Duration {
+        self.0.mul_f64(bytes as f64 / 131_072.0)
+    }
+
+    /// The same at the least rate for which a peer is not dropped, which is an eighth of that.
+    pub fn trickle(self, bytes: usize) -> Duration {
+        self.transfer(bytes) * 8
     }
 
     /// The length of a peer's first turn among rival offers. Each later one is twice the last.
@@ -149,7 +162,7 @@ impl Timeouts {
 
     /// The time that fetching a chunk or a block of `bytes` adds to a lease.
     pub fn lease_renewal(self, bytes: usize) -> Duration {
-        self.0.mul_f64((bytes as f64 / 16_384.0).max(0.5))
+        self.trickle(bytes).max(self.0 / 2)
     }
 
     /// The wait before peers are asked again for a damaged block, after `rounds` earlier such waits.
@@ -215,6 +228,7 @@ mod tests {
             ("Coin proofs at once", COIN_PROOF_BURST as usize),
             ("Coin proofs a second", COIN_PROOFS_PER_SECOND as usize),
             ("Blocks asked of a peer", BLOCKS_IN_FLIGHT),
+            ("Small blocks asked of a far peer", FAR_BLOCKS_IN_FLIGHT),
             (
                 "Blocks fetched past a tip or snapshot",
                 BLOCK_WINDOW as usize,

@@ -5,8 +5,11 @@ pub mod common;
 
 mod commands;
 mod demo;
+mod export;
 mod forms;
 mod import;
 mod library;
 mod processes;
+mod scale;
+mod slow_links;
 mod support;

@@ -19,6 +19,14 @@ fn a_failed_first_up_leaves_nothing() {
 }
 
 #[test]
+fn without_docker_up_says_so_and_leaves_nothing() {
+    let site = Site::new();
+    let error = crate::common::fails(site.command("up --engine docker").env("PATH", &site.dir));
+    assert!(error.contains("cannot run `docker`"), "{error}");
+    assert!(!site.dir.exists());
+}
+
+#[test]
 fn an_interrupted_first_up_leaves_nothing() {
     let site = Site::new();
     // Each node waits for ever to read its settings from a pipe.

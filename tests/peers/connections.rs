@@ -242,6 +242,36 @@ fn an_onion_name_goes_to_the_proxy() {
 }
 
 #[test]
+fn with_a_proxy_any_name_goes_to_it_and_is_no_onion() {
+    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
+    let flag = format!("-proxy={}", proxy.local_addr().unwrap());
+    let flags = [
+        &flag,
+        "-addnode=peer:7",
+        "-dns=0",
+        "-v2transport=0",
+        "-proxyrandomize=0",
+    ];
+    let node = patient().flags(flags).start().unwrap();
+    let mut stream = crate::peer::next_stream(&proxy);
+    stream
+        .write_all(&[5, 0, 5, 0, 0, 1, 0, 0, 0, 0, 0, 0])
+        .unwrap();
+    let mut request = [0; 14];
+    stream.read_exact(&mut request).unwrap();
+    assert_eq!(&request, b"\x05\x01\x00\x05\x01\x00\x03\x04peer\x00\x07");
+
+    let _peer = Peer::answer(&node, stream);
+    let info = &peer_info(&node)[0];
+    assert_eq!(
+        [&info["addr"], &info["network"]],
+        ["peer:7", "not_publicly_routable"]
+    );
+    let added = call(&node, "getaddednodeinfo", json!([]));
+    assert_eq!(added[0]["addresses"][0]["address"], "peer:7");
+}
+
+#[test]
 fn peertimeout_bounds_the_handshake() {
     let node = patient().flag("-peertimeout=1").start().unwrap();
     Peer::open(&node)

@@ -77,6 +77,16 @@ fn a_joiner_finishes_though_each_chunk_takes_a_whole_interval() {
     assert_dropped_nobody(&[&joiner, &server]);
 }
 
+#[test]
+fn the_first_chunk_is_asked_for_in_the_manifests_round_trip() {
+    let joiner = patient().start().unwrap();
+    let script = honest().withholding(|request| {
+        matches!(request, Message::GetManifest(_) | Message::GetChunk { .. })
+    });
+    let manifest = SNAPSHOT.manifest.hash();
+    Peer::connect(&joiner, script).wait_for_exactly(&Message::GetChunk { manifest, index: 0 });
+}
+
 /// A peer that has begun to fetch the server's confirmed snapshot.
 fn leasing(server: &Node) -> Peer<'_> {
     let peer = Peer::connect(server, Script::default());

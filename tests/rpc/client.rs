@@ -39,6 +39,52 @@ fn it_prints_what_bitcoin_cli_would() -> Result<()> {
 }
 
 #[test]
+fn generate_mines_to_the_wallet_and_getinfo_sums_up() -> Result<()> {
+    let node = common::node().start()?;
+    let run = |words: &str| succeeds(&mut rpc(&node, words));
+    assert!(!run("-getinfo").contains("Wallet"));
+    run("createwallet miner");
+    let mined: Value = serde_json::from_str(&run("-generate")).unwrap();
+    assert_eq!(mined["blocks"][0], node.rpc().tip()?.to_string());
+    run("-generate 100");
+    let info = run("-getinfo");
+    for line in [
+        "Chain: regtest\nBlocks: 101\n",
+        "Wallet: miner\n",
+        "Balance: 50.00000000\n",
+    ] {
+        assert_contains(&info, line);
+    }
+    assert_contains(&fails(&mut rpc(&node, "-generate 0")), "above 0");
+    assert_contains(&fails(&mut rpc(&node, "-getinfo 1")), "no arguments");
+    Ok(())
+}
+
+#[test]
+fn health_finds_the_node_by_its_own_flags() -> Result<()> {
+    for login in [
+        "-server",
+        "-rpcuser=a -rpcpassword=b",
+        "-norpccookiefile",
+        "-rpcuser=a -rpcpassword=b -rpcwhitelist=a:uptime",
+    ] {
+        let mut node = common::node().flags(login.split(' ')).build()?;
+        let mut health = common::secureprune();
+        health
+            .args(["health", "-regtest", "-txindex"])
+            .args(login.split(' '));
+        health.arg(format!("-datadir={}", node.datadir().display()));
+        health.arg(format!("-rpcport={}", node.rpc_addr().port()));
+        fails(&mut health);
+        node.spawn()?;
+        secureprune_regtest::wait_until(login, || Ok(health.output().unwrap().status.success()))?;
+        node.kill();
+        fails(&mut health);
+    }
+    Ok(())
+}
+
+#[test]
 fn a_failure_says_why() -> Result<()> {
     let mut node = common::node().start()?;
     let refused = rpc(&node, "getblockhash -1").output().unwrap();

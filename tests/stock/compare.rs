@@ -9,7 +9,8 @@ use crate::common::{bitcoind_exe, secureprune, succeeds};
 
 /// Long enough for Core to prune, which it does only below its last 288 blocks.
 const SMALL: &str = "--blocks 429 --payments 8 --coins 100 --growth 1 --repeats 1 \
-                     --snapshot-interval 20 --snapshot-confirmations 10 --history-share 3";
+                     --snapshot-interval 20 --snapshot-confirmations 10 --history-share 3 \
+                     --latency 5ms --bandwidth 10Mbit";
 
 fn row<'a>(rows: &'a Value, wanted: &Value) -> &'a Value {
     let fields = wanted.as_object().unwrap();
@@ -59,6 +60,15 @@ fn check_small_run(form: &str, extra_bytes: u64) {
     assert!(fetched("secureprune_pruned") < fetched("core_full"));
     assert!(fetched("core_full") < fetched("secureprune_archive") || extra_bytes == 0);
     assert!(fetched("secureprune_no_assumevalid") < fetched("core_assumevalid"));
+    for node in ["core_full", "secureprune_pruned"] {
+        let slow = row(
+            &results["link_joins"],
+            &json!({"node": node, "height": 429}),
+        );
+        let time = |field: &str| slow[field].as_f64().unwrap();
+        assert!((time("transfer_seconds") - time("bytes_downloaded") * 8e-7).abs() < 1e-6);
+        assert!(time("seconds") > time("transfer_seconds"), "{slow}");
+    }
     let shares = |field: &str| results["shares"][field].as_u64().unwrap();
     assert_eq!(shares("pruned_blocks"), 399);
     assert!(3 * shares("share_bytes") * 10 <= 11 * shares("pruned_block_bytes"));
@@ -68,6 +78,7 @@ fn check_small_run(form: &str, extra_bytes: u64) {
         &format!("on the {backend} back end"),
         &format!("The {form} form"),
         "off on both",
+        "Over 10Mbit/s, 5 ms",
         "With that database compacted",
         "to sync from genesis",
         "from 3 such nodes",

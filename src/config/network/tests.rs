@@ -101,3 +101,43 @@ fn a_value_that_does_not_parse_is_noted_and_forbids_what_it_may_have_meant_to() 
         assert_eq!(config.reach.looks_up_names, flag != "-dns=never");
     }
 }
+
+#[test]
+fn a_proxy_takes_names_and_public_addresses_and_stops_the_listening() {
+    let (config, _) = read("-proxy=127.0.0.1");
+    let is_proxied = |host| {
+        config
+            .reach
+            .proxy_for(&Endpoint::parse(host, 1).unwrap())
+            .is_some()
+    };
+    assert_eq!(
+        ["node1", "localhost", "8.8.8.8", "10.0.0.1", "127.0.0.1"].map(is_proxied),
+        [true, true, true, false, false]
+    );
+    assert_eq!(config.reach.onion_proxy, "127.0.0.1:9050".parse().ok());
+    assert!(config.binds.is_empty() && !config.discover);
+    assert_eq!(read("-proxy=127.0.0.1 -noonion").0.reach.onion_proxy, None);
+    for faulty in [
+        "-proxy=tor:9050",
+        "-proxy=unix:/run/tor",
+        "-proxy=127.0.0.1:9050=ipv4",
+    ] {
+        let settings = Settings::from_args(&[faulty.into()], &flags::known()).unwrap();
+        assert!(NetConfig::read(&settings).is_err(), "{faulty}");
+    }
+}
+
+#[test]
+fn defaultbind_moves_the_default_and_nothing_else() {
+    for (flags, binds) in [
+        ("", "[0.0.0.0:18444]"),
+        ("-port=7", "[0.0.0.0:7]"),
+        ("-bind=127.0.0.1", "[127.0.0.1:18444]"),
+        ("-listen=0", "[]"),
+        ("-connect=peer", "[]"),
+    ] {
+        let (config, _) = read(&format!("-defaultbind=0.0.0.0 {flags}"));
+        assert_eq!(format!("{:?}", config.binds), binds, "{flags}");
+    }
+}

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bitcoin::BlockHash;
 use secureprune_bitcoin::snapshot::ManifestHash;
 
+use super::pace::{Intake, Pace};
 use crate::consensus::Hints;
 use crate::net::limits::{self, Timeouts};
 
@@ -30,6 +31,8 @@ impl fmt::Display for Item {
 struct Request {
     item: Item,
     sent_at: Duration,
+    /// No other was open then.
+    is_alone: bool,
     /// The item has come, but an older request is still open.
     is_answered: bool,
     /// Another peer has sent the item, or this one has answered a later ping.
@@ -45,8 +48,13 @@ pub struct InFlight {
     requests: VecDeque<Request>,
     /// After this time the peer is late. Each answer extends it.
     deadline: Duration,
+    /// What the messages that are still coming add to that, for now.
+    slack: Duration,
     /// When the oldest request became the oldest.
     since: Duration,
+    /// The most that has come of one long message since then.
+    longest_message: usize,
+    pace: Pace,
     /// It is asked for nothing until then.
     backoff_until: Duration,
     /// Grows while chunks come in time, so that a slow link has no long queue.
@@ -65,9 +73,12 @@ impl InFlight {
         Self {
             requests: VecDeque::new(),
             deadline: Duration::ZERO,
+            slack: Duration::ZERO,
             since: Duration::ZERO,
+            longest_message: 0,
+            pace: Pace::default(),
             backoff_until: Duration::ZERO,
-            chunk_window: 2,
+            chunk_window: limits::CHUNKS_IN_FLIGHT / 2,
             storing: 0,
             failures,
             is_announcing: false,
@@ -76,12 +87,15 @@ impl InFlight {
     }
 
     pub fn add(&mut self, item: Item, now: Duration, timeouts: Timeouts) {
-        if self.requests.is_empty() {
+        let is_alone = self.requests.is_empty();
+        if is_alone {
             (self.since, self.deadline) = (now, now + timeouts.answer());
+            self.longest_message = 0;
         }
         self.requests.push_back(Request {
             item,
             sent_at: now,
+            is_alone,
             is_answered: false,
             is_overtaken: false,
             hints: Hints::NONE,
@@ -119,7 +133,15 @@ impl InFlight {
             return false;
         };
         request.is_answered = true;
-        let is_late = now > self.deadline;
+        let round_trip = request
+            .is_alone
+            .then(|| now.saturating_sub(request.sent_at));
+        // A refusal shows nothing of the link.
+        if bytes > 0 {
+            let is_block = matches!(item, Item::Block(_));
+            self.pace.answered(bytes, is_block, round_trip, now);
+        }
+        let is_late = self.is_past_deadline(now);
         if is_late {
             self.count_failure();
         }
@@ -127,12 +149,47 @@ impl InFlight {
             let grown = (self.chunk_window + 1).min(limits::CHUNKS_IN_FLIGHT);
             self.chunk_window = if is_late { 1 } else { grown };
         }
-        self.deadline = (self.deadline + timeouts.extension(bytes)).min(now + timeouts.answer());
+        self.extend(timeouts.extension(bytes), now, timeouts);
         while self.requests.front().is_some_and(|first| first.is_answered) {
             self.requests.pop_front();
-            self.since = now;
+            (self.since, self.longest_message) = (now, 0);
         }
         true
+    }
+
+    fn extend(&mut self, time: Duration, now: Duration, timeouts: Timeouts) {
+        self.deadline = (self.deadline + time).min(now + timeouts.answer());
+    }
+
+    fn is_past_deadline(&self, now: Duration) -> bool {
+        now > self.deadline + self.slack
+    }
+
+    /// `bytes` have come of a message that takes long. 0 says that it is whole.
+    pub fn set_arriving(&mut self, bytes: usize, now: Duration) {
+        self.pace.set_arriving(bytes, now);
+        self.longest_message = self.longest_message.max(bytes);
+    }
+
+    /// `None` unless the peer is sending.
+    pub fn intake(&self, now: Duration, timeouts: Timeouts) -> Option<Intake> {
+        self.pace.intake(now, timeouts)
+    }
+
+    /// Asking others helps only if our own link has room. So a peer that is sending is credited with
+    /// `all` that the peers have sent. Only answers count for good, so junk buys little time.
+    pub fn share_in(&mut self, all: Intake, now: Duration, timeouts: Timeouts) {
+        let own = self.intake(now, timeouts);
+        self.slack = Duration::ZERO;
+        if let Some(own) = own.filter(|_| !self.requests.is_empty()) {
+            self.extend(
+                timeouts.transfer(all.delivered - own.delivered),
+                now,
+                timeouts,
+            );
+            self.slack = timeouts.transfer(all.arriving).min(timeouts.grace());
+        }
+        self.pace.start_next_intake();
     }
 
     /// Stops waiting for the blocks that `is_moot` picks. That costs the peer its place in the order
@@ -150,7 +207,7 @@ impl InFlight {
         for hash in blocks.collect::<Vec<_>>() {
             self.complete(Item::Block(hash), 0, now, timeouts);
             self.count_failure();
-            if self.waived.len() >= limits::BLOCKS_IN_FLIGHT {
+            if self.waived.len() >= limits::FAR_BLOCKS_IN_FLIGHT {
                 self.waived.pop_front();
             }
             self.waived.push_back(hash);
@@ -232,13 +289,13 @@ impl InFlight {
 
     /// A late peer is asked for nothing more, and its items are requested from others.
     pub fn is_late(&self, now: Duration) -> bool {
-        now < self.backoff_until || (!self.requests.is_empty() && now > self.deadline)
+        now < self.backoff_until || (!self.requests.is_empty() && self.is_past_deadline(now))
     }
 
     /// Whether a ping would tell us if the peer is slow or is withholding.
     pub fn needs_ping(&self, now: Duration) -> bool {
         let oldest = self.requests.front();
-        now > self.deadline && oldest.is_some_and(|oldest| !oldest.is_overtaken)
+        self.is_past_deadline(now) && oldest.is_some_and(|oldest| !oldest.is_overtaken)
     }
 
     /// The item for which the peer is to be dropped.
@@ -249,15 +306,18 @@ impl InFlight {
         } else {
             timeouts.stall()
         };
-        (now > self.since + limit).then_some(oldest.item)
+        (now > self.since + limit + timeouts.trickle(self.longest_message)).then_some(oldest.item)
     }
 
-    /// How many blocks to ask for now. They go out in batches, once half the room is free.
+    /// How many blocks to ask for now. They go out in batches.
+    ///
+    /// A peer that is busy with chunks gets none. Blocks cannot be validated before their snapshot,
+    /// so they must not hold it up.
     pub fn room_for_blocks(&self, now: Duration) -> usize {
-        let room = self.room(now, limits::BLOCKS_IN_FLIGHT, |item| {
+        let room = self.room(now, self.pace.block_window(), |item| {
             matches!(item, Item::Block(_))
         });
-        if room >= limits::BLOCKS_IN_FLIGHT / 2 {
+        if room >= limits::BLOCKS_IN_FLIGHT / 2 && self.room_for_chunks(now) > 0 {
             room
         } else {
             0
@@ -328,6 +388,69 @@ mod tests {
         assert_eq!(in_flight.stalled_on(at(61), TIMEOUTS), Some(block(0)));
         assert!(in_flight.complete(block(0), 1_300, at(61), TIMEOUTS));
         assert_eq!(in_flight.room_for_blocks(at(61)), 64);
+    }
+
+    /// Tells `in_flight` each second what the peers have sent, and returns when it becomes late.
+    fn late_at(
+        in_flight: &mut InFlight,
+        mut each_second: impl FnMut(&mut InFlight, u64) -> Intake,
+    ) -> Option<u64> {
+        (1..60).find(|&second| {
+            let all = each_second(in_flight, second);
+            in_flight.share_in(all, at(second), TIMEOUTS);
+            in_flight.is_late(at(second))
+        })
+    }
+
+    #[test]
+    fn a_peer_that_is_sending_is_not_late_while_others_fill_our_link() {
+        let beside_others = |own_rate: usize, delivered| {
+            late_at(&mut asked_for(1), |in_flight, second| {
+                let arriving = own_rate * second as usize;
+                in_flight.set_arriving(arriving, at(second));
+                Intake {
+                    delivered,
+                    arriving,
+                }
+            })
+        };
+        assert_eq!(beside_others(15_000, 110_000), None);
+        assert_eq!(beside_others(15_000, 0), Some(3));
+        assert_eq!(beside_others(0, 110_000), Some(3));
+    }
+
+    #[test]
+    fn junk_buys_no_more_than_the_grace_time() {
+        let late = late_at(&mut asked_for(1), |in_flight, second| {
+            let arriving = 1_000_000 * (1 + second as usize % 4);
+            in_flight.set_arriving(arriving, at(second));
+            Intake {
+                delivered: 0,
+                arriving,
+            }
+        });
+        assert_eq!(late, Some(13));
+    }
+
+    #[test]
+    fn a_peer_is_not_dropped_in_the_middle_of_a_long_answer() {
+        let mut in_flight = asked_for(1);
+        in_flight.overtake(block(0));
+        for second in 1..=256 {
+            in_flight.set_arriving(15_625 * second as usize, at(second));
+            assert_eq!(in_flight.stalled_on(at(second), TIMEOUTS), None);
+        }
+        assert_eq!(in_flight.stalled_on(at(500), TIMEOUTS), Some(block(0)));
+    }
+
+    #[test]
+    fn blocks_wait_until_the_last_chunks_are_asked_for() {
+        let mut in_flight = InFlight::new(0);
+        for index in 0..in_flight.room_for_chunks(at(0)) as u32 {
+            assert_eq!(in_flight.room_for_blocks(at(0)), 64);
+            in_flight.add(Item::Chunk(ManifestHash([0; 32]), index), at(0), TIMEOUTS);
+        }
+        assert_eq!(in_flight.room_for_blocks(at(0)), 0);
     }
 
     #[test]

@@ -18,6 +18,8 @@ pub enum Input {
     DialFailed(String, String),
     Closed(PeerId, DisconnectReason),
     Message(PeerId, Message),
+    /// So many bytes have come of a message that takes long. 0 says that it is whole.
+    Arriving(PeerId, usize),
     /// Answers [`Action::Flush`].
     Flushed(PeerId),
     Done(Outcome),

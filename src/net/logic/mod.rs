@@ -27,6 +27,7 @@ mod io;
 mod join;
 mod offers;
 mod own_addresses;
+mod pace;
 mod peers;
 mod repair;
 mod services;
@@ -120,7 +121,7 @@ impl Logic {
     pub fn set_time(&mut self, now: Duration) {
         let passed = now.saturating_sub(self.cx.now);
         self.join.time_passed(passed);
-        self.cx.peers.time_passed(passed);
+        (self.cx.peers).time_passed(passed, self.cx.now, self.cx.timeouts);
         self.cx.now = now;
     }
 
@@ -145,6 +146,11 @@ impl Logic {
             Input::Message(id, message) => {
                 if let Err(reason) = self.received(id, message) {
                     self.cx.disconnect(id, reason);
+                }
+            }
+            Input::Arriving(id, bytes) => {
+                if let Some(in_flight) = cx.peers.in_flight(id) {
+                    in_flight.set_arriving(bytes, cx.now);
                 }
             }
             Input::Flushed(id) => self.serving.flushed(id),

@@ -10,12 +10,14 @@ use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message_network::VersionMessage;
 
 use super::in_flight::{InFlight, Item};
+use super::pace::Intake;
 use super::services;
 use crate::chain::BlockIndex;
 use crate::config::{DEFAULT_PEER_PORT, Endpoint, Permissions};
 use crate::net::PeerId;
 use crate::net::bans::Bans;
 use crate::net::bloom::Filter;
+use crate::net::limits::Timeouts;
 use crate::net::report::{Origin, PeerInfo, Session, Traffic};
 
 /// The two ends of a connection.
@@ -194,8 +196,15 @@ impl Peers {
         }
     }
 
-    pub fn time_passed(&mut self, time: Duration) {
+    /// `time` has passed since `then`, when the peers were last heard.
+    pub fn time_passed(&mut self, time: Duration, then: Duration, timeouts: Timeouts) {
+        let mut all = Intake::default();
+        for own in (self.0.values()).filter_map(|peer| peer.in_flight.intake(then, timeouts)) {
+            all.delivered += own.delivered;
+            all.arriving += own.arriving;
+        }
         for peer in self.0.values_mut() {
+            peer.in_flight.share_in(all, then, timeouts);
             peer.in_flight.time_passed(time);
         }
     }

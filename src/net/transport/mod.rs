@@ -352,7 +352,8 @@ impl Transport {
             let head = reader.head().await?;
             let cost = (head.length.max(limits::MESSAGE_COST) as u32).min(self.receive_buffer);
             let permit = Arc::clone(&budget).acquire_many_owned(cost).await.ok();
-            match reader.body(&head).await? {
+            let report = |bytes| self.post(Input::Arriving(peer, bytes), None);
+            match reader.body(&head, report).await? {
                 Body::Message(message) => {
                     debug!(
                         "received: {} ({} bytes) peer={peer}",

@@ -3,6 +3,7 @@
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use bip324::{InboundCipher, NUM_LENGTH_BYTES};
 use bitcoin::p2p::Magic;
@@ -12,6 +13,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::packet;
 use crate::net::logic::DisconnectReason;
+
+/// The least that lies between two reports on one message.
+const REPORT_BYTES: usize = 8 * 1_024;
+const REPORT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Reader<R> {
     pub socket: R,
@@ -60,10 +65,25 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         Ok(Head { frame, length })
     }
 
-    pub async fn body(&mut self, head: &Head) -> Result<Body, DisconnectReason> {
+    /// `report` hears now and then how much has come, if that takes long, and in the end hears 0.
+    pub async fn body(
+        &mut self,
+        head: &Head,
+        report: impl Fn(usize),
+    ) -> Result<Body, DisconnectReason> {
         // Zeroed pages cost nothing until the peer has really sent the bytes.
         let mut bytes = vec![0; head.length];
-        self.socket.read_exact(&mut bytes).await?;
+        let (mut filled, mut reported_at, mut has_reported) = (0, Instant::now(), false);
+        for slice in bytes.chunks_mut(REPORT_BYTES) {
+            filled += self.socket.read_exact(slice).await?;
+            if reported_at.elapsed() >= REPORT_PAUSE {
+                report(filled);
+                (reported_at, has_reported) = (Instant::now(), true);
+            }
+        }
+        if has_reported {
+            report(0);
+        }
         let contents = match &mut self.cipher {
             Some(cipher) => packet::open(cipher, &mut bytes)?,
             None => Some(&bytes[..]),

@@ -82,3 +82,23 @@ fn the_library_adds_core_to_a_running_network() -> Result<()> {
     assert_eq!(network[late].rpc().muhash()?, network[0].rpc().muhash()?);
     Ok(())
 }
+
+#[test]
+#[ignore = "needs Bitcoin Core: ./run test-stock"]
+fn a_shaped_link_slows_core_in_the_links_that_it_makes_and_takes() {
+    let site = Site::up("--nodes 1 --core 1 --latency 50ms");
+    site.run("add");
+    site.run("mine 3 --node 1");
+    site.assert_one_tip();
+    let peers = || site.json("rpc 1 getpeerinfo").as_array().unwrap().clone();
+    let has_pong = |peer: &secureprune_regtest::Value| peer["minping"].is_number();
+    secureprune_regtest::wait_until("Core's pongs", || Ok(peers().iter().all(has_pong))).unwrap();
+    let mut seen = Vec::from_iter(peers().iter().map(|peer| {
+        (
+            peer["inbound"] == true,
+            peer["minping"].as_f64().unwrap() >= 0.1,
+        )
+    }));
+    seen.sort_unstable();
+    assert_eq!(seen, [(false, true), (true, true)]);
+}

@@ -107,6 +107,12 @@ impl File<'_> {
             }
             out.add(3, format!("interval: {}s", if is_managed { 30 } else { 5 }));
         }
+        if !is_managed {
+            out.add(
+                2,
+                "dns: 127.0.0.1  # so a node that is down is not looked for outside",
+            );
+        }
         match self.kind {
             Kind::Managed { project, networks } => {
                 out.add(2, format!("container_name: {project}-{name}"));

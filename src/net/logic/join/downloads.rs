@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use secureprune_accumulator::Element;
 use secureprune_bitcoin::form::Manifest;
-use secureprune_bitcoin::message::Message;
+use secureprune_bitcoin::message::{Message, Offer};
 use secureprune_bitcoin::snapshot::ManifestHash;
 use tracing::warn;
 
@@ -60,7 +60,8 @@ impl Downloads {
     }
 
     /// Asks `sources` for whatever is missing of a snapshot.
-    pub fn request(&self, cx: &mut Context, manifest: ManifestHash, sources: &[PeerId]) -> Status {
+    pub fn request(&self, cx: &mut Context, offer: Offer, sources: &[PeerId]) -> Status {
+        let manifest = offer.manifest;
         let download = cx.engine.downloads.get(manifest);
         let mut proofs = Vec::new();
         // Each source is asked for the manifest: that gets us its lease, and its copy of the proof.
@@ -70,7 +71,11 @@ impl Downloads {
                 Some(proof) if proofs.contains(&proof) => {}
                 Some(proof) => proofs.push(proof),
                 None if self.is_opening => {}
-                None => _ = request_manifest(cx, id, manifest),
+                None => {
+                    if request_manifest(cx, id, manifest) && download.is_none() && offer.bytes > 0 {
+                        request_first_chunk(cx, id, manifest);
+                    }
+                }
             }
         }
         match download.map(|download| download.missing()) {
@@ -241,5 +246,23 @@ impl Downloads {
                 cx.outbox.send(id, Message::GetChunk { manifest, index });
             }
         }
+    }
+}
+
+/// It is sure to exist, and keeps the link busy for the round trip that follows the manifest. Answers
+/// come in order and so do their jobs, so its file is open by the time that it is stored.
+fn request_first_chunk(cx: &mut Context, id: PeerId, manifest: ManifestHash) {
+    let item = Item::Chunk(manifest, 0);
+    let is_asked = cx
+        .peers
+        .iter()
+        .any(|(_, peer)| peer.in_flight.contains(item));
+    if let Some(in_flight) = cx
+        .peers
+        .in_flight(id)
+        .filter(|it| !is_asked && it.room_for_chunks(cx.now) > 0)
+    {
+        in_flight.add(item, cx.now, cx.timeouts);
+        cx.outbox.send(id, Message::GetChunk { manifest, index: 0 });
     }
 }

@@ -366,7 +366,7 @@ impl JoinManager {
         if self.phase.is_verifying() {
             return true;
         }
-        match self.downloads.request(cx, offer.manifest, sources) {
+        match self.downloads.request(cx, offer, sources) {
             Status::NoManifest => false,
             Status::Fetching => true,
             Status::Complete(proofs) => {

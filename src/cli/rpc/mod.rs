@@ -1,11 +1,13 @@
 //! `secureprune rpc`: one call to a running node, with bitcoin-cli's flags, output and exit codes.
 
+mod shortcuts;
+
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use secureprune_regtest::{Auth, Error, Rpc};
 use serde_json::{Map, Value};
 
@@ -16,11 +18,15 @@ use crate::config::{ClientConfig, Login, default_flags};
 /// How often `-rpcwait` tries.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// One call, or the several that a flag stands for.
+type Request<'a> = Box<dyn Fn(&Rpc) -> Result<Value, Error> + 'a>;
+
 #[derive(clap::Args)]
 #[command(
     override_usage = "secureprune rpc [-FLAG]... METHOD [PARAM]...",
     after_help = "Flags, as in bitcoin-cli: -datadir -conf -rpcconnect -rpcport -rpcuser -rpcpassword \
                   -rpccookiefile -rpcwallet -named -rpcwait -rpcwaittimeout -rpcclienttimeout.\n\
+                  -getinfo and `-generate [BLOCKS]` stand in for a method.\n\
                   `secureprune rpc help` lists the methods."
 )]
 pub struct Args {
@@ -37,10 +43,19 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
     }
     let flags: Vec<_> = flags.iter().map(OsString::from).collect();
     let config = ClientConfig::load_over(&flags, &default_flags())?;
-    let (method, params) = call
-        .split_first()
-        .context("name a method; `help` lists them")?;
-    let params = convert_params(method, params, config.named)?;
+    let request: Request = match call {
+        [] if config.get_info => Box::new(shortcuts::get_info),
+        _ if config.get_info => bail!("-getinfo takes no arguments"),
+        _ if config.generate => {
+            let numbers = shortcuts::read_generate(call)?;
+            Box::new(move |node| shortcuts::generate(node, &numbers))
+        }
+        [] => bail!("name a method; `help` lists them"),
+        [method, words @ ..] => {
+            let params = convert_params(method, words, config.named)?;
+            Box::new(move |node| node.call(method, params.clone()))
+        }
+    };
 
     let auth =
         auth_of(config.login).context("with -norpccookiefile, give -rpcuser and -rpcpassword")?;
@@ -54,7 +69,7 @@ pub fn run(Args { words }: Args) -> anyhow::Result<ExitCode> {
     let node = config
         .wallet
         .map_or(node.clone(), |name| node.wallet(&name));
-    let outcome = node.call(method, params);
+    let outcome = request(&node);
     if is_down(&outcome) {
         let advice = "cannot reach the node; is it running, with this -datadir and -rpcport?";
         return outcome.map(|_| ExitCode::FAILURE).context(advice);
