@@ -103,7 +103,7 @@ fn core_is_refused_where_it_cannot_work() -> Result<()> {
     );
     refuses("--core 1", missing, "cannot find /no/such/bitcoind");
     refuses("--core 1", SECUREPRUNE, "is securePrune, not Bitcoin Core");
-    refuses("--core 98", missing, "at most 100 nodes");
+    refuses("--core 98 --topology mesh", missing, "at most 100 nodes");
     refuses("--commitment merkle", missing, "header, coinbase");
     assert_eq!(nodes_under(&site.dir), 0);
     assert!(!site.dir.exists());

@@ -125,8 +125,8 @@ fn after_a_junk_proof_the_chunks_are_kept_for_the_true_one() {
 #[test]
 fn a_junk_proof_beside_the_true_one_costs_only_its_sender() {
     let node = patient().start().unwrap();
-    // A peer is asked for two chunks at first, so the rest are left for the other.
-    let is_early = |it: &Message| matches!(it, Message::Chunk { index: 0 | 1, .. });
+    // A peer is asked for four chunks at first, so the rest are left for the other.
+    let is_early = |it: &Message| matches!(it, Message::Chunk { index: 0..4, .. });
     let liar = Peer::connect(&node, junk_proof().withholding(is_early));
     liar.wait_to_hear("getchunk");
     let peer = Peer::connect(&node, honest());

@@ -133,15 +133,13 @@ impl InFlight {
             return false;
         };
         request.is_answered = true;
-        let round_trip = request
-            .is_alone
-            .then(|| now.saturating_sub(request.sent_at));
-        // A refusal shows nothing of the link.
-        if bytes > 0 {
-            let is_block = matches!(item, Item::Block(_));
-            self.pace.answered(bytes, is_block, round_trip, now);
-        }
+        let (is_alone, time) = (request.is_alone, now.saturating_sub(request.sent_at));
         let is_late = self.is_past_deadline(now);
+        // A refusal shows nothing of the link, and a late answer nothing of its length.
+        if bytes > 0 {
+            let round_trip = (is_alone && !is_late).then_some(time);
+            (self.pace).answered(bytes, matches!(item, Item::Block(_)), round_trip, now);
+        }
         if is_late {
             self.count_failure();
         }
