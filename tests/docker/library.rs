@@ -1,8 +1,12 @@
 //! The library, on Docker.
 
-use secureprune_regtest::{Engine, Error, Result, json};
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use secureprune_regtest::{Engine, Error, Result, json, wait_until};
 
 use crate::common::{network, node};
+use crate::support::Background;
 use crate::{image, named};
 
 #[test]
@@ -44,4 +48,27 @@ fn a_network_splits_heals_grows_and_cleans_up() -> Result<()> {
     assert_eq!(named(&project), [""; 0]);
     assert!(!folder.exists());
     Ok(())
+}
+
+/// The test runs itself again, as the owner that is killed.
+#[test]
+#[ignore = "needs Docker: ./run test-docker"]
+fn a_network_goes_when_its_owner_is_killed() -> Result<()> {
+    if std::env::var_os("IS_OWNER").is_some() {
+        let settings = network().engine(Engine::Docker).image(image());
+        let network = settings.nodes(1).start()?;
+        println!("\n{}", network[0].container().unwrap());
+        return wait_until("the kill", || Ok(false));
+    }
+    let scratch = tempfile::TempDir::new().unwrap();
+    let mut owner = Command::new(std::env::current_exe().unwrap());
+    owner.args(["--ignored", "--nocapture", "when_its_owner_is_killed"]);
+    owner.env("IS_OWNER", "1").env("TMPDIR", scratch.path());
+    let mut owner = Background(owner.stdout(Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(owner.0.stdout.take().unwrap()).lines();
+    let project = lines.find_map(|line| Some(line.ok()?.strip_suffix("-node0")?.to_owned()));
+    let project = project.unwrap();
+    assert_eq!(named(&project).len(), 3);
+    drop(owner);
+    wait_until("the project to go", || Ok(named(&project).is_empty()))
 }

@@ -57,6 +57,8 @@ fn it_describes_the_network_that_is_there_and_replaces_nothing_unasked() {
     fs::write(folder.path().join("compose.rpc.conf"), login).unwrap();
     succeeds(site.command("export --force").current_dir(&folder));
     assert_eq!(read(), text);
+    fs::write(folder.path().join("compose.rpc.conf"), "my notes").unwrap();
+    assert!(fails(site.command("export --force").current_dir(&folder)).contains("in the way"));
 }
 
 #[test]

@@ -219,17 +219,19 @@ impl Project {
         let networks = self.known().networks.clone();
         let moved = parallel::each(nodes, |&node| {
             let (name, state) = (self.container_name(node), self.state(node)?);
-            for old in state.iter().flat_map(|state| self.own_networks(state)) {
-                docker("cut a node off", &["network", "disconnect", old], &[&name])?;
+            let new = &networks[node];
+            let present = Vec::from_iter(state.iter().flat_map(|state| self.own_networks(state)));
+            // In this order, a move that is cut short leaves the node's RPC in reach.
+            if !present.contains(&new) {
+                let words = ["network", "connect", "--alias", &service_name(node), new];
+                docker("connect a node", &words, &[&name])?;
             }
-            let words = [
-                "network",
-                "connect",
-                "--alias",
-                &service_name(node),
-                &networks[node],
-            ];
-            docker("connect a node", &words, &[&name]).map(drop)
+            present
+                .into_iter()
+                .filter(|old| *old != new)
+                .try_for_each(|old| {
+                    docker("cut a node off", &["network", "disconnect", old], &[&name]).map(drop)
+                })
         });
         self.changed(moved)?;
         let mut unused = self.list("network")?;

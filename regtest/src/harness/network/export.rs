@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -87,22 +87,14 @@ impl Export {
     /// returns the path of that. A login that is there already is kept, unless the flags set one.
     pub fn write(&self, format: ExportFormat, path: &Path) -> Result<PathBuf> {
         let secret = path.with_extension("rpc.conf");
-        let login = self.named_login()?.or_else(|| read_login(&secret));
-        let login = login.unwrap_or_else(Login::generate);
-        let text = self.render(format, &login, file_name(path)?, file_name(&secret)?)?;
-        let save_login = || {
-            let folder = secret.parent().filter(|it| !it.as_os_str().is_empty());
-            // Only its owner can read a temporary file.
-            let mut draft = NamedTempFile::new_in(folder.unwrap_or(Path::new(".")))?;
-            write!(
-                draft,
-                "rpcuser={}\nrpcpassword={}\n",
-                login.user, login.password
-            )?;
-            draft.persist(&secret)?;
-            Ok(())
+        let (login, is_saved) = match self.named_login()? {
+            None if secret.exists() => (read_login(&secret)?, true),
+            named => (named.unwrap_or_else(Login::generate), false),
         };
-        save_login().map_err(Error::file("write", &secret))?;
+        let text = self.render(format, &login, file_name(path)?, file_name(&secret)?)?;
+        if !is_saved {
+            save_login(&login, &secret).map_err(Error::file("write", &secret))?;
+        }
         fs::write(path, text).map_err(Error::file("write", path))?;
         Ok(secret)
     }
@@ -199,20 +191,32 @@ No port is published. Other containers can attach to the network regtest_default
     )
 }
 
-fn read_login(path: &Path) -> Option<Login> {
-    let text = fs::read_to_string(path).ok()?;
+fn save_login(Login { user, password }: &Login, path: &Path) -> io::Result<()> {
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
+    // Only its owner can read a temporary file.
+    let mut draft = NamedTempFile::new_in(folder.unwrap_or(Path::new(".")))?;
+    write!(draft, "rpcuser={user}\nrpcpassword={password}\n")?;
+    draft.persist(path)?;
+    Ok(())
+}
+
+fn read_login(path: &Path) -> Result<Login> {
+    let text = fs::read_to_string(path).map_err(Error::file("read", path))?;
     let value = |name: &str| {
         let lines = text.trim_start_matches('\u{feff}').lines();
         let mut settings = lines.filter_map(|line| line.split('#').next()?.split_once('='));
-        Some(
-            settings
-                .find(|(key, _)| key.trim() == name)?
-                .1
-                .trim()
-                .to_owned(),
-        )
+        let found = settings.find(|(key, _)| key.trim() == name);
+        let missing = || {
+            Error::Invalid(format!(
+                "{} is in the way: it sets no {name}",
+                path.display()
+            ))
+        };
+        found
+            .map(|(_, value)| value.trim().to_owned())
+            .ok_or_else(missing)
     };
-    Some(Login {
+    Ok(Login {
         user: value("rpcuser")?,
         password: value("rpcpassword")?,
     })
