@@ -93,7 +93,7 @@ fn two_hundred_nodes_fit_in_six_gigabytes() -> Result<()> {
             .collect::<Result<Vec<_>>>()?;
         times.sort_unstable();
         println!(
-            "  a block reaches all in {:.0?}, from {:.0?} to {:.0?}",
+            "  a block reaches all in {:.2?}, from {:.2?} to {:.2?}",
             times[4], times[0], times[8]
         );
     }

@@ -90,7 +90,7 @@ fn storage(results: &Results, kind: Kind) -> Account {
     let model = costs(&results.model, kind, height).parts;
     let blocks = match kind {
         Archive => {
-            "The model's first 100 blocks are full and the real ones empty, while real ones have 1,024 bytes of proofs."
+            "The model's first 100 blocks are full and the real ones empty. A real node also holds proofs, and forks that have lost."
         }
         Pruned => {
             "Both follow the same rule for pruning. A real node also holds the blocks of forks that have lost."

@@ -3,6 +3,8 @@
 //! All of them carry the project's label, and nothing else is touched. A container lasts for one run
 //! of its node, so each start has the flags and the ports of that moment.
 
+mod sides;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
@@ -110,12 +112,6 @@ impl Project {
         self.known().services.insert(node, service);
     }
 
-    /// Sets each node's side of the partition. No container moves before [`Project::regroup`].
-    pub(crate) fn set_sides(&self, sides: &[usize]) {
-        let networks = sides.iter().map(|side| format!("{}-side{side}", self.name));
-        self.known().networks = networks.collect();
-    }
-
     /// `None` if the node has no container.
     pub(crate) fn state(&self, node: usize) -> Result<Option<State>> {
         self.read(|reading| reading.states.get(&self.container_name(node)).cloned())
@@ -202,45 +198,6 @@ impl Project {
         })
     }
 
-    /// The running nodes that are not on their side's network alone.
-    pub(crate) fn misplaced(&self) -> Result<Vec<usize>> {
-        let networks = self.known().networks.clone();
-        self.pick(&Vec::from_iter(0..networks.len()), |node, state| {
-            state.pid().is_some() && !self.own_networks(state).eq([&networks[node]])
-        })
-    }
-
-    /// Moves these nodes to their sides' networks, where they get new addresses.
-    pub(crate) fn regroup(&self, nodes: &[usize]) -> Result<()> {
-        if nodes.is_empty() {
-            return Ok(());
-        }
-        self.make_networks(nodes)?;
-        let networks = self.known().networks.clone();
-        let moved = parallel::each(nodes, |&node| {
-            let (name, state) = (self.container_name(node), self.state(node)?);
-            let new = &networks[node];
-            let present = Vec::from_iter(state.iter().flat_map(|state| self.own_networks(state)));
-            // In this order, a move that is cut short leaves the node's RPC in reach.
-            if !present.contains(&new) {
-                let words = ["network", "connect", "--alias", &service_name(node), new];
-                docker("connect a node", &words, &[&name])?;
-            }
-            present
-                .into_iter()
-                .filter(|old| *old != new)
-                .try_for_each(|old| {
-                    docker("cut a node off", &["network", "disconnect", old], &[&name]).map(drop)
-                })
-        });
-        self.changed(moved)?;
-        let mut unused = self.list("network")?;
-        unused.retain(|network| !networks.contains(network));
-        // An engine has room for few networks. One stays if someone else's container is on it.
-        let _ = remove_each("network", &unused);
-        self.write_file().map(drop)
-    }
-
     /// Removes the containers, the networks, the volumes and the Compose file.
     pub(crate) fn wipe(&self) -> Result<()> {
         self.forget();
@@ -277,19 +234,6 @@ impl Project {
         })
     }
 
-    fn make_networks(&self, nodes: &[usize]) -> Result<()> {
-        let (present, networks) = (self.list("network")?, self.known().networks.clone());
-        let wanted = BTreeSet::from_iter(nodes.iter().filter_map(|&node| networks.get(node)));
-        for network in wanted.into_iter().filter(|it| !present.contains(it)) {
-            docker(
-                "make a network",
-                &["network", "create", "--label", &self.label()],
-                &[network],
-            )?;
-        }
-        Ok(())
-    }
-
     fn write_file(&self) -> Result<PathBuf> {
         let (known, path) = (self.known(), self.directory.join(COMPOSE_FILE));
         if fs::read_to_string(&path)
@@ -317,14 +261,6 @@ impl Project {
         let words = [kind, "ls", "--format", "{{.Name}}", "--filter"];
         let names = docker(&format!("list the {kind}s"), &words, &[self.filter()])?;
         Ok(names.lines().map(String::from).collect())
-    }
-
-    /// The user may have connected a node to other networks too.
-    fn own_networks<'a>(&'a self, state: &'a State) -> impl Iterator<Item = &'a String> {
-        state
-            .networks
-            .iter()
-            .filter(|it| it.starts_with(&self.name))
     }
 
     /// Those of `nodes` that have a container which `passes`, as Docker says now.
