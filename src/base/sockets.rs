@@ -1,4 +1,4 @@
-//! Listening, for servers that make newcomers wait when they are full.
+//! New sockets, and the ports of servers that make newcomers wait when they are full.
 
 use std::io;
 use std::net::SocketAddr;
@@ -11,11 +11,16 @@ use tracing::warn;
 const BACKLOG: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// A new socket of the family that `address` has.
+pub fn socket_for(address: SocketAddr) -> io::Result<TcpSocket> {
+    match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4(),
+        SocketAddr::V6(_) => TcpSocket::new_v6(),
+    }
+}
+
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = match address {
-        SocketAddr::V4(_) => TcpSocket::new_v4()?,
-        SocketAddr::V6(_) => TcpSocket::new_v6()?,
-    };
+    let socket = socket_for(address)?;
     socket.set_reuseaddr(true)?;
     // Connections inherit it, so that those of a host that has vanished end at last.
     socket.set_keepalive(true)?;

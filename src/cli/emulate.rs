@@ -52,14 +52,16 @@ pub struct Args {
     seed: u64,
 }
 
-fn usual() -> &'static Options {
-    static USUAL: std::sync::LazyLock<Options> = std::sync::LazyLock::new(Options::default);
-    &USUAL
+/// The defaults of all but `--nodes`. Every subcommand asks for them as it starts, so they must not
+/// measure the machine, as `Options::default` does.
+fn usual() -> Options {
+    Options::with_nodes(0)
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut options = usual().clone();
-    options.nodes = args.nodes.unwrap_or(options.nodes);
+    let mut options = args
+        .nodes
+        .map_or_else(Options::default, Options::with_nodes);
     options.peers = args.peers;
     options.miners = args.miners;
     options.blocks = args.blocks;

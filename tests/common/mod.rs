@@ -146,3 +146,9 @@ fn run(command: &mut Command, success: bool) -> Output {
     );
     output
 }
+
+/// Says that a test cannot run. Not with `eprintln!`, which is hidden for a test that passes.
+pub fn say_skipped(what: &str) {
+    let notice = format!("SKIPPED {what}\n");
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
+}

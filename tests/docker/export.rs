@@ -6,7 +6,7 @@ use secureprune_regtest::wait_until;
 
 use crate::common::{address, bitcoind_exe, succeeds};
 use crate::support::{SMALL, Site};
-use crate::{Project, core_image, docker, image, wait_for_output};
+use crate::{Project, core_image, docker, image, wait_for_output, wait_until_healthy};
 
 #[test]
 #[ignore = "needs Docker: ./run test-docker"]
@@ -26,10 +26,7 @@ fn its_nodes_find_each_other_and_take_the_login_beside_it() {
     project.compose("up --detach");
     let [first, _, last] = ["node0", "node1", "node2"].map(|service| {
         let container = project.container(service);
-        wait_for_output(
-            &format!("inspect --format {{{{.State.Health.Status}}}} {container}"),
-            "healthy",
-        );
+        wait_until_healthy(&container);
         container
     });
     assert_eq!(

@@ -4,7 +4,7 @@ use std::fs;
 
 use secureprune_regtest::{Auth, Commitment, Result, Rpc};
 
-use crate::{Project, attempt, docker, image, wait_for_output};
+use crate::{Project, attempt, docker, image, wait_for_output, wait_until_healthy};
 
 /// The password is `secret`.
 const LOGIN: &str =
@@ -43,10 +43,7 @@ fn started() -> (Project, [String; 2]) {
     project.compose("up --detach first second");
     let containers = ["first", "second"].map(|service| project.container(service));
     for container in &containers {
-        wait_for_output(
-            &format!("inspect --format {{{{.State.Health.Status}}}} {container}"),
-            "healthy",
-        );
+        wait_until_healthy(container);
     }
     (project, containers)
 }

@@ -13,7 +13,6 @@ mod image;
 mod library;
 mod swarm;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -59,6 +58,12 @@ fn wait_for_output(words: &str, expected: &str) {
     );
 }
 
+#[track_caller]
+fn wait_until_healthy(container: &str) {
+    let words = format!("inspect --format {{{{.State.Health.Status}}}} {container}");
+    wait_for_output(&words, "healthy");
+}
+
 /// The containers, networks and volumes whose names have `part` in them.
 fn named(part: &str) -> Vec<String> {
     let lists = [
@@ -72,12 +77,6 @@ fn named(part: &str) -> Vec<String> {
         .filter(|name| name.contains(part))
         .map(String::from)
         .collect()
-}
-
-/// Not `eprintln!`, which is hidden for a test that passes.
-fn say_skipped(what: &str) {
-    let notice = format!("SKIPPED {what}\n");
-    std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
 /// A folder with a name that no other test has, for a Compose file. Its project is taken down on drop.

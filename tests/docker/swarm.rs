@@ -2,9 +2,9 @@
 
 use secureprune_regtest::wait_for;
 
-use crate::common::{address, succeeds};
+use crate::common::{address, say_skipped, succeeds};
 use crate::support::{SMALL, Site};
-use crate::{Project, attempt, docker, image, named, say_skipped, wait_for_output};
+use crate::{Project, attempt, docker, image, named, wait_for_output};
 
 /// Docker makes it for a Swarm's containers, and leaves it behind.
 const GATEWAY: &str = "docker_gwbridge";

@@ -8,3 +8,6 @@ mod newcomer;
 mod progress;
 mod report;
 pub mod simulate;
+
+/// Time stamps rise by a second in every six blocks, and may be at most two hours ahead of the clock.
+const MAX_BLOCKS: u32 = 40_000;

@@ -52,6 +52,11 @@ fn size_field(path: &str, name: &str) -> Option<u64> {
     Some(value.strip_suffix(" kB")?.parse::<u64>().ok()? * 1_024)
 }
 
+/// The cores that this process may use. This one reading works without `/proc` too.
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 pub(crate) fn cpu_model() -> Option<String> {
     field("/proc/cpuinfo", "model name")
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use secureprune_regtest::{Export, ExportFormat};
+use secureprune_regtest::ExportFormat;
 
 use super::Site;
 use super::settings::{Images, Settings};
@@ -63,13 +63,15 @@ pub fn run(site: &Site, args: Args) -> anyhow::Result<()> {
             .builder(&site.program, || Ok("bitcoind".into()))?;
         builder.export()?
     };
-    export = args.images.image.into_iter().fold(export, Export::image);
-    export = args
-        .images
-        .core_image
-        .into_iter()
-        .fold(export, Export::core_image);
-    export = args.first_port.into_iter().fold(export, Export::first_port);
+    if let Some(image) = args.images.image {
+        export = export.image(image);
+    }
+    if let Some(image) = args.images.core_image {
+        export = export.core_image(image);
+    }
+    if let Some(port) = args.first_port {
+        export = export.first_port(port);
+    }
     let login = export.write(format, &out)?;
     println!(
         "Wrote {}, whose first lines say how to run it, and the RPC login in {}.",

@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::time::Instant;
 
 use anyhow::{Context, ensure};
-use secureprune_regtest::NodeBuilder;
 
 use super::progress::catch_up;
 use super::settings::check_size;
@@ -16,14 +15,13 @@ pub fn add(site: &Site, link: &LinkArgs) -> anyhow::Result<()> {
     let (lock, mut network) = site.edit()?;
     running(&network)?;
     check_size(network.topology(), network.nodes().len() + 1)?;
-    let settings = link
-        .latency
-        .into_iter()
-        .fold(network.template(), NodeBuilder::latency);
-    let settings = link
-        .bandwidth
-        .into_iter()
-        .fold(settings, NodeBuilder::bandwidth);
+    let mut settings = network.template();
+    if let Some(latency) = link.latency {
+        settings = settings.latency(latency);
+    }
+    if let Some(bandwidth) = link.bandwidth {
+        settings = settings.bandwidth(bandwidth);
+    }
     let start = Instant::now();
     let node = network.add_with(settings)?;
     drop(lock);

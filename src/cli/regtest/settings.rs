@@ -85,20 +85,15 @@ impl Settings {
                 self.snapshot_interval.unwrap_or(100),
                 self.snapshot_confirmations.unwrap_or(50),
             );
-        builder = self
-            .degree
-            .into_iter()
-            .fold(builder, NetworkBuilder::degree);
-        builder = self
-            .link
-            .latency
-            .into_iter()
-            .fold(builder, NetworkBuilder::latency);
-        builder = self
-            .link
-            .bandwidth
-            .into_iter()
-            .fold(builder, NetworkBuilder::bandwidth);
+        if let Some(degree) = self.degree {
+            builder = builder.degree(degree);
+        }
+        if let Some(latency) = self.link.latency {
+            builder = builder.latency(latency);
+        }
+        if let Some(bandwidth) = self.link.bandwidth {
+            builder = builder.bandwidth(bandwidth);
+        }
         if let Some(form) = self.commitment {
             builder = builder.commitment(form.into());
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use anyhow::ensure;
-use secureprune_regtest::{Commitment, Engine, Network, NetworkBuilder, Node};
+use secureprune_regtest::{Commitment, Engine, Network, Node};
 
 use super::settings::{Images, Settings};
 use super::{Name, Site, partition_text};
@@ -78,16 +78,12 @@ fn create(site: &Site, args: Args) -> anyhow::Result<Network> {
         Engine::Docker => Ok("bitcoind".into()),
         _ => args.bitcoind.locate(),
     })?;
-    builder = args
-        .images
-        .image
-        .into_iter()
-        .fold(builder, NetworkBuilder::image);
-    builder = args
-        .images
-        .core_image
-        .into_iter()
-        .fold(builder, NetworkBuilder::core_image);
+    if let Some(image) = args.images.image {
+        builder = builder.image(image);
+    }
+    if let Some(image) = args.images.core_image {
+        builder = builder.core_image(image);
+    }
     Ok(site.dir.create(builder.engine(engine))?)
 }
 

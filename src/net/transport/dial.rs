@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{canonical, socks};
+use crate::base::sockets::socket_for;
 use crate::config::{DEFAULT_PEER_PORT, Endpoint, Reach};
 use crate::net::limits;
 use crate::net::logic::Link;
@@ -128,10 +129,7 @@ impl Connector {
     }
 
     async fn open(&self, address: SocketAddr) -> io::Result<TcpStream> {
-        let socket = match address {
-            SocketAddr::V4(_) => TcpSocket::new_v4()?,
-            SocketAddr::V6(_) => TcpSocket::new_v6()?,
-        };
+        let socket = socket_for(address)?;
         // `onetry` and `-connect` have no limit of their own, and must leave the chain its files.
         let is_extra = self.claims.lock().len() > limits::AUTOMATIC_PEERS + limits::ADDED_PEERS;
         if is_extra && is_among_the_last(&socket) {

@@ -17,12 +17,11 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::sleep;
 
 use self::lane::Lane;
+use crate::base::sockets::{keep_accepting, socket_for};
 
 /// The kernel would otherwise take megabytes off a sender, who would not notice the slow link.
 const RECEIVE_BUFFER: u32 = 128 * 1_024;
 const BACKLOG: u32 = 1_024;
-/// The pause after `accept` fails, as it does while the process is out of file descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// One node's link. All its connections share the bandwidth.
 pub struct Relay {
@@ -84,7 +83,7 @@ impl Relay {
 
 /// Opens one of a relay's ports.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = socket_for(address)?;
+    let socket = narrow_socket(address)?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
@@ -96,10 +95,8 @@ where
     F: Future<Output = io::Result<()>> + Send + 'static,
 {
     loop {
-        match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(handle(stream))),
-            Err(_) => sleep(ACCEPT_PAUSE).await,
-        }
+        let (stream, _) = keep_accepting("a connection to relay", || listener.accept()).await;
+        tokio::spawn(handle(stream));
     }
 }
 
@@ -118,14 +115,11 @@ async fn connect_by_name(host: &str, port: u16) -> io::Result<TcpStream> {
 }
 
 async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
-    socket_for(address)?.connect(address).await
+    narrow_socket(address)?.connect(address).await
 }
 
-fn socket_for(address: SocketAddr) -> io::Result<TcpSocket> {
-    let socket = match address {
-        SocketAddr::V4(_) => TcpSocket::new_v4()?,
-        SocketAddr::V6(_) => TcpSocket::new_v6()?,
-    };
+fn narrow_socket(address: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = socket_for(address)?;
     socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
     Ok(socket)
 }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -14,6 +14,7 @@ use secureprune_regtest::{PATIENCE, Value, wait_for};
 use tempfile::TempDir;
 
 use super::process::Process;
+use crate::common::say_skipped;
 
 /// The Python that has the packages in this folder's `requirements.txt`.
 pub const PYTHON: &str = "SECUREPRUNE_TOOLS_PYTHON";
@@ -27,13 +28,11 @@ pub fn installed<const N: usize>(variables: [&str; N], run_command: &str) -> Opt
     let Some(missing) = paths.iter().position(|path| path.is_empty()) else {
         return Some(paths.map(PathBuf::from));
     };
-    // Not `eprintln!`, which is hidden for a test that passes.
-    let notice = format!(
-        "SKIPPED {}: {} is not set. `./run {run_command}` sets it where it can install the program.\n",
+    say_skipped(&format!(
+        "{}: {} is not set. `./run {run_command}` sets it where it can install the program.",
         std::thread::current().name().unwrap_or("a test"),
         variables[missing],
-    );
-    io::stderr().write_all(notice.as_bytes()).unwrap();
+    ));
     None
 }
 

@@ -6,7 +6,6 @@ mod filters;
 mod scripts;
 mod taproot;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bitcoin::consensus::encode::serialize;
@@ -14,19 +13,19 @@ use bitcoin::{ScriptBuf, Transaction, TxOut};
 use secureprune_regtest::Value;
 use secureprune_script::{Flags, ScriptError, SpentOutput, Verifier};
 
+use crate::common::say_skipped;
+
 /// The text of a file under Core's `src/`. Without that source, this says that the test is skipped.
 fn source(name: &str) -> Option<String> {
     let variable = |name| std::env::var_os(name).map(PathBuf::from);
     let beside_build = || Some(variable("BITCOIND_EXE")?.ancestors().nth(3)?.join("src"));
     let root = variable("SECUREPRUNE_CORE_SOURCE").or_else(beside_build);
     let Some(root) = root.filter(|root| root.join("src/test/data").is_dir()) else {
-        // Not `eprintln!`, which is hidden for a test that passes.
-        let notice = format!(
-            "SKIPPED {}: Bitcoin Core's source is missing. `./run stock` fetches it, unless \
-             BITCOIND_EXE is set.\n",
+        say_skipped(&format!(
+            "{}: Bitcoin Core's source is missing. `./run stock` fetches it, unless \
+             BITCOIND_EXE is set.",
             std::thread::current().name().unwrap_or("a test"),
-        );
-        io::stderr().write_all(notice.as_bytes()).unwrap();
+        ));
         return None;
     };
     Some(std::fs::read_to_string(root.join("src").join(name)).unwrap())

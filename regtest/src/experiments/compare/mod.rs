@@ -18,6 +18,7 @@ use std::time::Instant;
 use secureprune_bitcoin::retention::Retention;
 use serde::Serialize;
 
+use crate::experiments::MAX_BLOCKS;
 use crate::experiments::progress::Progress;
 use crate::experiments::report::{self, Output, retention, within};
 use crate::harness::{Commitment, Link, Result};
@@ -26,9 +27,6 @@ use grow::Grower;
 use results::{Machine, Results};
 
 type DiskSample = super::disk::DiskSample<Contestant>;
-
-/// Time stamps rise by a second in every six blocks, and may be at most two hours ahead of the clock.
-const MAX_BLOCKS: u32 = 40_000;
 
 /// The chain to build, and how often to time a newcomer.
 #[derive(Clone, Debug, Serialize)]

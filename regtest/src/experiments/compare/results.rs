@@ -1,7 +1,5 @@
 //! Everything that a comparison measured: the contents of `results.json`.
 
-use std::thread::available_parallelism;
-
 use secureprune_bitcoin::accumulator::backend_name;
 use serde::Serialize;
 use serde_json::json;
@@ -54,7 +52,7 @@ impl Machine {
         let core = field.node(Contestant::CoreFull).rpc();
         Ok(Self {
             cpu: machine::cpu_model(),
-            cores: available_parallelism().map_or(1, usize::from),
+            cores: machine::cores(),
             load_average: machine::load_average(),
             backend: backend_name(),
             core_version: core.call_field("getnetworkinfo", json!([]), "subversion")?,

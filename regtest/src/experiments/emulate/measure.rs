@@ -55,16 +55,17 @@ impl Kind {
 pub(super) fn run(options: &Options, retention: Retention, secureprune: &Path) -> Result<Measured> {
     let progress = Progress::new(options.blocks);
     progress.note(format!("starting {} nodes", options.nodes));
-    let builder = Network::builder(secureprune)
+    let mut builder = Network::builder(secureprune)
         .nodes(options.nodes as usize)
         .archives(1)
         .degree(options.peers as usize)
         .commitment(Commitment::Header)
         .snapshots(options.snapshot_interval, options.snapshot_confirmations)
         .latency(options.link.latency());
-    let network =
-        (options.link.bandwidth().into_iter()).fold(builder, |it, rate| it.bandwidth(rate));
-    let network = network.start()?;
+    if let Some(bandwidth) = options.link.bandwidth() {
+        builder = builder.bandwidth(bandwidth);
+    }
+    let network = builder.start()?;
     let mut race = Race::warm_up(&network, options)?;
     let (mut disk, mut joins) = (BTreeMap::new(), BTreeMap::new());
     let mut weigh = || {

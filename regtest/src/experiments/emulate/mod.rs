@@ -7,7 +7,6 @@ mod race;
 mod watch;
 
 use std::path::Path;
-use std::thread::available_parallelism;
 use std::time::Instant;
 
 use serde::Serialize;
@@ -91,7 +90,7 @@ pub fn run(options: &Options, secureprune: &Path, out: &Path) -> Result<String> 
         format: report::FORMAT,
         parameters: options,
         cpu: machine::cpu_model(),
-        cores: available_parallelism().map_or(1, usize::from),
+        cores: machine::cores(),
         run_seconds: start.elapsed().as_secs_f64(),
         model_parameters,
         real_network: Propagation {

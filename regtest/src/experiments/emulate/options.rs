@@ -1,7 +1,6 @@
 //! The experiment's settings, and the heights at which it times newcomers.
 
 use std::collections::BTreeSet;
-use std::thread::available_parallelism;
 use std::time::Duration;
 
 use bitcoin::constants::COINBASE_MATURITY;
@@ -9,7 +8,7 @@ use secureprune_bitcoin::retention::Retention;
 use serde::Serialize;
 
 use crate::experiments::report::{retention, within};
-use crate::experiments::simulate;
+use crate::experiments::{MAX_BLOCKS, simulate};
 use crate::harness::{Bandwidth, Link, Result, machine};
 
 /// The first reward matures, and is split into the coins that the payments start with.
@@ -50,12 +49,20 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let paper = simulate::Options::default();
-        let cores = available_parallelism().map_or(1, usize::from) as u64;
+        let cores = machine::cores() as u64;
         let memory = machine::available_memory_bytes().unwrap_or(u64::MAX);
         let room = (cores * NODES_FOR_A_CORE).min(memory / BYTES_FOR_A_NODE);
+        let most = simulate::Options::default().nodes;
+        Self::with_nodes(room.clamp(4, most.into()) as u32)
+    }
+}
+
+impl Options {
+    /// The defaults for a network of `nodes`. They are the same on every machine.
+    pub fn with_nodes(nodes: u32) -> Self {
+        let paper = simulate::Options::default();
         Self {
-            nodes: room.clamp(4, paper.nodes.into()) as u32,
+            nodes,
             peers: paper.peers,
             miners: paper.miners,
             blocks: 449,
@@ -72,9 +79,7 @@ impl Default for Options {
             seed: 1,
         }
     }
-}
 
-impl Options {
     /// The options as they are run, with no more peers or miners than the nodes allow.
     pub(super) fn checked(&self) -> Result<(Self, Retention)> {
         within("the number of nodes", self.nodes, 4..=1_000)?;
@@ -91,7 +96,7 @@ impl Options {
         within(
             "the number of blocks, which has to reach the first payments and the first pruning,",
             self.blocks,
-            (self.snapshot_interval + self.snapshot_confirmations).max(WARM_UP + 1)..=40_000,
+            (self.snapshot_interval + self.snapshot_confirmations).max(WARM_UP + 1)..=MAX_BLOCKS,
         )?;
         let options = Self {
             peers: self.peers.min(self.nodes - 1),

@@ -85,8 +85,7 @@ impl Node {
 
     fn new(settings: NodeBuilder) -> Result<Self> {
         settings.check_link()?;
-        let scratch = TempDir::with_prefix("secureprune-")
-            .map_err(Error::file("make a directory in", &std::env::temp_dir()))?;
+        let scratch = scratch_dir()?;
         let datadir = settings
             .datadir
             .clone()
@@ -416,4 +415,10 @@ impl Drop for Node {
             eprintln!("--- {}: {}", self.p2p_addr(), self.last_words());
         }
     }
+}
+
+/// A new folder, which is removed on drop.
+pub(crate) fn scratch_dir() -> Result<TempDir> {
+    TempDir::with_prefix("secureprune-")
+        .map_err(Error::file("make a directory in", &std::env::temp_dir()))
 }

@@ -17,7 +17,7 @@ use super::file::{File, Kind};
 use super::service::{Images, Service, service_name};
 use super::state::{Reading, State};
 use super::{Login, log};
-use crate::harness::node::{LOG_FILE, tail, tidy};
+use crate::harness::node::{LOG_FILE, scratch_dir, tail, tidy};
 use crate::harness::process::Janitor;
 use crate::harness::{Error, Result, parallel};
 
@@ -67,8 +67,7 @@ impl Project {
         );
         project.read(|_| ())?;
         if directory.is_none() {
-            let scratch = TempDir::with_prefix("secureprune-")
-                .map_err(Error::file("make a directory in", &std::env::temp_dir()))?;
+            let scratch = scratch_dir()?;
             project.directory = scratch.path().into();
             project.scratch = Some((hire(REMOVE_ALL, &[project.filter()])?, scratch));
         }
@@ -170,12 +169,12 @@ impl Project {
         }
         // A container whose log cannot be had must still go.
         parallel::each(&present, |&node| self.collect_log(node).or(Ok(())))?;
+        self.remove_containers(&self.container_names(&present))
+    }
+
+    fn remove_containers(&self, names: &[String]) -> Result<()> {
         let words = ["rm", "--force", "--volumes"];
-        self.changed(docker(
-            "remove the containers",
-            &words,
-            &self.container_names(&present),
-        ))
+        self.changed(docker("remove the containers", &words, names))
     }
 
     /// Removes all that a node has in Docker.
@@ -203,8 +202,7 @@ impl Project {
         self.forget();
         let containers = self.read(|it| Vec::from_iter(it.states.keys().cloned()))?;
         if !containers.is_empty() {
-            let words = ["rm", "--force", "--volumes"];
-            self.changed(docker("remove the containers", &words, &containers))?;
+            self.remove_containers(&containers)?;
         }
         for kind in ["network", "volume"] {
             remove_each(kind, &self.list(kind)?)?;
